@@ -1,0 +1,45 @@
+"""What mpivcs raises and warns with."""
+
+import difflib
+import importlib
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """Bad input or usage. The message names the cause and the cure."""
+
+
+class MissingExtraError(InputError, ImportError):
+    """An optional feature was used without the package that it needs."""
+
+
+class Interrupted(Exception):
+    """A signal stopped the run after its checkpoint was saved. The same call resumes it."""
+
+
+class MpivcsWarning(UserWarning):
+    """The run goes on, but its result is not quite what was asked for."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, MpivcsWarning, stacklevel=2)
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence, with a leading space, that names the closest choice; empty if none is close."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    return f" Did you mean '{by_lower_case[close[0]]}'?" if close else ""
+
+
+def import_extra(module: str, extra: str, feature: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{feature} needs {module.partition('.')[0]}, from the extra mpivcs[{extra}]. "
+            f"In the mpivcs checkout, run: pip install '.[{extra}]'"
+        ) from error

@@ -1,0 +1,1 @@
+"""Input formats, CF metadata, output files and checkpoints: all that knows files."""

@@ -1,0 +1,81 @@
+"""The contract between the inputs and the distributed matrix."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mpivcs.errors import InputError
+from mpivcs.matrix.grid import Grid
+from mpivcs.parallel.team import Team
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """What a matrix is, apart from its values. Results keep it."""
+
+    row_grid: Grid
+    column_grid: Grid
+    variable: str = ""
+    attrs: dict[str, Any] = field(default_factory=dict)  # units, long_name, standard_name
+    paths: tuple[str, ...] = ()
+    transposed: bool = False
+
+
+class Source(ABC):
+    """An m×n matrix that can be read in rectangles, in the input's own numbering.
+
+    Creating one reads no data. One that stands for files can be pickled, holding no open file,
+    so that rank 0 can look at them once for all.
+    """
+
+    shape: tuple[int, int]
+    dtype: np.dtype  # Of decoded values: native float32, float64, complex64 or complex128.
+    description: Description
+    missing: str = "drop"  # What to do about gaps: drop, fill or error.
+
+    # The whole matrix, if it is in memory already and needs no decoding but a cast to `dtype`:
+    # a two-dimensional NumPy array or a SciPy sparse array. It is never written to.
+    held: Any = None
+
+    # Whether every rank sees the same whole matrix, as with files, or its own block of columns.
+    shared: bool = False
+
+    # Bytes that a read needs beyond twice its result, such as one decompressed chunk.
+    read_overhead: int = 0
+
+    @abstractmethod
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        """Decoded values, NaN where missing, in a new array in C or Fortran order.
+
+        The slices have explicit bounds and may be empty. Inside `reading`, all ranks call this
+        equally often, since it may be collective. A fault in the input raises InputError, but
+        only once the collective part of the call is over.
+        """
+
+    def cuts(self, axis: int) -> np.ndarray | None:
+        """Where reads may be divided along an axis at no extra cost, from 0 to its length.
+
+        A read that ends elsewhere decompresses a chunk, or fetches a page, that its neighbour
+        needs too. None means anywhere.
+        """
+        return None
+
+    @contextmanager
+    def reading(self, team: Team, mode: str = "auto") -> Iterator[str]:
+        """Collective. Keep files open for a run; yields "collective" or "independent".
+
+        `mode` is one of those two, or "auto". Errors in opening are raised on all ranks.
+        """
+        yield "independent"
+
+    def weights(self, name: str) -> tuple[int, np.ndarray]:
+        """The axis that the weights `name` ("area" or a variable) lie along, and their values."""
+        raise InputError(f"Weights '{name}' need an input with coordinates; pass an array instead.")
+
+    def identity(self) -> dict[str, Any]:
+        """JSON values that change when a shared input does, by which a checkpoint knows it."""
+        return {}

@@ -1,0 +1,44 @@
+"""Who owns which indices. Pure functions: nothing here moves data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+
+def even_edges(length: int, parts: int) -> np.ndarray:
+    """The `parts + 1` boundaries of blocks whose sizes differ by at most one."""
+    return np.array([-(-length * part // parts) for part in range(parts + 1)])
+
+
+def block(edges: np.ndarray, part: int) -> slice:
+    return slice(int(edges[part]), int(edges[part + 1]))
+
+
+def own_block(length: int, rank: int, size: int) -> slice:
+    return block(even_edges(length, size), rank)
+
+
+def extent(span: slice) -> int:
+    return span.stop - span.start
+
+
+def overlap(first: slice, second: slice) -> slice:
+    start = max(first.start, second.start)
+    return slice(start, max(start, min(first.stop, second.stop)))
+
+
+def relative(span: slice, origin: slice) -> slice:
+    """`span`, counted from the start of `origin`."""
+    if span.start == span.stop:
+        return slice(0, 0)
+    return slice(span.start - origin.start, span.stop - origin.start)
+
+
+def within(indices: np.ndarray, span: slice) -> np.ndarray:
+    return (indices >= span.start) & (indices < span.stop)
+
+
+def pieces(length: int, step: int) -> Iterator[slice]:
+    """Consecutive slices of at most `step` that cover `range(length)`."""
+    step = max(step, 1)
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))

@@ -1,0 +1,41 @@
+"""Random numbers keyed by seed, purpose and global position, and so never by rank."""
+
+import zlib
+from collections.abc import Callable
+
+import numpy as np
+
+from mpivcs.parallel.ownership import overlap, relative
+
+_VALUES_PER_PAGE = 1 << 14
+
+
+def generator(seed: int, purpose: str, *key: int) -> np.random.Generator:
+    """The same stream on every rank that asks with the same arguments."""
+    return np.random.default_rng([seed, zlib.crc32(purpose.encode()), *key])
+
+
+def gaussian(seed: int, purpose: str, span: slice, width: int) -> np.ndarray:
+    """Rows `span` of an endless standard normal matrix with `width` columns."""
+    return _rows(seed, purpose, span, width, np.random.Generator.standard_normal)
+
+
+def uniform(seed: int, purpose: str, indices: np.ndarray) -> np.ndarray:
+    """The entries at ascending `indices` of an endless vector, uniform on [0, 1)."""
+    if not len(indices):
+        return np.empty(0)
+    span = slice(int(indices[0]), int(indices[-1]) + 1)
+    return _rows(seed, purpose, span, 1, np.random.Generator.random)[indices - span.start, 0]
+
+
+def _rows(
+    seed: int, purpose: str, span: slice, width: int, draw: Callable[..., np.ndarray]
+) -> np.ndarray:
+    height = max(1, _VALUES_PER_PAGE // max(width, 1))
+    rows = np.empty((span.stop - span.start, width))
+    for number in range(span.start // height, -(-span.stop // height)):
+        page = slice(number * height, (number + 1) * height)
+        wanted = overlap(page, span)
+        values = draw(generator(seed, purpose, number), (height, width))
+        rows[relative(wanted, span)] = values[relative(wanted, page)]
+    return rows

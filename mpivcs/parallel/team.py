@@ -1,0 +1,218 @@
+"""A group of ranks and the collectives that they share."""
+
+import pickle
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mpivcs.errors import InputError
+
+T = TypeVar("T")
+
+# Open MPI counts elements in 32 bits. Short pieces also bound the library's own buffers.
+_PIECE_BYTES = 1 << 26
+_RAISED_ON_ALL = "_mpivcs_raised_on_all_ranks"
+
+
+@dataclass
+class Traffic:
+    """What one rank has handed to MPI so far."""
+
+    calls: int = 0
+    bytes_sent: int = 0
+
+
+class Team:
+    """The ranks of a communicator; with None, this process alone, without loading MPI.
+
+    Every method is collective and takes messages of any size.
+    """
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.traffic = Traffic()
+        if self.size > 1:
+            from mpi4py import MPI
+            from mpi4py.util import pkl5
+
+            self._mpi = MPI
+            self._objects = pkl5.Intracomm(comm)
+
+    @classmethod
+    @contextmanager
+    def borrowing(cls, comm: Any) -> Iterator["Team"]:
+        """A team on a duplicate of a caller's communicator, so that no messages can cross.
+
+        An exception that the other ranks do not know of aborts the job: they would wait forever.
+        """
+        if comm is None:
+            yield cls()
+            return
+        if not hasattr(comm, "Dup"):
+            raise InputError(f"comm must be an mpi4py communicator or None, not {comm!r}.")
+        team = cls(comm.Dup())
+        try:
+            yield team
+        except BaseException as error:
+            if team.size > 1 and not raised_on_all(error):
+                traceback.print_exc()
+                sys.stderr.flush()
+                comm.Abort(1)
+            raise
+        finally:
+            team.comm.Free()
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def sum(self, values: Any) -> Any:
+        """The elementwise sum over ranks of an array or number. May reuse the array given."""
+        return self._allreduce(values, "SUM")
+
+    def max(self, values: Any) -> Any:
+        return self._allreduce(values, "MAX")
+
+    def min(self, values: Any) -> Any:
+        return self._allreduce(values, "MIN")
+
+    def any(self, flag: Any) -> bool:
+        return bool(self.max(int(flag)))
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        if self.size == 1:
+            return value
+        self._count(_size_of(value) if self.rank == root else 0)
+        return self._objects.bcast(value, root)
+
+    def allgather(self, value: T) -> list[T]:
+        if self.size == 1:
+            return [value]
+        self._count(_size_of(value))
+        return self._objects.allgather(value)
+
+    def concatenate(self, part: np.ndarray, axis: int = 0) -> np.ndarray:
+        """All ranks' parts joined in rank order, on every rank."""
+        return part if self.size == 1 else np.concatenate(self.allgather(part), axis)
+
+    def exchange(self, outgoing: dict[int, T], senders: Sequence[int]) -> dict[int, T]:
+        """Send `outgoing[p]` to each rank p, and receive one value from each of `senders`."""
+        remote = {to: value for to, value in outgoing.items() if to != self.rank}
+        if self.size > 1:
+            self._count(sum(map(_size_of, remote.values())))
+        requests = [self._objects.isend(value, to) for to, value in remote.items()]
+        received = {
+            sender: outgoing[sender] if sender == self.rank else self._objects.recv(source=sender)
+            for sender in senders
+        }
+        for request in requests:
+            request.wait()
+        return received
+
+    def in_turn(self, value: T) -> Iterator[T]:
+        """Yield each rank's value on rank 0, which holds one at a time; nothing on the others."""
+        if not self.is_root:
+            self.exchange({}, [0])  # Wait to be asked, or early messages would pile up there.
+            self.exchange({0: value}, [])
+            return
+        yield value
+        for sender in range(1, self.size):
+            self.exchange({sender: None}, [])
+            yield self.exchange({}, [sender])[sender]
+
+    def reduce_to_owners(
+        self, items: Sequence[T], owners: Sequence[int], combine: Callable[[T, T], T]
+    ) -> dict[int, T]:
+        """Combine all ranks' `items[i]` on rank `owners[i]`, up one binary tree per item.
+
+        Returns the items that this rank owns, by position.
+        """
+        held = dict(enumerate(items))
+        stride = 1
+        while stride < self.size:
+            distance = {i: (self.rank - owners[i]) % self.size for i in held}
+            leaving = {i: held.pop(i) for i in distance if distance[i] % (2 * stride)}
+            expected = any(distance[i] + stride < self.size for i in held)
+            parent, child = (self.rank - stride) % self.size, (self.rank + stride) % self.size
+            arrived = self.exchange({parent: leaving} if leaving else {}, [child] * expected)
+            for i, item in arrived.get(child, {}).items():
+                held[i] = combine(held[i], item)
+            stride *= 2
+        return held
+
+    @contextmanager
+    def agree(self) -> Iterator[None]:
+        """If the block raises on any rank, raise the lowest such rank's error on all.
+
+        The block must hold no collective.
+        """
+        failure: Exception | None = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        first = int(self.min(self.size if failure is None else self.rank))
+        if first == self.size:
+            return
+        copy = self.broadcast(_portable(failure, first) if self.rank == first else None, first)
+        shared = failure if self.rank == first else copy
+        assert shared is not None
+        raise on_all_ranks(shared)
+
+    def on_root(self, work: Callable[[], T]) -> T:
+        """Run `work` on rank 0 alone. Every rank gets its value, or its error."""
+        value: Any = None
+        with self.agree():
+            if self.is_root:
+                value = work()
+        return self.broadcast(value)
+
+    def _allreduce(self, values: Any, operation: str) -> Any:
+        if self.size == 1:
+            return values
+        array = np.require(values, requirements=["C", "W"])
+        flat = array.reshape(-1)
+        step = _PIECE_BYTES // array.itemsize
+        for start in range(0, flat.size, step):
+            piece = flat[start : start + step]
+            self._count(piece.nbytes)
+            self.comm.Allreduce(self._mpi.IN_PLACE, piece, getattr(self._mpi, operation))
+        return array if np.ndim(values) else flat[0].item()
+
+    def _count(self, size: int) -> None:
+        self.traffic.calls += 1
+        self.traffic.bytes_sent += size
+
+
+def on_all_ranks(error: Exception) -> Exception:
+    """Mark an error that every rank raises at the same point, so that it aborts nothing."""
+    setattr(error, _RAISED_ON_ALL, True)
+    return error
+
+
+def raised_on_all(error: BaseException) -> bool:
+    return getattr(error, _RAISED_ON_ALL, False)
+
+
+def _portable(error: Any, rank: int) -> Exception:
+    """The error, or a stand-in if it would not survive the trip to another rank."""
+    try:
+        copy = pickle.loads(pickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(repr(error))
+    if not isinstance(copy, InputError):
+        copy.add_note(f"Raised on rank {rank}:\n{''.join(traceback.format_exception(error))}")
+    return copy
+
+
+def _size_of(value: Any) -> int:
+    buffers: list[pickle.PickleBuffer] = []
+    header = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    return len(header) + sum(memoryview(buffer).nbytes for buffer in buffers)
