@@ -1,0 +1,119 @@
+"""Start MPI and size BLAS's thread pool. This runs before NumPy is loaded, and never loads it."""
+
+import os
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from mpivcs.errors import InputError
+from mpivcs.parallel.resources import cores_per_rank, count_from_environment
+
+# In the order in which OpenBLAS, the BLAS of NumPy's wheels, obeys them.
+THREAD_VARIABLES = (
+    "OPENBLAS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+_SECONDS_FOR_FIRST_TO_REPORT = 5
+
+
+@dataclass(frozen=True)
+class Launcher:
+    """The program that started this process, as one of `size`, and the number that it gave it."""
+
+    name: str
+    size: int
+    rank: int
+
+
+def find_launcher() -> Launcher | None:
+    """What the environment says of the launcher; None for a command that was run directly."""
+    count = count_from_environment
+    # mpiexec comes first, as it may start its own daemons with srun.
+    if size := count("OMPI_COMM_WORLD_SIZE"):
+        return Launcher("Open MPI's mpiexec", size, count("OMPI_COMM_WORLD_RANK"))
+    if size := count("PMI_SIZE"):
+        name = "srun" if "SLURM_PMI2_STEP_NODES" in os.environ else "a PMI launcher"
+        return Launcher(name, size, count("PMI_RANK"))
+    if (size := count("SLURM_STEP_NUM_TASKS")) and not _has_terminal():
+        return Launcher("srun", size, count("SLURM_PROCID"))
+    return None
+
+
+def launcher_rank() -> int:
+    """This process's number without asking MPI, so that only one reports a failure to start."""
+    launcher = find_launcher()
+    return launcher.rank if launcher else 0
+
+
+def start_world() -> Any:
+    """Start MPI and return COMM_WORLD. Collective.
+
+    Raises InputError in every process if there is no MPI library or the launcher does not match
+    it. Print that where `launcher_rank()` is 0; the others raise it a few seconds later.
+    """
+    try:
+        world = _load_mpi().COMM_WORLD
+        _check_launcher(world.Get_size())
+    except InputError:
+        if launcher_rank() > 0:
+            # Launchers kill the job at its first failure, and there is no barrier to wait at.
+            time.sleep(_SECONDS_FOR_FIRST_TO_REPORT)
+        raise
+    return world
+
+
+def library_name() -> str:
+    """The MPI implementation and its version, such as "Open MPI 4.1.4"."""
+    vendor, version = _load_mpi().get_vendor()
+    return f"{vendor} {'.'.join(map(str, version))}"
+
+
+def set_blas_threads(comm: Any) -> int:
+    """Fit ranks × threads to the cores, unless the user chose a count. Returns it. Collective.
+
+    BLAS reads its setting as it is loaded, so call this before NumPy is imported.
+    """
+    cores = cores_per_rank(comm)
+    threads = next(filter(None, map(count_from_environment, THREAD_VARIABLES)), cores)
+    # Every BLAS but Apple's falls back on OpenMP's variable when its own is not set.
+    for name in ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        if not count_from_environment(name):
+            os.environ[name] = str(threads)
+    return threads
+
+
+def _load_mpi() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"No MPI library could be loaded ({str(error).partition(chr(10))[0]}). On a cluster, "
+            "load the MPI module that this environment was set up with. On your own computer, "
+            "run: pip install mpich"
+        ) from error
+    return MPI
+
+
+def _check_launcher(world_size: int) -> None:
+    launcher = find_launcher()
+    if launcher is None or launcher.size == 1 or world_size > 1:
+        return
+    library = library_name()
+    plugin = "pmix" if library.startswith("Open MPI") else "pmi2"
+    raise InputError(
+        f"The launcher does not match the MPI library: {launcher.name} started {launcher.size} "
+        f"processes, but {library} made each of them rank 0 of 1. Use the mpiexec that came with "
+        f"{library}, or under SLURM: srun --mpi={plugin} (srun --mpi=list shows the choices)."
+    )
+
+
+def _has_terminal() -> bool:
+    """True in the shell of `srun --pty`, whose commands inherit its variables but run alone."""
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
