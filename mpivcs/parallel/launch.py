@@ -1,6 +1,7 @@
 """Start MPI and size BLAS's thread pool. This runs before NumPy is loaded, and never loads it."""
 
 import os
+import re
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -35,7 +36,7 @@ def find_launcher() -> Launcher | None:
     if size := count("OMPI_COMM_WORLD_SIZE"):
         return Launcher("Open MPI's mpiexec", size, count("OMPI_COMM_WORLD_RANK"))
     if size := count("PMI_SIZE"):
-        name = "srun" if "SLURM_PMI2_STEP_NODES" in os.environ else "a PMI launcher"
+        name = "MPICH's mpiexec" if "MPI_LOCALNRANKS" in os.environ else "a PMI launcher"
         return Launcher(name, size, count("PMI_RANK"))
     if (size := count("SLURM_STEP_NUM_TASKS")) and not _has_terminal():
         return Launcher("srun", size, count("SLURM_PROCID"))
@@ -55,7 +56,7 @@ def start_world() -> Any:
     it. Print that where `launcher_rank()` is 0; the others raise it a few seconds later.
     """
     try:
-        world = _load_mpi().COMM_WORLD
+        world = _initialise(_load_mpi())
         _check_launcher(world.Get_size())
     except InputError:
         if launcher_rank() > 0:
@@ -87,14 +88,29 @@ def set_blas_threads(comm: Any) -> int:
 
 def _load_mpi() -> Any:
     try:
+        import mpi4py
+
+        mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
+        reason = str(error).partition("\n")[0]
         raise InputError(
-            f"No MPI library could be loaded ({str(error).partition(chr(10))[0]}). On a cluster, "
-            "load the MPI module that this environment was set up with. On your own computer, "
-            "run: pip install mpich"
+            f"There is no usable MPI library ({reason}). On a cluster, load the MPI module that "
+            "this environment was set up with. On your own computer, run: pip install mpich"
         ) from error
     return MPI
+
+
+def _initialise(mpi: Any) -> Any:
+    if not mpi.Is_initialized():
+        # MPICH without PMIx aborts, with no word of the cure, if it sees a PMIx launcher.
+        # Blind to it, it starts alone, and the mismatch is reported like any other.
+        options = re.search(r"MPICH configure:(.*)", mpi.Get_library_version())
+        if options and "pmi" not in options[1]:
+            for name in [name for name in os.environ if name.startswith("PMIX_")]:
+                del os.environ[name]
+        mpi.Init_thread()
+    return mpi.COMM_WORLD
 
 
 def _check_launcher(world_size: int) -> None:

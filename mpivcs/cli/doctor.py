@@ -1,0 +1,164 @@
+"""`mpivcs doctor`: how MPI, the launcher, HDF5 and BLAS are set up, and what is wrong with them."""
+
+import argparse
+import json
+import platform
+import sys
+from typing import Any
+
+from mpivcs.errors import InputError
+from mpivcs.parallel import launch, resources
+from mpivcs.version import __version__
+
+Report = dict[str, Any]
+
+_DESCRIPTION = """\
+Check MPI, the launcher, HDF5, BLAS and threads. Launch it exactly as you
+would launch a job. The exit status is 2 if that job could not run."""
+
+_EXAMPLES = """\
+examples:
+  mpivcs doctor
+  mpiexec -n 4 mpivcs doctor
+  srun --nodes 2 --ntasks-per-node 8 --cpus-per-task 4 mpivcs doctor --json"""
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "doctor",
+        help="check MPI, the launcher, HDF5, BLAS and threads",
+        description=_DESCRIPTION,
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--json", action="store_true", help="print the report as JSON")
+    parser.set_defaults(run=run, standalone=True)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    try:
+        world, problems = launch.start_world(), []
+    except InputError as error:
+        world, problems = None, [str(error)]
+        if launch.launcher_rank() > 0:
+            return 2
+    report = _examine(world, problems)
+    if world is None or world.Get_rank() == 0:
+        print(json.dumps(report, indent=2) if arguments.json else _as_text(report), flush=True)
+    if world is not None:
+        world.Barrier()  # A rank that ended with a failure now would cut the report short.
+    return 2 if report["problems"] else 0
+
+
+def _examine(world: Any, problems: list[str]) -> Report:
+    """The findings of all ranks, or of this process alone if MPI did not start. Collective."""
+    launch.set_blas_threads(world)
+    own = _examine_rank(world)
+    ranks = [own] if world is None else world.allgather(own)
+    launcher = launch.find_launcher()
+    return {
+        "mpivcs": __version__,
+        "python": f"{platform.python_version()} ({sys.executable})",
+        "mpi": _mpi_library(),
+        "launcher": launcher.name if launcher else None,
+        "ranks": len(ranks),
+        "nodes": round(sum(1 / rank["ranks_per_node"] for rank in ranks)),
+        **{
+            key: sorted({rank[key] for rank in ranks})
+            for key in ("ranks_per_node", "cores_per_rank", "threads_per_rank")
+        },
+        "memory_per_rank": resources.memory_per_rank(world),
+        "blas": own["blas"],
+        "hdf5": own["hdf5"],
+        "problems": problems + sorted({text for rank in ranks for text in rank["problems"]}),
+        "warnings": _warnings(ranks),
+    }
+
+
+def _examine_rank(world: Any) -> Report:
+    findings: Report = {
+        "ranks_per_node": resources.ranks_per_node(world),
+        "cores_per_rank": resources.cores_per_rank(world),
+        "blas": [],
+        "threads_per_rank": 0,
+        "hdf5": None,
+        "problems": [],
+    }
+    for part, probe in (("BLAS", _probe_blas), ("HDF5", _probe_hdf5)):
+        try:
+            findings.update(probe())
+        except Exception as error:  # A broken library can raise anything as it loads.
+            findings["problems"].append(
+                f"{part} does not load ({error}). Load the modules that this environment "
+                "was set up with, or set it up again."
+            )
+    return findings
+
+
+def _probe_blas() -> Report:
+    import scipy.linalg  # noqa: F401  Loads NumPy's BLAS and SciPy's, which may differ.
+    from threadpoolctl import threadpool_info
+
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    names = (
+        " ".join(filter(None, map(pool.get, ("internal_api", "version", "architecture"))))
+        for pool in pools
+    )
+    threads = max((pool["num_threads"] for pool in pools), default=0)
+    return {"blas": sorted(set(names)), "threads_per_rank": threads}
+
+
+def _probe_hdf5() -> Report:
+    from mpivcs.io.capabilities import has_mpio, hdf5_versions
+
+    return {"hdf5": {**hdf5_versions(), "mpio": has_mpio()}}
+
+
+def _mpi_library() -> str | None:
+    try:
+        return launch.library_name()
+    except InputError:
+        return None
+
+
+def _warnings(ranks: list[Report]) -> list[str]:
+    crowded = [rank for rank in ranks if rank["threads_per_rank"] > rank["cores_per_rank"]]
+    if not crowded:
+        return []
+    return [
+        f"A rank runs {crowded[0]['threads_per_rank']} BLAS threads but has cores for only "
+        f"{crowded[0]['cores_per_rank']}, which is very slow. Unset or lower "
+        f"{', '.join(launch.THREAD_VARIABLES[:3])}, or give each rank more cores."
+    ]
+
+
+def _as_text(report: Report) -> str:
+    rows = [
+        ("mpivcs", report["mpivcs"]),
+        ("Python", report["python"]),
+        ("MPI", report["mpi"] or "missing"),
+        ("Launcher", report["launcher"] or "none"),
+        ("Ranks", report["ranks"]),
+        ("Nodes", report["nodes"]),
+        ("Ranks per node", _span(report["ranks_per_node"])),
+        ("Cores per rank", _span(report["cores_per_rank"])),
+        ("Threads per rank", _span(report["threads_per_rank"])),
+        ("Memory per rank", resources.format_size(report["memory_per_rank"])),
+        ("BLAS", ", ".join(report["blas"]) or "unknown"),
+        ("HDF5", _describe_hdf5(report["hdf5"])),
+    ]
+    verdict = [f"Problem: {text}" for text in report["problems"]]
+    verdict += [f"Warning: {text}" for text in report["warnings"]]
+    table = [f"{label:<18}{value}" for label, value in rows]
+    return "\n".join([*table, "", *(verdict or ["No problems found."])])
+
+
+def _span(counts: list[int]) -> str:
+    return f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else str(counts[0] or "unknown")
+
+
+def _describe_hdf5(hdf5: Report | None) -> str:
+    if hdf5 is None:
+        return "missing"
+    driver = "with the mpio driver" if hdf5["mpio"] else "no mpio driver: ranks read independently"
+    return f"{hdf5['hdf5']} (h5py {hdf5['h5py']}), {driver}"
