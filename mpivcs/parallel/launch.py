@@ -2,11 +2,14 @@
 
 import os
 import re
+import sys
 import time
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from mpivcs.errors import InputError
+from mpivcs.parallel.cgroups import read_text
 from mpivcs.parallel.resources import cores_per_rank, count_from_environment
 
 # In the order in which OpenBLAS, the BLAS of NumPy's wheels, obeys them.
@@ -32,13 +35,16 @@ class Launcher:
 def find_launcher() -> Launcher | None:
     """What the environment says of the launcher; None for a command that was run directly."""
     count = count_from_environment
+    if _step_is_inherited():
+        return None
     # mpiexec comes first, as it may start its own daemons with srun.
     if size := count("OMPI_COMM_WORLD_SIZE"):
         return Launcher("Open MPI's mpiexec", size, count("OMPI_COMM_WORLD_RANK"))
     if size := count("PMI_SIZE"):
-        name = "MPICH's mpiexec" if "MPI_LOCALNRANKS" in os.environ else "a PMI launcher"
+        other = "srun" if count("SLURM_STEP_NUM_TASKS") == size else "a PMI launcher"
+        name = "MPICH's mpiexec" if "MPI_LOCALNRANKS" in os.environ else other
         return Launcher(name, size, count("PMI_RANK"))
-    if (size := count("SLURM_STEP_NUM_TASKS")) and not _has_terminal():
+    if size := count("SLURM_STEP_NUM_TASKS"):
         return Launcher("srun", size, count("SLURM_PROCID"))
     return None
 
@@ -103,14 +109,28 @@ def _load_mpi() -> Any:
 
 def _initialise(mpi: Any) -> Any:
     if not mpi.Is_initialized():
-        # MPICH without PMIx aborts, with no word of the cure, if it sees a PMIx launcher.
-        # Blind to it, it starts alone, and the mismatch is reported like any other.
-        options = re.search(r"MPICH configure:(.*)", mpi.Get_library_version())
-        if options and "pmi" not in options[1]:
-            for name in [name for name in os.environ if name.startswith("PMIX_")]:
-                del os.environ[name]
+        _prepare_environment(mpi.Get_library_version())
         mpi.Init_thread()
     return mpi.COMM_WORLD
+
+
+def _prepare_environment(library: str) -> None:
+    """Head off the ways in which MPI_Init hangs, or aborts with no word of the cure."""
+    launcher = find_launcher()
+    srun_without_pmix = launcher and launcher.name == "srun" and "PMIX_RANK" not in os.environ
+    mpich_options = re.search(r"MPICH configure:(.*)", library)
+    if _step_is_inherited():
+        _forget("PMI_", "PMIX_", "SLURM_STEP")  # MPI would wait for the step's other tasks.
+    elif mpich_options and "pmi" not in mpich_options[1]:
+        _forget("PMIX_")  # It then starts alone, and is reported like any other mismatch.
+    elif srun_without_pmix and launcher_rank() == 0 and re.match("Open MPI v[34]", library):
+        # These abort unless they were built on SLURM's own PMI, which they do not tell.
+        print("Note: if Open MPI fails to start, use: srun --mpi=pmix", file=sys.stderr)
+
+
+def _forget(*prefixes: str) -> None:
+    for name in [name for name in os.environ if name.startswith(prefixes)]:
+        del os.environ[name]
 
 
 def _check_launcher(world_size: int) -> None:
@@ -126,8 +146,28 @@ def _check_launcher(world_size: int) -> None:
     )
 
 
+def _step_is_inherited() -> bool:
+    """Whether a command that runs alone still sees the variables of an srun further up.
+
+    That is so in the shell of `srun --pty`, and in a batch script submitted from there.
+    """
+    task = count_from_environment("SLURM_TASK_PID")
+    if "SLURM_STEP_NUM_TASKS" not in os.environ or task == os.getpid() or _under_mpiexec():
+        return False
+    return _has_terminal() or _is_batch_script(task)
+
+
+def _under_mpiexec() -> bool:
+    foreign_pmix = not os.environ.get("PMIX_NAMESPACE", "slurm").startswith("slurm")
+    return foreign_pmix or "MPI_LOCALNRANKS" in os.environ
+
+
+def _is_batch_script(process: int) -> bool:
+    parent = re.search(r"PPid:\s*(\d+)", read_text(Path(f"/proc/{process}/status")))
+    return parent is not None and ".batch" in read_text(Path(f"/proc/{parent[1]}/cmdline"))
+
+
 def _has_terminal() -> bool:
-    """True in the shell of `srun --pty`, whose commands inherit its variables but run alone."""
     try:
         os.close(os.open("/dev/tty", os.O_RDONLY))
     except OSError:
