@@ -4,6 +4,7 @@ import os
 import re
 import sys
 import time
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -97,7 +98,10 @@ def _load_mpi() -> Any:
         import mpi4py
 
         mpi4py.rc(initialize=False, finalize=True)
-        from mpi4py import MPI
+        with warnings.catch_warnings():
+            # Every process would print it. The mismatch that it hints at is reported once, later.
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         reason = str(error).partition("\n")[0]
         raise InputError(
