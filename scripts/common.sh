@@ -2,7 +2,6 @@
 # What the scripts in this folder share. Source it; it runs nothing.
 
 repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-cache=${MPIVCS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/mpivcs}
 export PIP_DISABLE_PIP_VERSION_CHECK=1
 
 say() { printf '==> %s\n' "$*" >&2; }
@@ -51,7 +50,7 @@ use_local_venv() {
 
 # The two functions below test the environment that is first on PATH, from the checkout's root.
 
-# run_ordinary_tests [PYTEST ARGUMENTS...]: the tests that start their own MPI jobs, if any.
+# run_ordinary_tests PYTEST ARGUMENTS...: the tests that start their own MPI jobs, if any.
 run_ordinary_tests() {
     say "Tests"
     OPENBLAS_NUM_THREADS=1 python -m pytest -q -n 2 --ignore tests/mpi "$@"
