@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.io.outputs import StrPath
 from mpivcs.matrix.source import Description
+from mpivcs.parallel.team import Team
+from mpivcs.results import dataset, reconstruction, saving, summary, table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,6 +58,41 @@ class Selection:
 
     # Which rows of the whole C this rank's C holds. The command leaves a tall C in shares.
     _c_rows: slice
+
+    @property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """Each of the input's coordinates at the chosen columns. Times are the input's numbers."""
+        grid = self.description.column_grid
+        return {name: grid.values_at(name, self.columns) for name in grid.coords}
+
+    def reconstruct(self, values: Any) -> np.ndarray:
+        """Whole fields from `values` (..., r) at the chosen columns, both in physical units.
+
+        The fields have shape (..., *column grid), or (..., own) if this rank holds only a block.
+        They are NaN at dropped columns and where the weight is zero. A row of `values` with
+        NaN or masked entries is reconstructed from its other entries, with a warning.
+        Not collective.
+        """
+        return reconstruction.reconstruct(self, values)
+
+    def save(self, path: StrPath, overwrite: bool = False, comm: Any = None) -> None:
+        """Write the NetCDF-4 file that `load` reads, atomically.
+
+        A result that was computed on a communicator needs it here too; the call is then collective.
+        """
+        with Team.borrowing(comm) as team:
+            saving.save(self, path, team, overwrite=overwrite)
+
+    def to_xarray(self) -> Any:
+        """A whole result as an `xarray.Dataset`, laid out like its file."""
+        return dataset.to_xarray(self)
+
+    def to_csv(self, path: StrPath, overwrite: bool = False) -> None:
+        """Write a whole result's chosen columns, with their sets and coordinates, atomically."""
+        table.write_csv(self, path, overwrite)
+
+    def __repr__(self) -> str:
+        return summary.summary_line(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

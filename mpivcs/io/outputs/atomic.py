@@ -1,0 +1,99 @@
+"""An output appears whole or not at all: it is drafted beside its target, then renamed."""
+
+import errno
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpivcs.errors import InputError
+
+StrPath = str | os.PathLike[str]
+
+_NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+
+
+def check_output(path: StrPath, overwrite: bool, inputs: Iterable[StrPath] = ()) -> None:
+    """Raise InputError unless `path` may be written. Not collective; leaves nothing behind."""
+    with explained(path):
+        _check_target(path, overwrite, inputs)
+        Draft.start(path).discard()  # Permission bits say nothing of read-only mounts.
+
+
+def write_bytes(path: StrPath, data: bytes, overwrite: bool) -> None:
+    """Write a small file atomically. Not collective."""
+    check_output(path, overwrite)
+    with explained(path):
+        draft = Draft.start(path)
+        try:
+            draft.path.write_bytes(data)
+            draft.publish(overwrite)
+        finally:
+            draft.discard()
+
+
+@dataclass(frozen=True)
+class Draft:
+    """The temporary file that will become `target`."""
+
+    path: Path
+    target: Path
+
+    @classmethod
+    def start(cls, path: StrPath) -> "Draft":
+        target = Path(os.path.realpath(path))  # Replace what a link points to, not the link.
+        draft = cls(target.with_name(f"{target.name[:48]}.{secrets.token_hex(4)}.partial"), target)
+        draft.path.touch(exist_ok=False)
+        return draft
+
+    def publish(self, overwrite: bool) -> None:
+        _sync(self.path)
+        _check_target(self.target, overwrite)  # Another job may have got there first.
+        os.replace(self.path, self.target)
+        with suppress(OSError):  # Some file systems cannot sync a folder.
+            _sync(self.target.parent)
+
+    def discard(self) -> None:
+        with suppress(OSError):
+            self.path.unlink()
+
+
+@contextmanager
+def explained(path: StrPath) -> Iterator[None]:
+    """Turn the system's refusal to write `path` into an InputError."""
+    try:
+        yield
+    except OSError as error:
+        cure = "Free some space or choose" if error.errno in _NO_ROOM else "Choose"
+        raise InputError(
+            f"Cannot write '{path}': {error.strerror or error}. {cure} another place for it."
+        ) from error
+
+
+def _check_target(path: StrPath, overwrite: bool, inputs: Iterable[StrPath] = ()) -> None:
+    target = Path(os.path.realpath(path))
+    if target.is_dir() or os.fspath(path).endswith(os.sep):
+        raise InputError(f"The output '{path}' is a directory. Give the name of a file.")
+    if not target.parent.is_dir():
+        raise InputError(f"The folder of the output '{path}' does not exist. Create it first.")
+    if not target.exists():
+        return
+    if any(os.path.exists(other) and target.samefile(other) for other in inputs):
+        raise InputError(f"The output '{path}' is also an input. Choose another name.")
+    if not target.is_file():
+        raise InputError(f"The output '{path}' is not a regular file. Choose another name.")
+    if not overwrite:
+        raise InputError(
+            f"The output '{path}' already exists. Choose another name, or replace it with "
+            "--overwrite (in Python, overwrite=True)."
+        )
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

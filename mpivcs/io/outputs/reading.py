@@ -1,0 +1,67 @@
+"""Reading back the files that mpivcs wrote."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpivcs.io.outputs.atomic import StrPath
+
+# How NetCDF-4 is laid over HDF5.
+BOOKKEEPING = frozenset(
+    [
+        "CLASS",
+        "NAME",
+        "DIMENSION_LIST",
+        "DIMENSION_LABELS",
+        "REFERENCE_LIST",
+        "_NCProperties",
+        "_Netcdf4Dimid",
+        "_Netcdf4Coordinates",
+        "_nc3_strict",
+    ]
+)
+
+
+class Stored:
+    """An open NetCDF-4 file. Values come as stored, except that text is always `str`."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self._file = file
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._file
+
+    def attrs(self, name: str = "/") -> dict[str, Any]:
+        attrs = self._file[name].attrs
+        return {key: _plain(attrs[key]) for key in attrs if key not in BOOKKEEPING}
+
+    def values(self, name: str) -> np.ndarray:
+        dataset = self._file[name]
+        if h5py.check_string_dtype(dataset.dtype):
+            return np.array(dataset.asstr()[()], str)
+        return np.asarray(dataset[()])
+
+
+@contextmanager
+def open_stored(path: StrPath) -> Iterator[Stored]:
+    """Raises OSError unless `path` is a readable HDF5 file. Takes no file lock."""
+    with open(path, "rb") as raw, h5py.File(raw, "r") as file:
+        yield Stored(file)
+
+
+def begins_as_hdf5(path: StrPath) -> bool:
+    with open(path, "rb") as raw:
+        return raw.read(8) == b"\x89HDF\r\n\x1a\n"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, h5py.Empty):
+        return ""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.flat[0]
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        return value.tolist()
+    return value.decode(errors="replace") if isinstance(value, bytes) else value

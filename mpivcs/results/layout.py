@@ -1,0 +1,204 @@
+"""The result file's format: which variables and attributes hold a record, and where.
+
+docs/result-format.md describes it for users. Version 1 is frozen: names may be added, but any
+other change needs a new `FORMAT_VERSION`.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpivcs.io.outputs import Contents, Streamed
+from mpivcs.io.outputs.grids import PlacedGrid, coordinates_attribute, place_grid, place_points
+from mpivcs.version import __version__
+
+if TYPE_CHECKING:
+    from mpivcs.results.selection import Selection
+
+FORMAT_VERSION = 1
+CONTENT_ATTRIBUTE = "mpivcs_content"
+
+
+@dataclass(frozen=True)
+class Field:
+    """One array of a record. The pseudo-dimensions in capitals stand for an input's grid."""
+
+    dims: tuple[str, ...]
+    long_name: str
+
+    @property
+    def is_by_column(self) -> bool:
+        """Whether each rank holds its own block of the last axis."""
+        return self.dims[-1] in ("COLUMNS", "flat_column")
+
+
+FIELDS = {
+    "columns": Field(("chosen",), "flat index of each chosen column, from 0"),
+    "labels": Field(("COLUMNS",), "Voronoi set, or -1 where the column was dropped"),
+    "column_errors": Field(("COLUMNS",), "norm of the residual of each prepared column"),
+    "mean": Field(("COLUMNS",), "mean that was subtracted"),
+    "weights": Field(("COLUMNS",), "weight of squared errors in each column"),
+    "row_weights": Field(("ROWS",), "weight of squared errors in each row"),
+    "C": Field(("KEPT_ROWS", "chosen"), "chosen columns of the prepared matrix"),
+    "coefficients": Field(("chosen", "flat_column"), "pinv(C) times the prepared matrix"),
+    "chosen_mean": Field(("chosen",), "mean at each chosen column"),
+    "chosen_weights": Field(("chosen",), "weight at each chosen column"),
+    "error_curve": Field(("chosen",), "relative error with the columns up to this one"),
+    "set_dims": Field(("final_set",), "dimension of each set"),
+    "set_errors": Field(("final_set",), "relative error that a set's own columns leave in it"),
+    "dims_history": Field(("iteration", "first_set"), "dimension of each set at each iteration"),
+    "energy": Field(("iteration",), "energy of the partition at each iteration"),
+    "dropped_rows": Field(("dropped_row",), "flat index of each wholly missing row, from 0"),
+    "rows": Field(("chosen_row",), "flat index of each chosen row, from 0"),
+    "U": Field(("chosen", "chosen_row"), "middle factor of the CUR decomposition"),
+    "R": Field(("chosen_row", "flat_column"), "chosen rows of the prepared matrix"),
+}
+CUR_ONLY = ("rows", "U", "R", "column_error")
+OPTIONAL = ("mean", "weights", "row_weights", "chosen_mean", "chosen_weights")
+
+NUMBERS: dict[str, type] = {
+    "relative_error": float,
+    "error_is_estimate": bool,
+    "error_before_refinement": float,
+    "error_before_refinement_is_estimate": bool,
+    "error_bound": float,
+    "svd_error_lower_bound": float,
+    "svd_error_estimate": float,
+    "column_error": float,
+    "passes": int,
+    "n_ranks": int,
+}
+MAPPINGS = ("options", "gaps", "timings", "versions")
+
+_RESERVED = {*FIELDS, *(dim for field in FIELDS.values() for dim in field.dims), "kept_row"}
+_STORED_AS = {float: np.float64, int: np.int64, bool: np.int8}
+
+
+def arrays_of(result: "Selection") -> dict[str, np.ndarray]:
+    return {name: array for name in FIELDS if (array := getattr(result, name, None)) is not None}
+
+
+def as_matrix(name: str, array: np.ndarray) -> np.ndarray:
+    return array if len(FIELDS[name].dims) == 2 else array[np.newaxis]
+
+
+def lay_out(result: "Selection") -> Contents:
+    """The file for a record, with each of `arrays_of(result)` as a streamed variable."""
+    contents, description = Contents(), result.description
+    column_grid = place_grid(contents, description.column_grid, _RESERVED)
+    row_grid = place_grid(contents, description.row_grid, _RESERVED)
+    axes = _axes(result, contents, row_grid, column_grid)
+    for name, array in arrays_of(result).items():
+        contents.variables[name] = _variable(name, array, axes, contents)
+    if "units" in description.attrs and "since" not in str(description.attrs["units"]):
+        for name in {"mean", "chosen_mean"} & set(contents.variables):
+            contents.variables[name].attrs["units"] = str(description.attrs["units"])
+    contents.attrs = {
+        **identifying_attributes("cur" if hasattr(result, "U") else "selection"),
+        **_record_attributes(result),
+        "description": _describe(result, row_grid, column_grid),
+        # xarray's way to mark coordinates that no variable may refer to.
+        **coordinates_attribute(row_grid.auxiliary),
+    }
+    return contents
+
+
+def identifying_attributes(content: str) -> dict[str, Any]:
+    """What every NetCDF file from mpivcs says about itself."""
+    return {
+        "Conventions": "CF-1.9",
+        "source": f"mpivcs {__version__}",
+        CONTENT_ATTRIBUTE: content,
+        "format_version": np.int32(FORMAT_VERSION),
+    }
+
+
+def checksum(matrix: np.ndarray) -> int:
+    """The sum of the little-endian 32-bit words, modulo 2³², so that ranks' shares add up."""
+    total, step = 0, max(1, (1 << 20) // max(matrix.shape[1], 1))
+    for start in range(0, len(matrix), step):
+        piece = np.ascontiguousarray(matrix[start : start + step], stored_type(matrix.dtype))
+        total += int(piece.reshape(-1).view("<u4").sum(dtype=np.uint32))
+    return total % (1 << 32)
+
+
+def stored_type(dtype: np.dtype) -> np.dtype:
+    return np.promote_types(dtype, np.int32 if dtype.kind in "iub" else np.float32).newbyteorder(
+        "<"
+    )
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(value, default=lambda item: getattr(item, "tolist", item.__str__)())
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """What a side of an array lies on in the file."""
+
+    dims: tuple[str, ...]
+    coordinates: list[str]
+
+
+def _axes(
+    result: "Selection", contents: Contents, row_grid: PlacedGrid, column_grid: PlacedGrid
+) -> dict[str, _Axis]:
+    m, n = result.shape
+    contents.dims["flat_column"] = int(n)
+    axes = {
+        "COLUMNS": _Axis(column_grid.dims, column_grid.auxiliary),
+        "ROWS": _Axis(row_grid.dims, row_grid.auxiliary),
+    }
+    if len(row_grid.dims) == 1 and not len(result.dropped_rows):
+        axes["KEPT_ROWS"] = axes["ROWS"]
+    else:
+        contents.dims["kept_row"] = int(m) - len(result.dropped_rows)
+        axes["KEPT_ROWS"] = _Axis(("kept_row",), [])
+    for dim, name, placed in ("chosen", "columns", column_grid), ("chosen_row", "rows", row_grid):
+        if (indices := getattr(result, name, None)) is not None:
+            axes[dim] = _Axis((dim,), place_points(contents, placed, indices, dim, _RESERVED))
+    return axes
+
+
+def _variable(
+    name: str, array: np.ndarray, axes: Mapping[str, _Axis], contents: Contents
+) -> Streamed:
+    field = FIELDS[name]
+    sides = [axes.get(dim, _Axis((dim,), [])) for dim in field.dims]
+    for dim, length in zip(field.dims, array.shape, strict=True):
+        if dim.islower():
+            contents.dims.setdefault(dim, length)
+    coordinates = [coordinate for side in sides for coordinate in side.coordinates]
+    attrs = {"long_name": field.long_name, **coordinates_attribute(coordinates)}
+    row_dims = sides[0].dims if len(sides) == 2 else ()
+    return Streamed(row_dims, sides[-1].dims, stored_type(array.dtype), attrs)
+
+
+def _record_attributes(result: "Selection") -> dict[str, Any]:
+    numbers = {
+        name: _STORED_AS[kind](getattr(result, name))
+        for name, kind in NUMBERS.items()
+        if hasattr(result, name)
+    }
+    return {
+        **numbers,
+        "shape": np.array(result.shape, np.int64),
+        **{name: to_json(getattr(result, name)) for name in MAPPINGS},
+        "inputs": to_json(result.description.paths),
+    }
+
+
+def _describe(result: "Selection", row_grid: PlacedGrid, column_grid: PlacedGrid) -> str:
+    description = result.description
+    return to_json(
+        {
+            "variable": description.variable,
+            "attrs": description.attrs,
+            "transposed": description.transposed,
+            "row_grid": row_grid.to_json(),
+            "column_grid": column_grid.to_json(),
+        }
+    )

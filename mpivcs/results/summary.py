@@ -1,0 +1,138 @@
+"""A result in a few lines. Not collective: only the fields that every rank holds are used."""
+
+import json
+import textwrap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpivcs.matrix.grid import Grid
+from mpivcs.results.layout import NUMBERS, to_json
+from mpivcs.results.table import locations
+
+if TYPE_CHECKING:
+    from mpivcs.results.selection import Selection
+
+_SHOWN = 5
+_LABEL_WIDTH = 18
+_GAPS = {
+    "empty_rows": "wholly missing rows dropped",
+    "empty_columns": "always missing columns dropped",
+    "dropped_columns": "columns with gaps dropped",
+    "filled_values": "values filled",
+}
+
+
+def summary_json(result: "Selection") -> dict[str, Any]:
+    """Strict JSON values: a number that is not finite is None."""
+    description = result.description
+    summary = {
+        "kind": "cur" if hasattr(result, "rows") else "selection",
+        "variable": description.variable,
+        "inputs": description.paths,
+        "shape": result.shape,
+        "r": len(result.columns),
+        **{
+            name: kind(getattr(result, name))
+            for name, kind in NUMBERS.items()
+            if hasattr(result, name)
+        },
+        "columns": result.columns,
+        "coordinates": locations(description.column_grid, result.columns),
+        "set_dims": result.set_dims,
+        "iterations": len(result.energy),
+        **{name: getattr(result, name) for name in ("gaps", "timings", "options", "versions")},
+    }
+    if (rows := getattr(result, "rows", None)) is not None:
+        summary |= {"rows": rows, "row_coordinates": locations(description.row_grid, rows)}
+    return json.loads(to_json(summary), parse_constant=lambda _: None)
+
+
+def summary_text(result: "Selection") -> str:
+    lines = [headline(result)]
+    for label, text in _entries(result):
+        indented = textwrap.indent(text, " " * (2 + _LABEL_WIDTH))
+        lines.append(f"  {label:<{_LABEL_WIDTH}}{indented[2 + _LABEL_WIDTH :]}")
+    return "\n".join(lines)
+
+
+def summary_line(result: "Selection") -> str:
+    shown = ", ".join(map(str, result.columns[:_SHOWN])) + ", ..." * (len(result.columns) > _SHOWN)
+    error = _error(result.relative_error, result.error_is_estimate)
+    return (
+        f"<{type(result).__name__}: {headline(result)}, relative error {error}, "
+        f"{_count(len(result.set_dims), 'set')}, columns [{shown}]>"
+    )
+
+
+def headline(result: "Selection") -> str:
+    (m, n), variable = result.shape, result.description.variable
+    chosen = f"{len(result.columns)} of {n} columns"
+    if (rows := getattr(result, "rows", None)) is not None:
+        chosen += f" and {len(rows)} of {m} rows"
+    return f"{chosen} of {_printable(variable) or 'a matrix'} ({m} x {n})"
+
+
+def _entries(result: "Selection") -> Iterator[tuple[str, str]]:
+    yield from _errors(result)
+    dims = " ".join(map(str, result.set_dims))
+    sets = f"{len(result.set_dims)}, of dimensions {dims}"
+    if len(result.energy):
+        sets += f", after {_count(len(result.energy), 'iteration')}"
+    yield "sets", textwrap.fill(sets, 78)
+    if gaps := [f"{n} {_GAPS.get(name, name)}" for name, n in result.gaps.items() if n]:
+        yield "gaps", "\n".join(gaps)
+    yield "first columns", _first(result.description.column_grid, result.columns, "column")
+    if (rows := getattr(result, "rows", None)) is not None:
+        yield "first rows", _first(result.description.row_grid, rows, "row")
+    steps = ", ".join(f"{step} {seconds:.2f}" for step, seconds in result.timings.items())
+    yield "seconds", textwrap.fill(steps, 78)
+    passes = f"{result.passes} {'pass' if result.passes == 1 else 'passes'} over the input"
+    yield "run", f"{_count(result.n_ranks, 'rank')}, {passes}"
+
+
+def _errors(result: "Selection") -> Iterator[tuple[str, str]]:
+    yield "relative error", _error(result.relative_error, result.error_is_estimate)
+    if (column_error := getattr(result, "column_error", None)) is not None:
+        yield "columns alone", _error(column_error, result.error_is_estimate)
+    before = result.error_before_refinement
+    if result.options.get("refine", True) and np.isfinite(before):
+        yield "before refinement", _error(before, result.error_before_refinement_is_estimate)
+    best, bound = result.svd_error_estimate, result.svd_error_lower_bound
+    facts = [_error(best, True)] if np.isfinite(best) else []
+    if bound > 0:
+        facts.append(f"at least {bound:.4g}")
+    if facts:
+        ratio = f"; the result is {result.relative_error / best:.3g} times that" if best > 0 else ""
+        yield f"rank-{len(result.columns)} SVD", ", ".join(facts) + ratio
+
+
+def _first(grid: Grid, indices: np.ndarray, heading: str) -> str:
+    """The first few indices, in a table with their coordinates if they have any."""
+    located = locations(grid, indices[:_SHOWN])
+    if not located:
+        return " ".join(map(str, indices[: 2 * _SHOWN])) + " ..." * (len(indices) > 2 * _SHOWN)
+    table = [(heading, indices[:_SHOWN].tolist()), *located.items()]
+    texts = [[_cell(cell) for cell in (name, *cells)] for name, cells in table]
+    aligned = [[text.rjust(max(map(len, column))) for text in column] for column in texts]
+    return "\n".join("  ".join(line) for line in zip(*aligned, strict=True))
+
+
+def _cell(cell: Any) -> str:
+    if cell is None:
+        return "-"
+    return f"{cell:.7g}" if isinstance(cell, float) else _printable(str(cell))
+
+
+def _printable(text: str) -> str:
+    """Text from a file must not drive the terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def _error(value: float, is_estimate: bool) -> str:
+    return f"{value:.4g}" + " (estimate)" * bool(is_estimate)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}" + "s" * (number != 1)
