@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 import shutil
 import subprocess
 import warnings
@@ -104,6 +105,7 @@ def test_xarray_opens_it_without_warnings_as_to_xarray_shows_it(saved, engine):
     with warnings.catch_warnings(action="error"):
         opened, direct = xarray.load_dataset(path, engine=engine, **options), result.to_xarray()
     xarray.testing.assert_equal(opened, direct)
+    assert all(type(item.attrs.get("units", "")) is str for item in opened.variables.values())
     assert opened.labels.dtype.kind == "i"
     assert opened.labels.shape == result.description.column_grid.shape
 
@@ -112,7 +114,7 @@ def test_xarray_opens_it_without_warnings_as_to_xarray_shows_it(saved, engine):
 def test_ncdump_prints_it(saved):
     done = subprocess.run(["ncdump", saved[1]], capture_output=True, check=True, timeout=30)
     assert b"coefficients(chosen, flat_column)" in done.stdout
-    assert b'\t\t:mpivcs_content = "' in done.stdout  # NC_CHAR: a string would say so first.
+    assert not re.search(rb"string \w*:(units|axis|coordinates|mpivcs_content)", done.stdout)
 
 
 def test_coordinates_are_attached(path):

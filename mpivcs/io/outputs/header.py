@@ -62,8 +62,7 @@ def _set(owner: Any, attrs: dict[str, Any]) -> None:
 def _text_attribute(text: str) -> Any:
     """NC_CHAR where possible, since ncview and Fortran programs read no NC_STRING."""
     text = _encodable(text)
-    # h5netcdf takes a single character for bytes, and so would xarray.
-    fits = text.isascii() and 1 < len(text) <= _LONGEST_CHAR_ATTRIBUTE
+    fits = text.isascii() and 0 < len(text) <= _LONGEST_CHAR_ATTRIBUTE
     return np.bytes_(text) if fits else text
 
 

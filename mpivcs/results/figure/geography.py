@@ -1,0 +1,148 @@
+"""Which horizontal point each pixel of a map shows. A raster costs the same for any grid size."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mpivcs.matrix.grid import Grid
+
+_PIXELS = 900  # Along a map's longer side.
+_MOST_DOTS = 3000  # More scattered points than this are drawn as a surface.
+_NAMES = {
+    "latitude": {"lat", "latitude", "nav_lat", "xlat"},
+    "longitude": {"lon", "longitude", "nav_lon", "xlong"},
+}
+_UNITS = {
+    "latitude": {"degreesnorth", "degreenorth", "degreesn", "degreen"},
+    "longitude": {"degreeseast", "degreeeast", "degreese", "degreee"},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """The one or two dimensions of a grid that a map shows, flattened to points."""
+
+    dims: tuple[str, ...]
+    x: np.ndarray
+    y: np.ndarray
+    titles: tuple[str, str]
+    is_geographic: bool
+    pixels: np.ndarray | None = None  # Points, or -1 outside the grid. None: draw dots instead.
+    extent: tuple[float, float, float, float] = (0, 1, 0, 1)
+
+
+def find_plane(grid: Grid) -> Plane | None:
+    """None if the columns are better shown along a line."""
+    latitude, longitude = _find(grid, "latitude"), _find(grid, "longitude")
+    if latitude and longitude and (plane := _geographic(grid, latitude, longitude)):
+        return plane
+    dims = [dim for dim, length in zip(grid.dims, grid.shape, strict=True) if length > 1]
+    if len(dims) < 2:
+        return None
+    rows, columns = dims[-2:]
+    x, y = axis_values(grid, columns), axis_values(grid, rows)
+    return _rectangular((rows, columns), x, y, (columns, rows), is_geographic=False)
+
+
+def axis_values(grid: Grid, dim: str) -> np.ndarray:
+    """A dimension's own coordinate if that is distinct numbers, else its indices."""
+    coordinate = grid.coords.get(dim)
+    if coordinate and coordinate.dims == (dim,) and coordinate.values.dtype.kind in "iuf":
+        values = coordinate.values.astype(float)
+        if np.isfinite(values).all() and len(np.unique(values)) == len(values):
+            return values
+    return np.arange(grid.shape[grid.dims.index(dim)], dtype=float)
+
+
+def _find(grid: Grid, what: str) -> str | None:
+    for name, coordinate in grid.coords.items():
+        units = str(coordinate.attrs.get("units", "")).lower().replace("_", "")
+        named = coordinate.attrs.get("standard_name") == what or name.lower() in _NAMES[what]
+        is_numeric = coordinate.values.dtype.kind in "iuf" and coordinate.values.size > 1
+        if is_numeric and (units in _UNITS[what] or (named and not units.startswith("rad"))):
+            return name
+    return None
+
+
+def _geographic(grid: Grid, latitude: str, longitude: str) -> Plane | None:
+    north, east = grid.coords[latitude], grid.coords[longitude]
+    y, x = north.values.astype(float), east.values.astype(float)
+    is_placed = np.isfinite(x).all() and np.isfinite(y).all()
+    titles = "longitude (°E)", "latitude (°N)"
+    if x.ndim == y.ndim == 1 and north.dims != east.dims and is_placed:
+        return _rectangular(north.dims + east.dims, _unwrapped(x), y, titles, is_geographic=True)
+    if north.dims != east.dims or x.ndim > 2:
+        return None
+    located = np.flatnonzero(np.isfinite(x) & (np.abs(y) <= 90))
+    if not len(located):
+        return None
+    positions = _on_sphere(x, y)
+    x, y = _unwrapped(x.ravel()), y.ravel()
+    if positions.ndim == 2 and len(located) <= _MOST_DOTS:
+        return Plane(north.dims, x, y, titles, True)
+    extent = x[located].min(), x[located].max(), y[located].min(), y[located].max()
+    return Plane(north.dims, x, y, titles, True, _nearest(positions, located, extent), extent)
+
+
+def _rectangular(
+    dims: tuple[str, ...],
+    x: np.ndarray,
+    y: np.ndarray,
+    titles: tuple[str, str],
+    is_geographic: bool,
+) -> Plane:
+    (columns, *across), (rows, *up) = _cells(x), _cells(y)
+    pixels = rows[:, np.newaxis] * len(x) + columns
+    extent = across[0], across[1], up[0], up[1]
+    return Plane(
+        dims, np.tile(x, len(y)), np.repeat(y, len(x)), titles, is_geographic, pixels, extent
+    )
+
+
+def _cells(centres: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The cell under each pixel along an axis, and the axis's two ends."""
+    order = np.argsort(centres)
+    ascending = centres[order]
+    borders = (ascending[1:] + ascending[:-1]) / 2
+    low, high = 2 * ascending[0] - borders[0], 2 * ascending[-1] - borders[-1]
+    return order[np.searchsorted(borders, _pixel_centres(low, high, _PIXELS))], low, high
+
+
+def _nearest(positions: np.ndarray, located: np.ndarray, extent: tuple[float, ...]) -> np.ndarray:
+    """For each pixel the nearest point on the sphere, which no seam or fold in a grid upsets."""
+    west, east, south, north = extent
+    across, up = _pixel_centres(west, east, _PIXELS), _pixel_centres(south, north, _PIXELS // 2)
+    pixels = _on_sphere(*np.meshgrid(across, up))
+    tree = KDTree(positions.reshape(-1, 3)[located], balanced_tree=False)
+    if positions.ndim == 3 and min(positions.shape[:2]) > 1:
+        steps = np.linalg.norm(np.gradient(positions, axis=(0, 1)), axis=-1)
+        reach = 0.75 * np.nan_to_num(np.hypot(*steps).ravel()[located])
+    else:
+        sample = tree.data[:: max(1, len(located) // 1000)]
+        reach = np.full(len(located), np.quantile(tree.query(sample, [5])[0], 0.95))
+    distances, nearest = tree.query(pixels, distance_upper_bound=4 * np.quantile(reach, 0.99))
+    nearest = np.minimum(nearest, len(located) - 1)
+    return np.where(distances <= reach[nearest], located[nearest], -1)
+
+
+def _unwrapped(longitudes: np.ndarray) -> np.ndarray:
+    """Longitudes shifted so that a region which straddles the input's seam is in one piece."""
+    around = np.unique(longitudes[np.isfinite(longitudes)])
+    gaps = np.diff(around)
+    outside = 360 - (around[-1] - around[0])
+    if not len(gaps) or gaps.max() <= max(2 * outside, 30):
+        return longitudes
+    seam = around[gaps.argmax()]
+    if around[0] < 0:
+        return np.where(longitudes <= seam, longitudes + 360, longitudes)
+    return np.where(longitudes > seam, longitudes - 360, longitudes)
+
+
+def _pixel_centres(low: float, high: float, count: int) -> np.ndarray:
+    return low + (high - low) * (np.arange(count) + 0.5) / count
+
+
+def _on_sphere(longitudes: np.ndarray, latitudes: np.ndarray) -> np.ndarray:
+    east, north = np.radians(longitudes), np.radians(latitudes)
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)

@@ -1,0 +1,51 @@
+"""How the run went: the partition at each iteration, and the error against the columns."""
+
+from typing import Any
+
+import numpy as np
+
+from mpivcs.results.figure.style import LINE, set_colours
+from mpivcs.results.selection import Selection
+
+
+def draw_energy(axes: Any, result: Selection) -> None:
+    axes.plot(1 + np.arange(len(result.energy)), result.energy, "o-", color=LINE, markersize=4)
+    _over_iterations(axes, "Energy of the partition", len(result.energy))
+
+
+def draw_dimensions(axes: Any, result: Selection) -> None:
+    history = result.dims_history
+    if history.size:
+        survives = history[-1] > 0
+        colours = set_colours(np.where(survives, np.cumsum(survives) - 1, -1))
+        edges, tops = 0.5 + np.arange(len(history) + 1), np.cumsum(history, axis=1)
+        for top, dims, colour in zip(tops.T, history.T, colours, strict=True):
+            style = {"facecolor": colour, "edgecolor": "white", "linewidth": 0.5}
+            axes.stairs(top, edges, baseline=top - dims, fill=True, **style)
+        axes.locator_params("y", integer=True)
+    _over_iterations(axes, "Dimensions of the sets, stacked", len(history))
+
+
+def draw_error_curve(axes: Any, result: Selection) -> None:
+    curve, r = result.error_curve, len(result.columns)
+    label = "first columns" + " (estimate)" * result.error_is_estimate
+    axes.plot(1 + np.arange(len(curve)), curve, ".-" if r < 40 else "-", color=LINE, label=label)
+    if result.svd_error_estimate > 0:
+        best = f"rank-{r} SVD (estimate)"
+        axes.axhline(result.svd_error_estimate, color="grey", linestyle="--", label=best)
+    positive = curve[curve > 0]
+    if len(positive) and positive.max() > 30 * positive.min():
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(bottom=0)
+    axes.set(title="Relative error", xlabel="number of columns")
+    axes.locator_params("x", integer=True, min_n_ticks=1)
+    axes.legend(frameon=False)
+
+
+def _over_iterations(axes: Any, title: str, count: int) -> None:
+    axes.set(title=title, xlabel="iteration", xlim=(0.5, max(count, 1) + 0.5))
+    axes.locator_params("x", integer=True, min_n_ticks=1)
+    if not count:
+        axes.set(xticks=[], yticks=[])
+        axes.text(0.5, 0.5, "not partitioned", ha="center", transform=axes.transAxes)

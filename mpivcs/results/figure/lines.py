@@ -1,0 +1,78 @@
+"""The sets and the remaining error along a line: of time, or of column numbers."""
+
+from typing import Any
+
+import numpy as np
+
+from mpivcs.io.dates import format_dates, is_time
+from mpivcs.matrix.grid import Grid
+from mpivcs.results.figure.geography import axis_values
+from mpivcs.results.figure.style import (
+    LINE,
+    error_title,
+    literal,
+    mark_chosen,
+    rms_errors,
+    set_colours,
+)
+from mpivcs.results.selection import Selection
+
+_BINS = 1000
+
+
+def draw_lines(sets_axes: Any, errors_axes: Any, result: Selection) -> None:
+    grid = result.description.column_grid
+    dims = [dim for dim, length in zip(grid.dims, grid.shape, strict=True) if length > 1]
+    dim = dims[0] if len(dims) == 1 and dims[0] in grid.coords else None
+    x = np.arange(grid.size, dtype=float) if dim is None else axis_values(grid, dim)
+    is_timeline = dim is not None and is_time(dim, grid.coords[dim].attrs)
+    _draw_sets(sets_axes, result, x)
+    sets_axes.set_title(f"Chosen {'time steps' if is_timeline else 'columns'} and Voronoi sets")
+    _draw_errors(errors_axes, result, x)
+    errors_axes.sharex(sets_axes)
+    errors_axes.set_xlabel(literal(dim or "column"))
+    sets_axes.tick_params(labelbottom=False)
+    if dim is not None and np.array_equal(x, grid.coords[dim].values):
+        _label_dates(errors_axes, grid, dim)
+
+
+def _draw_sets(axes: Any, result: Selection, x: np.ndarray) -> None:
+    """One lane for each set, with a stroke wherever it has members."""
+    kept, count = result.labels >= 0, int(result.labels.max()) + 1
+    bins = ((x - x.min()) / (np.ptp(x) or 1) * (_BINS - 1)).round().astype(int)
+    members = np.bincount(result.labels[kept] * _BINS + bins[kept], minlength=count * _BINS)
+    members = members.reshape(count, _BINS)
+    lanes, places = np.nonzero(members)
+    share = members[lanes, places] / members.sum(axis=0)[places]
+    colours = np.column_stack([set_colours(lanes), 0.2 + 0.8 * share / share.max()])
+    width = float(np.clip(700 / len(x), 1, 12))
+    strokes = x.min() + places * np.ptp(x) / (_BINS - 1)
+    axes.vlines(strokes, lanes - 0.4, lanes + 0.4, colours, linewidths=width)
+    mark_chosen(axes, x[result.columns], result.labels[result.columns])
+    axes.set(ylabel="set", ylim=(-0.6, count - 0.4), xmargin=0.01)
+    axes.locator_params("y", integer=True, min_n_ticks=1)
+
+
+def _draw_errors(axes: Any, result: Selection, x: np.ndarray) -> None:
+    order = np.argsort(x)
+    errors, starts = rms_errors(result)[order], np.arange(0, len(x), -(-len(x) // _BINS))
+    if len(starts) == len(x):
+        axes.plot(x[order], errors, ".-", color=LINE, linewidth=0.8, markersize=2)
+    else:
+        low, high = np.fmin.reduceat(errors, starts), np.fmax.reduceat(errors, starts)
+        counts = np.add.reduceat(np.isfinite(errors), starts)
+        mean = np.add.reduceat(np.nan_to_num(errors), starts) / np.where(counts, counts, np.nan)
+        axes.fill_between(x[order[starts]], low, high, color=LINE, alpha=0.25, lw=0, label="range")
+        axes.plot(x[order[starts]], mean, color=LINE, linewidth=0.8, label="mean")
+        axes.legend(loc="upper right", ncols=2)
+    axes.set(title="Remaining error", ylabel=error_title(result), ylim=(0, None), xmargin=0.01)
+
+
+def _label_dates(axes: Any, grid: Grid, dim: str) -> None:
+    """At actual steps, since matplotlib's own dates know only one calendar."""
+    times = np.sort(grid.coords[dim].values)
+    ticks = np.unique(times[np.linspace(0, len(times) - 1, 7).round().astype(int)])
+    if (dates := format_dates(ticks, grid.coords[dim].attrs)) is None:
+        return
+    days = [date.replace("T", " ").partition(" ")[0] for date in dates]
+    axes.set_xticks(ticks, days if len(set(days)) == len(days) else dates)

@@ -1,0 +1,93 @@
+"""The sets and the remaining error on a map."""
+
+from typing import Any
+
+import numpy as np
+
+from mpivcs.matrix.grid import Grid
+from mpivcs.results.figure.geography import Plane
+from mpivcs.results.figure.style import (
+    DROPPED,
+    error_title,
+    literal,
+    mark_chosen,
+    rms_errors,
+    set_colours,
+)
+from mpivcs.results.selection import Selection
+from mpivcs.results.table import locations
+
+
+def draw_maps(sets_axes: Any, errors_axes: Any, result: Selection, plane: Plane) -> None:
+    grid = result.description.column_grid
+    columns = _by_layer(grid, plane)
+    layers, points = np.divmod(np.argsort(columns.ravel())[result.columns], columns.shape[1])
+    layer = int(np.bincount(layers).argmax())
+    _paint(sets_axes, plane, set_colours(result.labels[columns[layer]]))
+    here, elsewhere = points[layers == layer], points[layers != layer]
+    mark_chosen(sets_axes, plane.x[here], plane.y[here])
+    title = "Chosen points and Voronoi sets"
+    if len(columns) > 1:
+        mark_chosen(sets_axes, plane.x[elsewhere], plane.y[elsewhere], "white", alpha=0.8)
+        sets_axes.collections[-1].set_zorder(2)
+        title += f" at {_layer_name(grid, plane, columns[layer, :1])}\n(white: chosen elsewhere)"
+    sets_axes.set_title(title)
+    _draw_errors(errors_axes, result, plane, rms_errors(result)[columns])
+    mark_chosen(errors_axes, plane.x[points], plane.y[points], "white")
+    for axes in sets_axes, errors_axes:
+        axes.set(xlabel=literal(plane.titles[0]), ylabel=literal(plane.titles[1]))
+        axes.set_box_aspect(height_over_width(plane))
+        if not plane.is_geographic and plane.dims[0] not in grid.coords:
+            axes.invert_yaxis()  # As images and matrices are shown.
+
+
+def height_over_width(plane: Plane) -> float:
+    """True to the ground, within the limits of what can be read."""
+    if plane.is_geographic:
+        south, north = np.nanmin(plane.y), np.nanmax(plane.y)
+        width = (np.nanmax(plane.x) - np.nanmin(plane.x)) * np.cos(np.radians(south + north) / 2)
+        ratio = (north - south) / width if width > 0 else 1
+    else:
+        ratio = len(np.unique(plane.y)) / len(np.unique(plane.x))
+    return float(np.clip(ratio, 0.16, 1))
+
+
+def _draw_errors(axes: Any, result: Selection, plane: Plane, layered: np.ndarray) -> None:
+    counts = np.isfinite(layered).sum(axis=0)
+    errors = np.hypot.reduce(np.nan_to_num(layered)) / np.sqrt(np.where(counts, counts, np.nan))
+    axes.set_title("Remaining error" + (f", over all {len(layered)} layers" * (len(layered) > 1)))
+    # A few outliers must not wash out the rest.
+    top = np.nanquantile(errors, 0.995) if counts.any() else 0
+    painted = _paint(axes, plane, errors, cmap="viridis", vmin=0, vmax=top or 1)
+    painted.set_cmap(painted.get_cmap().with_extremes(bad=DROPPED))
+    bar = axes.inset_axes([1.015, 0, 0.025, 1])
+    axes.figure.colorbar(painted, cax=bar, label=error_title(result))
+
+
+def _paint(axes: Any, plane: Plane, values: np.ndarray, **colouring: Any) -> Any:
+    """Show a number or an RGB colour at each point."""
+    if plane.pixels is None:
+        size = float(np.clip(30000 / len(values), 10, 160))
+        return axes.scatter(plane.x, plane.y, size, values, plotnonfinite=True, **colouring)
+    image = values[plane.pixels]
+    image[plane.pixels < 0] = DROPPED if values.ndim == 2 else np.nan
+    placement = {"extent": plane.extent, "origin": "lower", "aspect": "auto"}
+    return axes.imshow(image, interpolation="nearest", **placement, **colouring)
+
+
+def _by_layer(grid: Grid, plane: Plane) -> np.ndarray:
+    """The flat column index of each (layer, point); a layer fixes all the other dimensions."""
+    shown = [grid.dims.index(dim) for dim in plane.dims]
+    columns = np.moveaxis(np.arange(grid.size).reshape(grid.shape), shown, range(-len(shown), 0))
+    return columns.reshape(-1, len(plane.x))
+
+
+def _layer_name(grid: Grid, plane: Plane, column: np.ndarray) -> str:
+    located, indices = locations(grid, column), np.unravel_index(column[0], grid.shape)
+    return literal(
+        ", ".join(
+            f"{dim} = {located[dim][0] if dim in located else index}"
+            for dim, index, length in zip(grid.dims, indices, grid.shape, strict=True)
+            if dim not in plane.dims and length > 1
+        )
+    )

@@ -1,0 +1,57 @@
+"""The panels on one page, and the page in a file."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+from mpivcs.errors import InputError, import_extra
+from mpivcs.io.outputs import StrPath, write_bytes
+from mpivcs.results.figure import history
+from mpivcs.results.figure.geography import find_plane
+from mpivcs.results.figure.lines import draw_lines
+from mpivcs.results.figure.maps import draw_maps, height_over_width
+from mpivcs.results.figure.style import literal
+from mpivcs.results.selection import Selection
+from mpivcs.results.summary import headline
+
+FORMATS = ("png", "pdf", "svg")
+
+# In inches.
+_WIDTH = 12.0
+_HISTORY_HEIGHT = 2.9
+_MAP_MARGIN = 0.9
+
+
+def picture_format(path: StrPath) -> str:
+    suffix = Path(path).suffix.lower().removeprefix(".")
+    if suffix not in FORMATS:
+        raise InputError(f"The picture's name '{path}' must end in .{' or .'.join(FORMATS)}.")
+    return suffix
+
+
+def save_figure(result: Selection, path: StrPath, overwrite: bool = False) -> None:
+    picture = io.BytesIO()
+    draw(result).savefig(picture, format=picture_format(path), dpi=130)
+    write_bytes(path, picture.getvalue(), overwrite)
+
+
+def draw(result: Selection) -> Any:
+    """A matplotlib Figure of a whole result. It bypasses pyplot, and so needs no display."""
+    figure = import_extra("matplotlib.figure", "plot", "Plotting").Figure(layout="constrained")
+    plane = find_plane(result.description.column_grid)
+    aspect = height_over_width(plane) if plane else 0.17
+    is_stacked = aspect < 0.35
+    height = 2 * (10.2 * aspect + _MAP_MARGIN) if is_stacked else 4.8 * aspect + _MAP_MARGIN
+    figure.set_size_inches(_WIDTH, height + _HISTORY_HEIGHT + 0.4)
+    top, bottom = figure.subfigures(2, height_ratios=[height, _HISTORY_HEIGHT])
+    sets_axes, errors_axes = top.subplots(2, 1) if is_stacked else top.subplots(1, 2)
+    if plane:
+        draw_maps(sets_axes, errors_axes, result, plane)
+    else:
+        draw_lines(sets_axes, errors_axes, result)
+    panels = history.draw_energy, history.draw_dimensions, history.draw_error_curve
+    for draw_panel, axes in zip(panels, bottom.subplots(1, 3), strict=True):
+        draw_panel(axes, result)
+    error = f"{result.relative_error:.4g}" + " (estimate)" * result.error_is_estimate
+    figure.suptitle(f"{literal(headline(result))}: relative error {error}", fontweight="bold")
+    return figure

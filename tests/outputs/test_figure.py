@@ -1,0 +1,92 @@
+"""Pictures put each column where it belongs, on every kind of grid."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+from mpivcs.matrix.grid import Coordinate, Grid
+from mpivcs.results.figure.geography import find_plane
+from mpivcs.results.figure.page import draw, save_figure
+from mpivcs.results.figure.style import DROPPED, rms_errors, set_colours
+from tests.outputs.records import EAST, MAP, NORTH, TIME, data, record
+
+
+def located(dims, latitudes, longitudes):
+    coords = {"y": Coordinate(dims, latitudes, NORTH), "x": Coordinate(dims, longitudes, EAST)}
+    return Grid(dims, latitudes.shape, coords)
+
+
+def across_the_date_line():
+    j, i = np.mgrid[:5, :7]
+    return located(("j", "i"), 10.0 + 4 * j + i, (165.0 + 5 * i - j + 180) % 360 - 180)
+
+
+def scattered(count):
+    random = np.random.default_rng(0)
+    return located(("station",), random.uniform(40, 60, count), random.uniform(0, 30, count))
+
+
+def colour_at(axes, x, y):
+    (image,) = axes.images
+    (west, east, south, north), pixels = image.get_extent(), image.get_array()
+    row = min(int((y - south) / (north - south) * pixels.shape[0]), pixels.shape[0] - 1)
+    column = min(int((x - west) / (east - west) * pixels.shape[1]), pixels.shape[1] - 1)
+    return np.asarray(pixels[row, column])
+
+
+@pytest.mark.parametrize(
+    "grid", [MAP, Grid(("lon", "lat"), (7, 5), MAP.coords), across_the_date_line()]
+)
+def test_points_lie_on_the_colour_of_their_set(grid):
+    result = record(TIME, grid)
+    axes = draw(result).axes[0]
+    points = axes.collections[0].get_offsets()
+    latitudes, longitudes = list(result.coordinates.values())[:2]
+    np.testing.assert_allclose(points % 360, np.column_stack([longitudes, latitudes]) % 360)
+    colours = [colour_at(axes, *point) for point in points]
+    np.testing.assert_allclose(colours, set_colours(result.labels[result.columns]))
+    assert np.ptp(axes.get_xlim()) < 40
+
+
+def test_dropped_columns_are_grey():
+    np.testing.assert_allclose(colour_at(draw(record()).axes[0], 1.1, -30), DROPPED)
+
+
+def test_errors_are_shown_in_physical_units():
+    result, A = record(), data()
+    residual = np.delete(A - result.reconstruct(A[:, result.columns]).reshape(A.shape), 3, axis=0)
+    mean_square = np.average(residual**2, axis=0, weights=np.delete(result.row_weights, 3))
+    np.testing.assert_allclose(rms_errors(result), np.sqrt(mean_square), atol=1e-10)
+
+
+def test_the_level_with_most_points_is_shown():
+    level = Coordinate(("level",), np.array([850, 500]))
+    grid = Grid(("level", "lat", "lon"), (2, 5, 7), {**MAP.coords, "level": level})
+    axes = draw(record(TIME, grid, chosen=(8, 40, 50, 69))).axes[0]
+    assert "level = 500" in axes.get_title()
+    assert [len(points.get_offsets()) for points in axes.collections] == [3, 1]
+
+
+def test_time_steps_get_dates():
+    axes = draw(record(MAP, TIME, chosen=(8, 2))).axes[1]
+    assert axes.get_xticklabels()[-1].get_text() == "2000-12-01"
+
+
+def test_many_scattered_points_become_a_surface():
+    assert find_plane(scattered(50)).pixels is None
+    assert (find_plane(scattered(5000)).pixels >= 0).mean() > 0.99
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("grid", [scattered(40), Grid(("$x^",), (1_000_000,))], ids=["dots", "1e6"])
+def test_a_picture_is_written(grid, tmp_path):
+    result = record(Grid(("row",), (5,)), grid, dtype=np.float32, chosen=(8, 2))
+    result = dataclasses.replace(
+        result,
+        energy=np.empty(0),
+        dims_history=np.empty((0, 1), int),
+        description=dataclasses.replace(result.description, variable="$\\nonsense$"),
+    )
+    save_figure(result, tmp_path / "picture.png")
+    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
