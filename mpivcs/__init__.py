@@ -1,0 +1,49 @@
+"""Column subset selection and CUR for very large matrices, with Voronoi partitions and MPI."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mpivcs.errors import InputError, Interrupted, MpivcsWarning
+from mpivcs.version import __version__
+
+if TYPE_CHECKING:
+    from mpivcs import estimator as estimator
+    from mpivcs.api import cur, select_columns
+    from mpivcs.io.inputs import open_matrix
+    from mpivcs.results.selection import CUR, Selection
+    from mpivcs.results.storage import load
+
+__all__ = [
+    "CUR",
+    "InputError",
+    "Interrupted",
+    "MpivcsWarning",
+    "Selection",
+    "__version__",
+    "cur",
+    "load",
+    "open_matrix",
+    "select_columns",
+]
+
+# Loaded on first use: the command must set the BLAS threads before NumPy is imported.
+_HOMES = {
+    "CUR": "results.selection",
+    "Selection": "results.selection",
+    "cur": "api",
+    "load": "results.storage",
+    "open_matrix": "io.inputs",
+    "select_columns": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "estimator":
+        return importlib.import_module("mpivcs.estimator")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mpivcs' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"mpivcs.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -153,6 +153,9 @@ class Team:
 
         The block must hold no collective.
         """
+        if self.size == 1:  # Such a team may be part of a larger one, which has agreed to nothing.
+            yield
+            return
         failure: Exception | None = None
         try:
             yield

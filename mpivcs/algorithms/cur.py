@@ -1,0 +1,62 @@
+"""What CUR adds to column selection: the aim of the rows, and U."""
+
+import numpy as np
+
+from mpivcs.algorithms.exchange import Target
+from mpivcs.algorithms.fit import Fit
+from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE
+from mpivcs.algorithms.sketching import Sketched
+from mpivcs.matrix.passes import energies
+from mpivcs.parallel.ownership import pieces
+from mpivcs.parallel.qr import adjoint, double, epsilon, orthonormalize
+
+
+def row_target(sketched: Sketched, columns: np.ndarray) -> Target:
+    """Collective. ‖A − CUR‖² = ‖A − CC⁺A‖² + ‖CC⁺A(I − R⁺R)‖², so rows need only explain CC⁺A."""
+    rows, core = sketched.rows, sketched.core
+    assert rows is not None
+    if core is None:
+        return Target(rows.factor, rows.total_leftover, rows.noise)
+    chosen = sketched.columns.columns(columns)
+    factor = rows.team.on_root(lambda: (adjoint(np.linalg.qr(chosen)[0]) @ core).conj())
+    return Target(factor, 0.0, rows.noise)
+
+
+def linking_matrix(fit: Fit) -> tuple[np.ndarray, float]:
+    """Collective. U = C⁺AR⁺ and the relative error of C·U·R, from the fit alone.
+
+    With C = Q·T and Rᵀ = P·S, U = T⁻¹·(Qᴴ A P̄)·S⁻ᵀ. If T and S are ill-conditioned, merely
+    rounding that U spoils the product. Truncating their inverses is then better, so the U with
+    the lowest error, measured as it is stored, is returned.
+    """
+    team, wide = fit.team, double(fit.coordinates.dtype)
+    basis, row_triangle = orthonormalize(team, fit.taken_rows.astype(wide))
+    parts = list(pieces(len(basis), COLUMNS_AT_ONCE))
+    core = np.zeros((basis.shape[1], fit.coordinates.shape[1]), wide)
+    for part in parts:
+        core += adjoint(basis[part]) @ fit.coordinates[part]
+    core = team.sum(core)
+    outside = sum(energies(fit.coordinates[part] - basis[part] @ core).sum() for part in parts)
+    link, inside = team.on_root(lambda: _best_link(fit.triangle, core.T, row_triangle.T))
+    squared_error = fit.squared_error + team.sum(float(outside)) + inside
+    return link, (squared_error / fit.energy) ** 0.5
+
+
+def _best_link(left: np.ndarray, core: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, float]:
+    """The U that brings left·U·right closest to the core, and their squared distance."""
+    column_norms, row_norms = np.linalg.norm(left, axis=0), np.linalg.norm(right, axis=1)
+    left_u, left_values, left_v = np.linalg.svd(left / column_norms, full_matrices=False)
+    right_u, right_values, right_v = np.linalg.svd(right / row_norms[:, None], full_matrices=False)
+    rotated = adjoint(left_u) @ core @ adjoint(right_v)
+    sizes = np.outer(left_values, right_values)
+    best: tuple[np.ndarray, float] | None = None
+    for cutoff in [0, *(sizes.max() * epsilon(core.dtype) * 10.0 ** np.arange(-4, 5))]:
+        if cutoff and cutoff < sizes.min():
+            continue
+        middle = np.divide(rotated, sizes, out=np.zeros_like(rotated), where=sizes > cutoff)
+        link = adjoint(left_v) @ middle @ adjoint(right_u) / np.outer(column_norms, row_norms)
+        distance = float(energies(left @ link @ right - core).sum())
+        if best is None or distance < best[1]:
+            best = link, distance
+    assert best is not None
+    return best

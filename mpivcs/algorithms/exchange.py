@@ -1,0 +1,196 @@
+"""The algebra of swapping one chosen column for another. All of it is small and local.
+
+A column is modelled as x = (y, √t·e), e being a direction of its own. The target B stands for
+all columns at once: BBᴴ = YYᴴ beside their leftovers. For a chosen position i, u_i is the unit
+vector in the chosen span that only this column brings. For a candidate j, e_j is its residual.
+Swapping them lowers the squared error by
+
+    (g + 2·Re(ᾱh) − nL) / (n + |α|²),
+
+with n = ‖e_j‖², g = ‖Bᴴe_j‖², L = ‖Bᴴu_i‖², α = u_iᴴx_j and h = (Bᴴu_i)ᴴ(Bᴴe_j). Every term
+comes from explicit residuals, so each keeps its accuracy however small the error is.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpivcs.matrix.passes import energies
+from mpivcs.parallel.qr import adjoint, invert_triangle
+
+# In units of the squared error. Rounded to float32 after adding this, gains that differ by
+# rounding alone are equal, and the first wins on any number of ranks.
+_RANKING_OFFSET = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Some columns of the sketch, in double."""
+
+    index: np.ndarray
+    vectors: np.ndarray  # l × size
+    leftover: np.ndarray
+
+    def take(self, positions: np.ndarray) -> "Pool":
+        return Pool(self.index[positions], self.vectors[:, positions], self.leftover[positions])
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What the chosen columns should explain."""
+
+    factor: np.ndarray  # Bᴴ on the sketch's coordinates.
+    leftover: float  # The energy outside the sketch; zero if that is no part of the target.
+    noise: float  # A residual this small, relative to its column, is rounding.
+
+    @property
+    def own_weight(self) -> float:
+        """How far a column's own leftover counts as explained by choosing it."""
+        return float(self.leftover > 0)
+
+
+class Frame:
+    """A choice of columns, factored."""
+
+    def __init__(self, chosen: Pool, target: Target) -> None:
+        size, r = chosen.vectors.shape
+        roots = np.sqrt(chosen.leftover)
+        basis, triangle = np.linalg.qr(np.vstack([chosen.vectors, np.diag(roots)]), "complete")
+        duals = basis[:, :r] @ adjoint(invert_triangle(triangle[:r]))
+        duals /= np.linalg.norm(duals, axis=0)
+
+        def seen_by_target(vectors: np.ndarray) -> np.ndarray:
+            own = target.own_weight * roots[:, None] * vectors[size:]
+            return np.vstack([target.factor @ vectors[:size], own])
+
+        self.duals = duals  # u_i
+        self.complement = basis[:size, r:]  # Takes y to the coordinates of its residual.
+        self.target_duals = seen_by_target(duals)
+        self.target_complement = seen_by_target(basis[:, r:])
+        unchosen = max(target.leftover - target.own_weight * chosen.leftover.sum(), 0.0)
+        self.error = float(energies(self.target_complement).sum() + unchosen)  # Squared.
+
+
+def ranking(gains: np.ndarray) -> np.ndarray:
+    """Relative gains, rounded for comparison."""
+    return (gains + _RANKING_OFFSET).astype(np.float32, copy=False)
+
+
+class Tableau:
+    """Tries swaps among a few positions and candidates, without factoring anew.
+
+    Stands for one vector per column: u_i if it is chosen, else e_j. `gram` is the Gram matrix
+    under Goodnight's sweep operator, whose pivots say how these vectors change; `seen` is their
+    Gram matrix as the target sees them.
+    """
+
+    def __init__(
+        self, frame: Frame, chosen: Pool, positions: np.ndarray, candidates: Pool, target: Target
+    ) -> None:
+        size, count, leftover = len(chosen.vectors), len(positions), candidates.leftover
+        residuals = adjoint(frame.complement) @ candidates.vectors
+        duals = frame.duals[:, positions]
+        self.gram = _swept(duals, adjoint(duals[:size]) @ candidates.vectors, residuals)
+        seen = np.hstack([frame.target_duals[:, positions], frame.target_complement @ residuals])
+        self.seen = adjoint(seen) @ seen / frame.error
+        others = np.arange(count, len(self.gram))
+        self.gram[others, others] += leftover
+        self.seen[others, others] += target.own_weight * leftover**2 / frame.error
+        # In the model, a copy of a chosen column has a leftover of its own, and so seems of use.
+        # A second tableau, of the sketch alone, shows that it is none.
+        self.bare, dual_scales = _bare_tableau(chosen.vectors, positions, candidates.vectors)
+        lengths = np.concatenate(
+            [dual_scales**2 * energies(chosen.vectors[:, positions]), energies(candidates.vectors)]
+        )
+        starts = np.abs(self.bare.diagonal()) + energies(self.bare[:count]) * (
+            np.arange(len(lengths)) >= count
+        )
+        self.floors = (4 * target.noise) ** 2 * lengths + 1e-9 * starts
+        self.slots = np.arange(count)  # For each position, the column that now holds it.
+
+    def improve(self, threshold: float, most_swaps: int) -> None:
+        """Make the best swap until none gains `threshold` of the squared error."""
+        for _ in range(most_swaps):
+            gains = self.gains()
+            position, column = np.unravel_index(np.argmax(ranking(gains)), gains.shape)
+            if not gains[position, column] > threshold:
+                return
+            self.swap(int(position), int(column))
+
+    def gains(self) -> np.ndarray:
+        """Positions × columns, relative to the squared error at the start."""
+        slots = self.slots
+        norms, seen_norms = self.gram.diagonal().real, self.seen.diagonal().real
+        weights = self.gram[slots] / -norms[slots, None]  # α, for duals of any length
+        gain = seen_norms + 2 * (weights.conj() * self.seen[slots]).real
+        gain -= np.outer(seen_norms[slots] / -norms[slots], norms)
+        freed = norms + np.abs(weights) ** 2 * -norms[slots, None]
+        bare_norms = self.bare.diagonal().real
+        bare_freed = bare_norms + np.abs(self.bare[slots]) ** 2 / -bare_norms[slots, None]
+        allowed = (bare_freed > self.floors) & (freed > 0)
+        allowed[:, slots] = False
+        return np.divide(gain, freed, out=np.full(gain.shape, -1.0), where=allowed)
+
+    def swap(self, position: int, column: int) -> None:
+        # Out before in: a candidate close to the leaving column would be a tiny pivot.
+        for pivot, sign in ((self.slots[position], -1), (column, 1)):
+            self._transform_seen(pivot, sign)
+            _sweep(self.gram, pivot, sign)
+            _sweep(self.bare, pivot, sign)
+        self.slots[position] = column
+
+    def _transform_seen(self, pivot: int, sign: int) -> None:
+        """Each vector loses a multiple of the pivot's, and that one is rescaled."""
+        seen, size = self.seen, self.gram[pivot, pivot].real
+        multiples, row, corner = (
+            self.gram[pivot] / size,
+            seen[pivot].copy(),
+            seen[pivot, pivot].real,
+        )
+        half = row - corner / 2 * multiples
+        seen -= adjoint(np.array([multiples, half])) @ np.array([half, multiples])
+        seen[pivot] = (row - corner * multiples) * (sign / size)
+        seen[:, pivot] = seen[pivot].conj()
+        seen[pivot, pivot] = corner / size**2
+
+
+def _sweep(gram: np.ndarray, pivot: int, sign: int) -> None:
+    size, row = gram[pivot, pivot].real, gram[pivot].copy()
+    gram -= np.outer(row.conj(), row / size)
+    gram[pivot] = row * (sign / size)
+    gram[:, pivot] = gram[pivot].conj()
+    gram[pivot, pivot] = -1 / size
+
+
+def _swept(duals: np.ndarray, weights: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    inside, outside = -adjoint(duals) @ duals, adjoint(residuals) @ residuals
+    return np.block([[inside, weights], [adjoint(weights), outside]])
+
+
+def _bare_tableau(
+    chosen: np.ndarray, positions: np.ndarray, candidates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The swept Gram matrix without leftovers, and the lengths that its duals had."""
+    r = chosen.shape[1]
+    basis, triangle = np.linalg.qr(chosen, "complete")
+    duals = basis[:, :r] @ adjoint(invert_triangle(triangle[:r])[positions])
+    lengths = np.linalg.norm(duals, axis=0)
+    duals /= lengths
+    return _swept(duals, adjoint(duals) @ candidates, adjoint(basis[:, r:]) @ candidates), lengths
+
+
+def order_by_usefulness(chosen: Pool, target: Target, fixed: int) -> np.ndarray:
+    """Positions such that each column explains the most that those before it have left."""
+    basis, columns = np.linalg.qr(chosen.vectors)
+    seen = np.linalg.qr(target.factor @ basis, mode="r") @ columns
+    order: list[int] = []
+    for step in range(len(chosen.index)):
+        norms = energies(columns)
+        gains = energies(seen) / np.where(norms > 0, norms + chosen.leftover, np.inf)
+        gains[order] = -1
+        best = step if step < fixed else int(np.argmax(gains >= gains.max() * (1 - 1e-6)))
+        order.append(best)
+        multiples = adjoint(columns[:, best]) @ columns / (norms[best] or 1)
+        seen -= np.outer(seen[:, best], multiples)
+        columns -= np.outer(columns[:, best], multiples)
+    return np.array(order)

@@ -1,0 +1,119 @@
+"""The last pass: coefficients and exact errors of the chosen columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from mpivcs.algorithms.projection import Projection, Span, project, subtraction_is_safe
+from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE
+from mpivcs.matrix.layout import COLUMNS
+from mpivcs.matrix.passes import energies
+from mpivcs.matrix.prepared import PreparedMatrix
+from mpivcs.parallel.ownership import pieces
+from mpivcs.parallel.team import Team
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A ≈ Q·B with C = QR. Arrays of columns cover this rank's block; all is in prepared units."""
+
+    team: Team
+    columns: np.ndarray
+    C: np.ndarray  # The rows that the layout gives this rank.
+    triangle: np.ndarray  # R
+    coordinates: np.ndarray  # Bᵀ
+    leftover: np.ndarray
+    taken_rows: np.ndarray  # For CUR: the chosen rows, transposed.
+    energy: float  # ‖A‖²
+    squared_error: float
+
+    @property
+    def relative_error(self) -> float:
+        return (self.squared_error / self.energy) ** 0.5
+
+    def error_curve(self) -> np.ndarray:
+        """Collective. The relative error with the first 1, 2, … columns."""
+        explained = self.team.sum(energies(self.coordinates))
+        later = np.append(np.cumsum(explained[:0:-1])[::-1], 0)
+        return np.sqrt((self.squared_error + later) / self.energy)
+
+    def restricted_to(self, positions: np.ndarray) -> "Fit":
+        """Collective. The fit of some of the columns, without another pass."""
+        count = len(positions)
+        rotation, triangle = self.team.on_root(
+            lambda: np.linalg.qr(self.triangle[:, positions], "complete")
+        )
+        rotation = rotation.conj().astype(self.coordinates.dtype)
+        coordinates = np.empty((len(self.leftover), count), rotation.dtype)
+        leftover = self.leftover.copy()
+        for part in pieces(len(leftover), COLUMNS_AT_ONCE):
+            rotated = self.coordinates[part] @ rotation
+            coordinates[part] = rotated[:, :count]
+            leftover[part] += energies(rotated[:, count:], COLUMNS)
+        return Fit(
+            self.team,
+            self.columns[positions],
+            self.C[:, positions],
+            triangle[:count],
+            coordinates,
+            leftover,
+            self.taken_rows,
+            self.energy,
+            self.team.sum(float(leftover.sum())),
+        )
+
+    def set_errors(self, labels: np.ndarray, chosen_labels: np.ndarray, sets: int) -> np.ndarray:
+        """Collective. ‖(I − C_iC_i⁺)V_i‖ / ‖A‖, where C_i holds the chosen columns of set V_i."""
+        squares = np.zeros(sets)
+        for number in range(sets):
+            basis = np.linalg.qr(self.triangle[:, chosen_labels == number])[0]
+            basis = basis.astype(self.coordinates.dtype)
+            members = np.flatnonzero(labels == number)
+            squares[number] = self.leftover[members].sum()
+            for part in pieces(len(members), COLUMNS_AT_ONCE):
+                points = self.coordinates[members[part]]
+                points -= (points @ basis.conj()) @ basis.T
+                squares[number] += energies(points).sum()
+        return np.sqrt(self.team.sum(squares) / self.energy)
+
+    def into_coefficients(self) -> np.ndarray:
+        """C⁺A = R⁻¹B, in the memory of the coordinates."""
+        triangle = self.triangle.astype(self.coordinates.dtype)
+        if not self.coordinates.size:
+            return self.coordinates.T
+        return scipy.linalg.solve_triangular(
+            triangle, self.coordinates.T, overwrite_b=True, check_finite=False
+        )
+
+
+def fit_columns(
+    matrix: PreparedMatrix,
+    columns: np.ndarray,
+    expected_error: float,
+    name: str,
+    rows: np.ndarray | None = None,
+) -> Fit:
+    """Collective. One pass, or two if the error is too far below the expected one to trust."""
+    span, layout = Span.of_columns(matrix, columns), matrix.layout
+    explicit = not subtraction_is_safe(expected_error**2 / 2, matrix.dtype)
+    projection = project(matrix, span, name, explicit=explicit, rows=rows)
+    squared_error = _total_leftover(matrix, projection)
+    if not explicit and not subtraction_is_safe(squared_error / matrix.energy(), matrix.dtype):
+        del projection
+        return fit_columns(matrix, columns, 0.0, f"{name} again", rows)
+    return Fit(
+        layout.team,
+        columns,
+        projection.spanning,
+        projection.triangle,
+        layout.to_block(projection.coordinates),
+        layout.to_block(projection.leftover),
+        layout.to_block(projection.taken_rows),
+        matrix.energy(),
+        squared_error,
+    )
+
+
+def _total_leftover(matrix: PreparedMatrix, projection: Projection) -> float:
+    return float(matrix.layout.columns.team.sum(float(projection.leftover.sum())))

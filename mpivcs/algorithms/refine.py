@@ -1,0 +1,188 @@
+"""Exchange refinement: ranks nominate candidates for every position, and rank 0 tries them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpivcs.algorithms.exchange import Frame, Pool, Tableau, Target, order_by_usefulness, ranking
+from mpivcs.algorithms.sketch import Sketch
+from mpivcs.matrix.passes import energies
+from mpivcs.parallel.ownership import pieces
+from mpivcs.parallel.qr import adjoint
+from mpivcs.parallel.search import NOWHERE
+from mpivcs.parallel.streams import generator
+
+_NOMINEES = 5  # For each position: the best of each residue class of the columns.
+_POSITIONS_AT_ONCE = 40  # A tableau's cost grows with the square of this.
+_SCORES_AT_ONCE = 1 << 17
+_SMALLEST_GAIN = 1e-6  # Of the squared error.
+
+
+@dataclass(frozen=True)
+class Effort:
+    rounds: int
+    rtol: float  # Stop after a round that lowers the squared error by less than this fraction.
+    seed: int
+
+
+def estimate_error(sketch: Sketch, target: Target, columns: np.ndarray) -> float:
+    """Collective. The squared error of these columns on the sketch."""
+    chosen = _gather(sketch, columns)
+    return sketch.team.on_root(lambda: Frame(chosen, target).error)
+
+
+def refine(
+    sketch: Sketch,
+    target: Target,
+    columns: np.ndarray,
+    fixed: int,
+    eligible: np.ndarray,
+    effort: Effort,
+    after_round: Callable[[int], None],
+) -> np.ndarray:
+    """Collective. Columns that are no worse on the sketch, the most useful first.
+
+    The first `fixed` columns stay. Only those marked `eligible` may enter.
+    """
+    team, floor = sketch.team, sketch.floor
+    chosen = _gather(sketch, columns)
+    search = _Search(chosen, target, fixed, effort.seed) if team.is_root else None
+    for number in range(effort.rounds if fixed < len(columns) else 0):
+        scorer = team.on_root(lambda: search.scorer(floor, sketch.points.dtype))
+        if scorer is None:
+            break
+        nominees = _nominate(sketch, scorer, eligible & ~np.isin(sketch.index, columns))
+        pool = _gather(sketch, np.unique(nominees[nominees != NOWHERE]))
+        columns, gain = team.on_root(lambda: search.improve(pool, nominees, number))
+        after_round(number)
+        if gain <= effort.rtol:
+            break
+    return team.on_root(lambda: columns[order_by_usefulness(search.chosen, target, fixed)])
+
+
+def _gather(sketch: Sketch, columns: np.ndarray) -> Pool:
+    return Pool(columns, sketch.columns(columns), sketch.leftovers(columns))
+
+
+class _Scorer:
+    """The gains of all swaps, for many candidates, from one matrix product."""
+
+    def __init__(self, frame: Frame, target: Target, fixed: int, dtype: np.dtype) -> None:
+        real = np.finfo(dtype).dtype
+        # Lengths in units of the error keep fourth powers within the range of float32.
+        self._unit = unit = frame.error**0.5
+        seen, seen_duals = frame.target_complement / unit, frame.target_duals[:, fixed:] / unit
+        weights, rotation = np.linalg.eigh(adjoint(seen) @ seen)  # So that g = Σ weight·|e|².
+        to_residual = adjoint(frame.complement)
+        operators = [
+            adjoint(rotation) @ to_residual,
+            adjoint(frame.duals[: len(frame.complement), fixed:]),
+            2 * adjoint(seen_duals) @ seen @ to_residual,
+        ]
+        self._operator = (np.vstack(operators) / unit).astype(dtype)
+        self._sums = np.array([np.ones_like(weights), weights], real)
+        self._losses = energies(seen_duals).astype(real)[:, None]
+        self._target = target.own_weight, target.noise
+        self.positions = len(self._losses)
+
+    def gains(self, points: np.ndarray, norms: np.ndarray, leftover: np.ndarray) -> np.ndarray:
+        """Positions × candidates, relative to the squared error."""
+        own_weight, noise = self._target
+        products, size = self._operator @ points.T, self._sums.shape[1]
+        residuals, alpha, gain = np.split(products, [size, size + self.positions])
+        n, g = self._sums @ _squared(residuals)
+        leftover = leftover / self._unit**2
+        # Rounding acts as one more leftover, so that a dependent column gains nothing.
+        n += leftover + (4 * noise / self._unit) ** 2 * norms + np.finfo(n.dtype).tiny
+        g += own_weight * leftover**2
+        gain = np.multiply(alpha.conj(), gain, out=gain).real
+        gain += g
+        gain -= self._losses * n
+        freed = _squared(alpha)
+        freed += n
+        return np.divide(gain, freed, out=freed)
+
+
+def _squared(values: np.ndarray) -> np.ndarray:
+    """|values|², in place if they are real."""
+    if values.dtype.kind == "c":
+        return values.real**2 + values.imag**2
+    return np.square(values, out=values)
+
+
+def _nominate(sketch: Sketch, scorer: _Scorer, eligible: np.ndarray) -> np.ndarray:
+    """Collective. Classes × positions: the best column, or NOWHERE."""
+    best = np.full((_NOMINEES, scorer.positions), -np.inf, np.float32)
+    nominees = np.full(best.shape, NOWHERE)
+    for residue in range(_NOMINEES):
+        members = slice((residue - sketch.offset) % _NOMINEES, None, _NOMINEES)
+        points, norms, leftover, index, allowed = (
+            values[members]
+            for values in (
+                sketch.points,
+                sketch.squared_norms,
+                sketch.leftover,
+                sketch.index,
+                eligible,
+            )
+        )
+        for part in pieces(len(index), max(1024, _SCORES_AT_ONCE // scorer.positions)):
+            scores = ranking(scorer.gains(points[part], norms[part], leftover[part]))
+            scores[:, ~allowed[part]] = -np.inf
+            winners = scores.argmax(axis=1)
+            top = scores[np.arange(scorer.positions), winners]
+            better = top > best[residue]
+            best[residue, better], nominees[residue, better] = (
+                top[better],
+                index[part][winners[better]],
+            )
+    overall = sketch.team.max(best.copy())
+    return sketch.team.min(np.where(best == overall, nominees, NOWHERE))
+
+
+class _Search:
+    """Rank 0's state: the columns so far, and their factorisation."""
+
+    def __init__(self, chosen: Pool, target: Target, fixed: int, seed: int) -> None:
+        self.chosen, self._frame = chosen, Frame(chosen, target)
+        self._target, self._fixed, self._seed = target, fixed, seed
+
+    def scorer(self, floor: float, dtype: np.dtype) -> _Scorer | None:
+        """None if the error is down to rounding."""
+        if self._frame.error <= (4 * floor) ** 2:
+            return None
+        return _Scorer(self._frame, self._target, self._fixed, dtype)
+
+    def improve(self, pool: Pool, nominees: np.ndarray, number: int) -> tuple[np.ndarray, float]:
+        """The columns after one round, and the fraction of the squared error that it gained."""
+        before, free = self._frame.error, nominees.shape[1]
+        shuffled = generator(self._seed, "exchange", number).permutation(free)
+        for group in np.array_split(shuffled, -(-free // _POSITIONS_AT_ONCE)):
+            offered = np.isin(pool.index, nominees[:, group]) & ~np.isin(
+                pool.index, self.chosen.index
+            )
+            if offered.any() and self._frame.error > 0:
+                self._try(self._fixed + np.sort(group), pool.take(np.flatnonzero(offered)))
+        return self.chosen.index, 1 - self._frame.error / before
+
+    def _try(self, positions: np.ndarray, candidates: Pool) -> None:
+        chosen = self.chosen
+        tableau = Tableau(self._frame, chosen, positions, candidates, self._target)
+        tableau.improve(_SMALLEST_GAIN, most_swaps=4 * len(positions))
+        r = len(chosen.index)
+        sources = np.concatenate([positions, r + np.arange(len(candidates.index))])
+        picks = np.arange(r)
+        picks[positions] = sources[tableau.slots]
+        if (picks < r).all():
+            return
+        both = Pool(
+            *(
+                np.concatenate(pair, axis=-1)
+                for pair in zip(vars(chosen).values(), vars(candidates).values(), strict=True)
+            )
+        )
+        # Updates gather rounding errors, so a fresh factorisation has the last word.
+        frame = Frame(both.take(picks), self._target)
+        if frame.error < self._frame.error:
+            self.chosen, self._frame = both.take(picks), frame

@@ -1,0 +1,137 @@
+"""The small stand-in for A on which columns are chosen."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mpivcs.matrix.passes import energies
+from mpivcs.parallel import search
+from mpivcs.parallel.ownership import pieces
+from mpivcs.parallel.qr import adjoint, compress, double, epsilon, join_factors
+from mpivcs.parallel.team import Team
+
+COLUMNS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """This rank's columns y_j of the l×n sketch Y, less the dropped ones.
+
+    Each column of A is modelled as y_j plus a leftover that is orthogonal to all else.
+    """
+
+    team: Team
+    points: np.ndarray  # Yᵀ, so that each column is contiguous.
+    leftover: np.ndarray  # t_j, the energy of a_j that y_j lacks.
+    index: np.ndarray  # Global and ascending.
+    noise: float  # Relative to ‖Y‖, what rounding alone may have put into a singular value.
+
+    @property
+    def size(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def slack(self) -> float:
+        """Scores this close, in proportion, are a tie."""
+        return 0.1 * epsilon(self.points.dtype) ** 0.5
+
+    @cached_property
+    def squared_norms(self) -> np.ndarray:
+        return energies(self.points, axis=1)
+
+    @cached_property
+    def count(self) -> int:
+        """Collective the first time, like the properties below."""
+        return int(self.team.sum(len(self.index)))
+
+    @cached_property
+    def offset(self) -> int:
+        """How many columns the lower ranks hold."""
+        return sum(self.team.allgather(len(self.index))[: self.team.rank])
+
+    @cached_property
+    def total_leftover(self) -> float:
+        return float(self.team.sum(float(self.leftover.sum())))
+
+    @cached_property
+    def factor(self) -> np.ndarray:
+        """F, at most l×l and replicated, with FᴴF = YYᴴ."""
+        own = self.factor_of(np.arange(len(self.index)))
+        return self.team.broadcast(self.team.reduce_to_owners([own], [0], join_factors).get(0, own))
+
+    @cached_property
+    def spectrum(self) -> np.ndarray:
+        factor = self.factor
+        return self.team.on_root(lambda: np.linalg.svd(factor, compute_uv=False))
+
+    @property
+    def energy(self) -> float:
+        return float(np.sum(self.spectrum**2)) + self.total_leftover
+
+    @property
+    def floor(self) -> float:
+        """Singular values up to this count as zero."""
+        return self.noise * self.energy**0.5
+
+    @property
+    def numerical_rank(self) -> int:
+        return int(np.sum(self.spectrum > self.floor))
+
+    def subset(self, mask: np.ndarray) -> "Sketch":
+        if not self.team.any(not mask.all()):
+            return self
+        return replace(
+            self, points=self.points[mask], leftover=self.leftover[mask], index=self.index[mask]
+        )
+
+    def columns(self, wanted: np.ndarray) -> np.ndarray:
+        """Collective. Y[:, wanted] in double, on every rank."""
+        points = search.fetch(self.team, self.points, self.index, wanted)
+        return points.T.astype(double(points.dtype))
+
+    def leftovers(self, wanted: np.ndarray) -> np.ndarray:
+        return search.fetch(self.team, self.leftover, self.index, wanted)
+
+    def factor_of(self, members: np.ndarray, center: np.ndarray | None = None) -> np.ndarray:
+        """Local. A small F with FᴴF = VVᴴ, for V the columns at these positions, less `center`."""
+        factor = np.empty((0, self.size), double(self.points.dtype))
+        for part in pieces(len(members), max(4 * COLUMNS_AT_ONCE, 8 * self.size)):
+            points = self._at(members[part])
+            if center is not None:
+                points = points - center.astype(points.dtype)
+            factor = join_factors(factor, compress(points.conj()))
+        return factor
+
+    def along(self, directions: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Local. directionsᴴ·Y[:, members]."""
+        operator = adjoint(directions).astype(self.points.dtype)
+        components = np.empty((len(operator), len(members)), self.points.dtype)
+        for part in pieces(len(members), COLUMNS_AT_ONCE):
+            components[:, part] = operator @ self._at(members[part]).T
+        return components
+
+    def _at(self, positions: np.ndarray) -> np.ndarray:
+        """The points at ascending positions, without a copy if they are neighbours."""
+        if positions[-1] - positions[0] == len(positions) - 1:
+            return self.points[positions[0] : positions[-1] + 1]
+        return self.points[positions]
+
+
+def leading_directions(factor: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Local. Up to `count` singular values and left singular vectors of V, given FᴴF = VVᴴ."""
+    count = min(count, *factor.shape)
+    if count and 2 * len(factor) > factor.shape[1]:
+        squares, vectors = np.linalg.eigh(adjoint(factor) @ factor)
+        squares, vectors = squares[::-1][:count], vectors[:, ::-1][:, :count]
+        if squares[-1] > 1e-6 * squares[0]:  # Squaring has left at least ten digits.
+            return np.sqrt(squares), vectors
+    _, values, vectors = np.linalg.svd(factor, full_matrices=False)
+    return values[:count], adjoint(vectors[:count])
+
+
+def deflate(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """(I − QQᴴ)·vectors, twice, so that what is left is orthogonal to Q however small it is."""
+    for _ in range(2):
+        vectors = vectors - basis @ (adjoint(basis) @ vectors)
+    return vectors

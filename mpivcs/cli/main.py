@@ -1,0 +1,166 @@
+"""Parses the command line, starts MPI, and turns every way of ending into an exit status."""
+
+import argparse
+import contextlib
+import io
+import os
+import re
+import signal
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from mpivcs.cli import doctor, generate, inspect, plot, reconstruct, select
+from mpivcs.errors import InputError, Interrupted, MpivcsWarning, suggestion
+from mpivcs.parallel import launch
+from mpivcs.parallel.signals import STOP_SIGNALS, catch_stop_signals
+from mpivcs.version import __version__
+
+BAD_INPUT, STOPPED, FAILED = 2, 75, 1
+
+_EXAMPLES = """\
+examples:
+  mpivcs inspect t2m.nc
+  mpiexec -n 4 mpivcs select t2m.nc -r 100 --center -o sensors.nc
+  mpivcs plot sensors.nc -o sensors.png
+
+'mpivcs COMMAND --help' explains a command.
+Exit status: 0 done, 2 bad usage or input, 75 stopped after saving a checkpoint, 1 anything else."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # Scripts that abbreviated an option would break as soon as a similar one was added.
+        super().__init__(**settings, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        if mistake := re.search(r"invalid choice: '(.*)' \(choose from (.*)\)", message):
+            message += "." + suggestion(mistake[1], re.findall(r"[\w-]+", mistake[2]))
+        raise InputError(
+            f"{message.rstrip('.?')}{'?' if message.endswith('?') else '.'} See '{self.prog} --help'."
+        )
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        arguments, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            hint = suggestion(unknown[0].partition("=")[0], self._option_string_actions)
+            self.error(f"unrecognized arguments: {' '.join(unknown)}.{hint}")
+        return arguments, unknown
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = _parse(argv)
+    except InputError as error:
+        return _refuse_usage(error)
+    if getattr(arguments, "standalone", False):
+        return arguments.run(arguments)
+    if not getattr(arguments, "checkpoint", None):
+        return _run_under_mpi(arguments)
+    with catch_stop_signals():  # Before MPI starts, as that can take long.
+        status = _run_under_mpi(arguments)
+    for number in STOP_SIGNALS:  # A second signal must not replace the status.
+        signal.signal(number, signal.SIG_IGN)
+    return status
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="mpivcs",
+        description="Choose the few columns of a large matrix that explain all the rest.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"mpivcs {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in (select, reconstruct, inspect, plot, generate, doctor):
+        command.register(commands)
+    return parser
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    shown = sys.stdout if launch.launcher_rank() == 0 else io.StringIO()  # --help, once
+    with contextlib.redirect_stdout(shown):
+        return build_parser().parse_args(argv)
+
+
+def _refuse_usage(error: InputError) -> int:
+    if launch.launcher_rank() == 0:
+        _say(f"error: {error}")
+    # A launcher kills the job at its first failure, so the others wait until that is said.
+    if launch.find_launcher() is not None:
+        with contextlib.suppress(InputError):
+            launch.start_world().Barrier()
+    return BAD_INPUT
+
+
+def _run_under_mpi(arguments: argparse.Namespace) -> int:
+    try:
+        world = launch.start_world()
+    except InputError as error:
+        if launch.launcher_rank() == 0:
+            _say(f"error: {error}")
+        return BAD_INPUT
+    try:
+        arguments.threads = launch.set_blas_threads(world)
+        return _run_as_team(arguments, world)
+    except BaseException as error:
+        status = _report_lone_failure(error, world.Get_rank())
+        if world.Get_size() > 1:  # The others would wait for this rank forever.
+            world.Abort(status)
+        return status
+
+
+def _run_as_team(arguments: argparse.Namespace, world: Any) -> int:
+    from mpivcs.parallel.team import Team, raised_on_all
+
+    team = Team(world)
+    _show_warnings(team.is_root)
+    try:
+        arguments.run(arguments, team)
+        sys.stdout.flush()
+    except (InputError, Interrupted) as error:
+        if not raised_on_all(error):
+            raise
+        is_stop = isinstance(error, Interrupted)
+        if team.is_root:
+            _say(str(error) if is_stop else f"error: {error}")
+        team.any(False)  # Nobody leaves before that is said.
+        return STOPPED if is_stop else BAD_INPUT
+    return 0
+
+
+def _report_lone_failure(error: BaseException, rank: int) -> int:
+    if isinstance(error, InputError):
+        _say(f"error: {error}")
+        return BAD_INPUT
+    if isinstance(error, KeyboardInterrupt):
+        _say("interrupted")
+    elif isinstance(error, BrokenPipeError):  # As under `| head`. Python would complain at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    elif isinstance(error, MemoryError):
+        _say(f"error: rank {rank} ran out of memory. Lower --memory, or use more nodes. {error}")
+    else:
+        _say(f"unexpected error on rank {rank}:\n{''.join(traceback.format_exception(error))}")
+    return FAILED
+
+
+def _show_warnings(is_root: bool) -> None:
+    """Our own arise on all ranks or on rank 0, so only that shows them."""
+    show_foreign = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if not issubclass(category, MpivcsWarning):
+            show_foreign(message, category, *where, **more)
+        elif is_root:
+            _say(f"warning: {message}")
+
+    warnings.showwarning = show
+    warnings.simplefilter("default", MpivcsWarning)
+
+
+def _say(text: str) -> None:
+    over_the_bar = "\r\033[K" if sys.stderr.isatty() else ""
+    print(f"{over_the_bar}mpivcs: {text}", file=sys.stderr, flush=True)

@@ -1,0 +1,155 @@
+"""`mpivcs select` and `mpivcs cur`."""
+
+import argparse
+import json
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any
+
+from mpivcs import names
+from mpivcs.cli.arguments import add_matrix_options, open_input
+from mpivcs.errors import InputError
+
+if TYPE_CHECKING:
+    from mpivcs.matrix.source import Source
+    from mpivcs.parallel.team import Team
+    from mpivcs.pipeline.options import Options
+
+_SELECT_EXAMPLES = """\
+examples:
+  # Which 50 grid points to observe
+  mpiexec -n 2 mpivcs select t2m.nc -r 50 --center -o sensors.nc
+
+  # Which 50 days stand for a decade
+  mpiexec -n 8 mpivcs select 'era5_20*.nc' --var t2m --transpose -r 50 --weights area -o days.nc
+
+  # As few new stations as bring the error to 10%, on land only
+  mpivcs select t2m.nc --max-error 0.1 --center --keep 12,407 --candidates land_mask -o net.nc"""
+
+_CUR_EXAMPLES = """\
+examples:
+  mpiexec -n 2 mpivcs cur t2m.nc -r 50 --center -o factors.nc
+  mpivcs cur images.h5 --var images --max-error 0.3 -o factors.nc"""
+
+
+def register(commands: Any) -> None:
+    for name, job, examples in (
+        ("select", "choose the columns that best explain a matrix", _SELECT_EXAMPLES),
+        ("cur", "choose columns and rows, and compute the U of C U R", _CUR_EXAMPLES),
+    ):
+        parser = commands.add_parser(
+            name,
+            help=job,
+            usage="%(prog)s INPUT... (-r R | --max-error E) -o OUT [options]",
+            description=f"{job[0].upper()}{job[1:]}.",
+            epilog=examples,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        _add_problem(parser)
+        add_matrix_options(parser)
+        _add_method(parser)
+        _add_running(parser)
+        parser.set_defaults(run=run, with_rows=name == "cur")
+
+
+def _add_problem(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "inputs", metavar="INPUT", nargs="+", help="files or quoted patterns, joined along the rows"
+    )
+    size = parser.add_mutually_exclusive_group(required=True).add_argument
+    size("-r", type=int, help="the number of columns")
+    size("--max-error", type=float, metavar="E", help="as few columns as reach relative error E")
+    add("-o", "--output", metavar="OUT", required=True, help="the result file, NetCDF-4")
+    add("--csv", metavar="FILE", help="also write the chosen columns and their coordinates as CSV")
+    add("--center", action="store_true", help="subtract each column's mean")
+    add("--weights", metavar="NAME", help="weigh squared errors by 'area' or by a variable")
+    forms = "indices such as 3,17,20-25, a file of them, or a mask variable"
+    add("--keep", metavar="WHICH", help=f"columns that must be chosen: {forms}")
+    add("--candidates", metavar="WHICH", help="the only columns that may be chosen, likewise")
+
+
+def _add_method(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the method (any of these overrides the preset)").add_argument
+    add("--preset", choices=names.PRESETS, help="how much work to spend (default: balanced)")
+    add("--method", choices=names.METHODS, help="the partitioner (default: adapt-cvod)")
+    add("-k", "--sets", dest="n_sets", type=int, metavar="K", help="Voronoi sets at the start")
+    add("--dims", nargs="+", metavar="D", help="each set's dimension, for cvod and vqpca")
+    add("--selector", choices=names.SELECTORS, help="the rule within each set (default: deim)")
+    add("--sketch-size", type=int, metavar="L", help="rows of the sketch; 0 uses the matrix itself")
+    add("--init", choices=names.INITS, help="how the first sets are made")
+    add("--tol", type=float, help="stop partitioning when the energy falls by at most this")
+    add("--rtol", type=float, help="or by at most this fraction")
+    add("--max-iter", type=int, metavar="N", help="or after this many iterations")
+    add("--refine", type=int, metavar="N", help="most rounds of exchange; 0 for none")
+    add("--seed", type=int, help="of all random choices (default: 0)")
+
+
+def _add_running(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("running").add_argument
+    add("--memory", metavar="SIZE", help="for each rank's arrays, such as 512M (default: measured)")
+    add("--checkpoint", metavar="DIR", help="save progress there, and resume from it")
+    add(
+        "--checkpoint-interval",
+        type=float,
+        metavar="SECONDS",
+        help="between saves within a long pass (default: 300)",
+    )
+    add("--io", choices=names.IO_MODES, help="whether HDF5 uses collective MPI-IO (default: auto)")
+    add("--overwrite", action="store_true", help="replace OUT if it exists")
+    add("--json", action="store_true", help="print the summary as JSON")
+    add("--quiet", action="store_true", help="show no progress")
+
+
+def run(arguments: argparse.Namespace, team: "Team") -> None:
+    from mpivcs.cli.progress import show_progress
+    from mpivcs.pipeline import steps
+    from mpivcs.results.storage import save
+    from mpivcs.results.summary import summary_json, summary_text
+
+    monitor = show_progress(team.is_root and not arguments.quiet)
+    source, options = team.on_root(lambda: _check_everything(arguments))
+    m, n = source.shape
+    monitor.note(
+        f"{source.description.variable or 'matrix'}: {m} x {n} {source.dtype}, "
+        f"on {team.size} rank(s) of {arguments.threads} thread(s)"
+    )
+    result = steps.run(team, source, options, arguments.with_rows, monitor)
+    with monitor.step("write", team):
+        save(result, arguments.output, team, overwrite=arguments.overwrite, mode=options.io)
+        if arguments.csv:
+            team.on_root(lambda: result.to_csv(arguments.csv, arguments.overwrite))
+    result = replace(result, timings=dict(monitor.seconds))
+    if team.is_root:
+        print(json.dumps(summary_json(result)) if arguments.json else summary_text(result))
+
+
+def _check_everything(arguments: argparse.Namespace) -> tuple["Source", "Options"]:
+    """All that one rank can check before the work starts."""
+    from mpivcs.io.index_files import read_indices
+    from mpivcs.io.outputs import check_output
+    from mpivcs.pipeline.options import Options, check_options
+
+    given = {field.name: getattr(arguments, field.name) for field in fields(Options)}
+    options = check_options(given | {"dims": _numbers(arguments.dims)})
+    source = open_input(arguments)
+    if arguments.csv == arguments.output:
+        raise InputError("--csv and -o name the same file. Give each its own.")
+    for path in filter(None, (arguments.output, arguments.csv)):
+        check_output(path, arguments.overwrite, source.description.paths)
+    indices: dict[str, Any] = {
+        name: read_indices(given[name], source, f"--{name}")
+        for name in ("keep", "candidates")
+        if given[name] is not None
+    }
+    return source, replace(options, **indices)
+
+
+def _numbers(words: list[str] | None) -> list[int] | None:
+    if words is None:
+        return None
+    try:
+        return [int(word) for word in " ".join(words).replace(",", " ").split()]
+    except ValueError:
+        raise InputError(
+            f"--dims takes whole numbers, such as 2,4,6, not {' '.join(words)}."
+        ) from None

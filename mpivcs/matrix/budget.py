@@ -1,0 +1,65 @@
+"""How much memory a rank needs, and what it may do with the rest."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+
+from mpivcs.errors import InputError
+from mpivcs.parallel.resources import format_size
+from mpivcs.parallel.team import on_all_ranks
+
+# A stripe exists as read, as sent, as received, as prepared and as a residual.
+STRIPE_COPIES = 5
+_SMALLEST_STRIPE = 1 << 16
+_MOST_RANKS = 1 << 16
+
+
+@dataclass(frozen=True)
+class Demand:
+    """A model of one rank's arrays, apart from the matrix itself. The same on all ranks."""
+
+    short: int
+    long: int
+    itemsize: int
+    width: int  # Of the thin arrays: the sketch, or the columns of the last pass.
+    sample: int
+    read_overhead: int
+    ranks: int
+    share: int  # The longest part of the long side that any rank holds.
+
+    @property
+    def working(self) -> int:
+        """Bytes for all but the stripes."""
+        thin = self.width * self.itemsize * (2 * self.share + 3 * self.short)
+        sample = self.sample * self.short * self.itemsize * self.share // self.long
+        vectors = 96 * (self.share + self.short)
+        small = 12 * self.width**2 * 2 * self.itemsize
+        return thin + sample + vectors + small + 3 * self.read_overhead
+
+    @property
+    def least(self) -> int:
+        """With narrower stripes than these, updating the thin arrays would take all the time."""
+        stripe = max(1, self.width // 8) * self.share * self.itemsize
+        return self.working + STRIPE_COPIES * max(stripe, _SMALLEST_STRIPE)
+
+    def on(self, ranks: int) -> "Demand":
+        return replace(self, ranks=ranks, share=-(-self.long // ranks))
+
+    def check(self, budget: int) -> None:
+        if self.least <= budget:
+            return
+        cure = f"Give each rank that much (--memory {format_size(self.least)})"
+        if ranks := self._ranks_for(budget):
+            cure += f", run on {ranks} ranks with {format_size(budget)} each"
+        raise on_all_ranks(
+            InputError(
+                f"A matrix of {self.long:,} × {self.short:,} values with a sketch of size "
+                f"{self.width} needs {format_size(self.least)} of memory on each of {self.ranks} "
+                f"rank(s), but only {format_size(budget)} is allowed. "
+                f"{cure}, or lower -r or --sketch-size."
+            )
+        )
+
+    def _ranks_for(self, budget: int) -> int | None:
+        counts = range(self.ranks + 1, _MOST_RANKS)
+        position = bisect_left(counts, True, key=lambda ranks: self.on(ranks).least <= budget)
+        return counts[position] if position < len(counts) else None

@@ -1,0 +1,115 @@
+"""How a matrix, and the thin arrays along its sides, are spread over the ranks."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from mpivcs.parallel.ownership import block, even_edges, extent, relative
+from mpivcs.parallel.team import Team
+
+ROWS, COLUMNS = 0, 1
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The rows or the columns: rank p of `team` holds `edges[p]` to `edges[p + 1]`."""
+
+    team: Team
+    edges: np.ndarray
+
+    @classmethod
+    def whole(cls, length: int) -> "Side":
+        """A side that every rank holds in full, as a team of its own."""
+        return cls(Team(), np.array([0, length]))
+
+    @property
+    def length(self) -> int:
+        return int(self.edges[-1])
+
+    @property
+    def own(self) -> slice:
+        return block(self.edges, self.team.rank)
+
+    @property
+    def own_length(self) -> int:
+        return extent(self.own)
+
+    @property
+    def index(self) -> np.ndarray:
+        return np.arange(self.own.start, self.own.stop)
+
+    def local(self, span: slice) -> slice:
+        return relative(span, self.own)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Passes over the matrix divide its long side among the ranks and leave the short one whole.
+
+    A sum along one side is thus always "add locally, then over that side's team", be the matrix
+    wide or tall. The sketch and the results are always divided by columns, into `blocks`.
+    """
+
+    team: Team
+    sides: tuple[Side, Side]
+    long_axis: int
+    blocks: Side
+
+    @classmethod
+    def divide(
+        cls, team: Team, shape: tuple[int, int], long_edges: np.ndarray, block_edges: np.ndarray
+    ) -> "Layout":
+        long_axis = long_axis_of(shape)
+        sides = ordered(long_axis, Side(team, long_edges), Side.whole(shape[1 - long_axis]))
+        return cls(team, sides, long_axis, Side(team, block_edges))
+
+    @property
+    def rows(self) -> Side:
+        return self.sides[ROWS]
+
+    @property
+    def columns(self) -> Side:
+        return self.sides[COLUMNS]
+
+    @property
+    def long(self) -> Side:
+        return self.sides[self.long_axis]
+
+    @property
+    def short(self) -> Side:
+        return self.sides[1 - self.long_axis]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.length, self.columns.length
+
+    @property
+    def is_tall(self) -> bool:
+        return self.long_axis == ROWS
+
+    @property
+    def row_share(self) -> Side:
+        """The rows divided among the ranks, even if passes leave them whole."""
+        if self.is_tall:
+            return self.rows
+        return Side(self.team, even_edges(self.rows.length, self.team.size))
+
+    def to_block(self, along_columns: np.ndarray) -> np.ndarray:
+        """This rank's block of an array whose axis 0 follows `columns`."""
+        return along_columns[self.columns.local(self.blocks.own)]
+
+    def with_long_side(self, side: Side) -> "Layout":
+        return Layout(
+            self.team, ordered(self.long_axis, side, self.short), self.long_axis, self.blocks
+        )
+
+
+def long_axis_of(shape: tuple[int, int]) -> int:
+    return ROWS if shape[ROWS] > shape[COLUMNS] else COLUMNS
+
+
+def ordered(axis: int, along: T, across: T) -> tuple[T, T]:
+    """A (rows, columns) pair with `along` in place `axis`."""
+    return (along, across) if axis == ROWS else (across, along)

@@ -1,0 +1,189 @@
+"""The prepared matrix, as the algorithms see it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mpivcs.matrix.journal import Arrays, Journal
+from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
+from mpivcs.matrix.passes import Pass, Runner, dense, energies
+from mpivcs.matrix.preparation import Preparation
+from mpivcs.matrix.reader import Reader, Stripe
+from mpivcs.matrix.survey import Sample, Survey
+from mpivcs.parallel.monitor import Monitor
+from mpivcs.parallel.ownership import within
+from mpivcs.parallel.qr import double
+
+
+@dataclass(eq=False)
+class PreparedMatrix:
+    """A distributed matrix that is never formed: stripes are prepared as passes meet them.
+
+    All methods are collective. Thin arrays hold, along axis 0, this rank's part of a side.
+    """
+
+    runner: Runner
+    preparation: Preparation
+    dtype: np.dtype  # In which passes compute.
+    data_dtype: np.dtype  # To which the values were rounded before we saw them.
+    column_energies: np.ndarray | None = None  # Kept by the first pass that measures them.
+    # For a sample: the parent's local positions of its long side.
+    picked: np.ndarray | None = None
+
+    @classmethod
+    def after(cls, survey: Survey, runner: Runner, preparation: Preparation) -> "PreparedMatrix":
+        dtype = survey.sample.dtype
+        matrix = cls(runner, preparation, dtype, dtype)
+        if not preparation.changes_values:
+            factors = preparation.factors(COLUMNS)
+            kept = np.where(preparation.kept[COLUMNS], survey.energies, 0)
+            matrix.column_energies = kept if factors is None else kept * factors**2
+        return matrix
+
+    @property
+    def layout(self) -> Layout:
+        return self.runner.reader.layout
+
+    @property
+    def journal(self) -> Journal:
+        return self.runner.journal
+
+    @property
+    def stripe_axis(self) -> int:
+        return self.runner.reader.axis
+
+    @property
+    def is_resident(self) -> bool:
+        return self.runner.reader.resident is not None
+
+    @property
+    def wants_energies(self) -> bool:
+        """A streamed pass always measures them: the run that resumes it may not know them yet."""
+        return self.column_energies is None or not self.is_resident
+
+    def in_double(self) -> "PreparedMatrix":
+        return replace(self, dtype=double(self.dtype), column_energies=None)
+
+    def sampled(self, sample: Sample, values: np.ndarray) -> "PreparedMatrix":
+        """Not collective. The matrix of the sampled rows or columns, whose raw values are given."""
+        layout = self.layout.with_long_side(sample.side)
+        reader = Reader(None, layout, values if layout.is_tall else values.T)
+        picked = sample.indices[sample.side.own] - self.layout.long.own.start
+        runner = Runner(reader, Journal(), Monitor())
+        return replace(self, runner=runner, column_energies=None, picked=picked)
+
+    def run(self, task: Pass, needed: np.ndarray | None = None) -> Arrays:
+        return self.runner.run(task, lambda stripe: self._prepare(stripe, task), needed)
+
+    def energy(self) -> float:
+        """‖A‖², which takes a pass unless an earlier one has measured it."""
+        if self.column_energies is None:
+            self.column_energies = self.run(_Energies(self.layout))["energies"]
+        return float(self.layout.columns.team.sum(float(self.column_energies.sum())))
+
+    def energy_of_mean(self) -> float:
+        """The energy that centring has taken out."""
+        preparation, (rows, columns) = self.preparation, self.layout.sides
+        if preparation.mean is None:
+            return 0.0
+        row_weights, weights = (1.0 if given is None else given for given in preparation.weights)
+        height = rows.team.sum(float(np.sum(row_weights * preparation.kept[ROWS])))
+        squares = weights * np.abs(preparation.mean * preparation.scale) ** 2
+        return height * columns.team.sum(float(squares.sum()))
+
+    def times(self, thin: np.ndarray) -> np.ndarray:
+        """A·thin, in one pass."""
+        return self._multiply(COLUMNS, thin)
+
+    def adjoint_times(self, thin: np.ndarray) -> np.ndarray:
+        """Aᴴ·thin, in one pass."""
+        product = self._multiply(ROWS, thin.conj())
+        return np.conjugate(product, out=product) if product.dtype.kind == "c" else product
+
+    def take_columns(self, columns: np.ndarray) -> np.ndarray:
+        """A[:, columns]. With stripes of columns, only those that hold one are read."""
+        task = Take(self.layout, COLUMNS, columns, self.dtype)
+        if not self.is_resident:
+            return self.run(task, columns if self.stripe_axis == COLUMNS else None)["taken"]
+        side = self.layout.columns
+        here = within(columns, side.own)
+        local = columns[here] - side.own.start
+        raw = dense(self.runner.reader.resident[:, local])
+        prepared = self.preparation.apply(raw, slice(None), local, self.dtype, overwrite=True)
+        task.tallies["taken"][:, here] = prepared
+        return task.totals()["taken"]
+
+    def _multiply(self, axis: int, thin: np.ndarray) -> np.ndarray:
+        totals = self.run(_Product(self.layout, axis, thin, self.wants_energies))
+        self.column_energies = totals.get("energies", self.column_energies)
+        return totals["product"]
+
+    def _prepare(self, stripe: Stripe, task: Pass) -> Stripe:
+        axis = self.layout.long_axis
+        along: Any = self.layout.long.local(stripe.spans[axis])
+        if self.picked is not None:
+            along = self.picked[along]
+        rows, columns = ordered(axis, along, stripe.spans[1 - axis])
+        values = self.preparation.apply(stripe.values, rows, columns, self.dtype, stripe.is_scratch)
+        return replace(stripe, values=values if task.takes_sparse else dense(values))
+
+
+class Take(Pass):
+    """Collects a few whole columns or rows, as the columns of a thin array."""
+
+    name = "take"
+
+    def __init__(self, layout: Layout, axis: int, indices: np.ndarray, dtype: np.dtype) -> None:
+        super().__init__(layout)
+        self._axis, self._indices = axis, indices
+        self._taken = self.tally("taken", layout.sides[1 - axis], dtype, len(indices))
+
+    def add(self, stripe: Stripe) -> None:
+        across = self.layout.sides[1 - self._axis].local(stripe.spans[1 - self._axis])
+        self._taken[across] += take_from(stripe, self._axis, self._indices)
+
+
+def take_from(stripe: Stripe, axis: int, indices: np.ndarray) -> np.ndarray:
+    """A stripe's part of some columns or rows, as columns; zero for those that it lacks."""
+    here = within(indices, stripe.spans[axis])
+    found = dense(
+        stripe.values[ordered(axis, indices[here] - stripe.spans[axis].start, slice(None))]
+    )
+    taken = np.zeros((stripe.values.shape[1 - axis], len(indices)), found.dtype)
+    taken[:, here] = found if axis == COLUMNS else found.T
+    return taken
+
+
+class _Energies(Pass):
+    name = "energies"
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        self._energies = self.tally("energies", layout.columns, float)
+
+    def add(self, stripe: Stripe) -> None:
+        self._energies[self.layout.columns.local(stripe.columns)] += energies(stripe.values)
+
+
+class _Product(_Energies):
+    """Sums the matrix along `axis` against a thin array."""
+
+    name = "product"
+
+    def __init__(self, layout: Layout, axis: int, thin: np.ndarray, with_energies: bool) -> None:
+        super().__init__(layout)
+        if not with_energies:
+            del self.tallies["energies"]
+        self._axis, self._thin = axis, thin
+        self._product = self.tally("product", layout.sides[1 - axis], thin.dtype, thin.shape[1])
+
+    def add(self, stripe: Stripe) -> None:
+        if "energies" in self.tallies:
+            super().add(stripe)
+        along, across = (
+            self.layout.sides[axis].local(stripe.spans[axis])
+            for axis in (self._axis, 1 - self._axis)
+        )
+        values = stripe.values if self._axis == COLUMNS else stripe.values.T
+        self._product[across] += values @ self._thin[along]

@@ -1,0 +1,214 @@
+"""Brings each rank its part of the matrix, stripe by stripe."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mpivcs.matrix.budget import STRIPE_COPIES, Demand
+from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
+from mpivcs.matrix.source import Source
+from mpivcs.matrix.tiling import NOTHING, deal_stripe, largest_cell, spans_on_cuts, without
+from mpivcs.parallel.ownership import block, extent, overlap, relative
+
+_STRIPE_BYTES = 1 << 24  # Stays in the last-level cache between being prepared and being used.
+NONE_DONE = np.empty((0, 2), np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Stripe:
+    """A short stretch of one side, by all that this rank holds of the other."""
+
+    spans: tuple[slice, slice]  # In global indices.
+    values: Any  # A NumPy array, or a SciPy sparse one.
+    is_scratch: bool  # Whether the values may be overwritten.
+    progress: float
+
+    @property
+    def rows(self) -> slice:
+        return self.spans[ROWS]
+
+    @property
+    def columns(self) -> slice:
+        return self.spans[COLUMNS]
+
+
+class Reader:
+    """Stripes of this rank's part: from memory if it is `resident`, else from the source.
+
+    Stripes follow `axis`. Along the long side, each rank reads its own. Along the short side,
+    ranks read whole chunks and exchange the pieces.
+    """
+
+    def __init__(self, source: Source | None, layout: Layout, resident: Any = None) -> None:
+        self.layout = layout
+        self.resident = resident
+        self.passes = 0.0
+        self._source = source
+        self._loaded = False
+        self._width = 1
+        self._stripe_limit = 1 << 62
+        self._streaming_axis = layout.long_axis
+
+    @property
+    def source(self) -> Source:
+        assert self._source is not None
+        return self._source
+
+    @property
+    def axis(self) -> int:
+        return self._streaming_axis if self.resident is None else self.layout.long_axis
+
+    def plan(self, demand: Demand, budget: int) -> bool:
+        """Size the stripes for a budget. Returns whether this rank's part would fit as well."""
+        demand.check(budget)
+        part = demand.share * demand.short * self.source.dtype.itemsize
+        reserve = max(demand.least - demand.working, min(part, 2 * _STRIPE_BYTES))
+        fits = demand.working + reserve + part <= budget
+        if self._loaded and not fits:
+            self.resident, self._loaded = None, False
+        free = budget - demand.working - (part if fits else 0)
+        self._width = demand.width
+        self._stripe_limit = free // STRIPE_COPIES // demand.itemsize
+        self._streaming_axis = self._cheaper_axis()
+        return fits
+
+    def load(self, after_stripe: Callable[[Stripe], None]) -> None:
+        """Collective. Read this rank's part once and keep it."""
+        rows, columns = self.layout.sides
+        shape, part = (rows.own_length, columns.own_length), None
+        for stripe in self._streamed(NONE_DONE, width=1):
+            if stripe.values.size:
+                if part is None:
+                    part = np.empty_like(stripe.values, shape=shape)
+                part[rows.local(stripe.rows), columns.local(stripe.columns)] = stripe.values
+            after_stripe(stripe)
+        self.resident = np.empty(shape, self.source.dtype) if part is None else part
+        self._loaded = True
+
+    def stripes(
+        self, done: np.ndarray = NONE_DONE, needed: np.ndarray | None = None
+    ) -> Iterator[Stripe]:
+        """One pass, less the `done` ranges, over at least the `needed` indices along `axis`.
+
+        Unless the part is resident, this is collective and all ranks get equally many stripes.
+        """
+        if self.resident is None:
+            return self._streamed(done, self._width, needed)
+        return self._from_memory()
+
+    def _from_memory(self) -> Iterator[Stripe]:
+        long, short = self.layout.long, self.layout.short
+        wanted = max(_STRIPE_BYTES // self.resident.dtype.itemsize // short.length, 8 * self._width)
+        limit = max(1, 2 * self._stripe_limit // short.length)
+        spans = spans_on_cuts(long.own, None, wanted, limit)
+        for number, span in enumerate(spans, 1):
+            values = self.resident[ordered(self.axis, long.local(span), slice(None))]
+            yield Stripe(ordered(self.axis, span, short.own), values, False, number / len(spans))
+
+    def _streamed(
+        self, done: np.ndarray, width: int, needed: np.ndarray | None = None
+    ) -> Iterator[Stripe]:
+        team, axis = self.layout.team, self._streaming_axis
+        spans = self._spans(axis, done, width, needed)
+        if axis == self.layout.long_axis:
+            self.passes += team.sum(sum(map(extent, spans))) / self.layout.long.length
+            spans += [NOTHING] * (team.max(len(spans)) - len(spans))
+        else:
+            self.passes += sum(map(extent, spans)) / self.layout.short.length
+        for number, span in enumerate(spans, 1):
+            where = ordered(axis, span, self.layout.sides[1 - axis].own)
+            values = self._read(where) if axis == self.layout.long_axis else self._share(span)
+            yield Stripe(where, values, True, number / len(spans))
+
+    def _spans(
+        self, axis: int, done: np.ndarray, width: int, needed: np.ndarray | None
+    ) -> list[slice]:
+        cuts, side = self._cuts(axis), self.layout.sides[axis]
+        across = int(np.diff(self.layout.sides[1 - axis].edges).max())
+        limit = max(1, self._stripe_limit // across)
+        wanted = max(_STRIPE_BYTES // self.source.dtype.itemsize // across, 4 * width)
+        if axis != self.layout.long_axis:  # Keep every rank busy with cells of its own.
+            wanted = -(-wanted // (batch := largest_cell(cuts) * self.layout.team.size)) * batch
+        todo = without(side.own, done) if needed is None else _cells_with(needed, side.own, cuts)
+        return [span for part in todo for span in spans_on_cuts(part, cuts, wanted, limit)]
+
+    def _read(self, where: tuple[slice, slice]) -> np.ndarray:
+        rows, columns = where
+        if not self.source.shared:
+            columns = relative(columns, self.layout.blocks.own)
+        with self.layout.team.agree():
+            return self.source.read(rows, columns)
+
+    def _share(self, span: slice) -> np.ndarray:
+        """This rank's part of a stripe of the short side, read by whoever has its chunks."""
+        team, long, axis = self.layout.team, self.layout.long, self._streaming_axis
+        tiles = self._tiles(span)
+        band, strip = tiles[team.rank]
+        tile = self._read(ordered(axis, band, strip))
+        if team.size == 1:
+            return tile
+        outgoing = {}
+        for rank in range(team.size):
+            wanted = relative(overlap(strip, block(long.edges, rank)), strip)
+            if extent(band) and extent(wanted):
+                piece = tile[ordered(axis, slice(None), wanted)]
+                outgoing[rank] = piece if rank == team.rank else piece.copy("K")
+        senders = [p for p, (b, s) in enumerate(tiles) if extent(b) * extent(overlap(s, long.own))]
+        received = team.exchange(outgoing, senders)
+        shape = ordered(axis, extent(span), long.own_length)
+        values = np.empty_like(received[senders[0]] if senders else tile, shape=shape)
+        for sender, piece in received.items():
+            band, strip = tiles[sender]
+            values[ordered(axis, relative(band, span), long.local(overlap(strip, long.own)))] = (
+                piece
+            )
+        return values
+
+    def _tiles(self, span: slice) -> list[tuple[slice, slice]]:
+        layout = self.layout
+        if not self.source.shared and layout.is_tall:  # Only its owner can read a column.
+            blocks = (block(layout.blocks.edges, rank) for rank in range(layout.team.size))
+            return [(overlap(span, own), slice(0, layout.long.length)) for own in blocks]
+        largest = max(self._stripe_limit, self.source.read_overhead // self.source.dtype.itemsize)
+        short_cuts, long_cuts = self._cuts(1 - layout.long_axis), self._cuts(layout.long_axis)
+        return deal_stripe(
+            span, short_cuts, layout.long.length, long_cuts, layout.team.size, largest
+        )
+
+    def _cuts(self, axis: int) -> np.ndarray | None:
+        """Each rank's own block has cuts of its own, which the others cannot plan with."""
+        alike_on_all = self.source.shared or self.layout.team.size == 1
+        return self.source.cuts(axis) if alike_on_all else None
+
+    def _cheaper_axis(self) -> int:
+        """The side along which stripes split the fewest cells; on a tie the long one."""
+        layout, long_axis = self.layout, self.layout.long_axis
+        if not self.source.shared and layout.team.size > 1:
+            return COLUMNS
+        cuts = self._cuts(long_axis)
+        splits_ownership = cuts is not None and not np.isin(layout.long.edges, cuts).all()
+        along_long = largest_cell(cuts) * layout.short.length
+        along_short = largest_cell(self._cuts(1 - long_axis)) * layout.long.length
+        affordable = max(self._stripe_limit, along_short // layout.team.size)
+        return 1 - long_axis if splits_ownership or along_long > affordable else long_axis
+
+
+def own_part(source: Source, layout: Layout) -> Any:
+    """This rank's part of a matrix that is in memory already, or None if it must be read."""
+    if source.held is None or (layout.is_tall and not source.shared and layout.team.size > 1):
+        return None
+    part = source.held
+    if scipy.sparse.issparse(part):  # In the format that slices quickly along the long side.
+        part = part.tocsr() if layout.is_tall else part.tocsc()
+    return part[layout.rows.own, layout.columns.own] if source.shared else part
+
+
+def _cells_with(indices: np.ndarray, span: slice, cuts: np.ndarray | None) -> list[slice]:
+    """Within `span`, the shortest stretch of each cell that covers its `indices`."""
+    inside = np.unique(indices[(indices >= span.start) & (indices < span.stop)])
+    cells = inside if cuts is None else np.searchsorted(cuts, inside, "right")
+    groups = np.split(inside, np.flatnonzero(np.diff(cells)) + 1)
+    return [slice(int(group[0]), int(group[-1]) + 1) for group in groups if len(group)]

@@ -1,0 +1,101 @@
+"""The first pass: gaps, means and magnitudes of the raw values, and a sample of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side, ordered
+from mpivcs.matrix.passes import Pass, Runner, dense, energies
+from mpivcs.matrix.reader import Stripe
+from mpivcs.parallel.ownership import even_edges
+from mpivcs.parallel.qr import double
+from mpivcs.parallel.streams import generator
+
+_SMALLEST_TRUSTED_ENERGY = 1e-20  # Below this, float32 squares may have underflowed.
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Arrays follow the layout's rows or columns. Gaps count as zero in the sums."""
+
+    row_gaps: np.ndarray
+    column_gaps: np.ndarray
+    infinities: np.ndarray
+    sums: np.ndarray  # Zero unless asked for.
+    energies: np.ndarray  # Meaningless if the values are too large or small to square.
+    magnitudes: np.ndarray  # At least a column's largest value, and of that order.
+    sample: np.ndarray  # Along axis 0, this rank's sampled rows if tall, else columns.
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Ascending indices of the long side, and who holds them."""
+
+    indices: np.ndarray
+    side: Side
+
+    @classmethod
+    def draw(cls, layout: Layout, size: int, seed: int) -> "Sample":
+        """One index from each of `size` equal stretches, which covers a smooth field evenly."""
+        edges = even_edges(layout.long.length, size) if size else np.zeros(1, int)
+        indices = generator(seed, "sample").integers(edges[:-1], edges[1:])
+        return cls(indices, Side(layout.team, np.searchsorted(indices, layout.long.edges)))
+
+
+def take_survey(runner: Runner, sample: Sample, dtype: np.dtype, with_sums: bool) -> Survey:
+    """Collective."""
+    task = _SurveyPass(runner.reader.layout, sample, dtype, with_sums)
+    return Survey(**runner.journal.remember("survey", lambda: runner.run(task), task.sides))
+
+
+class _SurveyPass(Pass):
+    name = "survey"
+
+    def __init__(self, layout: Layout, sample: Sample, dtype: np.dtype, with_sums: bool) -> None:
+        super().__init__(layout)
+        self._sampled, self._dtype, self._with_sums = sample, dtype, with_sums
+        self._row_gaps = self.tally("row_gaps", layout.rows, np.int64)
+        self._column_gaps = self.tally("column_gaps", layout.columns, np.int64)
+        self._infinities = self.tally("infinities", layout.columns, np.int64)
+        self._sums = self.tally("sums", layout.columns, double(dtype))
+        self._energies = self.tally("energies", layout.columns, float)
+        self._magnitudes = self.tally("magnitudes", layout.columns, float)
+        self._sample = self.tally("sample", sample.side, dtype, layout.short.length)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def add(self, stripe: Stripe) -> None:
+        if 0 in stripe.values.shape:
+            return
+        values = stripe.values.astype(self._dtype, copy=False)
+        self._keep_sample(stripe.spans, values)
+        columns = self.layout.columns.local(stripe.columns)
+        # Finite energies prove, in one sweep, that there is neither a gap nor an infinity.
+        energy = energies(values)
+        if np.isnan(energy).any():
+            values = self._count_and_clear_gaps(stripe, dense(values))
+            energy = energies(values)
+        magnitude = np.sqrt(energy)
+        if not _SMALLEST_TRUSTED_ENERGY < energy.max() < np.inf:
+            magnitude = dense(abs(values).max(axis=ROWS)).ravel()
+            self._infinities[columns] += np.isinf(magnitude)
+        self._energies[columns] += energy
+        self._magnitudes[columns] = self._magnitudes[columns] + magnitude
+        if self._with_sums:
+            wide = values.astype(self._sums.dtype) if scipy.sparse.issparse(values) else values
+            self._sums[columns] += np.ravel(wide.sum(axis=ROWS, dtype=self._sums.dtype))
+
+    def _count_and_clear_gaps(self, stripe: Stripe, values: np.ndarray) -> np.ndarray:
+        gaps = np.isnan(values)
+        self._row_gaps[self.layout.rows.local(stripe.rows)] += gaps.sum(COLUMNS, np.int32)
+        self._column_gaps[self.layout.columns.local(stripe.columns)] += gaps.sum(ROWS, np.int32)
+        values = values if stripe.is_scratch else values.copy("K")
+        np.copyto(values, 0, where=gaps)
+        return values
+
+    def _keep_sample(self, spans: tuple[slice, slice], values: np.ndarray) -> None:
+        axis, indices = self.layout.long_axis, self._sampled.indices
+        first, last = np.searchsorted(indices, [spans[axis].start, spans[axis].stop])
+        taken = dense(values[ordered(axis, indices[first:last] - spans[axis].start, slice(None))])
+        place = self._sampled.side.local(slice(first, last))
+        self._sample[place, spans[1 - axis]] = taken if axis == ROWS else taken.T

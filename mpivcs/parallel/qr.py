@@ -1,0 +1,136 @@
+"""QR factorisations of tall, thin matrices whose rows are spread over a team.
+
+A Gram matrix squares the condition number, so Cholesky QR serves only where its own factor shows
+that it is safe. Householder TSQR takes all other cases, rank-deficient ones included.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from mpivcs.parallel.ownership import pieces
+from mpivcs.parallel.team import Team
+
+_ROWS_AT_ONCE = 8192
+_ONE_ROUND_SUFFICES = 3.0  # Below this condition number, Cholesky QR is orthonormal at once.
+
+
+def adjoint(matrix: np.ndarray) -> np.ndarray:
+    return matrix.conj().T
+
+
+def double(dtype: np.dtype) -> np.dtype:
+    return np.promote_types(dtype, np.float64)
+
+
+def epsilon(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def orthonormalize(team: Team, thin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Collective. Q (this rank's rows) and R (replicated, in double, with no negative diagonal).
+
+    `thin` is overwritten.
+    """
+    triangle = np.eye(thin.shape[1])
+    for _ in range(2):
+        gram = team.sum(adjoint(thin) @ thin)
+        safe = team.on_root(lambda gram=gram: _safe_cholesky(gram))  # type: ignore[misc]
+        if safe is None:
+            basis, last = _householder_tsqr(team, thin)
+            return basis, last @ triangle
+        factor, inverse, condition = safe
+        _multiply_in_place(thin, inverse)
+        triangle = factor @ triangle
+        if condition < _ONE_ROUND_SUFFICES:
+            break
+    return thin, triangle
+
+
+def compress(rows: np.ndarray) -> np.ndarray:
+    """Local. A factor F in double, no taller than wide, with FᴴF = rowsᴴ rows."""
+    wide = double(rows.dtype)
+    if len(rows) <= rows.shape[1]:
+        return rows.astype(wide)
+    safe = _safe_cholesky(adjoint(rows) @ rows)
+    if safe is not None:
+        return safe[0]
+    if rows.dtype != wide:
+        return compress(rows.astype(wide))
+    return np.linalg.qr(rows, mode="r")
+
+
+def join_factors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The factor of two groups of rows, from theirs."""
+    if not len(first) or not len(second):
+        return first if len(first) else second
+    return compress(np.vstack([first, second]))
+
+
+def _safe_cholesky(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
+    """R, its inverse and about its condition number; None if half the digits would be lost."""
+    limit = epsilon(gram.dtype) ** -0.25
+    # Cholesky is blind to the columns' scales, so those do not count against it.
+    norms = np.sqrt(gram.diagonal().real.astype(float))
+    if not norms.size or not norms.min() > np.finfo(gram.dtype).tiny ** 0.4:
+        return None
+    try:
+        factor = adjoint(np.linalg.cholesky(gram / np.outer(norms, norms)))
+    except np.linalg.LinAlgError:
+        return None
+    if factor.diagonal().real.min() < 1 / limit:
+        return None
+    inverse = invert_triangle(factor)
+    condition = float(np.linalg.norm(inverse, axis=1).max())
+    return (factor * norms, inverse / norms[:, None], condition) if condition < limit else None
+
+
+def invert_triangle(upper: np.ndarray) -> np.ndarray:
+    """By halves: a sixth of the work of NumPy's inverse, without waking SciPy's own threads."""
+    half = len(upper) // 2
+    if half < 16:
+        return np.linalg.inv(upper)
+    inverse = np.zeros_like(upper)
+    inverse[:half, :half] = invert_triangle(upper[:half, :half])
+    inverse[half:, half:] = invert_triangle(upper[half:, half:])
+    inverse[:half, half:] = -inverse[:half, :half] @ upper[:half, half:] @ inverse[half:, half:]
+    return inverse
+
+
+def _multiply_in_place(thin: np.ndarray, square: np.ndarray) -> None:
+    square = square.astype(thin.dtype)
+    for rows in pieces(len(thin), _ROWS_AT_ONCE):
+        thin[rows] = thin[rows] @ square
+
+
+def _householder_tsqr(team: Team, thin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factor blocks of this rank's rows, then their triangles, up a tree of ranks."""
+    blocks = list(pieces(len(thin), max(_ROWS_AT_ONCE, 8 * thin.shape[1])))
+    triangles = [np.empty((0, thin.shape[1]), double(thin.dtype))]
+    for rows in blocks:
+        basis, triangle = scipy.linalg.qr(thin[rows], mode="economic", check_finite=False)
+        thin[rows, : basis.shape[1]] = basis
+        triangles.append(triangle)
+    mixing, triangle = _tree_qr(team, np.vstack(triangles))
+    width, start = mixing.shape[1], 0
+    for rows, part in zip(blocks, triangles[1:], strict=True):
+        own = mixing[start : start + len(part)].astype(thin.dtype)
+        thin[rows, :width] = thin[rows, : len(part)] @ own
+        start += len(part)
+    return thin[:, :width], team.broadcast(triangle)
+
+
+def _tree_qr(team: Team, rows: np.ndarray, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's rows of Q, and on rank 0 also R, for the ranks at multiples of `stride`."""
+    basis, triangle = np.linalg.qr(rows)
+    if stride >= team.size:
+        phases = np.where(triangle.diagonal().real < 0, -1.0, 1.0)
+        return basis * phases, triangle * phases[:, None]
+    if team.rank % (2 * stride):
+        parent = team.rank - stride
+        team.exchange({parent: triangle}, [])
+        return basis @ team.exchange({}, [parent])[parent], triangle
+    children = [team.rank + stride] if team.rank + stride < team.size else []
+    stacked = np.vstack([triangle, *team.exchange({}, children).values()])
+    mixing, top = _tree_qr(team, stacked, 2 * stride)
+    team.exchange(dict.fromkeys(children, mixing[len(triangle) :]), [])
+    return basis @ mixing[: len(triangle)], top

@@ -1,0 +1,58 @@
+"""Finding and fetching a few entries of arrays that are spread over a team.
+
+`index` is always the ascending global indices of this rank's entries. All calls are collective.
+"""
+
+import numpy as np
+
+from mpivcs.parallel.team import Team
+
+NOWHERE = np.iinfo(np.int64).max
+
+
+def first_largest(
+    team: Team, values: np.ndarray, index: np.ndarray, slack: float
+) -> tuple[int, float]:
+    """The index and size of the largest non-negative value.
+
+    Values within the relative `slack` tie, and the lowest index wins. Equal columns would
+    otherwise be ranked by rounding errors, which depend on the rank count.
+    """
+    top = float(team.max(float(values.max(initial=0))))
+    tied = index[values >= top * (1 - slack)]
+    return int(team.min(int(tied[0]) if len(tied) else NOWHERE)), top
+
+
+def largest(
+    team: Team, values: np.ndarray, index: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `count` largest values and their indices, in descending order."""
+    Ranking = tuple[np.ndarray, np.ndarray]
+
+    def best(values: np.ndarray, index: np.ndarray) -> Ranking:
+        if len(values) > count:
+            contenders = values >= np.partition(values, -count)[-count]
+            values, index = values[contenders], index[contenders]
+        order = np.lexsort((index, -values))[:count]
+        return values[order], index[order]
+
+    def join(first: Ranking, second: Ranking) -> Ranking:
+        return best(np.concatenate([first[0], second[0]]), np.concatenate([first[1], second[1]]))
+
+    return team.broadcast(team.reduce_to_owners([best(values, index)], [0], join).get(0, ()))  # type: ignore[arg-type]
+
+
+def locate(index: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Not collective. Which of `wanted` this rank has, as a mask, and their local positions."""
+    positions = np.searchsorted(index, wanted)
+    here = positions < len(index)
+    here[here] = index[positions[here]] == wanted[here]
+    return here, positions[here]
+
+
+def fetch(team: Team, entries: np.ndarray, index: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The `entries` (along axis 0) with the `wanted` global indices, on every rank."""
+    here, positions = locate(index, np.asarray(wanted))
+    found = np.zeros((len(wanted), *entries.shape[1:]), entries.dtype)
+    found[here] = entries[positions]
+    return team.sum(found)

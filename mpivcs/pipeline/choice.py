@@ -1,0 +1,170 @@
+"""Chooses columns on the sketch: partition, merge, refine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpivcs.algorithms.allocation import even_dims
+from mpivcs.algorithms.cur import row_target
+from mpivcs.algorithms.exchange import Target
+from mpivcs.algorithms.merge import Chosen, merge
+from mpivcs.algorithms.refine import Effort, estimate_error, refine
+from mpivcs.algorithms.seeding import random_labels, seeded_labels
+from mpivcs.algorithms.selectors import SELECTORS, from_callable
+from mpivcs.algorithms.sketch import Sketch
+from mpivcs.algorithms.sketching import Sketched
+from mpivcs.algorithms.voronoi import METHODS, Partition, Stopping, partition
+from mpivcs.errors import InputError
+from mpivcs.matrix.journal import Arrays
+from mpivcs.matrix.layout import Side
+from mpivcs.parallel.team import on_all_ranks
+from mpivcs.pipeline.constraints import Constraints
+from mpivcs.pipeline.job import Job
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """Errors are relative, and estimated on the sketch."""
+
+    r: int  # As asked for.
+    partition: Partition  # With labels for this rank's whole block.
+    merged: np.ndarray
+    refined: np.ndarray
+    redundant: np.ndarray  # Kept columns that depend on the other kept ones.
+    merged_error: float
+    refined_error: float
+    svd_error_range: tuple[float, float] = (0.0, 0.0)
+    rows: np.ndarray | None = None
+
+
+def choose(job: Job, sketched: Sketched, r: int) -> Choice:
+    """Collective."""
+    sketch, scale = sketched.columns, sketched.matrix.preparation.scale
+    target = Target(sketch.factor, sketch.total_leftover, sketch.noise)
+    choice = _Chooser(job, sketch, job.layout.blocks, job.constraints, scale, "").choose(r, target)
+    choice = replace(choice, svd_error_range=sketched.svd_error_range(len(choice.refined)))
+    if sketched.rows is None:
+        return choice
+    share = job.layout.row_share
+    free = Constraints((None, None), np.empty(0, int), np.ones(share.own_length, bool), None)
+    chooser = _Chooser(job, sketched.rows, share, free, scale, " rows")
+    count = len(choice.refined) + len(choice.redundant)
+    return replace(choice, rows=chooser.choose(count, row_target(sketched, choice.refined)).refined)
+
+
+@dataclass(frozen=True, eq=False)
+class _Chooser:
+    job: Job
+    sketch: Sketch
+    side: Side
+    constraints: Constraints
+    scale: float
+    suffix: str  # Tells the steps for CUR's rows from those for the columns.
+
+    @property
+    def _positions(self) -> np.ndarray:
+        """Of the sketch's columns, in this rank's block."""
+        return self.sketch.index - self.side.own.start
+
+    def choose(self, r: int, target: Target) -> Choice:
+        eligible = self.constraints.candidates[self._positions]
+        sets = Partition(
+            **self._step("partition", lambda: self._partition(r), {"labels": self.side})
+        )
+        merged = self._step("merge", lambda: self._merge(sets, eligible, r, target))
+        columns, error, redundant = merged["columns"], float(merged["error"]), merged["redundant"]
+        choice = Choice(r, sets, columns, columns, redundant, error, error)
+        if not self.job.options.refine:
+            return choice
+        fixed = len(self.constraints.keep) - len(redundant)
+        refined = self._step("refine", lambda: self._refine(columns, fixed, eligible, target))
+        return replace(choice, refined=refined["columns"], refined_error=float(refined["error"]))
+
+    def _step(
+        self, name: str, compute: Callable[[], dict], sides: dict[str, Side] | None = None
+    ) -> Arrays:
+        with self.job.monitor.step(name + self.suffix, self.job.team):
+            return self.job.journal.remember(name + self.suffix, compute, sides)
+
+    def _partition(self, r: int) -> dict:
+        options = self.job.options
+        labels, dims = self._first_sets(r)
+        method = METHODS["cvod" if options.method == "none" else options.method]
+        stopping = Stopping(options.tol * self.scale * self.scale, options.rtol, options.max_iter)
+        sets = partition(self.sketch, labels, dims, method, stopping, self._pace(options.max_iter))
+        labels = np.full(self.side.own_length, -1)
+        labels[self._positions] = sets.labels
+        return vars(sets) | {"labels": labels}
+
+    def _first_sets(self, r: int) -> tuple[np.ndarray, np.ndarray]:
+        options, sketch = self.job.options, self.sketch
+        sets = options.sets_for(r)
+        given = (
+            None if self.constraints.labels is None else self.constraints.labels[self._positions]
+        )
+        if given is not None:
+            sets = _count_given_sets(
+                sketch, given, options.n_sets, 1 if options.method == "none" else r
+            )
+        dims = (
+            np.array(options.dims)
+            if options.dims and sum(options.dims) == r
+            else even_dims(r, sets)
+        )
+        if given is not None:
+            return given, dims
+        if sets == 1 or (isinstance(options.init, str) and options.init == "random"):
+            return random_labels(sketch, sets, options.seed), dims
+        return seeded_labels(sketch, dims, options.seed), dims
+
+    def _merge(self, sets: Partition, eligible: np.ndarray, r: int, target: Target) -> dict:
+        options, keep, sketch = self.job.options, self.constraints.keep, self.sketch
+        rule = options.selector
+        selector = from_callable(rule) if callable(rule) else SELECTORS[rule]
+        chosen = Chosen.starting_with(sketch, keep)
+        redundant = np.setdiff1d(keep, chosen.columns)
+        count = max(min(r - len(redundant), sketch.numerical_rank), len(chosen.columns))
+        sets = replace(sets, labels=sets.labels[self._positions])
+        columns = merge(chosen, sets, eligible, count, selector, options.seed)
+        if not len(columns):
+            raise on_all_ranks(
+                InputError("Every column that may be chosen is zero. Allow more candidates.")
+            )
+        return {
+            "columns": columns,
+            "redundant": redundant,
+            "error": self._estimate(columns, target),
+        }
+
+    def _refine(
+        self, columns: np.ndarray, fixed: int, eligible: np.ndarray, target: Target
+    ) -> dict:
+        options = self.job.options
+        effort = Effort(options.refine, options.effort.refine_rtol, options.seed)
+        pace = self._pace(options.refine)
+        columns = refine(self.sketch, target, columns, fixed, eligible, effort, pace)
+        return {"columns": columns, "error": self._estimate(columns, target)}
+
+    def _estimate(self, columns: np.ndarray, target: Target) -> float:
+        return (estimate_error(self.sketch, target, columns) / self.sketch.energy) ** 0.5
+
+    def _pace(self, most: int) -> Callable[[int], None]:
+        def after_turn(number: int) -> None:
+            self.job.monitor.advance((number + 1) / most)
+            self.job.journal.stop_if_asked()
+
+        return after_turn
+
+
+def _count_given_sets(sketch: Sketch, labels: np.ndarray, sets: int | None, most: int) -> int:
+    lowest = sketch.team.min(int(labels.min(initial=0)))
+    highest = sketch.team.max(int(labels.max(initial=0)))
+    if lowest < 0 or highest >= min(sets or most, most):
+        raise on_all_ranks(
+            InputError(
+                f"The labels in init run from {lowest} to {highest}, but must lie between 0 and "
+                f"{min(sets or most, most) - 1}: there can be no more sets than k, or than r."
+            )
+        )
+    return min(sets or highest + 1, most)

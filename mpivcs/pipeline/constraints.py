@@ -1,0 +1,118 @@
+"""The options that say something about each column: weights, keep, candidates and first labels.
+
+An array may cover all columns or, under MPI, this rank's own block.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpivcs.errors import InputError
+from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
+from mpivcs.matrix.source import Source
+from mpivcs.parallel.search import locate
+from mpivcs.parallel.team import on_all_ranks
+from mpivcs.pipeline.options import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    weights: tuple[np.ndarray | None, np.ndarray | None]  # Follow the layout's rows and columns.
+    keep: np.ndarray  # Global indices.
+    candidates: np.ndarray  # A mask of this rank's block.
+    labels: np.ndarray | None  # For this rank's block.
+
+
+def read_constraints(options: Options, source: Source, layout: Layout) -> Constraints:
+    """Collective."""
+    blocks = layout.blocks
+    keep = np.empty(0, int)
+    if options.keep is not None:
+        keep = blocks.team.concatenate(blocks.index[_mask("keep", options.keep, blocks)])
+    candidates = np.ones(blocks.own_length, bool)
+    if options.candidates is not None:
+        candidates = _mask("candidates", options.candidates, blocks)
+    labels = None if isinstance(options.init, str) else _labels(options.init, blocks)
+    if options.r is not None and len(keep) > options.r:
+        raise on_all_ranks(
+            InputError(
+                f"keep names {len(keep)} columns, but r = {options.r}, and r counts the kept "
+                f"columns too. Raise r to {len(keep)} plus the number of new ones."
+            )
+        )
+    return Constraints(_weights(options.weights, source, layout), keep, candidates, labels)
+
+
+def _mask(name: str, given: Any, blocks: Side) -> np.ndarray:
+    with blocks.team.agree():
+        values = _array(name, sorted(given) if isinstance(given, set | frozenset) else given)
+        if values.dtype == bool:
+            return _own(name, values, blocks)
+        _check_indices(name, values, blocks.length)
+        mask = np.zeros(blocks.own_length, bool)
+        mask[locate(blocks.index, values.astype(np.int64))[1]] = True
+        return mask
+
+
+def _check_indices(name: str, indices: np.ndarray, n: int) -> None:
+    if not indices.size:
+        return
+    if len(indices) == n > 2 and np.isin(indices, (0, 1)).all():
+        raise InputError(f"{name} holds {n} zeros and ones. If it is a mask, give it dtype bool.")
+    if indices.dtype.kind not in "iu":
+        raise InputError(f"{name} must hold whole numbers or booleans, not {indices.dtype}.")
+    if indices.min() < 0 or indices.max() >= n:
+        outside = indices[(indices < 0) | (indices >= n)][0]
+        raise InputError(f"{name} names column {outside}, but the columns are 0 to {n - 1}.")
+
+
+def _labels(given: Any, blocks: Side) -> np.ndarray:
+    with blocks.team.agree():
+        labels = _own("init", _array("init", given), blocks)
+        if labels.size and labels.dtype.kind not in "iu":
+            raise InputError(f"The labels in init must be whole numbers, not {labels.dtype}.")
+        return labels.astype(np.int64)
+
+
+def _weights(given: Any, source: Source, layout: Layout) -> tuple[Any, Any]:
+    if given is None:
+        return None, None
+    team = layout.team
+    with team.agree():
+        if isinstance(given, str):
+            axis, weights = source.weights(given)
+        else:
+            weights = _array(
+                "weights", np.ma.filled(given, np.nan) if np.ma.is_masked(given) else given
+            )
+            if weights.dtype.kind not in "biuf":
+                raise InputError(f"weights must be real numbers, not {weights.dtype}.")
+            axis = COLUMNS
+        weights = np.ravel(weights).astype(float)
+    fits_columns = len(weights) in (layout.columns.length, layout.blocks.own_length)
+    if team.any(axis == ROWS or not fits_columns) and not team.any(
+        len(weights) != layout.rows.length
+    ):
+        return weights[layout.rows.own], None
+    with team.agree():
+        weights = _own("weights", weights, layout.blocks)
+    return None, team.concatenate(weights) if layout.is_tall else weights
+
+
+def _array(name: str, given: Any) -> np.ndarray:
+    try:
+        return np.asarray(given).ravel()
+    except ValueError as error:
+        raise InputError(f"{name} is not an array: {error}") from None
+
+
+def _own(name: str, values: np.ndarray, blocks: Side) -> np.ndarray:
+    if len(values) == blocks.length:
+        return values[blocks.own]
+    if len(values) != blocks.own_length:
+        raise InputError(
+            f"{name} has {len(values)} entries, but needs one for each of the "
+            f"{blocks.length} columns."
+        )
+    return values

@@ -1,0 +1,198 @@
+"""A run's options: checked one by one, then against each other, and completed from the preset."""
+
+import math
+import numbers
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from mpivcs import names
+from mpivcs.errors import InputError, suggestion
+from mpivcs.parallel.resources import parse_size
+from mpivcs.pipeline.presets import PRESETS, Preset
+
+_PER_COLUMN = ("init", "weights", "keep", "candidates")  # May be arrays, and differ by rank.
+_OF_THE_MACHINE = ("memory", "checkpoint", "checkpoint_interval", "io")  # Never change the result.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    r: int | None
+    max_error: float | None
+    preset: str
+    method: str
+    n_sets: int | None
+    dims: tuple[int, ...] | None
+    selector: Any
+    sketch_size: int | None
+    init: Any
+    tol: float
+    rtol: float
+    max_iter: int
+    refine: int
+    seed: int
+    center: bool
+    weights: Any
+    keep: Any
+    candidates: Any
+    memory: int | None
+    checkpoint: str | None
+    checkpoint_interval: float
+    io: str
+
+    @property
+    def effort(self) -> Preset:
+        return PRESETS[self.preset]
+
+    def sets_for(self, r: int) -> int:
+        """More sets make more, smaller problems, but leave more for refinement to repair."""
+        if self.method == "none":
+            return 1
+        return min(r, self.n_sets or max(2, round(r**0.5 / 2)))
+
+    def sketch_size_for(self, r: int, short_side: int) -> int:
+        if self.sketch_size == 0:
+            return short_side
+        size = self.sketch_size or self.effort.sketch_size(r)
+        return size if self.effort.is_gaussian else min(size, short_side)
+
+    def as_json(self) -> dict[str, Any]:
+        """All that decides the result, with a word in place of each array."""
+        values = {name: value for name, value in vars(self).items() if name not in _OF_THE_MACHINE}
+        for name in _PER_COLUMN:
+            if not isinstance(values[name], str | None):
+                values[name] = "array"
+        if callable(self.selector):
+            values["selector"] = getattr(self.selector, "__qualname__", "callable")
+        return values | {"dims": self.dims and list(self.dims)}
+
+
+def check_options(given: dict[str, Any]) -> Options:
+    """None stands for an option's default."""
+    known = [field.name for field in fields(Options)]
+    for name in given.keys() - known:
+        raise InputError(f"There is no option '{name}'.{suggestion(name, known)}")
+
+    def value(name: str, default: Any = None) -> Any:
+        return default if given.get(name) is None else given[name]
+
+    name = _one_of("preset", value("preset", "balanced"), names.PRESETS)
+    preset, selector = PRESETS[name], value("selector", "deim")
+    init, checkpoint = value("init", preset.init), value("checkpoint")
+    # Either tolerance replaces the preset's whole stopping rule.
+    own_rule = value("tol") is not None or value("rtol") is not None
+    options = Options(
+        r=_whole("r", value("r"), 1),
+        max_error=_real("max_error", value("max_error")),
+        preset=name,
+        method=_one_of("method", value("method", "adapt-cvod"), names.METHODS),
+        n_sets=_whole("n_sets (-k)", value("n_sets"), 1) or _length(value("dims")),
+        dims=_dims(value("dims")),
+        selector=selector if callable(selector) else _one_of("selector", selector, names.SELECTORS),
+        sketch_size=_whole("sketch_size", value("sketch_size"), 0),
+        init=_one_of("init", init, names.INITS) if isinstance(init, str) else init,
+        tol=_real("tol", value("tol", 0 if own_rule else preset.tol)),
+        rtol=_real("rtol", value("rtol", 0 if own_rule else preset.rtol)),
+        max_iter=_whole("max_iter", value("max_iter", preset.max_iter), 1),
+        refine=_whole("refine", value("refine", preset.refine), 0),
+        seed=_whole("seed", value("seed", 0), 0),
+        center=_flag("center", value("center", False)),
+        weights=value("weights"),
+        keep=value("keep"),
+        candidates=value("candidates"),
+        memory=None if value("memory") is None else parse_size(value("memory")),
+        checkpoint=None if checkpoint is None else _path("checkpoint", checkpoint),
+        checkpoint_interval=_real("checkpoint_interval", value("checkpoint_interval", 300)),
+        io=_one_of("io", value("io", "auto"), names.IO_MODES),
+    )
+    _check_size_of_selection(options)
+    _check_sets(options)
+    return options
+
+
+def _check_size_of_selection(options: Options) -> None:
+    r, size = options.r, options.sketch_size
+    if (r is None) == (options.max_error is None):
+        raise InputError("Give either r, the number of columns, or max_error, but not both.")
+    if options.max_error is not None and not 0 < options.max_error < 1:
+        raise InputError(
+            f"max_error is a relative error between 0 and 1, such as 0.05, not {options.max_error}."
+        )
+    if r and size and size < r:
+        raise InputError(
+            f"A sketch of size {size} cannot tell r = {r} columns apart. "
+            f"Make sketch_size at least {r}, or 0 to work on the matrix itself."
+        )
+
+
+def _check_sets(options: Options) -> None:
+    r, sets, dims = options.r, options.n_sets, options.dims
+    if options.method == "none" and (sets or 1) > 1:
+        raise InputError(f"Method 'none' does not partition, so it cannot make {sets} sets.")
+    if r and sets and sets > r:
+        raise InputError(
+            f"k = {sets} sets are too many for r = {r} columns, as each set needs one. "
+            f"Lower k (n_sets) to {r} or less, or leave it out."
+        )
+    if dims is None:
+        return
+    if options.method not in ("cvod", "vqpca"):
+        raise InputError(
+            f"dims fixes the sets' dimensions, which method '{options.method}' does not allow. "
+            "Choose method 'cvod' or 'vqpca', or leave dims out."
+        )
+    if sum(dims) != r or len(dims) != sets:
+        raise InputError(
+            f"dims needs one number for each set, and they must add up to r. "
+            f"It has {len(dims)} with the sum {sum(dims)}, for k = {sets} and r = {r}."
+        )
+
+
+def _one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(
+            f"Unknown {name} {value!r}.{suggestion(str(value), choices)} "
+            f"Choose from {', '.join(choices)}."
+        )
+    return value
+
+
+def _whole(name: str, value: Any, least: int) -> Any:
+    if value is None:
+        return None
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _real(name: str, value: Any) -> Any:
+    if value is None:
+        return None
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number of at least 0, not {value!r}.")
+    return float(value)
+
+
+def _flag(name: str, value: Any) -> bool:
+    if getattr(value, "ndim", 0) or value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _path(name: str, value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise InputError(f"{name} must be the path of a directory, not {value!r}.")
+    return os.fspath(value)
+
+
+def _length(dims: Any) -> int | None:
+    return len(checked) if (checked := _dims(dims)) else None
+
+
+def _dims(value: Any) -> tuple[int, ...] | None:
+    if value is None:
+        return None
+    if isinstance(value, str) or not hasattr(value, "__iter__"):
+        raise InputError(f"dims must be a list of whole numbers, one for each set, not {value!r}.")
+    return tuple(_whole("Each of dims", dim, 1) for dim in value)

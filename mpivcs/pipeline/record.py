@@ -1,0 +1,121 @@
+"""Puts a run's findings into the record that users get, back in the data's own scale."""
+
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from mpivcs.errors import warn
+from mpivcs.matrix.layout import COLUMNS, ROWS
+from mpivcs.matrix.prepared import PreparedMatrix
+from mpivcs.parallel.search import fetch, locate
+from mpivcs.pipeline.job import Job
+from mpivcs.pipeline.verdict import Verdict
+from mpivcs.results.selection import CUR, Selection
+from mpivcs.version import __version__
+
+
+def make_record(job: Job, matrix: PreparedMatrix, verdict: Verdict) -> Selection:
+    """Collective."""
+    choice, sets, scale = verdict.choice, verdict.choice.partition, matrix.preparation.scale
+    columns = np.concatenate([verdict.fit.columns, choice.redundant])
+    _warn_of_shortfalls(job, verdict, len(columns))
+    with job.monitor.step("fit", job.team):
+        found = _errors(job, verdict, scale) | _factors(job, matrix, verdict)
+        found |= _preparation(job, matrix, columns)
+    with np.errstate(over="ignore"):
+        energy = sets.energy / scale / scale
+    return (CUR if job.with_rows else Selection)(
+        columns=columns,
+        labels=sets.labels,
+        set_dims=sets.dims,
+        dims_history=sets.dims_history,
+        energy=energy,
+        shape=job.layout.shape,
+        block=job.layout.blocks.own,
+        description=job.source.description,
+        options=job.options.as_json()
+        | {"n_sets": sets.dims_history.shape[1], "missing": job.source.missing},
+        timings=dict(job.monitor.seconds),
+        passes=round(job.reader.passes),
+        n_ranks=job.team.size,
+        versions=dict(_versions()),
+        **found,
+    )
+
+
+def _warn_of_shortfalls(job: Job, verdict: Verdict, count: int) -> None:
+    if len(redundant := verdict.choice.redundant):
+        warn(
+            f"Kept column(s) {', '.join(map(str, redundant))} add nothing to the other kept ones. "
+            "They come last in the result, with zero coefficients."
+        )
+    if job.options.r is not None and count < job.options.r:
+        among = "the matrix" if job.options.candidates is None else "the candidates"
+        warn(
+            f"Only {count} of the {job.options.r} columns asked for were chosen: "
+            f"that is the numerical rank of {among}."
+        )
+
+
+def _errors(job: Job, verdict: Verdict, scale: float) -> dict[str, Any]:
+    fit, choice, sets = verdict.fit, verdict.choice, verdict.choice.partition
+    index = job.layout.blocks.index
+    chosen_labels = fetch(job.team, sets.labels, index, fit.columns)
+    set_errors = fit.set_errors(sets.labels, chosen_labels, len(sets.dims))
+    column_errors = np.sqrt(fit.leftover) / scale
+    column_errors[locate(index, fit.columns)[1]] = 0
+    lower_bound, estimate = (min(e, fit.relative_error) for e in choice.svd_error_range)
+    return {
+        "relative_error": verdict.relative_error,
+        "error_is_estimate": False,
+        "error_before_refinement": verdict.error_before,
+        "error_before_refinement_is_estimate": verdict.error_before_is_estimate,
+        "error_curve": np.pad(fit.error_curve(), (0, len(choice.redundant)), "edge"),
+        "column_errors": column_errors,
+        "set_errors": set_errors,
+        "error_bound": max(float(np.linalg.norm(set_errors)), fit.relative_error),
+        "svd_error_lower_bound": lower_bound,
+        "svd_error_estimate": estimate,
+    } | ({"column_error": fit.relative_error} if job.with_rows else {})
+
+
+def _factors(job: Job, matrix: PreparedMatrix, verdict: Verdict) -> dict[str, Any]:
+    """Uses up the fit's coordinates."""
+    fit, rows, scale = verdict.fit, job.layout.rows, matrix.preparation.scale
+    kept, spare = matrix.preparation.kept[ROWS], len(verdict.choice.redundant)
+    start = sum(rows.team.allgather(int(kept.sum()))[: rows.team.rank])
+    coefficients = fit.into_coefficients()
+    here, positions = locate(job.layout.blocks.index, fit.columns)
+    coefficients[:, positions] = np.eye(len(here))[:, here]
+    factors = {
+        "C": np.hstack([fit.C, verdict.redundant_values])[kept] / scale,
+        "_c_rows": slice(start, start + int(kept.sum())),
+        "coefficients": np.pad(coefficients, ((0, spare), (0, 0))) if spare else coefficients,
+    }
+    if verdict.link is None:
+        return factors
+    link = np.pad(verdict.link, ((0, spare), (0, 0))) * scale
+    return factors | {"rows": verdict.choice.rows, "U": link, "R": fit.taken_rows.T / scale}
+
+
+def _preparation(job: Job, matrix: PreparedMatrix, columns: np.ndarray) -> dict[str, Any]:
+    layout, preparation = job.layout, matrix.preparation
+    rows, row_weights = layout.rows, preparation.weights[ROWS]
+    found = {
+        "row_weights": None if row_weights is None else rows.team.concatenate(row_weights),
+        "dropped_rows": rows.team.concatenate(rows.index[~preparation.kept[ROWS]]),
+        "gaps": preparation.gaps,
+    }
+    for name, values in (("mean", preparation.mean), ("weights", preparation.weights[COLUMNS])):
+        own = None if values is None else layout.to_block(values)
+        chosen = None if own is None else fetch(job.team, own, layout.blocks.index, columns)
+        found |= {name: own, f"chosen_{name}": chosen}
+    return found
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = ("numpy", "scipy", "h5py", "mpi4py")
+    return {"mpivcs": __version__} | {name: metadata.version(name) for name in libraries}
