@@ -1,0 +1,154 @@
+"""Whether all that an HDF5 dataset needs is there: its filters and the files it draws on.
+
+HDF5 reads a virtual dataset's absent sources as fill values, and says nothing.
+"""
+
+import os
+import resource
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import h5py
+
+from mpivcs.errors import InputError, import_extra
+from mpivcs.io.inputs.boxes import Shape
+from mpivcs.io.inputs.container import to_text
+from mpivcs.io.inputs.hdf5_arrays import open_file
+
+_DEEPEST_NESTING = 8
+_SPARE_DESCRIPTORS = 64  # For MPI, Python and the outputs.
+_BUILT_IN_FILTERS = {1: "gzip", 2: "shuffle", 3: "fletcher32", 4: "szip", 32000: "lzf"}
+
+
+class Storage(NamedTuple):
+    chunks: Shape | None
+    compression: str
+    files: list[str]  # Other than the dataset's own.
+
+
+def filter_names(dataset: h5py.Dataset) -> str:
+    return ", ".join(name for _, name in _filters(dataset))
+
+
+def require_filters(dataset: h5py.Dataset, label: str) -> None:
+    """Load hdf5plugin if the dataset needs it."""
+    if dataset.is_virtual:  # Its sources were verified when it was first opened.
+        with suppress(ImportError):
+            import hdf5plugin  # noqa: F401 (importing it registers its filters)
+    for code, name in _filters(dataset):
+        if h5py.h5z.filter_avail(code):
+            continue
+        import_extra("hdf5plugin", "filters", f"{label} uses the HDF5 filter {name}, which")
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"{label} uses the HDF5 filter {name} (number {code}), which is not installed. "
+                "Set HDF5_PLUGIN_PATH to a folder that has it, or repack the file with gzip."
+            )
+
+
+def verify_storage(dataset: h5py.Dataset, label: str, depth: int = 0) -> Storage:
+    if not dataset.is_virtual:
+        require_filters(dataset, label)
+        return Storage(dataset.chunks, filter_names(dataset), _external_files(dataset, label))
+    if depth > _DEEPEST_NESTING:
+        raise InputError(f"{label} has a virtual dataset that draws on itself. Rebuild it.")
+    sources = [_verify_source(dataset, label, depth, *link) for link in _mappings(dataset)]
+    if not sources:
+        raise InputError(f"{label} has a virtual dataset without any source. Rebuild it.")
+    files = sorted({path for source in sources for path in source.files})
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    if 0 <= limit < len(files) + _SPARE_DESCRIPTORS:
+        raise InputError(
+            f"{label} draws on {len(files)} files, which HDF5 opens all at once, but only {limit} "
+            "may be open. Raise that with ulimit -n, or give those files as the input."
+        )
+    chunks = sources[0].chunks
+    if chunks:  # Sources are usually stacked along leading axes.
+        chunks = ((1,) * dataset.ndim + chunks)[-dataset.ndim :]
+    return Storage(chunks, sources[0].compression, files)
+
+
+def _filters(dataset: h5py.Dataset) -> list[tuple[int, str]]:
+    creation = dataset.id.get_create_plist()
+    filters = map(creation.get_filter, range(creation.get_nfilters()))
+    return [
+        (code, _BUILT_IN_FILTERS.get(code) or to_text(name).partition(";")[0] or str(code))
+        for code, _, _, name in filters
+    ]
+
+
+def _mappings(dataset: h5py.Dataset) -> Iterator[tuple[str, str, int, Shape | None]]:
+    """Each source's file and dataset, how many values it gives, and its last index if it is set."""
+    creation = dataset.id.get_create_plist()
+    for index in range(creation.get_virtual_count()):
+        file, name = creation.get_virtual_filename(index), creation.get_virtual_dsetname(index)
+        target = creation.get_virtual_vspace(index)
+        if _is_unlimited(target):  # It grows with its sources, so only the first must exist.
+            file, name, count, last = file.replace("%b", "0"), name.replace("%b", "0"), 0, None
+        elif count := target.get_select_npoints():
+            source = creation.get_virtual_srcspace(index)
+            is_part = source.get_select_type() == h5py.h5s.SEL_HYPERSLABS
+            last = source.get_select_bounds()[1] if is_part else None
+        else:
+            continue
+        yield file.replace("%%", "%"), name.replace("%%", "%"), count, last
+
+
+def _is_unlimited(space: Any) -> bool:
+    if space.get_select_type() != h5py.h5s.SEL_HYPERSLABS or not space.is_regular_hyperslab():
+        return False
+    _, _, count, block = space.get_regular_hyperslab()
+    return h5py.h5s.UNLIMITED in count + block
+
+
+def _verify_source(
+    dataset: h5py.Dataset, label: str, depth: int, file: str, name: str, count: int, last: Any
+) -> Storage:
+    lacking = f"{label} has a virtual dataset that draws on '{name}' in '{file}'"
+    if (path := _locate(file, dataset.file.filename)) is None:
+        raise InputError(f"{lacking}, but that file is missing. Put it beside this one.")
+    try:
+        opened = open_file(path)
+    except OSError as error:
+        raise InputError(f"{lacking}, which cannot be read ({error}). Restore it.") from error
+    with opened:
+        source = opened.get(name)
+        if not isinstance(source, h5py.Dataset):
+            raise InputError(f"{lacking}, but that file has no such dataset. Restore it.")
+        ends = zip(last or (), source.shape, strict=False)
+        if source.size < count or any(index >= length for index, length in ends):
+            raise InputError(f"{lacking}, which is smaller than it expects. Restore that file.")
+        storage = verify_storage(source, f"'{path}'", depth + 1)
+    return storage._replace(files=storage.files + ([] if file == "." else [os.path.abspath(path)]))
+
+
+def _locate(name: str, origin: str) -> str | None:
+    """Where HDF5 finds a source file."""
+    if name == ".":
+        return origin
+    if os.path.isabs(name):
+        if os.path.isfile(name):
+            return name
+        name = os.path.basename(name)
+    home = os.path.dirname(os.path.abspath(origin))
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", home).split(os.pathsep)
+    folders = [*filter(None, prefixes), home, "", os.path.dirname(os.path.realpath(origin))]
+    return next(filter(os.path.isfile, (os.path.join(folder, name) for folder in folders)), None)
+
+
+def _external_files(dataset: h5py.Dataset, label: str) -> list[str]:
+    """Raw files that hold the values. HDF5 would pad a short one with zeros."""
+    home = os.path.dirname(os.path.abspath(dataset.file.filename))
+    prefix = os.environ.get("HDF5_EXTFILE_PREFIX", "").replace("${ORIGIN}", home)
+    files, left = [], dataset.nbytes if dataset.external else 0
+    for name, offset, size in dataset.external or ():
+        files.append(path := os.path.abspath(os.path.join(prefix, name)))
+        needed = min(size, left)
+        left -= needed
+        if not os.path.isfile(path) or os.path.getsize(path) < offset + needed:
+            raise InputError(
+                f"{label} keeps its values in '{path}', which is missing or truncated. "
+                "Restore it, or set HDF5_EXTFILE_PREFIX to its folder."
+            )
+    return files

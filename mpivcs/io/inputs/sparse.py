@@ -1,0 +1,140 @@
+"""SciPy sparse matrices, in memory or in .npz files. Only rectangles of them are made dense."""
+
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mpivcs.errors import InputError
+from mpivcs.io.inputs.arrangement import parse_rows
+from mpivcs.io.inputs.container import Variable, dim_names
+from mpivcs.io.inputs.coordinates import is_implausible
+from mpivcs.io.inputs.decoding import working_dtype
+from mpivcs.io.inputs.formats import detect, reporting_damage, stamp
+from mpivcs.io.inputs.npy import read_npy_header
+from mpivcs.io.inputs.oriented import OrientedSource
+from mpivcs.io.inputs.read_modes import is_collective
+from mpivcs.matrix.grid import Grid
+from mpivcs.parallel.team import Team
+
+_DIMS = dim_names(["", ""])
+
+
+class _SparseSource(OrientedSource):
+    def __init__(
+        self, shape: tuple[int, ...], rows: Any, transpose: bool, missing: str, **described: Any
+    ) -> None:
+        if len(shape) != 2:
+            raise InputError(f"A sparse input needs two dimensions, not the shape {shape}.")
+        self._row_axis = 0 if rows is None else parse_rows(rows, _DIMS, shape)[0]
+        first, second = (
+            Grid((_DIMS[a],), (shape[a],)) for a in (self._row_axis, 1 - self._row_axis)
+        )
+        super().__init__((first, second), transpose, missing, **described)
+
+    def _oriented(self, matrix: Any) -> Any:
+        """As a CSR or CSC array, sharing the values if they need no change."""
+        compressed = scipy.sparse.csc_array if matrix.format == "csc" else scipy.sparse.csr_array
+        is_supported = matrix.dtype != np.float16
+        matrix = compressed(matrix if is_supported else matrix.astype(self.dtype))
+        if not matrix.has_canonical_format:  # SciPy would tidy it up in place, which is the user's.
+            matrix = matrix.astype(self.dtype, copy=True)
+            matrix.sum_duplicates()
+        return matrix.T if self._row_axis ^ self._transposed else matrix
+
+    def _read(self, rows: slice, columns: slice) -> np.ndarray:
+        matrix = self.held.T if self._transposed else self.held
+        return matrix[rows, columns].astype(self.dtype).toarray()
+
+
+class SparseArraySource(_SparseSource):
+    def __init__(self, matrix: Any, rows: Any, transpose: bool, missing: str) -> None:
+        super().__init__(matrix.shape, rows, transpose, missing)
+        self.dtype = working_dtype(matrix.dtype)
+        self.held = self._oriented(matrix)
+
+
+class SparseFileSource(_SparseSource):
+    """Each rank loads the files when it first needs them, since they cannot be read in part."""
+
+    shared = True
+
+    def __init__(
+        self, paths: list[str], var: str | None, rows: Any, transpose: bool, missing: str
+    ) -> None:
+        if var is not None:
+            raise InputError(f"'{paths[0]}' is one sparse matrix without a name. Leave out --var.")
+        variables = [describe_sparse(path) for path in paths]
+        shape = list(variables[0].shape)
+        axis = 0 if rows is None else parse_rows(rows, _DIMS, tuple(shape))[0]
+        for path, variable in zip(paths, variables, strict=True):
+            if variable.shape[1 - axis] != shape[1 - axis]:
+                raise InputError(
+                    f"'{path}' has the shape {variable.shape}, which does not continue the "
+                    f"{variables[0].shape} of '{paths[0]}'. Leave it out."
+                )
+        shape[axis] = sum(variable.shape[axis] for variable in variables)
+        if 0 in shape:
+            raise InputError(f"'{paths[0]}' is empty: its shape is {tuple(shape)}.")
+        super().__init__(tuple(shape), rows, transpose, missing, paths=tuple(paths))
+        self.dtype = np.result_type(*{working_dtype(variable.dtype) for variable in variables})
+        self._stamps = list(map(stamp, paths))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "held"}
+
+    @cached_property
+    def held(self) -> Any:  # type: ignore[override]
+        parts = [_load(path) for path in self.description.paths]
+        join = scipy.sparse.hstack if self._row_axis else scipy.sparse.vstack
+        return self._oriented(parts[0] if len(parts) == 1 else join(parts))
+
+    @contextmanager
+    def reading(self, team: Team, mode: str = "auto") -> Iterator[str]:
+        is_collective(team, mode, obstacle="the input is a sparse matrix")
+        with team.agree():
+            _ = self.held
+        yield "independent"
+
+    def identity(self) -> dict[str, Any]:
+        rows, transpose = list(self._grids[0].dims), self._transposed
+        return {
+            "files": self._stamps,
+            "rows": rows,
+            "transpose": transpose,
+            "missing": self.missing,
+        }
+
+
+def describe_sparse(path: str) -> Variable:
+    """The shape and type of the matrix in a file, without loading it."""
+    if detect(path) != "sparse":
+        raise InputError(f"'{path}' is not a sparse matrix, as the other files are. Leave it out.")
+    with reporting_damage(path), zipfile.ZipFile(path) as archive:
+        with archive.open("shape.npy") as member:
+            shape = tuple(map(int, np.lib.format.read_array(member).ravel()))
+        with archive.open("data.npy") as member:
+            values = read_npy_header(member)
+        stored = archive.getinfo("data.npy")
+    if len(shape) != 2 or min(shape) < 0 or not values.is_numeric:
+        raise InputError(f"'{path}' holds {values.dtype} of shape {shape}, not a numeric matrix.")
+    if values.nbytes > stored.file_size or is_implausible(8 * max(shape), stamp(path)[1], 1 << 30):
+        raise InputError(
+            f"'{path}' declares the shape {shape} with {values.nbytes:,} bytes of values, which "
+            "is out of all proportion to its size. It is damaged; create it again."
+        )
+    return Variable(
+        "matrix", _DIMS, shape, values.dtype, compression="zip" * bool(stored.compress_type)
+    )
+
+
+def _load(path: str) -> Any:
+    with reporting_damage(path):
+        matrix = scipy.sparse.load_npz(path)
+        if hasattr(matrix, "check_format"):  # SciPy's kernels trust the indices blindly.
+            matrix.check_format(full_check=True)
+    return matrix
