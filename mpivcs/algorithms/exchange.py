@@ -21,6 +21,8 @@ from mpivcs.parallel.qr import adjoint, invert_triangle
 # In units of the squared error. Rounded to float32 after adding this, gains that differ by
 # rounding alone are equal, and the first wins on any number of ranks.
 _RANKING_OFFSET = 1e-3
+FORBIDDEN = -1.0
+_MOVES_KEPT_OUT = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,13 @@ class Pool:
 
     def take(self, positions: np.ndarray) -> "Pool":
         return Pool(self.index[positions], self.vectors[:, positions], self.leftover[positions])
+
+    def __add__(self, other: "Pool") -> "Pool":
+        return Pool(
+            np.concatenate([self.index, other.index]),
+            np.hstack([self.vectors, other.vectors]),
+            np.concatenate([self.leftover, other.leftover]),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,14 +117,29 @@ class Tableau:
         self.floors = (4 * target.noise) ** 2 * lengths + 1e-9 * starts
         self.slots = np.arange(count)  # For each position, the column that now holds it.
 
-    def improve(self, threshold: float, most_swaps: int) -> None:
-        """Make the best swap until none gains `threshold` of the squared error."""
-        for _ in range(most_swaps):
+    def search(self, threshold: float, patience: int) -> np.ndarray:
+        """The best `slots` met while always making the best swap.
+
+        Ends after `patience` swaps that gain less than `threshold` on the best so far. These let
+        it climb out of a local minimum, since recent swaps may not be undone (Glover's tabu search).
+        """
+        best, behind, idle = self.slots.copy(), 0.0, 0
+        frozen_until = np.zeros(len(self.gram), int)
+        for move in range(4 * (len(best) + patience)):
             gains = self.gains()
-            position, column = np.unravel_index(np.argmax(ranking(gains)), gains.shape)
-            if not gains[position, column] > threshold:
-                return
-            self.swap(int(position), int(column))
+            frozen = frozen_until > move
+            gains[(frozen | frozen[self.slots, None]) & (gains <= behind + threshold)] = FORBIDDEN
+            position, column = divmod(int(np.argmax(ranking(gains))), len(frozen))
+            behind -= gains[position, column]
+            idle = 0 if behind < -threshold else idle + 1
+            if idle > patience or gains[position, column] <= FORBIDDEN:
+                break
+            frozen_until[self.slots[position]] = move + _MOVES_KEPT_OUT
+            frozen_until[column] = move + 1 + len(best) // 4
+            self.swap(position, column)
+            if not idle:
+                best, behind = self.slots.copy(), 0.0
+        return best
 
     def gains(self) -> np.ndarray:
         """Positions × columns, relative to the squared error at the start."""
@@ -129,7 +153,7 @@ class Tableau:
         bare_freed = bare_norms + np.abs(self.bare[slots]) ** 2 / -bare_norms[slots, None]
         allowed = (bare_freed > self.floors) & (freed > 0)
         allowed[:, slots] = False
-        return np.divide(gain, freed, out=np.full(gain.shape, -1.0), where=allowed)
+        return np.divide(gain, freed, out=np.full(gain.shape, FORBIDDEN), where=allowed)
 
     def swap(self, position: int, column: int) -> None:
         # Out before in: a candidate close to the leaving column would be a tiny pivot.
@@ -177,20 +201,3 @@ def _bare_tableau(
     lengths = np.linalg.norm(duals, axis=0)
     duals /= lengths
     return _swept(duals, adjoint(duals) @ candidates, adjoint(basis[:, r:]) @ candidates), lengths
-
-
-def order_by_usefulness(chosen: Pool, target: Target, fixed: int) -> np.ndarray:
-    """Positions such that each column explains the most that those before it have left."""
-    basis, columns = np.linalg.qr(chosen.vectors)
-    seen = np.linalg.qr(target.factor @ basis, mode="r") @ columns
-    order: list[int] = []
-    for step in range(len(chosen.index)):
-        norms = energies(columns)
-        gains = energies(seen) / np.where(norms > 0, norms + chosen.leftover, np.inf)
-        gains[order] = -1
-        best = step if step < fixed else int(np.argmax(gains >= gains.max() * (1 - 1e-6)))
-        order.append(best)
-        multiples = adjoint(columns[:, best]) @ columns / (norms[best] or 1)
-        seen -= np.outer(seen[:, best], multiples)
-        columns -= np.outer(columns[:, best], multiples)
-    return np.array(order)

@@ -2,27 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from mpivcs.algorithms.exchange import Frame, Pool, Tableau, Target, order_by_usefulness, ranking
+from mpivcs.algorithms.exchange import Frame, Pool, Target, ranking
+from mpivcs.algorithms.pool_search import PoolSearch
 from mpivcs.algorithms.sketch import Sketch
 from mpivcs.matrix.passes import energies
 from mpivcs.parallel.ownership import pieces
 from mpivcs.parallel.qr import adjoint
-from mpivcs.parallel.search import NOWHERE
-from mpivcs.parallel.streams import generator
+from mpivcs.parallel.search import NOWHERE, largest
+from mpivcs.parallel.streams import uniform
 
 _NOMINEES = 5  # For each position: the best of each residue class of the columns.
-_POSITIONS_AT_ONCE = 40  # A tableau's cost grows with the square of this.
 _SCORES_AT_ONCE = 1 << 17
-_SMALLEST_GAIN = 1e-6  # Of the squared error.
 
 
 @dataclass(frozen=True)
 class Effort:
     rounds: int
-    rtol: float  # Stop after a round that lowers the squared error by less than this fraction.
+    rtol: float  # A round that lowers the squared error by less than this fraction has stalled.
+    shakes: bool  # Whether to go on from a shaken-up choice after stalling, rather than stop.
+    patience: int  # Fruitless swaps that a search tries before it gives up.
     seed: int
 
 
@@ -45,20 +47,35 @@ def refine(
 
     The first `fixed` columns stay. Only those marked `eligible` may enter.
     """
-    team, floor = sketch.team, sketch.floor
-    chosen = _gather(sketch, columns)
-    search = _Search(chosen, target, fixed, effort.seed) if team.is_root else None
+    team, floor, dtype = sketch.team, sketch.floor, sketch.points.dtype
+    search = PoolSearch(_gather(sketch, columns), target, fixed, effort.patience, effort.seed)
+    is_stalled = False
     for number in range(effort.rounds if fixed < len(columns) else 0):
-        scorer = team.on_root(lambda: search.scorer(floor, sketch.points.dtype))
+        if is_stalled:
+            pool = _gather(sketch, _draw(sketch, eligible, len(columns), effort.seed, number))
+            columns = team.on_root(partial(search.shake, pool, number))
+        scorer = team.on_root(partial(_scorer_for, search, floor, dtype))
         if scorer is None:
             break
         nominees = _nominate(sketch, scorer, eligible & ~np.isin(sketch.index, columns))
         pool = _gather(sketch, np.unique(nominees[nominees != NOWHERE]))
-        columns, gain = team.on_root(lambda: search.improve(pool, nominees, number))
+        columns, gain = team.on_root(partial(search.improve, pool, nominees, number))
         after_round(number)
-        if gain <= effort.rtol:
+        if (is_stalled := gain <= effort.rtol) and not effort.shakes:
             break
-    return team.on_root(lambda: columns[order_by_usefulness(search.chosen, target, fixed)])
+    return team.on_root(search.best_in_order)
+
+
+def _draw(sketch: Sketch, eligible: np.ndarray, count: int, seed: int, number: int) -> np.ndarray:
+    index = sketch.index[eligible]
+    return np.sort(largest(sketch.team, uniform(seed, f"shake {number}", index), index, count)[1])
+
+
+def _scorer_for(search: PoolSearch, floor: float, dtype: np.dtype) -> "_Scorer | None":
+    """None if the error is down to rounding."""
+    if search.frame.error <= (4 * floor) ** 2:
+        return None
+    return _Scorer(search.frame, search.target, search.fixed, dtype)
 
 
 def _gather(sketch: Sketch, columns: np.ndarray) -> Pool:
@@ -139,50 +156,3 @@ def _nominate(sketch: Sketch, scorer: _Scorer, eligible: np.ndarray) -> np.ndarr
             )
     overall = sketch.team.max(best.copy())
     return sketch.team.min(np.where(best == overall, nominees, NOWHERE))
-
-
-class _Search:
-    """Rank 0's state: the columns so far, and their factorisation."""
-
-    def __init__(self, chosen: Pool, target: Target, fixed: int, seed: int) -> None:
-        self.chosen, self._frame = chosen, Frame(chosen, target)
-        self._target, self._fixed, self._seed = target, fixed, seed
-
-    def scorer(self, floor: float, dtype: np.dtype) -> _Scorer | None:
-        """None if the error is down to rounding."""
-        if self._frame.error <= (4 * floor) ** 2:
-            return None
-        return _Scorer(self._frame, self._target, self._fixed, dtype)
-
-    def improve(self, pool: Pool, nominees: np.ndarray, number: int) -> tuple[np.ndarray, float]:
-        """The columns after one round, and the fraction of the squared error that it gained."""
-        before, free = self._frame.error, nominees.shape[1]
-        shuffled = generator(self._seed, "exchange", number).permutation(free)
-        for group in np.array_split(shuffled, -(-free // _POSITIONS_AT_ONCE)):
-            offered = np.isin(pool.index, nominees[:, group]) & ~np.isin(
-                pool.index, self.chosen.index
-            )
-            if offered.any() and self._frame.error > 0:
-                self._try(self._fixed + np.sort(group), pool.take(np.flatnonzero(offered)))
-        return self.chosen.index, 1 - self._frame.error / before
-
-    def _try(self, positions: np.ndarray, candidates: Pool) -> None:
-        chosen = self.chosen
-        tableau = Tableau(self._frame, chosen, positions, candidates, self._target)
-        tableau.improve(_SMALLEST_GAIN, most_swaps=4 * len(positions))
-        r = len(chosen.index)
-        sources = np.concatenate([positions, r + np.arange(len(candidates.index))])
-        picks = np.arange(r)
-        picks[positions] = sources[tableau.slots]
-        if (picks < r).all():
-            return
-        both = Pool(
-            *(
-                np.concatenate(pair, axis=-1)
-                for pair in zip(vars(chosen).values(), vars(candidates).values(), strict=True)
-            )
-        )
-        # Updates gather rounding errors, so a fresh factorisation has the last word.
-        frame = Frame(both.take(picks), self._target)
-        if frame.error < self._frame.error:
-            self.chosen, self._frame = both.take(picks), frame

@@ -9,6 +9,7 @@ from mpivcs.parallel.team import on_all_ranks
 
 # A stripe exists as read, as sent, as received, as prepared and as a residual.
 STRIPE_COPIES = 5
+STRIPE_BYTES = 1 << 24  # Stays in the last-level cache between being prepared and being used.
 _SMALLEST_STRIPE = 1 << 16
 _MOST_RANKS = 1 << 16
 
@@ -19,7 +20,8 @@ class Demand:
 
     short: int
     long: int
-    itemsize: int
+    data_itemsize: int
+    itemsize: int  # In the working precision.
     width: int  # Of the thin arrays: the sketch, or the columns of the last pass.
     sample: int
     read_overhead: int
@@ -40,6 +42,15 @@ class Demand:
         """With narrower stripes than these, updating the thin arrays would take all the time."""
         stripe = max(1, self.width // 8) * self.share * self.itemsize
         return self.working + STRIPE_COPIES * max(stripe, _SMALLEST_STRIPE)
+
+    @property
+    def resident(self) -> int:
+        """With this rank's part of the matrix kept in memory."""
+        return max(self.least, self.working + min(self.part, 2 * STRIPE_BYTES)) + self.part
+
+    @property
+    def part(self) -> int:
+        return self.share * self.short * self.data_itemsize
 
     def on(self, ranks: int) -> "Demand":
         return replace(self, ranks=ranks, share=-(-self.long // ranks))

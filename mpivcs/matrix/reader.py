@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mpivcs.matrix.budget import STRIPE_COPIES, Demand
+from mpivcs.matrix.budget import STRIPE_BYTES, STRIPE_COPIES, Demand
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
 from mpivcs.matrix.source import Source
 from mpivcs.matrix.tiling import NOTHING, deal_stripe, largest_cell, spans_on_cuts, without
 from mpivcs.parallel.ownership import block, extent, overlap, relative
 
-_STRIPE_BYTES = 1 << 24  # Stays in the last-level cache between being prepared and being used.
 NONE_DONE = np.empty((0, 2), np.int64)
 
 
@@ -64,12 +63,10 @@ class Reader:
     def plan(self, demand: Demand, budget: int) -> bool:
         """Size the stripes for a budget. Returns whether this rank's part would fit as well."""
         demand.check(budget)
-        part = demand.share * demand.short * self.source.dtype.itemsize
-        reserve = max(demand.least - demand.working, min(part, 2 * _STRIPE_BYTES))
-        fits = demand.working + reserve + part <= budget
+        fits = demand.resident <= budget
         if self._loaded and not fits:
             self.resident, self._loaded = None, False
-        free = budget - demand.working - (part if fits else 0)
+        free = budget - demand.working - (demand.part if fits else 0)
         self._width = demand.width
         self._stripe_limit = free // STRIPE_COPIES // demand.itemsize
         self._streaming_axis = self._cheaper_axis()
@@ -101,7 +98,7 @@ class Reader:
 
     def _from_memory(self) -> Iterator[Stripe]:
         long, short = self.layout.long, self.layout.short
-        wanted = max(_STRIPE_BYTES // self.resident.dtype.itemsize // short.length, 8 * self._width)
+        wanted = max(STRIPE_BYTES // self.resident.dtype.itemsize // short.length, 8 * self._width)
         limit = max(1, 2 * self._stripe_limit // short.length)
         spans = spans_on_cuts(long.own, None, wanted, limit)
         for number, span in enumerate(spans, 1):
@@ -129,7 +126,7 @@ class Reader:
         cuts, side = self._cuts(axis), self.layout.sides[axis]
         across = int(np.diff(self.layout.sides[1 - axis].edges).max())
         limit = max(1, self._stripe_limit // across)
-        wanted = max(_STRIPE_BYTES // self.source.dtype.itemsize // across, 4 * width)
+        wanted = max(STRIPE_BYTES // self.source.dtype.itemsize // across, 4 * width)
         if axis != self.layout.long_axis:  # Keep every rank busy with cells of its own.
             wanted = -(-wanted // (batch := largest_cell(cuts) * self.layout.team.size)) * batch
         todo = without(side.own, done) if needed is None else _cells_with(needed, side.own, cuts)

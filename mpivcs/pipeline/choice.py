@@ -141,7 +141,8 @@ class _Chooser:
         self, columns: np.ndarray, fixed: int, eligible: np.ndarray, target: Target
     ) -> dict:
         options = self.job.options
-        effort = Effort(options.refine, options.effort.refine_rtol, options.seed)
+        preset = options.effort
+        effort = Effort(options.refine, preset.refine_rtol, preset.shakes, preset.patience, options.seed)
         pace = self._pace(options.refine)
         columns = refine(self.sketch, target, columns, fixed, eligible, effort, pace)
         return {"columns": columns, "error": self._estimate(columns, target)}

@@ -86,9 +86,8 @@ def demand(
     width += size * (options.max_error is not None)  # The sketch outlives each trial.
     sample = min(_sample_size(options, r, short), long)
     overhead = team.max(source.read_overhead)
-    return Demand(short, long, source.dtype.itemsize, width, sample, overhead, 1, long).on(
-        team.size
-    )
+    itemsize = source.dtype.itemsize
+    return Demand(short, long, itemsize, itemsize, width, sample, overhead, 1, long).on(team.size)
 
 
 def prepare_matrix(job: Job) -> tuple[PreparedMatrix, tuple[Sample, np.ndarray] | None]:

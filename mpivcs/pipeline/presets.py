@@ -17,6 +17,8 @@ class Preset:
     max_iter: int
     refine: int
     refine_rtol: float
+    shakes: bool = False
+    patience: int = 0
 
     def sketch_size(self, r: int) -> int:
         return max(int(self.sketch_per_column * r) + self.sketch_extra, self.smallest_sketch)
@@ -56,8 +58,10 @@ PRESETS = {
         init="seeded",
         rtol=0.001,
         max_iter=100,
-        refine=40,
-        refine_rtol=0.0,
+        refine=60,
+        refine_rtol=0.001,
+        shakes=True,
+        patience=100,
     ),
     "paper": Preset(
         sketch_per_column=1,

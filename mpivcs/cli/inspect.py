@@ -1,0 +1,138 @@
+"""`mpivcs inspect`: what an input holds and what a job on it needs, or what a result says."""
+
+import argparse
+import json
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from mpivcs import names
+from mpivcs.cli.arguments import add_matrix_options, open_input
+from mpivcs.errors import InputError
+from mpivcs.parallel.resources import format_size
+
+if TYPE_CHECKING:
+    from mpivcs.matrix.source import Source
+    from mpivcs.parallel.team import Team
+
+_EXAMPLES = """\
+examples:
+  mpivcs inspect t2m.nc
+  mpivcs inspect 'era5_20*.nc' --var t2m -r 500
+  mpivcs inspect sensors.nc --json"""
+
+_RANK_COUNTS = (1, 4, 16, 64, 256, 1024)
+_DEFAULT_R = 100
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "inspect",
+        help="describe an input or a result",
+        description="List an input's variables, its shape as a matrix and the memory that a job "
+        "needs;\nor summarise a result.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("inputs", metavar="FILE", nargs="+", help="a result, or input files or a quoted pattern")
+    add("-r", type=int, default=_DEFAULT_R, help=f"columns to size a job for ({_DEFAULT_R})")
+    add("--preset", choices=names.PRESETS, help="the preset to size a job for (balanced)")
+    add("--json", action="store_true", help="print JSON")
+    add_matrix_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace, team: "Team") -> None:
+    report = team.on_root(lambda: _report(arguments))
+    if team.is_root:
+        print(report)
+
+
+def _report(arguments: argparse.Namespace) -> str:
+    from mpivcs.io.inputs import describe_file
+    from mpivcs.io.inputs.opening import find_files
+    from mpivcs.results.storage import is_result, load
+    from mpivcs.results.summary import summary_json, summary_text
+
+    files = find_files(arguments.inputs)
+    if len(files) == 1 and not arguments.var and is_result(files[0]):
+        result = load(files[0])
+        return json.dumps(summary_json(result)) if arguments.json else summary_text(result)
+    facts = describe_file(files[0]) | {"files": len(files)}
+    try:
+        source = open_input(arguments)
+    except InputError as error:
+        if arguments.var or arguments.rows:
+            raise
+        facts["problem"] = str(error)  # The list of variables is then all the more useful.
+    else:
+        facts["matrix"] = _size_up(source, arguments)
+    return json.dumps(facts) if arguments.json else "\n".join(_as_lines(facts))
+
+
+def _size_up(source: "Source", arguments: argparse.Namespace) -> dict[str, Any]:
+    from mpivcs.parallel.team import Team
+    from mpivcs.pipeline.job import demand
+    from mpivcs.pipeline.options import check_options
+
+    options = check_options({"r": arguments.r, "preset": arguments.preset})
+    description, r = source.description, min(arguments.r, *source.shape)
+    needs = [demand(source, source.shape, options, r, Team(), False)] if r else []
+    return {
+        "variable": description.variable,
+        "shape": source.shape,
+        "dtype": source.dtype.name,
+        "rows": description.row_grid.dims,
+        "columns": description.column_grid.dims,
+        "r": r,
+        "memory_per_rank": [
+            {"ranks": ranks, "streamed": need.on(ranks).least, "resident": need.on(ranks).resident}
+            for need in needs
+            for ranks in _RANK_COUNTS
+            if ranks == 1 or need.on(ranks).resident < 0.8 * need.on(ranks // 4).resident
+        ],
+    }
+
+
+def _as_lines(facts: dict[str, Any]) -> Iterator[str]:
+    others = f", the first of {facts['files']} files" if facts["files"] > 1 else ""
+    yield f"{facts['path']}: {facts['format']}, {format_size(facts['bytes'])}{others}\n"
+    heading = ("variable", "role", "type", "dimensions", "as a matrix", "chunks", "units")
+    yield from _table([heading, *map(_variable_row, facts["variables"])])
+    yield ""
+    if "matrix" not in facts:
+        yield facts["problem"]
+        return
+    matrix = facts["matrix"]
+    m, n = matrix["shape"]
+    yield (
+        f"{matrix['variable'] or 'The array'} is a {matrix['dtype']} matrix of {m} rows "
+        f"({', '.join(matrix['rows'])}) by {n} columns ({', '.join(matrix['columns'])})."
+    )
+    yield f"Memory for each rank, to choose {matrix['r']} columns:\n"
+    sizes = [
+        (str(row["ranks"]), format_size(row["streamed"]), format_size(row["resident"]))
+        for row in matrix["memory_per_rank"]
+    ]
+    yield from _table([("ranks", "at least", "to read the data only once"), *sizes])
+
+
+def _variable_row(variable: dict[str, Any]) -> tuple[str, ...]:
+    dims = zip(variable["dims"], variable["shape"], strict=True)
+    chunks = " x ".join(map(str, variable["chunks"] or ()))
+    return (
+        variable["name"],
+        variable["role"],
+        variable["dtype"],
+        ", ".join(f"{name}: {length}" for name, length in dims),
+        " x ".join(map(str, variable.get("matrix_shape") or ())),
+        " ".join(filter(None, (chunks, variable["compression"]))),
+        str(variable["units"] or ""),
+    )
+
+
+def _table(rows: list[tuple[str, ...]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+        yield "  " + "".join(c if c.isprintable() else "?" for c in line.rstrip())
