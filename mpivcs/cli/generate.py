@@ -57,12 +57,12 @@ def register(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
-    from mpivcs.parallel.monitor import Monitor
+    from mpivcs.cli.progress import show_progress
     from mpivcs.results.generated import write_generated
 
     with team.agree():
         matrix = _matrix(arguments)
-    monitor = Monitor()
+    monitor = show_progress(team.is_root and not arguments.quiet)
     with monitor.step("generate", team):
         name = write_generated(
             matrix,

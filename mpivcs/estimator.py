@@ -1,0 +1,111 @@
+"""Column subset selection as a scikit-learn feature selector."""
+
+import numbers
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from mpivcs.api import select_columns
+from mpivcs.errors import InputError, import_extra
+
+import_extra("sklearn", "sklearn", "ColumnSelector")
+
+from sklearn.base import BaseEstimator  # noqa: E402
+from sklearn.feature_selection import SelectorMixin  # noqa: E402
+from sklearn.utils import check_random_state  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
+
+_ACCEPTED: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
+
+
+class ColumnSelector(SelectorMixin, BaseEstimator):
+    """Keep the features from which all the others are best reconstructed. Unsupervised.
+
+    Parameters
+    ----------
+    n_columns : int
+        How many features to keep; fewer if X has fewer features or samples, or a lower rank.
+    preset, method, n_sets, selector, refine, center, weights, keep, candidates
+        As for `mpivcs.select_columns`. None leaves the choice to the preset.
+    random_state : int, RandomState or None
+        The seed.
+
+    Attributes
+    ----------
+    columns_ : the kept features' indices, ascending, as `transform` orders them.
+    relative_error_ : the error of the reconstruction of the training data.
+    selection_ : the whole `mpivcs.Selection`.
+    """
+
+    def __init__(
+        self,
+        n_columns: int = 10,
+        *,
+        preset: str = "balanced",
+        method: str | None = None,
+        n_sets: int | None = None,
+        selector: Any = None,
+        refine: int | None = None,
+        center: bool = False,
+        weights: Any = None,
+        keep: Any = None,
+        candidates: Any = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_columns = n_columns
+        self.preset = preset
+        self.method = method
+        self.n_sets = n_sets
+        self.selector = selector
+        self.refine = refine
+        self.center = center
+        self.weights = weights
+        self.keep = keep
+        self.candidates = candidates
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose features of X (samples × features), dense or sparse. `y` is ignored."""
+        X = validate_data(self, X, **_ACCEPTED)
+        options = {key: value for key, value in self.get_params(False).items() if value is not None}
+        r = options.pop("n_columns", None)
+        if not isinstance(r, numbers.Integral) or isinstance(r, bool) or r < 1:
+            raise InputError(f"n_columns must be a positive integer, not {r!r}.")
+        seed = _seed(options.pop("random_state", None))
+        self.selection_ = select_columns(X, min(int(r), *X.shape), seed=seed, **options)
+        self.columns_ = np.sort(self.selection_.columns)
+        self.relative_error_ = self.selection_.relative_error
+        return self
+
+    def reconstruct(self, X: Any) -> np.ndarray:
+        """All features, estimated from the kept ones as `transform` returns them.
+
+        `inverse_transform`, as in every scikit-learn selector, only puts zeros between them.
+        """
+        check_is_fitted(self)
+        X = check_array(X, ensure_all_finite="allow-nan", **_ACCEPTED)
+        if X.shape[1] != len(self.columns_):
+            raise InputError(
+                f"X has {X.shape[1]} features, but reconstruct takes the {len(self.columns_)} "
+                "that transform returns."
+            )
+        values = X.toarray() if scipy.sparse.issparse(X) else X
+        as_chosen = np.searchsorted(self.columns_, self.selection_.columns)
+        return self.selection_.reconstruct(values[:, as_chosen])
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return np.isin(np.arange(self.n_features_in_), self.columns_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def _seed(random_state: Any) -> int:
+    if isinstance(random_state, numbers.Integral):
+        return int(random_state)
+    return int(check_random_state(random_state).randint(np.iinfo(np.int32).max))

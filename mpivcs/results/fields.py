@@ -1,0 +1,159 @@
+"""Stream new data through a result into a file of whole fields."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from mpivcs.errors import InputError
+from mpivcs.io.outputs import Contents, Streamed, StrPath, create_netcdf
+from mpivcs.io.outputs.grids import (
+    coordinates_attribute,
+    free_name,
+    place_grid,
+    storable_attributes,
+)
+from mpivcs.matrix.source import Source
+from mpivcs.matrix.tiling import NOTHING, spans_on_cuts
+from mpivcs.parallel.monitor import Monitor
+from mpivcs.parallel.team import Team
+from mpivcs.results.layout import identifying_attributes, to_json
+from mpivcs.results.matching import holds_whole_fields, row_weights_for
+from mpivcs.results.reconstruction import Reconstructor, count_gaps, report_gaps
+from mpivcs.results.selection import Selection
+
+_SLAB_BYTES = 1 << 24
+_LARGEST_SLAB_BYTES = 1 << 27  # Chunks that span more rows than this are read more than once.
+
+
+@dataclass
+class _Tally:
+    """What one rank has seen so far."""
+
+    incomplete_rows: int = 0
+    empty_rows: int = 0
+    residual_norm: float = 0.0
+    norm: float = 0.0
+
+
+def write_fields(
+    result: Selection,
+    source: Source,
+    path: StrPath,
+    team: Team,
+    monitor: Monitor,
+    *,
+    overwrite: bool = False,
+    mode: str = "auto",
+) -> dict[str, Any]:
+    """Collective. Every rank holds the whole result, and takes its turn at slabs of rows.
+
+    Returns JSON values that describe the file. `relative_error` is None unless `source` holds
+    whole fields to compare with.
+    """
+    with team.agree():
+        is_whole = holds_whole_fields(result, source)
+        row_weights = row_weights_for(result, source) if is_whole else None
+    contents, name = _lay_out(result, source)
+    reconstruct, tally = Reconstructor(result), _Tally()
+    with (
+        source.reading(team, mode),
+        create_netcdf(path, contents, team, overwrite=overwrite, mode=mode) as output,
+    ):
+        for rows in _own_slabs(source, result.shape[1], team, monitor):
+            with team.agree():
+                new = source.read(rows, slice(0, source.shape[1]))
+                values = new[:, result.columns] if is_whole else new
+                fields = reconstruct(values)
+                _count(tally, values)
+                if is_whole:
+                    weights = None if row_weights is None else row_weights[rows]
+                    _compare(tally, result, new, fields, weights)
+            output.write(name, fields, row=rows.start)
+        outcome = _outcome(team.allgather(tally))
+        contents.attrs |= {key: value for key, value in outcome.items() if value is not None}
+    report_gaps(outcome["incomplete_rows"], outcome["empty_rows"])
+    shape = [source.shape[0], result.shape[1]]
+    return {
+        "variable": name,
+        "input_variable": source.description.variable,
+        "shape": shape,
+        **outcome,
+    }
+
+
+def _lay_out(result: Selection, source: Source) -> tuple[Contents, str]:
+    old, new = result.description, source.description
+    contents = Contents(attrs=identifying_attributes("reconstruction"))
+    column_grid = place_grid(contents, old.column_grid, ())
+    row_grid = place_grid(contents, new.row_grid, ())
+    name = free_name(old.variable or "field", contents)
+    dtype = np.result_type(source.dtype, result.coefficients)
+    attrs = {
+        **storable_attributes(old.attrs),
+        **coordinates_attribute(row_grid.auxiliary + column_grid.auxiliary),
+        "comment": f"reconstructed from its values at {len(result.columns)} columns",
+    }
+    if dtype.kind == "f":
+        attrs["_FillValue"] = dtype.type(np.nan)
+    contents.variables[name] = Streamed(row_grid.dims, column_grid.dims, dtype, attrs)
+    contents.attrs |= {"inputs": to_json(new.paths), "columns": to_json(result.columns)}
+    return contents, name
+
+
+def _own_slabs(source: Source, n: int, team: Team, monitor: Monitor) -> Iterator[slice]:
+    """Equally many on every rank, the last perhaps empty."""
+    m, row_bytes = source.shape[0], n * source.dtype.itemsize
+    wanted = max(1, min(_SLAB_BYTES // row_bytes, -(-m // team.size)))
+    limit = max(1, _LARGEST_SLAB_BYTES // row_bytes)
+    spans = spans_on_cuts(slice(0, m), source.cuts(0), wanted, limit)
+    spans += [NOTHING] * (-len(spans) % team.size)
+    own = spans[team.rank :: team.size]
+    for number, span in enumerate(own, 1):
+        yield span
+        monitor.advance(number / len(own))
+
+
+def _count(tally: _Tally, values: np.ndarray) -> None:
+    incomplete, empty = count_gaps(values)
+    tally.incomplete_rows += incomplete
+    tally.empty_rows += empty
+
+
+def _compare(
+    tally: _Tally,
+    result: Selection,
+    truth: np.ndarray,
+    fields: np.ndarray,
+    row_weights: np.ndarray | None,
+) -> None:
+    """Add a slab to both norms, over the entries that both the truth and the fields have."""
+    if np.isinf(truth).any():
+        raise InputError("The input holds infinities. Declare them as its fill value, or use NaN.")
+    residual = truth - fields
+    unknown = np.isnan(residual)
+
+    def weighted_norm(scratch: np.ndarray) -> float:
+        scratch[unknown] = 0
+        if result.weights is not None:
+            scratch *= np.sqrt(result.weights)
+        if row_weights is not None:
+            scratch *= np.sqrt(row_weights)[:, np.newaxis]
+        return float(scipy.linalg.norm(scratch.ravel("K")))  # BLAS: no square overflows.
+
+    tally.residual_norm = math.hypot(tally.residual_norm, weighted_norm(residual))
+    anomaly = np.subtract(truth, 0 if result.mean is None else result.mean, out=residual)
+    tally.norm = math.hypot(tally.norm, weighted_norm(anomaly))
+
+
+def _outcome(tallies: list[_Tally]) -> dict[str, Any]:
+    norm = math.hypot(*(tally.norm for tally in tallies))
+    residual_norm = math.hypot(*(tally.residual_norm for tally in tallies))
+    return {
+        "relative_error": residual_norm / norm if norm else None,
+        "incomplete_rows": sum(tally.incomplete_rows for tally in tallies),
+        "empty_rows": sum(tally.empty_rows for tally in tallies),
+    }
