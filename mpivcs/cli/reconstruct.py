@@ -19,7 +19,8 @@ Rebuild whole fields, in physical units, on the grid of a result.
 
 INPUT holds either new values at the r chosen columns, in the order of the
 result's 'columns', or new whole fields. Of those only the chosen columns are
-used, and the rest gives the error on this unseen data."""
+used, and the rest gives the error on this unseen data. If the result has every
+column, INPUT is taken for whole fields."""
 
 _EXAMPLES = """\
 examples:

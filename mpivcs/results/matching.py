@@ -4,6 +4,7 @@ import numpy as np
 
 from mpivcs.errors import InputError, warn
 from mpivcs.io.dates import format_dates
+from mpivcs.io.inputs.geography import is_latitude, is_longitude
 from mpivcs.matrix.grid import Coordinate, Grid
 from mpivcs.matrix.source import Source
 from mpivcs.results.selection import Selection
@@ -86,11 +87,9 @@ def _first_mismatch(grid: Grid, indices: np.ndarray, new_grid: Grid) -> str | No
 def _correspond(name: str, old: Coordinate, new_name: str, new: Coordinate) -> bool:
     if new_name in (name, f"chosen_{name}"):
         return True
-    marks = ("units", "degrees_north"), ("units", "degrees_east")
-    marks_by_name = ("standard_name", "latitude"), ("standard_name", "longitude")
     return any(
-        str(old.attrs.get(key)) == value == str(new.attrs.get(key))
-        for key, value in marks + marks_by_name
+        is_kind(name, old.attrs) and is_kind(new_name, new.attrs)
+        for is_kind in (is_latitude, is_longitude)
     )
 
 

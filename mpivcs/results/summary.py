@@ -89,7 +89,7 @@ def _entries(result: "Selection") -> Iterator[tuple[str, str]]:
     steps = ", ".join(f"{step} {seconds:.2f}" for step, seconds in result.timings.items())
     yield "seconds", textwrap.fill(steps, 78)
     passes = f"{result.passes} {'pass' if result.passes == 1 else 'passes'} over the input"
-    yield "run", f"{_count(result.n_ranks, 'rank')}, {passes}"
+    yield "run", f"{_count(result.n_ranks, 'rank')}, {passes if result.passes else 'in memory'}"
 
 
 def _errors(result: "Selection") -> Iterator[tuple[str, str]]:
@@ -104,7 +104,7 @@ def _errors(result: "Selection") -> Iterator[tuple[str, str]]:
     if bound > 0:
         facts.append(f"at least {bound:.4g}")
     if facts:
-        ratio = f"; the result is {result.relative_error / best:.3g} times that" if best > 0 else ""
+        ratio = f"; the result is {result.relative_error / best:.2f} times that" if best > 0 else ""
         yield f"rank-{len(result.columns)} SVD", ", ".join(facts) + ratio
 
 

@@ -2,6 +2,7 @@
 
 import os
 import resource
+from itertools import pairwise
 from pathlib import Path
 
 import h5py
@@ -10,7 +11,6 @@ import pytest
 
 from mpivcs.errors import InputError
 from mpivcs.io.outputs import Contents, Streamed, check_output, create_netcdf, write_bytes
-from mpivcs.io.outputs.slabs import boxes
 from mpivcs.parallel.team import Team
 from mpivcs.results.storage import is_result, load, save
 from tests.launch import run_python
@@ -19,16 +19,16 @@ from tests.outputs.records import assert_same, record
 ROOT = Path(__file__).parents[2]
 
 
-def test_boxes_cover_exactly_each_flat_range():
-    flat = np.arange(24).reshape(2, 3, 1, 4)
-    for start in range(24):
-        for stop in range(start + 1, 25):
-            covered = [
-                flat[tuple(slice(i, i + n) for i, n in zip(*box, strict=True))].ravel()
-                for box in boxes(flat.shape, start, stop)
-            ]
-            assert np.concatenate(covered).tolist() == list(range(start, stop))
-            assert len(covered) <= 5
+def test_rectangles_may_begin_and_end_anywhere_on_the_grids(tmp_path):
+    matrix = np.arange(6.0 * 24).reshape(6, 24)
+    variable = Streamed(("a", "b"), ("c", "d", "e", "f"), matrix.dtype)
+    contents = Contents(dict(zip("abcdef", (2, 3, 2, 3, 1, 4), strict=True)), {"v": variable})
+    with create_netcdf(tmp_path / "out.nc", contents, Team()) as output:
+        for top, bottom in pairwise([0, 1, 5, 6]):
+            for left, right in pairwise([0, 1, 1, 3, 22, 24]):
+                output.write("v", matrix[top:bottom, left:right], top, left)
+    with h5py.File(tmp_path / "out.nc") as file:
+        np.testing.assert_array_equal(file["v"], matrix.reshape(2, 3, 2, 3, 1, 4))
 
 
 def test_check_output_names_each_obstacle(tmp_path):

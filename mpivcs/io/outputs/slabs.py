@@ -1,18 +1,15 @@
 """Rectangles of a matrix as selections in an HDF5 dataset of any number of dimensions."""
 
 import itertools
-import math
 import zlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import h5py
 import numpy as np
 
+from mpivcs.io.inputs.boxes import Box, boxes_of, shape_of
 from mpivcs.parallel.ownership import pieces
-
-Box = tuple[tuple[int, ...], tuple[int, ...]]  # Its first corner and its shape.
 
 # Rank 0 holds three slabs at most, and every MPI-IO call stays far below 2 GiB.
 _SLAB_BYTES = 1 << 23
@@ -33,9 +30,10 @@ class Slab:
         values = np.ascontiguousarray(self.values, dataset.dtype)
         in_file = dataset.id.get_space()
         in_file.select_none()
-        for corner, shape in self.boxes:
-            if shape:
-                in_file.select_hyperslab(corner, shape, op=h5py.h5s.SELECT_OR)
+        for box in self.boxes:
+            if box:
+                corner = tuple(span.start for span in box)
+                in_file.select_hyperslab(corner, shape_of(box), op=h5py.h5s.SELECT_OR)
             else:
                 in_file.select_all()
         in_memory = h5py.h5s.create_simple((values.size,))
@@ -69,10 +67,10 @@ def split(
     slabs = []
     for span in spans:
         rows, columns = (
-            list(boxes(side, origin + part.start, origin + part.stop))
+            boxes_of(slice(origin + part.start, origin + part.stop), side)
             for side, origin, part in zip(sides, corner, span, strict=True)
         )
-        joined = [(row[0] + column[0], row[1] + column[1]) for row in rows for column in columns]
+        joined = [down + across for down, _ in rows for across, _ in columns]
         slabs.append(Slab(joined, values[span]))
     return slabs
 
@@ -86,22 +84,6 @@ def compress(values: np.ndarray, corner: tuple[int, int], axis: int, ndim: int) 
         corners = [(*rest, index) if axis else (index, *rest) for index in indices]
         batches.append(Chunks(dict(zip(corners, map(_deflate, lines[batch]), strict=True))))
     return batches
-
-
-def boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[Box]:
-    """Boxes that cover the flat indices from `start` to `stop` of an array in C order."""
-    if not shape:
-        yield (), ()
-        return
-    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    while start < stop:
-        corner = tuple(map(int, np.unravel_index(start, shape)))
-        axis = next(
-            i for i, step in enumerate(strides) if not start % step and start + step <= stop
-        )
-        count = min((stop - start) // strides[axis], shape[axis] - corner[axis])
-        yield corner, (1,) * axis + (count,) + shape[axis + 1 :]
-        start += count * strides[axis]
 
 
 def _deflate(line: np.ndarray) -> bytes:

@@ -1,22 +1,17 @@
 """Which horizontal point each pixel of a map shows. A raster costs the same for any grid size."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from mpivcs.matrix.grid import Grid
+from mpivcs.io.inputs.geography import is_latitude, is_longitude
+from mpivcs.matrix.grid import Coordinate, Grid
 
 _PIXELS = 900  # Along a map's longer side.
 _MOST_DOTS = 3000  # More scattered points than this are drawn as a surface.
-_NAMES = {
-    "latitude": {"lat", "latitude", "nav_lat", "xlat"},
-    "longitude": {"lon", "longitude", "nav_lon", "xlong"},
-}
-_UNITS = {
-    "latitude": {"degreesnorth", "degreenorth", "degreesn", "degreen"},
-    "longitude": {"degreeseast", "degreeeast", "degreese", "degreee"},
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +29,7 @@ class Plane:
 
 def find_plane(grid: Grid) -> Plane | None:
     """None if the columns are better shown along a line."""
-    latitude, longitude = _find(grid, "latitude"), _find(grid, "longitude")
+    latitude, longitude = _find(grid, is_latitude), _find(grid, is_longitude)
     if latitude and longitude and (plane := _geographic(grid, latitude, longitude)):
         return plane
     dims = [dim for dim, length in zip(grid.dims, grid.shape, strict=True) if length > 1]
@@ -55,19 +50,22 @@ def axis_values(grid: Grid, dim: str) -> np.ndarray:
     return np.arange(grid.shape[grid.dims.index(dim)], dtype=float)
 
 
-def _find(grid: Grid, what: str) -> str | None:
+def _find(grid: Grid, matches: Callable[[str, dict[str, Any]], bool]) -> str | None:
     for name, coordinate in grid.coords.items():
-        units = str(coordinate.attrs.get("units", "")).lower().replace("_", "")
-        named = coordinate.attrs.get("standard_name") == what or name.lower() in _NAMES[what]
-        is_numeric = coordinate.values.dtype.kind in "iuf" and coordinate.values.size > 1
-        if is_numeric and (units in _UNITS[what] or (named and not units.startswith("rad"))):
+        varies = coordinate.values.dtype.kind in "iuf" and coordinate.values.size > 1
+        if varies and matches(name, coordinate.attrs):
             return name
     return None
 
 
+def _degrees(coordinate: Coordinate) -> np.ndarray:
+    in_radians = str(coordinate.attrs.get("units")).lower().startswith("rad")
+    return coordinate.values.astype(float) * (180 / np.pi if in_radians else 1)
+
+
 def _geographic(grid: Grid, latitude: str, longitude: str) -> Plane | None:
     north, east = grid.coords[latitude], grid.coords[longitude]
-    y, x = north.values.astype(float), east.values.astype(float)
+    y, x = _degrees(north), _degrees(east)
     is_placed = np.isfinite(x).all() and np.isfinite(y).all()
     titles = "longitude (°E)", "latitude (°N)"
     if x.ndim == y.ndim == 1 and north.dims != east.dims and is_placed:

@@ -28,7 +28,7 @@ def draw_dimensions(axes: Any, result: Selection) -> None:
 
 def draw_error_curve(axes: Any, result: Selection) -> None:
     curve, r = result.error_curve, len(result.columns)
-    label = "first columns" + " (estimate)" * result.error_is_estimate
+    label = "leading chosen columns" + " (estimate)" * result.error_is_estimate
     axes.plot(1 + np.arange(len(curve)), curve, ".-" if r < 40 else "-", color=LINE, label=label)
     if result.svd_error_estimate > 0:
         best = f"rank-{r} SVD (estimate)"

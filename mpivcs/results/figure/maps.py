@@ -61,7 +61,7 @@ def _draw_errors(axes: Any, result: Selection, plane: Plane, layered: np.ndarray
     painted = _paint(axes, plane, errors, cmap="viridis", vmin=0, vmax=top or 1)
     painted.set_cmap(painted.get_cmap().with_extremes(bad=DROPPED))
     bar = axes.inset_axes([1.015, 0, 0.025, 1])
-    axes.figure.colorbar(painted, cax=bar, label=error_title(result))
+    axes.figure.colorbar(painted, cax=bar, extend="max", label=error_title(result))
 
 
 def _paint(axes: Any, plane: Plane, values: np.ndarray, **colouring: Any) -> Any:
