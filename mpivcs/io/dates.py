@@ -89,7 +89,7 @@ def encode_dates(dates: np.ndarray) -> tuple[np.ndarray, dict[str, str]] | None:
     if not dates.size or not all(isinstance(date, cftime.datetime) for date in dates.flat):
         return None
     attrs = {"units": "seconds since 1970-01-01", "calendar": dates.flat[0].calendar}
-    return np.asarray(cftime.date2num(dates, **attrs), np.float64), attrs
+    return np.asarray(cftime.date2num(dates, attrs["units"], attrs["calendar"]), float), attrs
 
 
 def _decode(values: Any, attrs: Mapping[str, Any]) -> list[Any] | None:

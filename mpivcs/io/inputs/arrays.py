@@ -117,7 +117,7 @@ def _to_numpy(A: Any) -> np.ndarray:
     try:
         if isinstance(A, list | tuple) and any(map(np.ma.is_masked, A)):
             rows = np.ma.array(A)
-            return rows.astype(working_dtype(rows.dtype)).filled(np.nan)
+            return np.ma.filled(rows.astype(working_dtype(rows.dtype)), np.nan)
         values = np.asarray(A)
         if values.dtype != object or not values.ndim:
             return values

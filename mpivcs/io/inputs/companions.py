@@ -7,8 +7,10 @@ import numpy as np
 from mpivcs.errors import InputError
 from mpivcs.io.inputs.choice import choose_variable, referenced
 from mpivcs.io.inputs.container import Container, Variable, format_dims
+from mpivcs.io.inputs.coordinates import dims_of, find_coordinates, read_coordinate
 from mpivcs.io.inputs.field import read_decoded
 from mpivcs.io.inputs.geography import spread
+from mpivcs.io.inputs.series import is_same_coordinate
 from mpivcs.matrix.grid import Grid
 
 
@@ -28,6 +30,7 @@ def read_on_side(
     """Which of two grids a variable lies on, and its value at each flat index of that."""
     found = container.near(beside, name) if beside else None
     variable = choose_variable(container, found.name if found else name)
+    container.verified(variable)
     if variable.dtype.kind == "c":
         raise InputError(f"'{variable.name}' in {container.label} is complex; give real values.")
     lengths = {dim: n for dim, n in zip(variable.dims, variable.shape, strict=True) if n != 1}
@@ -46,6 +49,23 @@ def read_on_side(
         f"{variable.summary} in {container.label} lies along neither side of the matrix. "
         f"Give a variable on ({first}) or on ({second})."
     )
+
+
+def require_same_coordinates(container: Container, variable: Variable, grid: Grid) -> None:
+    """A mask from another file may have the right shape, and yet be upside down or shifted."""
+    for name, found in find_coordinates(container, variable).items():
+        if name not in grid.coords or not grid.coords[name].dims:
+            continue
+        dims = dims_of(found, variable)
+        if not set(dims) <= set(grid.dims):
+            continue
+        if not is_same_coordinate(
+            grid.coords[name], read_coordinate(container, found, dims, grid.dims)
+        ):
+            raise InputError(
+                f"'{name}' in {container.label} differs from the input's. "
+                f"Put '{variable.name}' on the input's grid."
+            )
 
 
 def _fits_by_shape(

@@ -14,9 +14,8 @@ RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 
 _BLOCK = 1 << 15  # Values. All the steps on one block happen within the processor's cache.
 _ROUNDINGS_PER_STEP = 8  # float32 must be this much finer than the packing to be enough.
+# Bytes have no default fill: any of their few values may be data.
 _DEFAULT_FILLS = {
-    "i1": -127,
-    "u1": 255,
     "i2": -32767,
     "u2": 65535,
     "i4": -2147483647,
@@ -88,7 +87,7 @@ class Decoding:
 
 
 def default_fill(dtype: np.dtype) -> Any:
-    """What NetCDF stores where nothing was written; None for a type that it lacks."""
+    """What NetCDF stores where nothing was written; None if that marks no gap."""
     fill = _DEFAULT_FILLS.get(dtype.str[1:])
     return None if fill is None else dtype.type(fill)
 
@@ -142,7 +141,7 @@ class _Planner:
         if len(values) != 1 or values.dtype.kind == "c" or not np.isfinite(values[0]):
             raise InputError(
                 f"{self.subject} has the {name} {self.attrs[name]}, which is not one finite "
-                "number, so it cannot be unpacked. Correct the attribute, for instance with ncatted."
+                "number, so it cannot be unpacked. Correct the attribute with ncatted."
             )
         return values[0]
 
@@ -164,7 +163,7 @@ class _Planner:
     def _gaps(self) -> tuple[Any, ...]:
         fills, others = self._markers("_FillValue"), self._markers("missing_value")
         if not fills and self.variable.has_default_fill and self.stored == self.variable.dtype:
-            fills = [default_fill(self.stored)]
+            fills = [fill] if (fill := default_fill(self.stored)) is not None else []
         return tuple(dict.fromkeys(gap for gap in fills + others if not np.isnan(gap)))
 
     def _markers(self, name: str) -> list[Any]:

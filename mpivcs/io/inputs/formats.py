@@ -19,7 +19,12 @@ from mpivcs.io.inputs.hdf5 import Hdf5File
 from mpivcs.io.inputs.netcdf3 import NetCdf3File
 from mpivcs.io.inputs.npy import NpyFile
 
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SIGNATURES = {
+    "hdf5": (b"\x89HDF\r\n\x1a\n",),
+    "netcdf3": (b"CDF\x01", b"CDF\x02", b"CDF\x05"),
+    "npy": (b"\x93NUMPY",),
+    "zip": (b"PK\x03\x04",),
+}
 _SUPPORTED = "HDF5, NetCDF, .npy or SciPy sparse .npz"
 _OTHER_FORMATS = {
     rb"([\s\w]{0,60})?GRIB": "a GRIB file. Convert it with grib_to_netcdf or cdo -f nc4 copy",
@@ -53,26 +58,21 @@ def find_files(paths: Any) -> list[str]:
 
 def detect(path: str) -> str:
     """One of "hdf5", "netcdf3", "npy" and "sparse"."""
-    with reporting_damage(path):
-        status = os.stat(path)
-        _require_regular_file(path, status)
-        with open(path, "rb", buffering=0) as file:
-            start = file.read(512)
-            if start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
-                return "netcdf3"
-            if start.startswith(b"\x93NUMPY"):
-                return "npy"
-            if start.startswith(b"PK\x03\x04"):
-                _require_sparse_archive(path)
-                return "sparse"
-            # A user block puts the signature at 512 times a power of two.
-            for offset in [0, *(1 << bits for bits in range(9, status.st_size.bit_length()))]:
-                if os.pread(file.fileno(), 8, offset) == _HDF5_SIGNATURE:
-                    return "hdf5"
+    kind, start = _sniff(path)
+    if kind == "zip":
+        with reporting_damage(path):
+            _require_sparse_archive(path)
+        return "sparse"
+    if kind:
+        return kind
     for pattern, advice in _OTHER_FORMATS.items():
         if re.match(pattern, start, re.DOTALL):
             raise InputError(f"'{path}' is {advice}.")
     raise InputError(f"'{path}' is not {_SUPPORTED}, or its start is damaged. Convert it to one.")
+
+
+def is_container(path: str) -> bool:
+    return _sniff(path)[0] in ("hdf5", "netcdf3", "npy")
 
 
 def open_container(path: str) -> Container:
@@ -111,6 +111,22 @@ def stamp(path: str) -> list[Any]:
     with reporting_damage(path):
         status = os.stat(path)
     return [os.path.realpath(path), status.st_size, status.st_mtime_ns]
+
+
+def _sniff(path: str) -> tuple[str | None, bytes]:
+    """The format that a file's signature names, and the file's first bytes."""
+    with reporting_damage(path):
+        status = os.stat(path)
+        _require_regular_file(path, status)
+        with open(path, "rb", buffering=0) as file:
+            start = file.read(512)
+            for kind, signatures in _SIGNATURES.items():
+                if start.startswith(signatures):
+                    return kind, start
+            # A user block puts HDF5's signature at 512 times a power of two.
+            offsets = (1 << bits for bits in range(9, status.st_size.bit_length()))
+            has_block = any(os.pread(file.fileno(), 8, at) in _SIGNATURES["hdf5"] for at in offsets)
+    return "hdf5" if has_block else None, start
 
 
 def _expand(given: str) -> list[str]:

@@ -25,7 +25,7 @@ def is_longitude(name: str, attrs: Mapping[str, Any]) -> bool:
 
 
 def area_weights(grid: Grid) -> np.ndarray | None:
-    """In proportion to each point's area; cos(latitude) if evenly spaced. None without latitudes."""
+    """In proportion to each point's area: cos(latitude), if evenly spaced. None if unknown."""
     north, east = _find(grid, is_latitude), _find(grid, is_longitude)
     if north is None:  # A rotated grid is as regular about its own pole.
         north = _find(grid, lambda _, attrs: attrs.get("standard_name") == "grid_latitude")
@@ -92,14 +92,16 @@ def _band_areas(latitude: np.ndarray) -> np.ndarray:
 
 
 def _widths(longitude: np.ndarray) -> np.ndarray:
-    """Relative to the usual one."""
-    steps = _evened(np.abs(np.diff(np.unwrap(longitude))))
-    if not len(steps) or not (steps > 0).all():
+    """Relative to the usual one. The widest gap around the circle lies outside the region."""
+    around = np.radians(np.degrees(longitude).round(6) % 360)
+    meridians, position = np.unique(around, return_inverse=True)
+    if len(meridians) < 3 or np.isnan(meridians).any():
         return np.ones(len(longitude))
-    # A region across the meridian, cut from a 0–360° grid, has a jump where the rest was.
-    if len(steps) > 1 and (ordered := np.sort(steps))[-1] > _JUMP**2 * ordered[-2]:
-        steps = np.minimum(steps, ordered[-2])
-    return (np.append(steps[0], steps) + np.append(steps, steps[-1])) / (2 * np.median(steps))
+    gaps = np.diff(meridians, append=meridians[0] + 2 * np.pi)
+    first = int(gaps.argmax()) + 1
+    steps = _evened(np.roll(gaps, -first)[:-1])
+    widths = (np.append(steps[0], steps) + np.append(steps, steps[-1])) / (2 * np.median(steps))
+    return np.roll(widths, first)[position]
 
 
 def _evened(steps: np.ndarray) -> np.ndarray:

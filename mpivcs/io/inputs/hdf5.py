@@ -94,7 +94,7 @@ class Hdf5File(Container):
             variable = replace(
                 variable, chunks=chunks, compression=f"virtual {compression}".strip()
             )
-        if dataset.file != self.file:  # Reached through an external link.
+        if dataset.file.filename != self.file.filename:  # Reached through an external link.
             files.append(os.path.abspath(dataset.file.filename))
         return variable, files
 
@@ -146,12 +146,10 @@ class Hdf5File(Container):
     ) -> bool:
         if (fill := default_fill(dtype)) is None:
             return False
-        is_netcdf = self._is_netcdf or any(map(attrs.has_raw, _NETCDF_VARIABLE_MARKS))
-        if dtype.itemsize > 1 and is_netcdf:
+        if self._is_netcdf or any(map(attrs.has_raw, _NETCDF_VARIABLE_MARKS)):
             return True
-        # Bytes have it only if the writer had filling on. Early NetCDF-4 has no other mark.
-        may_be_netcdf = is_netcdf or attrs.has_raw("DIMENSION_LIST")
-        return may_be_netcdf and bool(dataset.fillvalue == fill)
+        # Early NetCDF-4 has no other mark.
+        return attrs.has_raw("DIMENSION_LIST") and bool(dataset.fillvalue == fill)
 
 
 class _Attributes(Mapping[str, Any]):

@@ -81,7 +81,7 @@ def _examine(
     if is_implausible(variable.nbytes, stored_bytes, harmless=1 << 30):
         raise InputError(
             f"{container.label} declares {variable.summary}, which would take "
-            f"{format_size(variable.nbytes)} of memory, but it holds only {format_size(stored_bytes)}. "
+            f"{format_size(variable.nbytes)} of memory, but holds {format_size(stored_bytes)}. "
             "Its shape is damaged or its values were never written; create the file again."
         )
     arranged = arrange(container, variable, rows, in_series)

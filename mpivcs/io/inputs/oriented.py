@@ -60,7 +60,7 @@ class OrientedSource(Source):
                 return side, weights
         raise InputError(
             "Area weights need latitudes, but the input has no coordinate in degrees_north or "
-            "named lat or latitude. Name a variable of weights instead or, in Python, pass an array."
+            "named lat or latitude. Name a variable of weights or, in Python, pass an array."
         )
 
     def __repr__(self) -> str:

@@ -12,6 +12,7 @@ from mpivcs.io.inputs.series import Part
 from mpivcs.parallel.team import Team, on_all_ranks, raised_on_all
 
 _MODES = ("auto", "collective", "independent")
+_LEFT_OPEN: list[Hdf5File] = []  # Out of reach of the garbage collector, which would close them.
 
 
 def is_collective(team: Team, mode: str, obstacle: str | None, is_filtered: bool = False) -> bool:
@@ -38,6 +39,8 @@ def obstacle_to_collective(parts: list[Part]) -> str | None:
         return "the input is neither HDF5 nor NetCDF-4"
     if parts[0].field.variable.compression.startswith("virtual"):
         return "the input is a virtual dataset"
+    if ":" in parts[0].path:
+        return "MPI-IO would take what precedes the colon in the path for a kind of file system"
     return None
 
 
@@ -58,6 +61,3 @@ def collective_array(part: Part, team: Team) -> Iterator[CollectiveArray]:
             _LEFT_OPEN.append(container)
         raise
     container.close()
-
-
-_LEFT_OPEN: list[Hdf5File] = []  # Out of reach of the garbage collector, which would close them.

@@ -143,11 +143,11 @@ def _differing(grid: Grid, other: Grid, joined: bool = False) -> list[str]:
         for name, own in grid.coords.items()
         if name in other.coords
         and not (joined and (not own.dims or grid.dims[0] in own.dims))
-        and not _is_same(own, other.coords[name])
+        and not is_same_coordinate(own, other.coords[name])
     ]
 
 
-def _is_same(first: Coordinate, second: Coordinate) -> bool:
+def is_same_coordinate(first: Coordinate, second: Coordinate) -> bool:
     values: np.ndarray | None = second.values
     if has_epoch(first.attrs) and not _is_text(second.values):
         values = convert_times(second.values, second.attrs, first.attrs)

@@ -88,7 +88,7 @@ class SparseFileSource(_SparseSource):
         return {name: value for name, value in self.__dict__.items() if name != "held"}
 
     @cached_property
-    def held(self) -> Any:  # type: ignore[override]
+    def held(self) -> Any:
         parts = [_load(path) for path in self.description.paths]
         join = scipy.sparse.hstack if self._row_axis else scipy.sparse.vstack
         return self._oriented(parts[0] if len(parts) == 1 else join(parts))
