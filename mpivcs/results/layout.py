@@ -78,7 +78,8 @@ _STORED_AS = {float: np.float64, int: np.int64, bool: np.int8}
 
 
 def arrays_of(result: "Selection") -> dict[str, np.ndarray]:
-    return {name: array for name in FIELDS if (array := getattr(result, name, None)) is not None}
+    arrays = {name: array for name in FIELDS if (array := getattr(result, name, None)) is not None}
+    return arrays | {"labels": result.labels.astype(np.int32)}  # A type that every viewer knows.
 
 
 def as_matrix(name: str, array: np.ndarray) -> np.ndarray:

@@ -87,9 +87,10 @@ class Selection:
         """A whole result as an `xarray.Dataset`, laid out like its file."""
         return dataset.to_xarray(self)
 
-    def to_csv(self, path: StrPath, overwrite: bool = False) -> None:
-        """Write a whole result's chosen columns, with their sets and coordinates, atomically."""
-        table.write_csv(self, path, overwrite)
+    def to_csv(self, path: StrPath, overwrite: bool = False, comm: Any = None) -> None:
+        """Write the chosen columns with their sets and coordinates. `comm` is as for `save`."""
+        with Team.borrowing(comm) as team:
+            table.write_csv(self, path, team, overwrite=overwrite)
 
     def __repr__(self) -> str:
         return summary.summary_line(self)

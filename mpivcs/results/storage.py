@@ -95,7 +95,7 @@ def _array(stored: Stored, name: str, expected_checksum: int) -> np.ndarray:
         values = values.reshape(-1)
     if layout.checksum(layout.as_matrix(name, values)) != expected_checksum:
         raise ValueError(f"the values of '{name}' are not those that were written")
-    return values
+    return values.astype(np.int64) if name == "labels" else values
 
 
 def _description(stored: Stored, attrs: dict[str, Any]) -> Description:

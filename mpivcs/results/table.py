@@ -10,10 +10,13 @@ from mpivcs.errors import InputError
 from mpivcs.io.dates import format_dates
 from mpivcs.io.outputs import StrPath, write_bytes
 from mpivcs.matrix.grid import Grid
-from mpivcs.results.reconstruction import is_whole
+from mpivcs.parallel.ownership import within
+from mpivcs.parallel.team import Team
 
 if TYPE_CHECKING:
     from mpivcs.results.selection import Selection
+
+_UNKNOWN = -2  # Below every label.
 
 # Spreadsheets run what starts like a formula, and convert what looks like a number, a date
 # ("3-4", "MAR1") or a truth value, whether it is quoted or not.
@@ -41,13 +44,22 @@ def locations(grid: Grid, indices: np.ndarray) -> dict[str, list[Any]]:
     }
 
 
-def write_csv(result: "Selection", path: StrPath, overwrite: bool) -> None:
-    if not is_whole(result):
+def write_csv(result: "Selection", path: StrPath, team: Team, *, overwrite: bool = False) -> None:
+    """Collective, since only a column's owner knows its set."""
+    is_own = within(result.columns, result.block)
+    sets = np.full(len(result.columns), _UNKNOWN)
+    sets[is_own] = result.labels[result.columns[is_own] - result.block.start]
+    sets = team.max(sets)
+    team.on_root(lambda: write_bytes(path, _as_csv(result, sets), overwrite))
+
+
+def _as_csv(result: "Selection", sets: np.ndarray) -> bytes:
+    if (sets == _UNKNOWN).any():
         raise InputError(
-            "This rank holds only part of the result. Save it with result.save(path, comm=comm), "
-            "then use mpivcs.load(path).to_csv(...) on one rank."
+            "This rank holds only part of the result. Call to_csv on all the ranks that computed "
+            "it, with the same communicator: result.to_csv(path, comm=comm)."
         )
-    table = {"column": result.columns.tolist(), "set": result.labels[result.columns].tolist()}
+    table = {"column": result.columns.tolist(), "set": sets.tolist()}
     for name, cells in locations(result.description.column_grid, result.columns).items():
         while name in table:
             name = f"input_{name}"
@@ -56,7 +68,7 @@ def write_csv(result: "Selection", path: StrPath, overwrite: bool) -> None:
     text = "".join(",".join(map(_csv_field, row)) + "\r\n" for row in rows)
     # Without a byte-order mark Excel garbles accents; plain ASCII is better off without one.
     encoding = "ascii" if text.isascii() else "utf-8-sig"
-    write_bytes(path, text.encode(encoding, "replace"), overwrite)
+    return text.encode(encoding, "replace")
 
 
 def _cells(values: np.ndarray, attrs: dict[str, Any]) -> list[Any]:

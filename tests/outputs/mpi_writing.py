@@ -72,6 +72,9 @@ for mode in modes:
     a_full_disk_keeps_the_old_file(mode)
 share(record(), team.rank, team.size).save(folder / "by_method.nc", comm=MPI.COMM_WORLD)
 assert_same(load(folder / "by_method.nc"), record())
+share(record(), team.rank, team.size).to_csv(folder / "shares.csv", comm=MPI.COMM_WORLD)
 if team.is_root:
+    record().to_csv(folder / "whole.csv")
+    assert (folder / "shares.csv").read_text() == (folder / "whole.csv").read_text()
     (folder / "large.nc").unlink()
     print("all checked")
