@@ -81,15 +81,11 @@ class Job:
 
     def ranks(self):
         """The process IDs of the ranks, once they can catch a signal."""
-        self.wait_until(lambda: any(Path().glob("*.checkpoint/*")))
+        self.wait_until(lambda: any(Path().glob("*.checkpoint/*")) or self["JobState"] == "FAILED")
+        assert self["JobState"] == "RUNNING", self.log
         listings = (run("scontrol", "listpids", f"{self.id}.0", node) for node in ("n1", "n2"))
         rows = (line.split() for done in listings for line in done.stdout.splitlines()[1:])
         return [int(row[0]) for row in rows if row[-1].isdigit()]
-
-
-def has_pending(process, number):
-    status = Path(f"/proc/{process}/status").read_text()
-    return int(re.search(r"ShdPnd:\s*(\w+)", status)[1], 16) >> (number - 1) & 1
 
 
 def test_every_template_is_tested_here():
@@ -123,19 +119,17 @@ def test_the_scaling_study_writes_its_table(problem):
 
 def test_a_job_near_its_time_limit_requeues_itself_and_finishes(long_problem):
     job = Job("requeue", *long_problem.arguments, "-o", "out.nc")
-    # SLURM looks at time limits twice a minute. Hold the ranks until its own warning is in.
+    # SLURM looks at time limits twice a minute. Hold the ranks until its warning wakes them.
     ranks = job.ranks()
     assert len(ranks) == 4
     for rank in ranks:
         os.kill(rank, signal.SIGSTOP)
     job.update("TimeLimit=5")
-    job.wait_until(lambda: all(has_pending(rank, signal.SIGUSR1) for rank in ranks))
-    for rank in ranks:
-        os.kill(rank, signal.SIGCONT)
 
     job.wait_until(lambda: job["JobState"] == "PENDING")
     assert not Path("out.nc").exists()
-    job.update("TimeLimit=60", "StartTime=now")
+    # Skip most of the two minutes' hold. A node refuses a job in the second that it ended there.
+    job.update("TimeLimit=60", "StartTime=now+3")
     job.ends_as("COMPLETED")
     assert job["Restarts"] == "1"
     assert "resum" in job.log.partition("Requeueing")[2].lower()
