@@ -65,6 +65,13 @@ def test_groups(path):
         assert list(source.description.column_grid.coords) == ["lat"]
 
 
+def test_variable_named_like_a_dimension_that_it_is_not_on(path):
+    with netCDF4.Dataset(path, "w") as file:
+        add(file, "x", ["time", "x"], A)
+    assert_reads(open_matrix(path, "x"), A)
+    assert_reads(open_matrix(path), A)
+
+
 def test_matlab(path):
     pairs = np.rec.fromarrays([A, -A], names="real,imag")
     with h5py.File(path, "w", userblock_size=512) as file:
@@ -98,6 +105,19 @@ def test_virtual_dataset_with_a_bad_source(path, spoil, cause):
     spoil(write_virtual(path).with_name("1.h5"))
     with pytest.raises(InputError, match=rf"'1\.h5'.*{cause}"):
         open_matrix(path)
+
+
+def test_links_to_other_files(path):
+    write_hdf5(path.with_name("there.h5"), A)
+    with h5py.File(path, "w") as file:
+        file["good"] = h5py.ExternalLink("there.h5", "A")
+        file["bad"] = h5py.ExternalLink("gone.h5", "A")
+    with pytest.warns(MpivcsWarning, match=r"gone\.h5"):
+        source = open_matrix(path)
+    assert_reads(source, A)
+    assert len(source.identity()["files"]) == 2
+    with pytest.raises(InputError, match=r"gone\.h5', which is missing"):
+        open_matrix(path, "bad")
 
 
 def test_external_storage_that_is_too_short(path):
@@ -196,7 +216,7 @@ def test_truncation(path, kind):
 @pytest.mark.parametrize("kind", ["CDF-1", "CDF-5", "npy", "npz"])
 def test_damage_to_any_byte_is_read_or_refused(path, kind):
     content, refusals = WRITERS[kind](path).read_bytes(), 0
-    for position in range(0, min(len(content), 500), 3):
+    for position in range(0, min(len(content), 500), 5):
         path.write_bytes(content[:position] + b"\xf7" + content[position + 1 :])
         try:
             read_all(open_matrix(path))

@@ -126,6 +126,15 @@ def test_many_small_chunks(path):
     np.testing.assert_array_equal(found, values[3:299, 1:20])
 
 
+@pytest.mark.parametrize("chunks", [None, (2, 1, 2, 3)])
+@pytest.mark.parametrize("rows", [[0], [2, 3], [1]])
+def test_reads_too_large_for_one_call(path, monkeypatch, chunks, rows):
+    monkeypatch.setattr("mpivcs.io.inputs.hdf5_arrays._BYTES_PER_CALL", 100)
+    source = open_matrix(write_hdf5(path, VALUES, chunks=chunks), rows=rows)
+    found = source.read(slice(1, source.shape[0]), slice(2, source.shape[1] - 1))
+    np.testing.assert_array_equal(found, flattened(VALUES, rows)[1:, 2:-1])
+
+
 def test_cuts_of_contiguous_storage(tmp_path):
     wide = open_matrix(write_hdf5(tmp_path / "wide", ramp(3, 20_000)))
     assert wide.cuts(0) is None

@@ -30,7 +30,9 @@ def roles(container: Container) -> dict[str, str]:
     variables = container.variables()
     found = {variable.name: _own_role(variable) for variable in variables}
     for variable in variables:
-        found.update((name, "coordinate") for name in variable.scales if name in found)
+        for scale in filter(None, map(container.variable, variable.scales)):
+            if scale.name in found and scale.dims[:1] == (scale.base_name,):
+                found[scale.name] = "coordinate"
         for attribute, role in _REFERENCES.items():
             for other in referenced(container, variable, attribute):
                 if other.name in found and other.name != variable.name:

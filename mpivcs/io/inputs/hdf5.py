@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from mpivcs.errors import InputError, warn
 from mpivcs.io.inputs.boxes import Shape
 from mpivcs.io.inputs.container import Container, StoredArray, Variable, dim_names, to_text
 from mpivcs.io.inputs.decoding import default_fill
@@ -49,7 +50,8 @@ class Hdf5File(Container):
         return container
 
     def names(self) -> list[str]:
-        return [name.replace(_RENAMED, "") for name in _dataset_names(self.file, "", set())]
+        stored = _dataset_names(self.file, "", set())
+        return list(dict.fromkeys(name.replace(_RENAMED, "") for name in stored))
 
     def variable(self, name: str) -> Variable | None:
         if name not in self._variables:
@@ -107,13 +109,19 @@ class Hdf5File(Container):
     def _stored_name(self, name: str) -> str:
         group, base = posixpath.split(name)
         renamed = posixpath.join(group, _RENAMED + base)
-        return renamed if renamed in self.file else name
+        return renamed if self.file.id.links.exists(renamed.encode()) else name
 
     def _dataset(self, name: str) -> h5py.Dataset | None:
-        if not name or (stored := self._stored_name(name)) not in self.file:
+        if not name or name not in self.file:
             return None
-        found = self.file[stored]
-        return found if isinstance(found, h5py.Dataset) else None
+        try:
+            found = h5py.h5o.open(self.file.id, self._stored_name(name).encode())
+        except KeyError as error:
+            if broken := _broken_link(self.file, name):
+                raise InputError(f"{broken} Restore that, or choose another variable.") from error
+            raise
+        is_dataset = isinstance(found, h5py.h5d.DatasetID)
+        return h5py.Dataset(found, readonly=True) if is_dataset else None
 
     def _axes(
         self, name: str, dataset: h5py.Dataset, attrs: "_Attributes", shape: Shape
@@ -156,7 +164,7 @@ class _Attributes(Mapping[str, Any]):
     """Read on demand, since opening thousands of files spends most of its time on them."""
 
     def __init__(self, dataset: h5py.Dataset) -> None:
-        self._attrs = dataset.attrs
+        self._dataset = dataset
         self._values: dict[str, Any] = {}
         self._names: list[str] = []
         h5py.h5a.iterate(dataset.id, lambda name: self._names.append(to_text(name)))
@@ -168,10 +176,21 @@ class _Attributes(Mapping[str, Any]):
         """Any attribute, bookkeeping included; None if there is none."""
         if name in self._names and name not in self._values:
             try:
-                self._values[name] = _plain(self._attrs[name])
+                self._values[name] = _plain(self._read(name))
             except (TypeError, KeyError):  # Of a type that NumPy lacks, or misnamed.
                 self._values[name] = ""
         return self._values.get(name)
+
+    def _read(self, name: str) -> Any:
+        """Text of fixed length, the usual kind, is much faster to read without h5py's help."""
+        attribute = h5py.h5a.open(self._dataset.id, name.encode())
+        kind = attribute.get_type()
+        is_fixed = isinstance(kind, h5py.h5t.TypeStringID) and not kind.is_variable_str()
+        if not is_fixed or attribute.shape != ():
+            return self._dataset.attrs[name]
+        text = np.zeros((), f"S{kind.get_size()}")
+        attribute.read(text, mtype=kind)
+        return text.item().partition(b"\0")[0].rstrip()
 
     def __getitem__(self, name: str) -> Any:
         if name in _BOOKKEEPING or name not in self._names:
@@ -203,7 +222,7 @@ def _scales_of(dataset: h5py.Dataset, attrs: _Attributes) -> dict[int, h5py.Data
             for axis, references in attached
             if len(references)
         }
-    return {0: dataset} if attrs.has_raw("CLASS") and dataset.is_scale and dataset.shape else {}
+    return {0: dataset} if str(attrs.raw("CLASS")) == "DIMENSION_SCALE" and dataset.shape else {}
 
 
 def _indivisible_chunks(dataset: h5py.Dataset, is_filtered: bool) -> Shape | None:
@@ -215,14 +234,27 @@ def _indivisible_chunks(dataset: h5py.Dataset, is_filtered: bool) -> Shape | Non
     return None if not is_filtered and is_large and chunks[1:] == shape[1:] else chunks
 
 
+def _broken_link(group: h5py.Group, name: str) -> str | None:
+    """A sentence that says so, if `name` is a link that leads nowhere."""
+    link = group.get(name, getlink=True)
+    if not isinstance(link, h5py.SoftLink | h5py.ExternalLink) or group.get(name) is not None:
+        return None
+    target = f"'{link.path}' in '{getattr(link, 'filename', group.file.filename)}'"
+    return f"'{name}' in '{group.file.filename}' is a link to {target}, which is missing."
+
+
 def _dataset_names(group: h5py.Group, prefix: str, visited: set[Any]) -> Iterator[str]:
     """Unlike `visit`, this follows links to other files. It passes over MATLAB's "#refs#"."""
     visited.add(group.id)
     for name in group:
         if not isinstance(name, str) or name.startswith("#"):
             continue
-        is_soft = isinstance(group.get(name, getlink=True), h5py.SoftLink)
-        member = None if is_soft else group[name]
+        if isinstance(group.get(name, getlink=True), h5py.SoftLink):
+            continue
+        if broken := _broken_link(group, name):
+            warn(f"{broken} It is passed over.")
+            continue
+        member = group[name]
         if isinstance(member, h5py.Dataset):
             yield prefix + name
         elif isinstance(member, h5py.Group) and member.id not in visited:
