@@ -1,7 +1,7 @@
 """The algebra of swapping one chosen column for another. All of it is small and local.
 
-A column is modelled as x = (y, √t·e), e being a direction of its own. The target B stands for
-all columns at once: BBᴴ = YYᴴ beside their leftovers. For a chosen position i, u_i is the unit
+A column is modelled as x = (y, √t·e), e being a direction of its own. The target B is the
+matrix of all such columns, of which only YYᴴ and the leftovers need be known. For a chosen position i, u_i is the unit
 vector in the chosen span that only this column brings. For a candidate j, e_j is its residual.
 Swapping them lowers the squared error by
 
@@ -59,25 +59,39 @@ class Target:
 
 
 class Frame:
-    """A choice of columns, factored."""
+    """A choice of columns, factored. Vectors have the sketch's coordinates, then one for each
+    chosen column's own direction."""
 
     def __init__(self, chosen: Pool, target: Target) -> None:
-        size, r = chosen.vectors.shape
-        roots = np.sqrt(chosen.leftover)
-        basis, triangle = np.linalg.qr(np.vstack([chosen.vectors, np.diag(roots)]), "complete")
-        duals = basis[:, :r] @ adjoint(invert_triangle(triangle[:r]))
-        duals /= np.linalg.norm(duals, axis=0)
+        self.chosen, self.target = chosen, target
+        r = len(chosen.index)
+        modelled = np.vstack([chosen.vectors, np.diag(np.sqrt(chosen.leftover))])
+        basis, triangle = np.linalg.qr(modelled, "complete")
+        self.duals = basis[:, :r] @ adjoint(invert_triangle(triangle[:r]))  # u_i
+        self.duals /= np.linalg.norm(self.duals, axis=0)
+        self.complement = basis[:, r:]
+        left, right = self._seen_by_target(self.complement)
+        unchosen = target.leftover - target.own_weight * chosen.leftover.sum()
+        self.error = max(float(np.vdot(left, right).real + unchosen), 0.0)  # Squared.
 
-        def seen_by_target(vectors: np.ndarray) -> np.ndarray:
-            own = target.own_weight * roots[:, None] * vectors[size:]
-            return np.vstack([target.factor @ vectors[:size], own])
+    def residuals(self, vectors: np.ndarray) -> np.ndarray:
+        """Of sketch columns, in the coordinates of `complement`."""
+        return adjoint(self.complement[: len(vectors)]) @ vectors
 
-        self.duals = duals  # u_i
-        self.complement = basis[:size, r:]  # Takes y to the coordinates of its residual.
-        self.target_duals = seen_by_target(duals)
-        self.target_complement = seen_by_target(basis[:, r:])
-        unchosen = max(target.leftover - target.own_weight * chosen.leftover.sum(), 0.0)
-        self.error = float(energies(self.target_complement).sum() + unchosen)  # Squared.
+    def products(self, vectors: np.ndarray) -> np.ndarray:
+        """(Bᴴv)ᴴ(Bᴴw) for all pairs of the vectors, relative to the squared error."""
+        left, right = self._seen_by_target(vectors)
+        return adjoint(left) @ right / self.error
+
+    def _seen_by_target(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        top, bottom = np.split(vectors, [len(self.chosen.vectors)])
+        seen = self.target.factor @ top
+        if not self.target.own_weight:
+            return seen, seen
+        # A chosen column sees shared + own, and the factor has counted only the first.
+        shared = adjoint(self.chosen.vectors) @ top
+        own = np.sqrt(self.chosen.leftover)[:, None] * bottom
+        return np.vstack([seen, shared, own]), np.vstack([seen, own, shared + own])
 
 
 def ranking(gains: np.ndarray) -> np.ndarray:
@@ -93,35 +107,28 @@ class Tableau:
     Gram matrix as the target sees them.
     """
 
-    def __init__(
-        self, frame: Frame, chosen: Pool, positions: np.ndarray, candidates: Pool, target: Target
-    ) -> None:
-        size, count, leftover = len(chosen.vectors), len(positions), candidates.leftover
-        residuals = adjoint(frame.complement) @ candidates.vectors
-        duals = frame.duals[:, positions]
-        self.gram = _swept(duals, adjoint(duals[:size]) @ candidates.vectors, residuals)
-        seen = np.hstack([frame.target_duals[:, positions], frame.target_complement @ residuals])
-        self.seen = adjoint(seen) @ seen / frame.error
-        others = np.arange(count, len(self.gram))
-        self.gram[others, others] += leftover
-        self.seen[others, others] += target.own_weight * leftover**2 / frame.error
+    def __init__(self, frame: Frame, positions: np.ndarray, candidates: Pool) -> None:
+        count, duals = len(positions), frame.duals[:, positions]
+        residuals = frame.residuals(candidates.vectors)
+        weights = adjoint(duals[: len(residuals)]) @ candidates.vectors
+        leftover = np.append(np.zeros(count), candidates.leftover)
+        self.gram = _swept(duals, weights, residuals)
+        # Each candidate is itself part of the target, and sees its own direction.
+        own = leftover[:, None] * self.gram * (frame.target.own_weight / frame.error)
+        own[np.diag_indices_from(own)] += frame.target.own_weight * leftover**2 / 2 / frame.error
+        self.seen = frame.products(np.hstack([duals, frame.complement @ residuals]))
+        self.seen += own + adjoint(own)
+        self.gram[np.diag_indices_from(own)] += leftover
         # In the model, a copy of a chosen column has a leftover of its own, and so seems of use.
         # A second tableau, of the sketch alone, shows that it is none.
-        self.bare, dual_scales = _bare_tableau(chosen.vectors, positions, candidates.vectors)
-        lengths = np.concatenate(
-            [dual_scales**2 * energies(chosen.vectors[:, positions]), energies(candidates.vectors)]
-        )
-        starts = np.abs(self.bare.diagonal()) + energies(self.bare[:count]) * (
-            np.arange(len(lengths)) >= count
-        )
-        self.floors = (4 * target.noise) ** 2 * lengths + 1e-9 * starts
+        self.bare, self.floors = _bare_tableau(frame, positions, candidates.vectors)
         self.slots = np.arange(count)  # For each position, the column that now holds it.
 
     def search(self, threshold: float, patience: int) -> np.ndarray:
         """The best `slots` met while always making the best swap.
 
         Ends after `patience` swaps that gain less than `threshold` on the best so far. These let
-        it climb out of a local minimum, since recent swaps may not be undone (Glover's tabu search).
+        it leave a local minimum, since recent swaps may not be undone (Glover's tabu search).
         """
         best, behind, idle = self.slots.copy(), 0.0, 0
         frozen_until = np.zeros(len(self.gram), int)
@@ -192,12 +199,17 @@ def _swept(duals: np.ndarray, weights: np.ndarray, residuals: np.ndarray) -> np.
 
 
 def _bare_tableau(
-    chosen: np.ndarray, positions: np.ndarray, candidates: np.ndarray
+    frame: Frame, positions: np.ndarray, candidates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The swept Gram matrix without leftovers, and the lengths that its duals had."""
-    r = chosen.shape[1]
-    basis, triangle = np.linalg.qr(chosen, "complete")
-    duals = basis[:, :r] @ adjoint(invert_triangle(triangle[:r])[positions])
-    lengths = np.linalg.norm(duals, axis=0)
-    duals /= lengths
-    return _swept(duals, adjoint(duals) @ candidates, adjoint(basis[:, r:]) @ candidates), lengths
+    """The swept Gram matrix without leftovers, and the pivots below which columns are dependent."""
+    chosen = frame.chosen.vectors
+    basis, triangle = np.linalg.qr(chosen)
+    duals = basis @ adjoint(invert_triangle(triangle)[positions])
+    scales = np.linalg.norm(duals, axis=0)
+    duals /= scales
+    weights = adjoint(duals) @ candidates
+    residuals = candidates - basis @ (adjoint(basis) @ candidates)
+    lengths = np.append(scales**2 * energies(chosen[:, positions]), energies(candidates))
+    entries = np.append(np.ones(len(positions)), energies(weights) + energies(residuals))
+    floors = (4 * frame.target.noise) ** 2 * lengths + 1e-9 * entries
+    return _swept(duals, weights, residuals), floors

@@ -45,7 +45,7 @@ class PoolSearch:
         random = generator(self._seed, "shake", number)
         positions = random.permutation(np.arange(self.fixed, len(self._best.index)))[:_SHAKEN]
         offered = self._unchosen(pool, np.True_)
-        tableau = Tableau(self.frame, self._chosen, positions, offered, self.target)
+        tableau = Tableau(self.frame, positions, offered)
         entrants = len(positions) + random.permutation(len(offered.index))
         for position, column in enumerate(entrants[: len(positions)]):
             if tableau.gains()[position, column] > FORBIDDEN:
@@ -61,7 +61,7 @@ class PoolSearch:
         return pool.take(np.flatnonzero(mask & ~np.isin(pool.index, self._chosen.index)))
 
     def _search(self, positions: np.ndarray, offered: Pool) -> None:
-        tableau = Tableau(self.frame, self._chosen, positions, offered, self.target)
+        tableau = Tableau(self.frame, positions, offered)
         slots = tableau.search(_SMALLEST_GAIN, self._patience)
         if (slots < len(slots)).all():
             return

@@ -71,37 +71,38 @@ def _draw(sketch: Sketch, eligible: np.ndarray, count: int, seed: int, number: i
     return np.sort(largest(sketch.team, uniform(seed, f"shake {number}", index), index, count)[1])
 
 
-def _scorer_for(search: PoolSearch, floor: float, dtype: np.dtype) -> "_Scorer | None":
+def _scorer_for(search: PoolSearch, floor: float, dtype: np.dtype) -> "Scorer | None":
     """None if the error is down to rounding."""
     if search.frame.error <= (4 * floor) ** 2:
         return None
-    return _Scorer(search.frame, search.target, search.fixed, dtype)
+    return Scorer(search.frame, search.fixed, dtype)
 
 
 def _gather(sketch: Sketch, columns: np.ndarray) -> Pool:
     return Pool(columns, sketch.columns(columns), sketch.leftovers(columns))
 
 
-class _Scorer:
+class Scorer:
     """The gains of all swaps, for many candidates, from one matrix product."""
 
-    def __init__(self, frame: Frame, target: Target, fixed: int, dtype: np.dtype) -> None:
-        real = np.finfo(dtype).dtype
-        # Lengths in units of the error keep fourth powers within the range of float32.
-        self._unit = unit = frame.error**0.5
-        seen, seen_duals = frame.target_complement / unit, frame.target_duals[:, fixed:] / unit
-        weights, rotation = np.linalg.eigh(adjoint(seen) @ seen)  # So that g = Σ weight·|e|².
-        to_residual = adjoint(frame.complement)
+    def __init__(self, frame: Frame, fixed: int, dtype: np.dtype) -> None:
+        real, size = np.finfo(dtype).dtype, len(frame.chosen.vectors)
+        duals = frame.duals[:, fixed:]
+        self.positions = count = duals.shape[1]
+        products = frame.products(np.hstack([duals, frame.complement]))
+        weights, rotation = np.linalg.eigh(products[count:, count:])  # So that g = Σ weight·|e|².
+        to_residual = adjoint(frame.complement[:size])
         operators = [
             adjoint(rotation) @ to_residual,
-            adjoint(frame.duals[: len(frame.complement), fixed:]),
-            2 * adjoint(seen_duals) @ seen @ to_residual,
+            adjoint(duals[:size]),
+            2 * products[:count, count:] @ to_residual,
         ]
-        self._operator = (np.vstack(operators) / unit).astype(dtype)
+        # Lengths in units of the error keep fourth powers within the range of float32.
+        self._unit = frame.error**0.5
+        self._operator = (np.vstack(operators) / self._unit).astype(dtype)
         self._sums = np.array([np.ones_like(weights), weights], real)
-        self._losses = energies(seen_duals).astype(real)[:, None]
-        self._target = target.own_weight, target.noise
-        self.positions = len(self._losses)
+        self._losses = products.diagonal()[:count].real.astype(real)[:, None]
+        self._target = frame.target.own_weight, frame.target.noise
 
     def gains(self, points: np.ndarray, norms: np.ndarray, leftover: np.ndarray) -> np.ndarray:
         """Positions × candidates, relative to the squared error."""
@@ -109,16 +110,20 @@ class _Scorer:
         products, size = self._operator @ points.T, self._sums.shape[1]
         residuals, alpha, gain = np.split(products, [size, size + self.positions])
         n, g = self._sums @ _squared(residuals)
-        leftover = leftover / self._unit**2
+        leftover = (leftover / self._unit**2).astype(n.dtype)
+        own = own_weight * leftover  # A candidate is itself part of the target.
+        g += own * (2 * n + leftover)
         # Rounding acts as one more leftover, so that a dependent column gains nothing.
         n += leftover + (4 * noise / self._unit) ** 2 * norms + np.finfo(n.dtype).tiny
-        g += own_weight * leftover**2
         gain = np.multiply(alpha.conj(), gain, out=gain).real
-        gain += g
+        # h has a term α·own too. It adds 2·own·|α|², which is 2·own·(freed − n).
+        gain += g - 2 * own * n
         gain -= self._losses * n
         freed = _squared(alpha)
         freed += n
-        return np.divide(gain, freed, out=freed)
+        gain /= freed
+        gain += 2 * own
+        return gain
 
 
 def _squared(values: np.ndarray) -> np.ndarray:
@@ -128,7 +133,7 @@ def _squared(values: np.ndarray) -> np.ndarray:
     return np.square(values, out=values)
 
 
-def _nominate(sketch: Sketch, scorer: _Scorer, eligible: np.ndarray) -> np.ndarray:
+def _nominate(sketch: Sketch, scorer: Scorer, eligible: np.ndarray) -> np.ndarray:
     """Collective. Classes × positions: the best column, or NOWHERE."""
     best = np.full((_NOMINEES, scorer.positions), -np.inf, np.float32)
     nominees = np.full(best.shape, NOWHERE)

@@ -79,9 +79,8 @@ def partition(
         energy.append(sketch.team.sum(own_energy) + sketch.total_leftover)
         after_iteration(iteration)
         # Dropping a set can raise adaptVQPCA's energy, which must not pass for convergence.
-        if len(centroids) == sets_before and (
-            sets_before == 1 or (iteration and stopping.is_reached(*energy[-2:]))
-        ):
+        may_stop = iteration > 0 and len(centroids) == sets_before
+        if len(dims) == 1 or (may_stop and stopping.is_reached(*energy[-2:])):
             break
     alive = np.flatnonzero(sizes)
     bases = np.hstack([centroids[number].basis for number in alive])

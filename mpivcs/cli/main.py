@@ -107,7 +107,7 @@ def _run_under_mpi(arguments: argparse.Namespace) -> int:
         arguments.threads = launch.set_blas_threads(world)
         return _run_as_team(arguments, world)
     except BaseException as error:
-        status = _report_lone_failure(error, world.Get_rank())
+        status = _report(error, world.Get_rank())
         if world.Get_size() > 1:  # The others would wait for this rank forever.
             world.Abort(status)
         return status
@@ -121,18 +121,19 @@ def _run_as_team(arguments: argparse.Namespace, world: Any) -> int:
     try:
         arguments.run(arguments, team)
         sys.stdout.flush()
-    except (InputError, Interrupted) as error:
+    except Exception as error:
         if not raised_on_all(error):
             raise
-        is_stop = isinstance(error, Interrupted)
-        if team.is_root:
-            _say(str(error) if is_stop else f"error: {error}")
-        team.any(False)  # Nobody leaves before that is said.
-        return STOPPED if is_stop else BAD_INPUT
+        # Rank 0 speaks for all, and nobody leaves before it has.
+        return team.broadcast(_report(error, 0) if team.is_root else FAILED)
     return 0
 
 
-def _report_lone_failure(error: BaseException, rank: int) -> int:
+def _report(error: BaseException, rank: int) -> int:
+    """Say what went wrong. Returns the exit status."""
+    if isinstance(error, Interrupted):
+        _say(str(error))
+        return STOPPED
     if isinstance(error, InputError):
         _say(f"error: {error}")
         return BAD_INPUT
@@ -141,9 +142,9 @@ def _report_lone_failure(error: BaseException, rank: int) -> int:
     elif isinstance(error, BrokenPipeError):  # As under `| head`. Python would complain at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     elif isinstance(error, MemoryError):
-        _say(f"error: rank {rank} ran out of memory. Lower --memory, or use more nodes. {error}")
+        _say(f"error: out of memory. Lower --memory, or use more nodes. {error}")
     else:
-        _say(f"unexpected error on rank {rank}:\n{''.join(traceback.format_exception(error))}")
+        _say(f"unexpected error, as rank {rank} saw it:\n{''.join(traceback.format_exception(error))}")
     return FAILED
 
 

@@ -105,6 +105,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.pipeline import steps
     from mpivcs.results.storage import save
     from mpivcs.results.summary import summary_json, summary_text
+    from mpivcs.results.table import write_csv
 
     monitor = show_progress(team.is_root and not arguments.quiet)
     source, options = team.on_root(lambda: _check_everything(arguments))
@@ -117,7 +118,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     with monitor.step("write", team):
         save(result, arguments.output, team, overwrite=arguments.overwrite, mode=options.io)
         if arguments.csv:
-            team.on_root(lambda: result.to_csv(arguments.csv, arguments.overwrite))
+            write_csv(result, arguments.csv, team, overwrite=arguments.overwrite)
     result = replace(result, timings=dict(monitor.seconds))
     if team.is_root:
         print(json.dumps(summary_json(result)) if arguments.json else summary_text(result))

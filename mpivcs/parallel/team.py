@@ -90,7 +90,8 @@ class Team:
         if self.size == 1:
             return value
         self._count(_size_of(value) if self.rank == root else 0)
-        return self._objects.bcast(value, root)
+        received = self._objects.bcast(value if self.rank == root else None, root)
+        return value if self.rank == root else received
 
     def allgather(self, value: T) -> list[T]:
         if self.size == 1:
@@ -171,11 +172,20 @@ class Team:
 
     def on_root(self, work: Callable[[], T]) -> T:
         """Run `work` on rank 0 alone. Every rank gets its value, or its error."""
+        if self.size == 1:
+            return work()
         value: Any = None
-        with self.agree():
+        try:
             if self.is_root:
                 value = work()
-        return self.broadcast(value)
+        except Exception as error:
+            self.broadcast((None, _portable(error, 0)))
+            on_all_ranks(error)
+            raise
+        value, failure = self.broadcast((value, None))
+        if failure is not None:
+            raise on_all_ranks(failure)
+        return value
 
     def _allreduce(self, values: Any, operation: str) -> Any:
         if self.size == 1:

@@ -1,0 +1,101 @@
+"""The result on any number of ranks is that of one process."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import mpivcs
+from mpivcs import names
+from tests.literal import true_error
+from tests.matrices import fast_decay, slow_decay, with_gaps, with_spectrum
+
+pytestmark = pytest.mark.mpi
+SHAPES = [(130, 2600), (2600, 130)]  # Large enough to be sampled and sketched.
+
+
+def both_ways(function, A, r, comm, own, **options):
+    alone = function(A, r, **options)
+    block = own(A.shape[1])
+    shared = function(A[:, block], r, comm, **options)
+    np.testing.assert_array_equal(shared.columns, alone.columns)
+    np.testing.assert_array_equal(shared.labels, alone.labels[block])
+    assert shared.relative_error == pytest.approx(alone.relative_error, rel=1e-6, abs=1e-14)
+    np.testing.assert_allclose(shared.C, alone.C, atol=1e-12)
+    np.testing.assert_allclose(
+        shared.C @ shared.coefficients, alone.C @ alone.coefficients[:, block], atol=1e-9
+    )
+    return shared, alone
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(
+    "options",
+    [{"preset": "best", "refine": 6}, {"preset": "fast"}, {"preset": "paper", "max_iter": 5}]
+    + [{"method": method, "max_iter": 3} for method in names.METHODS],
+    ids=str,
+)
+def test_presets_and_methods(comm, own, shape, options):
+    both_ways(mpivcs.select_columns, slow_decay(*shape), 11, comm, own, **options)
+
+
+@pytest.mark.parametrize("selector", [*names.SELECTORS, lambda block, d: np.arange(d)])
+def test_selectors(comm, own, selector):
+    A = slow_decay(40, 150, dtype=complex)
+    both_ways(mpivcs.select_columns, A, 9, comm, own, selector=selector, refine=0, max_iter=2)
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (3, 2), (9, 1), (1, 9), (7, 8)])
+def test_more_ranks_than_columns_or_sets(comm, own, shape):
+    both_ways(mpivcs.select_columns, slow_decay(*shape), max(1, min(shape) - 1), comm, own)
+
+
+@pytest.mark.parametrize("shape", [(110, 400), (400, 110)])
+def test_fast_decay(comm, own, shape):
+    both_ways(mpivcs.select_columns, fast_decay(*shape), 30, comm, own)
+
+
+def test_duplicates_resolve_to_the_same_copy(comm, own):
+    A = np.tile(slow_decay(120, 150), 3)
+    both_ways(mpivcs.select_columns, A, 12, comm, own)
+
+
+def test_low_rank(comm, own):
+    with pytest.warns(mpivcs.MpivcsWarning, match="Only 3 of the 6"):
+        result = mpivcs.select_columns(with_spectrum(30, 90, [3, 2, 1])[:, own(90)], 6, comm)
+    assert result.relative_error < 1e-14
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_float32_errors_agree(comm, own, shape):
+    A = slow_decay(*shape, dtype=np.float32)
+    shared = mpivcs.select_columns(A[:, own(shape[1])], 11, comm)
+    assert shared.coefficients.dtype == np.float32
+    assert shared.relative_error == pytest.approx(true_error(A, shared.columns), rel=1e-4)
+    alone = mpivcs.select_columns(A, 11)
+    assert shared.relative_error == pytest.approx(alone.relative_error, rel=0.01)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_cur(comm, own, shape):
+    shared, alone = both_ways(mpivcs.cur, slow_decay(*shape), 8, comm, own)
+    np.testing.assert_array_equal(shared.rows, alone.rows)
+    np.testing.assert_allclose(shared.U, alone.U, atol=1e-8)
+    np.testing.assert_array_equal(shared.R, alone.R[:, own(shape[1])])
+
+
+@pytest.mark.parametrize("shape", [(40, 150), (150, 40)])
+def test_gaps_weights_and_constraints(comm, own, shape):
+    n = shape[1]
+    options = {"weights": np.linspace(1, 3, n), "keep": [2, n - 3], "candidates": np.arange(n) % 2 == 0}
+    A = with_gaps(slow_decay(*shape))
+    both_ways(mpivcs.select_columns, A, 7, comm, own, center=True, missing="fill", **options)
+
+
+def test_max_error(comm, own):
+    both_ways(mpivcs.select_columns, slow_decay(60, 150), None, comm, own, max_error=0.3)
+
+
+@pytest.mark.parametrize("shape", [(130, 400), (400, 130)])
+def test_sparse(comm, own, shape):
+    A = scipy.sparse.random_array(shape, density=0.05, random_state=0, format="csc")
+    both_ways(mpivcs.select_columns, A, 7, comm, own)
