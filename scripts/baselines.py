@@ -1,0 +1,86 @@
+"""Plain serial column selection with SciPy, and the matrices that it is compared on."""
+
+import h5py
+import numpy as np
+import scipy.linalg
+
+import mpivcs
+from mpivcs.algorithms.synthetic import SparseNonNegative
+
+
+def relative_error(A, columns):
+    """In double, from the explicit residual."""
+    basis = scipy.linalg.qr(A[:, columns].astype(float), mode="economic")[0]
+    residual = total = 0.0
+    for start in range(0, A.shape[1], step := max(1, 2**24 // len(A))):
+        block = A[:, start : start + step].astype(float, order="C")
+        total += np.vdot(block, block)
+        block -= basis @ (basis.T @ block)
+        residual += np.vdot(block, block)
+    return float(np.sqrt(residual / total))
+
+
+def lu_pivots(tall):
+    """The rows that partial pivoting picks: for singular vectors, the DEIM points."""
+    order = np.arange(len(tall))
+    swaps = scipy.linalg.lu_factor(tall, check_finite=False)[1]
+    for step, other in enumerate(swaps):
+        order[[step, other]] = order[[other, step]]
+    return order[: len(swaps)]
+
+
+def qr_pivots(A):
+    return scipy.linalg.qr(A, mode="raw", pivoting=True, check_finite=False)[2]
+
+
+def svd(A):
+    """U, s and Vᵀ. LAPACK is much faster on a tall matrix than on its transpose."""
+    if len(A) < A.shape[1]:
+        V, values, Ut = svd(A.T)
+        return Ut.T, values, V.T
+    return scipy.linalg.svd(A, full_matrices=False, check_finite=False)
+
+
+def right_vectors(A):
+    """V, without the cost of a tall matrix's U."""
+    return svd(compressed(A))[2].T
+
+
+def compressed(A):
+    """For a tall A, the R of A = QR. Any choice of columns has the same error in both."""
+    if len(A) <= A.shape[1]:
+        return A
+    return scipy.linalg.qr(A, mode="raw", check_finite=False)[1]
+
+
+def deim(vectors, r):
+    return lu_pivots(vectors[:, :r])
+
+
+def qdeim(vectors, r):
+    return qr_pivots(vectors[:, :r].T)[:r]
+
+
+def snn():
+    return SparseNonNegative().rows()
+
+
+def mnist(path, count=None, dtype=float):
+    """One image in each row, from an HDF5 file with the variable `images`."""
+    with h5py.File(path) as file:
+        images = file["images"][:count]
+    return images.reshape(len(images), -1).astype(dtype)
+
+
+def weather(name):
+    """One of iris-sample-data's files, without the points that are missing."""
+    import iris_sample_data
+
+    source = mpivcs.open_matrix(f"{iris_sample_data.path}/{name}")
+    A = source.read(*(slice(0, length) for length in source.shape)).astype(float)
+    return A[:, ~np.isnan(A).any(axis=0)]
+
+
+def centred_weather(name):
+    A = weather(name)
+    return A - A.mean(axis=0)
