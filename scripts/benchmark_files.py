@@ -1,0 +1,220 @@
+#!/usr/bin/env python3
+"""Time `mpivcs select` on generated weather files under mpiexec, with one thread for each rank.
+
+ranks   one rank against two, on a contiguous file and on one with a gzip chunk per time step
+memory  a streamed file against one that is many times as large: time and peak resident size
+
+    scripts/benchmark_files.py ranks --dir scratch
+    scripts/benchmark_files.py memory --dir scratch --factor 40 --only-large --orientations wide
+"""
+
+import json
+import math
+import os
+import statistics
+import sys
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+from measuring import (
+    add_shape_option,
+    describe_machine,
+    digits,
+    generate_weather,
+    kernel_bytes,
+    launch,
+    log,
+    medians,
+    parser_for,
+    say,
+    table,
+    timed,
+)
+
+from mpivcs.parallel.resources import parse_size
+
+ORIENTATIONS = {"wide": [], "transposed": ["--transpose"]}
+# The command, leaving each rank's status file, which has its peak size, in a folder.
+RECORDING_PEAKS = """
+import os, shutil, sys
+from mpivcs.cli.main import main
+status = main(sys.argv[2:])
+shutil.copyfile("/proc/self/status", f"{sys.argv[1]}/{os.getpid()}.status")
+sys.exit(status)
+"""
+
+
+@contextmanager
+def weather_file(arguments, shape, gzip=False):
+    """A file that was there already is used as it is, and left there."""
+    path = arguments.dir / f"weather_{'x'.join(map(str, shape))}{'_gzip' * gzip}.nc"
+    if path.exists():
+        yield path
+        return
+    log(f"generating {path}")
+    try:
+        generate_weather(path, shape, arguments.timeout, gzip, arguments.ranks)
+        yield path
+    finally:
+        if not arguments.keep:
+            path.unlink(missing_ok=True)
+
+
+def select(path, ranks, arguments, options=()):
+    """One run's summary, with the whole command's seconds and each rank's peak size."""
+    with tempfile.TemporaryDirectory(dir=arguments.dir) as folder:
+        command = [sys.executable, "-c", RECORDING_PEAKS, folder, "select", path, *options]
+        command += ["-r", arguments.r, "-o", f"{folder}/result.nc", "--json", "--quiet"]
+        wall, output = timed(launch, ranks, command, arguments.timeout)
+        peaks = [kernel_bytes(status, "VmHWM") for status in sorted(Path(folder).glob("*.status"))]
+    log(f"{path.name} {' '.join(options)} on {ranks} rank(s): {wall:.1f} s")
+    return json.loads(output) | {"wall": wall, "peaks": peaks}
+
+
+def plain_read_rate(path):
+    """Bytes per second, for one process that only reads."""
+    buffer = bytearray(1 << 24)
+
+    def read():
+        with path.open("rb", buffering=0) as file:
+            while file.readinto(buffer):
+                pass
+
+    return path.stat().st_size / timed(read)[0]
+
+
+def typical_seconds(runs):
+    totals = [{"all steps": sum(r["timings"].values()), "whole command": r["wall"]} for r in runs]
+    return medians([run["timings"] for run in runs]) | medians(totals)
+
+
+def compare_ranks(arguments):
+    for gzip in (False, True):
+        with weather_file(arguments, arguments.shape, gzip) as path:
+            os.sync()  # Writing the new file back would compete with the runs.
+            runs, rates = {1: [], arguments.ranks: []}, []
+            for _ in range(arguments.repeats):
+                rates.append(plain_read_rate(path))
+                for ranks in runs:
+                    runs[ranks].append(select(path, ranks, arguments))
+            kind = "Gzip, one chunk per time step" if gzip else "Contiguous"
+            say(f"### {kind}: {path.stat().st_size / 1e6:.0f} MB, r = {arguments.r}")
+            report_ranks(runs, statistics.median(rates))
+
+
+def report_ranks(runs, read_rate):
+    (few, slow), (many, fast) = ((ranks, typical_seconds(own)) for ranks, own in runs.items())
+    rows = (
+        [step, f"{slow[step]:.3f}", f"{fast[step]:.3f}", f"{slow[step] / fast[step]:.2f}"]
+        for step in slow
+        if step in fast
+    )
+    table(["Step", f"{few} rank, s", f"{many} ranks, s", "Speed-up"], rows)
+    errors = " and ".join(f"{own[0]['relative_error']:.4f}" for own in runs.values())
+    say(
+        f"Medians of {len(runs[few])} interleaved runs; the errors are {errors}. The whole command "
+        "includes starting MPI and Python. A plain read of the file, from the page cache if it "
+        f"fits there, ran at {read_rate / 1e9:.1f} GB/s."
+    )
+
+
+def grown(shape, factor, along):
+    steps, latitudes, longitudes = shape
+    if along == "time":
+        return round(factor * steps), latitudes, longitudes
+    return steps, round(factor**0.5 * latitudes), round(factor**0.5 * longitudes)
+
+
+def streamed_runs(shape, arguments):
+    """By orientation. The budget is lowered for a file that would otherwise be read only once."""
+    runs = {name: [] for name in arguments.orientations}
+    budgets = dict.fromkeys(runs, parse_size(arguments.memory))
+    with weather_file(arguments, shape) as path:
+        os.sync()
+        for _ in range(arguments.repeats):
+            for name in runs:
+                runs[name].append(run := select_streamed(path, name, budgets[name], arguments))
+                budgets[name] = run["budget"]
+    return runs
+
+
+def select_streamed(path, orientation, budget, arguments):
+    options = ["--memory", str(budget), *ORIENTATIONS[orientation]]
+    run = select(path, arguments.ranks, arguments, options)
+    if run["passes"] > 1:
+        return run | {"budget": budget}
+    share = path.stat().st_size // arguments.ranks
+    if budget <= share:
+        sys.exit(f"{path} was read only once, although a rank's share exceeds its budget.")
+    return select_streamed(path, orientation, share, arguments)
+
+
+def compare_sizes(arguments):
+    large = grown(arguments.shape, arguments.factor, arguments.grow)
+    shapes = [large] if arguments.only_large else [arguments.shape, large]
+    say(f"### Streamed on {arguments.ranks} ranks, r = {arguments.r}")
+    header = ["Matrix", "GB", "Budget, MB", "Passes", "Peak of each rank, MB", "Error"]
+    table([*header, "Steps, s", "Command, s", "Ratios"], size_rows(shapes, arguments))
+    say(
+        f"Times are medians of {arguments.repeats} run(s), and peaks the largest. The ratios are "
+        "those of the steps and of the whole command to the smaller file's."
+    )
+
+
+def size_rows(shapes, arguments):
+    smaller = {}
+    for shape in shapes:
+        for name, runs in streamed_runs(shape, arguments).items():
+            seconds = [typical_seconds(runs)[key] for key in ("all steps", "whole command")]
+            ratios = [f"{a / b:.1f}" for a, b in zip(seconds, smaller.get(name, []), strict=False)]
+            smaller[name] = seconds
+            log(", ".join(f"{step} {s:.2f} s" for step, s in typical_seconds(runs).items()))
+            yield [*describe_runs(shape, name, runs), *map(digits, seconds), ", ".join(ratios)]
+
+
+def describe_runs(shape, orientation, runs):
+    run, peaks = runs[0], max((run["peaks"] for run in runs), key=max)
+    return [
+        f"{' × '.join(map(str, run['shape']))}, {orientation}",
+        digits(4 * math.prod(shape) / 1e9),
+        f"{run['budget'] / 1e6:.0f}",
+        run["passes"],
+        ", ".join(f"{peak / 1e6:.0f}" for peak in peaks),
+        f"{run['relative_error']:.4f}",
+    ]
+
+
+def parse_arguments():
+    parser = parser_for(__doc__)
+    add = parser.add_argument
+    add("experiment", choices=("ranks", "memory"))
+    add("--dir", type=Path, required=True, help="for the files; those found there are reused")
+    add("--keep", action="store_true", help="do not delete the files that this run makes")
+    add("-r", type=int, default=100, help="columns to choose")
+    add("--ranks", type=int, default=2, help="at least 2")
+    add("--repeats", type=int, help="runs of each case; if not given, 5 for ranks, 1 for memory")
+    add("--timeout", type=float, default=1800, help="seconds for each launch")
+    add_shape_option(parser)
+    add = parser.add_argument_group("memory").add_argument
+    add("--memory", default="1G", help="each rank's budget; at most its share of a file that fits")
+    add("--factor", type=float, default=10, help="how many times larger the large file is")
+    add("--grow", choices=("time", "grid"), default="time", help="what makes it larger")
+    add("--only-large", action="store_true", help="leave the small file out")
+    add("--orientations", nargs="+", choices=ORIENTATIONS, default=list(ORIENTATIONS), help="run")
+    arguments = parser.parse_args()
+    if arguments.ranks < 2:
+        parser.error("--ranks must be at least 2")
+    arguments.repeats = arguments.repeats or (5 if arguments.experiment == "ranks" else 1)
+    return arguments
+
+
+def main():
+    arguments = parse_arguments()
+    arguments.dir.mkdir(parents=True, exist_ok=True)
+    say(describe_machine("scipy", "h5py", "mpi4py"))
+    (compare_ranks if arguments.experiment == "ranks" else compare_sizes)(arguments)
+
+
+if __name__ == "__main__":
+    main()
