@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import inspect
 import warnings
 from collections.abc import Iterable
 from types import ModuleType
@@ -24,7 +25,11 @@ class MpivcsWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, MpivcsWarning, stacklevel=2)
+    """The warning points at the line that called mpivcs."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("mpivcs.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, MpivcsWarning, stacklevel=level)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

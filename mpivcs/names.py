@@ -1,4 +1,4 @@
-"""The values that options can take. Free of NumPy, so that the command can parse before it loads."""
+"""The values that options can take. Free of NumPy, which the command loads after parsing."""
 
 PRESETS = ("balanced", "fast", "best", "paper")
 METHODS = ("cvod", "vqpca", "adapt-cvod", "adapt-vqpca", "none")

@@ -63,7 +63,9 @@ run_mpi_tests() {
         say "MPI tests on $ranks rank(s)"
         # With "-m mpi4py" and -x, a failure on one rank aborts the others, which would hang.
         # The mpiexec of both MPICH and Open MPI obeys MPIEXEC_TIMEOUT.
-        OPENBLAS_NUM_THREADS=1 MPIEXEC_TIMEOUT=600 mpiexec -n "$ranks" \
-            python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider tests/mpi </dev/null
+        # There may be more ranks than cores, so those that wait must not spin.
+        OPENBLAS_NUM_THREADS=1 MPIR_CVAR_POLLS_BEFORE_YIELD=1 MPIEXEC_TIMEOUT=600 \
+            mpiexec -n "$ranks" python -m mpi4py \
+            -m pytest -q -x --with-mpi -p no:cacheprovider tests/mpi </dev/null
     done
 }

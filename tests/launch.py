@@ -14,6 +14,7 @@ ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",
     "OPENBLAS_NUM_THREADS": "1",
 }
 

@@ -1,9 +1,9 @@
 """The algebra of swapping one chosen column for another. All of it is small and local.
 
-A column is modelled as x = (y, √t·e), e being a direction of its own. The target B is the
-matrix of all such columns, of which only YYᴴ and the leftovers need be known. For a chosen position i, u_i is the unit
-vector in the chosen span that only this column brings. For a candidate j, e_j is its residual.
-Swapping them lowers the squared error by
+A column is modelled as x = (y, √t·e), e being a direction of its own. The target B is the matrix
+of all such columns, of which only YYᴴ and the leftovers need be known. For a chosen position i,
+u_i is the unit vector in the chosen span that only this column brings. For a candidate j, e_j is
+its residual. Swapping them lowers the squared error by
 
     (g + 2·Re(ᾱh) − nL) / (n + |α|²),
 

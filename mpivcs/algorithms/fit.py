@@ -11,7 +11,9 @@ from mpivcs.matrix.layout import COLUMNS
 from mpivcs.matrix.passes import energies
 from mpivcs.matrix.prepared import PreparedMatrix
 from mpivcs.parallel.ownership import pieces
+from mpivcs.parallel.qr import epsilon, invert_triangle
 from mpivcs.parallel.team import Team
+from mpivcs.parallel.threads import in_threads, multiply, small_algebra
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Fit:
         coordinates = np.empty((len(self.leftover), count), rotation.dtype)
         leftover = self.leftover.copy()
         for part in pieces(len(leftover), COLUMNS_AT_ONCE):
-            rotated = self.coordinates[part] @ rotation
+            rotated = multiply(self.coordinates[part], rotation)
             coordinates[part] = rotated[:, :count]
             leftover[part] += energies(rotated[:, count:], COLUMNS)
         return Fit(
@@ -65,26 +67,44 @@ class Fit:
 
     def set_errors(self, labels: np.ndarray, chosen_labels: np.ndarray, sets: int) -> np.ndarray:
         """Collective. ‖(I − C_iC_i⁺)V_i‖ / ‖A‖, where C_i holds the chosen columns of set V_i."""
-        squares = np.zeros(sets)
-        for number in range(sets):
+
+        def squared_error_of(number: int) -> float:
             basis = np.linalg.qr(self.triangle[:, chosen_labels == number])[0]
             basis = basis.astype(self.coordinates.dtype)
             members = np.flatnonzero(labels == number)
-            squares[number] = self.leftover[members].sum()
+            total = self.leftover[members].sum()
             for part in pieces(len(members), COLUMNS_AT_ONCE):
                 points = self.coordinates[members[part]]
                 points -= (points @ basis.conj()) @ basis.T
-                squares[number] += energies(points).sum()
+                total += energies(points).sum()
+            return total
+
+        squares = np.array(in_threads(squared_error_of, range(sets)))
         return np.sqrt(self.team.sum(squares) / self.energy)
 
     def into_coefficients(self) -> np.ndarray:
         """C⁺A = R⁻¹B, in the memory of the coordinates."""
-        triangle = self.triangle.astype(self.coordinates.dtype)
-        if not self.coordinates.size:
-            return self.coordinates.T
-        return scipy.linalg.solve_triangular(
-            triangle, self.coordinates.T, overwrite_b=True, check_finite=False
+        dtype = self.coordinates.dtype
+        with small_algebra(len(self.triangle)):
+            inverse = invert_triangle(self.triangle)
+        # A product is faster than a solve, but leaves a residual that grows with the condition.
+        growth = np.linalg.norm(self.triangle, axis=0) @ np.linalg.norm(inverse, axis=1)
+        is_harmless = growth * epsilon(dtype) < min(
+            self.relative_error / 100, epsilon(dtype) ** 0.5
         )
+        triangle, inverse = self.triangle.astype(dtype), inverse.astype(dtype)
+
+        def solve(part: slice) -> None:
+            points = self.coordinates[part]
+            if is_harmless:
+                points[...] = points @ inverse.T
+            else:
+                points.T[...] = scipy.linalg.solve_triangular(
+                    triangle, points.T, check_finite=False
+                )
+
+        in_threads(solve, pieces(len(self.coordinates), COLUMNS_AT_ONCE))
+        return self.coordinates.T
 
 
 def fit_columns(

@@ -53,7 +53,7 @@ def merge(
     selector: Selector,
     seed: int,
 ) -> np.ndarray:
-    """Collective. Add eligible columns, set by set, until there are r or no independent one is left."""
+    """Collective. Add eligible columns, set by set, up to r or as many as are independent."""
     sketch = chosen.sketch
     quotas = _quotas(chosen, partition, r)
     owed = 0  # What earlier sets could not fill.

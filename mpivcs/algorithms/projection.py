@@ -16,8 +16,9 @@ from mpivcs.matrix.passes import Pass, energies
 from mpivcs.matrix.prepared import PreparedMatrix, take_from
 from mpivcs.matrix.reader import Stripe
 from mpivcs.parallel.ownership import pieces
-from mpivcs.parallel.qr import double, epsilon, orthonormalize
+from mpivcs.parallel.qr import adjoint, double, epsilon, orthonormalize
 from mpivcs.parallel.team import Team
+from mpivcs.parallel.threads import multiply
 
 _VALUES_AT_ONCE = 1 << 21
 
@@ -38,7 +39,9 @@ class Span:
     @classmethod
     def of_product(cls, matrix: PreparedMatrix, thin: np.ndarray) -> "Span":
         team = matrix.layout.columns.team
-        return cls(thin.shape[1], lambda: matrix.times(thin), lambda s: team.sum(s.values @ thin))
+        return cls(
+            thin.shape[1], lambda: matrix.times(thin), lambda s: team.sum(multiply(s.values, thin))
+        )
 
     @classmethod
     def of_columns(cls, matrix: PreparedMatrix, columns: np.ndarray) -> "Span":
@@ -76,7 +79,7 @@ def project(
     with_row_energies: bool = False,
     rows: np.ndarray | None = None,
 ) -> Projection:
-    """Collective. Leftovers come from `explicit` residuals, at twice the work, or by subtraction."""
+    """Collective. Leftovers come by subtraction or, at twice the work, `explicit` residuals."""
     layout = matrix.layout
     extras = _Extras(
         explicit,
@@ -158,7 +161,7 @@ class _ByColumns(_ProjectionPass):
     def add(self, stripe: Stripe) -> None:
         self._measure(stripe)
         team, columns = self.layout.rows.team, self.layout.columns.local(stripe.columns)
-        found = team.sum(stripe.values.T @ self._basis.conj())
+        found = team.sum(multiply(adjoint(self._basis), stripe.values)).T
         if team.is_root:  # Tallies of the short side are summed over ranks once more.
             self._coordinates[columns] = found
         if self._extras.explicit:
@@ -186,8 +189,7 @@ class _ByRows(_ProjectionPass):
             whole = columns == slice(0, len(self._coordinates))
             values = stripe.values if whole else stripe.values[:, columns]
             before = self._coordinates[columns]
-            after = values.T @ new.conj()
-            after += before @ old.conj()
+            after = (multiply(adjoint(new), values) + multiply(adjoint(old), before.T)).T
             if self._extras.explicit:
                 self._leftover[columns] += _residual_energies(values, new, after)
                 self._leftover[columns] += _residual_energies(before.T, old, after)
@@ -218,6 +220,6 @@ def _residual_energies(
 ) -> np.ndarray:
     """‖a − Q y‖² for each column. The residual takes the memory order of `values`."""
     by_columns = values.strides[ROWS] < values.strides[COLUMNS]
-    residual = (coordinates @ basis.T).T if by_columns else basis @ coordinates.T
+    residual = multiply(coordinates, basis.T).T if by_columns else multiply(basis, coordinates.T)
     residual -= values
     return energies(residual)

@@ -9,14 +9,14 @@ import numpy as np
 from mpivcs.algorithms.exchange import Frame, Pool, Target, ranking
 from mpivcs.algorithms.pool_search import PoolSearch
 from mpivcs.algorithms.sketch import Sketch
-from mpivcs.matrix.passes import energies
 from mpivcs.parallel.ownership import pieces
 from mpivcs.parallel.qr import adjoint
 from mpivcs.parallel.search import NOWHERE, largest
 from mpivcs.parallel.streams import uniform
+from mpivcs.parallel.threads import in_threads
 
 _NOMINEES = 5  # For each position: the best of each residue class of the columns.
-_SCORES_AT_ONCE = 1 << 17
+_CANDIDATES_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ def refine(
     """
     team, floor, dtype = sketch.team, sketch.floor, sketch.points.dtype
     search = PoolSearch(_gather(sketch, columns), target, fixed, effort.patience, effort.seed)
+    # A round over many columns takes long, so it has to gain more.
+    rtol = effort.rtol * np.clip(sketch.count / (100 * sketch.size), 1, 5)
     is_stalled = False
     for number in range(effort.rounds if fixed < len(columns) else 0):
         if is_stalled:
@@ -61,7 +63,7 @@ def refine(
         pool = _gather(sketch, np.unique(nominees[nominees != NOWHERE]))
         columns, gain = team.on_root(partial(search.improve, pool, nominees, number))
         after_round(number)
-        if (is_stalled := gain <= effort.rtol) and not effort.shakes:
+        if (is_stalled := gain <= rtol) and not effort.shakes:
             break
     return team.on_root(search.best_in_order)
 
@@ -137,27 +139,23 @@ def _nominate(sketch: Sketch, scorer: Scorer, eligible: np.ndarray) -> np.ndarra
     """Collective. Classes × positions: the best column, or NOWHERE."""
     best = np.full((_NOMINEES, scorer.positions), -np.inf, np.float32)
     nominees = np.full(best.shape, NOWHERE)
-    for residue in range(_NOMINEES):
-        members = slice((residue - sketch.offset) % _NOMINEES, None, _NOMINEES)
-        points, norms, leftover, index, allowed = (
-            values[members]
-            for values in (
-                sketch.points,
-                sketch.squared_norms,
-                sketch.leftover,
-                sketch.index,
-                eligible,
-            )
-        )
-        for part in pieces(len(index), max(1024, _SCORES_AT_ONCE // scorer.positions)):
-            scores = ranking(scorer.gains(points[part], norms[part], leftover[part]))
-            scores[:, ~allowed[part]] = -np.inf
-            winners = scores.argmax(axis=1)
-            top = scores[np.arange(scorer.positions), winners]
-            better = top > best[residue]
-            best[residue, better], nominees[residue, better] = (
-                top[better],
-                index[part][winners[better]],
-            )
+    norms, step = sketch.squared_norms, _NOMINEES * _CANDIDATES_AT_ONCE
+    blocks = [
+        slice(part.start + shift, part.stop, _NOMINEES)
+        for part in pieces(len(norms), step)
+        for shift in range(min(_NOMINEES, part.stop - part.start))
+    ]
+
+    def winners_of(block: slice) -> tuple[np.ndarray, np.ndarray]:
+        scores = ranking(scorer.gains(sketch.points[block], norms[block], sketch.leftover[block]))
+        scores[:, ~eligible[block]] = -np.inf
+        winners = scores.argmax(axis=1)
+        return scores[np.arange(len(scores)), winners], sketch.index[block][winners]
+
+    offset = sketch.offset
+    for block, (scores, columns) in zip(blocks, in_threads(winners_of, blocks), strict=True):
+        residue = (offset + block.start) % _NOMINEES
+        better = scores > best[residue]
+        best[residue, better], nominees[residue, better] = scores[better], columns[better]
     overall = sketch.team.max(best.copy())
     return sketch.team.min(np.where(best == overall, nominees, NOWHERE))

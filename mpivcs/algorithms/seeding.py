@@ -8,6 +8,7 @@ from mpivcs.matrix.passes import energies
 from mpivcs.parallel import search
 from mpivcs.parallel.qr import adjoint, epsilon
 from mpivcs.parallel.streams import uniform
+from mpivcs.parallel.threads import in_threads
 
 _SAMPLE_PER_DIMENSION = 40
 _SMALLEST_SAMPLE = 2000
@@ -24,16 +25,16 @@ def seeded_labels(sketch: Sketch, dims: np.ndarray, seed: int) -> np.ndarray:
     r = int(dims.sum())
     fraction = max(_SMALLEST_SAMPLE, _SAMPLE_PER_DIMENSION * r) / sketch.count
     sample = sketch.subset(uniform(seed, "seeding sample", sketch.index) < fraction)
-    neighbours = int(np.clip(sample.count // (4 * len(dims)), dims.max(), 2 * r))
+    neighbours = int(
+        np.clip(sample.count // (4 * len(dims)), dims.max(), min(2 * r, 6 * dims.max() + 10))
+    )
     residuals, centroids = sample.squared_norms, []
     for number, dim in enumerate(dims):
         trials = [
             _grow(sample, residuals, f"seed {number} {trial}", seed, neighbours)
             for trial in range(_TRIALS)
         ]
-        bases = sketch.team.on_root(
-            lambda t=trials, d=dim: [_fit(near, d, sketch.noise) for near in t]
-        )  # type: ignore[misc]
+        bases = _fit_all(sample, trials, dim)
         outcomes = [np.minimum(residuals, _distances(sample, basis)) for basis in bases]
         totals = sketch.team.sum(np.array([outcome.sum() for outcome in outcomes]))
         best = int(np.argmax(totals <= totals.min() + sketch.slack * sketch.energy))
@@ -56,16 +57,25 @@ def _grow(
     return sample.columns(search.largest(team, closeness, index, neighbours)[1])
 
 
+def _fit_all(sample: Sketch, trials: list[np.ndarray], dim: int) -> list[np.ndarray]:
+    """Collective. Ranks take the trials in turn."""
+    team = sample.team
+    own = in_threads(lambda near: _fit(near, dim, sample.noise), trials[team.rank :: team.size])
+    fitted = team.allgather(own)
+    return [fitted[trial % team.size][trial // team.size] for trial in range(len(trials))]
+
+
 def _fit(near: np.ndarray, dim: int, noise: float) -> np.ndarray:
     """A basis for these columns: up to a clear gap in their spectrum, else of `dim` vectors."""
-    values, vectors = leading_directions(adjoint(near), near.shape[1])
-    values = np.maximum(values, 10 * noise * values[0] + np.finfo(float).tiny)
     # The last values of a nearly square matrix fall away whatever the data.
-    reliable = values[: max(2, 3 * len(values) // 4)]
-    ratios = reliable[:-1] / reliable[1:]
+    reliable = max(2, 3 * min(near.shape) // 4)
+    values, vectors = leading_directions(adjoint(near), max(reliable, dim))
+    floor = 10 * noise * values[0] + np.finfo(float).tiny
+    leading = np.maximum(values[:reliable], floor)
+    ratios = leading[:-1] / leading[1:]
     if len(ratios) and ratios.max() > _CLEAR_GAP:
         dim = int(np.argmax(ratios.astype(np.float32))) + 1
-    return vectors[:, : min(dim, np.count_nonzero(values > values[-1]) or dim)]
+    return vectors[:, : min(dim, np.count_nonzero(values > floor))]
 
 
 def _distances(sample: Sketch, basis: np.ndarray) -> np.ndarray:

@@ -127,7 +127,7 @@ def _race(part: DeflatedSet, weights: np.ndarray, step: int) -> np.ndarray:
 
 
 def _partial_pivots(part: DeflatedSet, rows: np.ndarray) -> list[int]:
-    """Row by row: subtract what interpolates it at the pivots so far, and take its largest entry."""
+    """For each row: subtract what interpolates it at the pivots so far; take its largest entry."""
     team, index = part.sketch.team, part.index
     scales = team.max(np.abs(rows).max(axis=1, initial=0))
     at_pivots = np.zeros((len(rows), len(rows)), double(rows.dtype))  # Of the reduced rows.

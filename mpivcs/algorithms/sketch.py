@@ -1,7 +1,7 @@
 """The small stand-in for A on which columns are chosen."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from mpivcs.parallel import search
 from mpivcs.parallel.ownership import pieces
 from mpivcs.parallel.qr import adjoint, compress, double, epsilon, join_factors
 from mpivcs.parallel.team import Team
+from mpivcs.parallel.threads import in_threads, small_algebra
 
 COLUMNS_AT_ONCE = 4096
 
@@ -63,7 +64,8 @@ class Sketch:
     @cached_property
     def spectrum(self) -> np.ndarray:
         factor = self.factor
-        return self.team.on_root(lambda: np.linalg.svd(factor, compute_uv=False))
+        with small_algebra(self.size):
+            return self.team.on_root(lambda: np.linalg.svd(factor, compute_uv=False))
 
     @property
     def energy(self) -> float:
@@ -95,20 +97,25 @@ class Sketch:
 
     def factor_of(self, members: np.ndarray, center: np.ndarray | None = None) -> np.ndarray:
         """Local. A small F with FᴴF = VVᴴ, for V the columns at these positions, less `center`."""
-        factor = np.empty((0, self.size), double(self.points.dtype))
-        for part in pieces(len(members), max(4 * COLUMNS_AT_ONCE, 8 * self.size)):
+
+        def factor_of_part(part: slice) -> np.ndarray:
             points = self._at(members[part])
-            if center is not None:
-                points = points - center.astype(points.dtype)
-            factor = join_factors(factor, compress(points.conj()))
-        return factor
+            shifted = points if center is None else points - center.astype(points.dtype)
+            return compress(shifted.conj())
+
+        parts = pieces(len(members), max(4 * COLUMNS_AT_ONCE, 8 * self.size))
+        nothing = np.empty((0, self.size), double(self.points.dtype))
+        return reduce(join_factors, in_threads(factor_of_part, parts), nothing)
 
     def along(self, directions: np.ndarray, members: np.ndarray) -> np.ndarray:
         """Local. directionsᴴ·Y[:, members]."""
         operator = adjoint(directions).astype(self.points.dtype)
         components = np.empty((len(operator), len(members)), self.points.dtype)
-        for part in pieces(len(members), COLUMNS_AT_ONCE):
+
+        def fill(part: slice) -> None:
             components[:, part] = operator @ self._at(members[part]).T
+
+        in_threads(fill, pieces(len(members), COLUMNS_AT_ONCE))
         return components
 
     def _at(self, positions: np.ndarray) -> np.ndarray:
@@ -121,11 +128,14 @@ class Sketch:
 def leading_directions(factor: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Local. Up to `count` singular values and left singular vectors of V, given FᴴF = VVᴴ."""
     count = min(count, *factor.shape)
-    if count and 2 * len(factor) > factor.shape[1]:
-        squares, vectors = np.linalg.eigh(adjoint(factor) @ factor)
+    if count:
+        is_wide = len(factor) < factor.shape[1]
+        gram = factor @ adjoint(factor) if is_wide else adjoint(factor) @ factor
+        squares, vectors = np.linalg.eigh(gram)
         squares, vectors = squares[::-1][:count], vectors[:, ::-1][:, :count]
         if squares[-1] > 1e-6 * squares[0]:  # Squaring has left at least ten digits.
-            return np.sqrt(squares), vectors
+            values = np.sqrt(squares)
+            return values, adjoint(factor) @ vectors / values if is_wide else vectors
     _, values, vectors = np.linalg.svd(factor, full_matrices=False)
     return values[:count], adjoint(vectors[:count])
 

@@ -56,7 +56,7 @@ def sketch_matrix(
     matrix: PreparedMatrix,
     sample: tuple[Sample, np.ndarray] | None,
     plan: SketchPlan,
-    reserve: Callable[[np.dtype], None],
+    reserve: Callable[[np.dtype], object],
 ) -> Sketched:
     """Collective. Usually one pass; more where a check shows that a shortcut did not hold.
 

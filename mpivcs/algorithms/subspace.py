@@ -11,6 +11,7 @@ from mpivcs.parallel.ownership import own_block
 from mpivcs.parallel.qr import epsilon, orthonormalize
 from mpivcs.parallel.streams import gaussian
 from mpivcs.parallel.team import Team
+from mpivcs.parallel.threads import small_algebra
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,8 @@ def leading_subspace(matrix: PreparedMatrix, size: int, powers: int, seed: int) 
 
         found = matrix.journal.remember(f"product {step}", multiply, {"basis": layout.sides[axis]})
         thin, triangle = found["basis"], found["triangle"]
-    values, rotation = layout.team.on_root(lambda: _significant(triangle, thin.dtype))
+    with small_algebra(size):
+        values, rotation = layout.team.on_root(lambda: _significant(triangle, thin.dtype))
     basis = thin if rotation is None else thin @ rotation.astype(thin.dtype)
     return Subspace(basis, values / (matrix.energy() ** 0.5 or 1))
 

@@ -12,6 +12,7 @@ from mpivcs.matrix.layout import COLUMNS
 from mpivcs.matrix.passes import energies
 from mpivcs.parallel.ownership import pieces
 from mpivcs.parallel.qr import double, epsilon, join_factors
+from mpivcs.parallel.threads import in_threads
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def partition(
         if len(dims) == 1 or (may_stop and stopping.is_reached(*energy[-2:])):
             break
     alive = np.flatnonzero(sizes)
-    bases = np.hstack([centroids[number].basis for number in alive])
+    bases = np.hstack([centroids[number].basis for number in alive.tolist()])
     labels = np.searchsorted(alive, labels)
     return Partition(labels, dims[alive], bases, np.array(history), np.array(energy))
 
@@ -92,10 +93,12 @@ def set_factors(
     sketch: Sketch, labels: np.ndarray, sets: np.ndarray, centers: np.ndarray | None = None
 ) -> dict[int, np.ndarray]:
     """Collective. The factors of the sets that this rank owns, by number."""
-    own = [
-        sketch.factor_of(np.flatnonzero(labels == i), None if centers is None else centers[i])
-        for i in sets
-    ]
+
+    def own_factor(number: int) -> np.ndarray:
+        center = None if centers is None else centers[number]
+        return sketch.factor_of(np.flatnonzero(labels == number), center)
+
+    own = in_threads(own_factor, sets)
     owners = [position % sketch.team.size for position in range(len(sets))]
     owned = sketch.team.reduce_to_owners(own, owners, join_factors)
     return {int(sets[position]): factor for position, factor in owned.items()}
@@ -110,17 +113,21 @@ def _update_centroids(
     factors = set_factors(sketch, labels, alive, centers)
     spectra, total = np.zeros((len(dims), r)), 0.0
     directions = {}
-    for number, factor in factors.items():
-        values, directions[number] = leading_directions(factor, r)
+    svds = in_threads(lambda factor: leading_directions(factor, r), factors.values())
+    for number, (values, vectors) in zip(factors, svds, strict=True):
         spectra[number, : len(values)] = np.where(values > floor, values, 0)
-        total += float(energies(factor).sum())
+        directions[number] = vectors
+        total += float(energies(factors[number]).sum())
     spectra = team.sum(spectra)
     dims = adaptive_dims(spectra, r) if method.is_adaptive else fixed_dims(spectra, dims, r)
     if method.is_adaptive and dims.any():
         alive = np.flatnonzero(dims)
     own = {number: vectors[:, : dims[number]] for number, vectors in directions.items()}
     bases = {number: basis for part in team.allgather(own) for number, basis in part.items()}
-    centroids = {int(i): Centroid(bases[i], None if centers is None else centers[i]) for i in alive}
+    centroids = {
+        number: Centroid(bases[number], None if centers is None else centers[number])
+        for number in alive.tolist()
+    }
     captured = float(np.sum(spectra**2, where=np.arange(r) < dims[:, None]))
     return centroids, dims, team.sum(total) - captured
 
@@ -141,16 +148,19 @@ def find_nearest(
     dtype = sketch.points.dtype
     measure = _explicit_distances if explicit else _subtracted_distances
     nearest, smallest = np.empty(len(sketch.index), int), np.empty(len(sketch.index))
-    for part in pieces(len(nearest), COLUMNS_AT_ONCE):
-        norms = sketch.squared_norms[part]
+    all_norms, rounding = sketch.squared_norms, 16 * epsilon(dtype)
+
+    def assign(part: slice) -> None:
+        norms = all_norms[part]
         distances = measure(sketch.points[part], norms, centroids)
         smallest[part] = least = distances.min(axis=0)
-        rounding = 16 * epsilon(dtype)
         if explicit:
             doubt = sketch.noise**2 * 16 * norms + rounding * np.sqrt(norms * least)
         else:
             doubt = rounding * norms
         nearest[part] = np.argmax(distances <= least + doubt, axis=0)
+
+    in_threads(assign, pieces(len(nearest), COLUMNS_AT_ONCE))
     return nearest, smallest
 
 

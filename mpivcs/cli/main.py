@@ -27,7 +27,7 @@ examples:
   mpivcs plot sensors.nc -o sensors.png
 
 'mpivcs COMMAND --help' explains a command.
-Exit status: 0 done, 2 bad usage or input, 75 stopped after saving a checkpoint, 1 anything else."""
+Exit status: 0 done, 2 bad usage or input, 75 stopped with a checkpoint, 1 otherwise."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -144,7 +144,7 @@ def _report(error: BaseException, rank: int) -> int:
     elif isinstance(error, MemoryError):
         _say(f"error: out of memory. Lower --memory, or use more nodes. {error}")
     else:
-        _say(f"unexpected error, as rank {rank} saw it:\n{''.join(traceback.format_exception(error))}")
+        _say(f"unexpected error on rank {rank}:\n{''.join(traceback.format_exception(error))}")
     return FAILED
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -133,7 +134,9 @@ def _check_everything(arguments: argparse.Namespace) -> tuple["Source", "Options
     given = {field.name: getattr(arguments, field.name) for field in fields(Options)}
     options = check_options(given | {"dims": _numbers(arguments.dims)})
     source = open_input(arguments)
-    if arguments.csv == arguments.output:
+    if arguments.output.lower().endswith(".csv"):
+        raise InputError("-o names a NetCDF file, such as out.nc. For a table, add --csv FILE.")
+    if arguments.csv and os.path.realpath(arguments.csv) == os.path.realpath(arguments.output):
         raise InputError("--csv and -o name the same file. Give each its own.")
     for path in filter(None, (arguments.output, arguments.csv)):
         check_output(path, arguments.overwrite, source.description.paths)

@@ -81,7 +81,7 @@ def _from_file(path: str, name: str | None, source: Source) -> np.ndarray:
         with reporting_damage(path), open(path, "rb") as file:
             return _interpret(parse_table(file.read(), f"'{path}'", n), n, f"'{path}'")
     with examining(path) as container:
-        if name is None and (columns := _result_columns(container, n)):
+        if name is None and (columns := _result_columns(container, n, grid)):
             return _as_indices(read_decoded(container, columns), n)
         variable = _choose(container, name, path)
         subject = f"{variable.summary} in '{path}'"
@@ -100,13 +100,15 @@ def _choose(container: Container, name: str | None, path: str) -> Variable:
         raise InputError(str(error).replace("--var", f"{path}:VARIABLE")) from error
 
 
-def _result_columns(container: Container, n: int) -> Variable | None:
+def _result_columns(container: Container, n: int, grid: Grid) -> Variable | None:
     columns, labels = container.variable("columns"), container.variable("labels")
     if columns and labels and (size := int(np.prod(labels.shape))) != n:
         raise InputError(
             f"{container.label} is a result for {size} columns, but the input has {n}, so its "
             "indices would mean other columns. Use a result from the same grid."
         )
+    if columns and labels:
+        require_same_coordinates(container, labels, grid)
     return columns if labels else None
 
 

@@ -63,8 +63,8 @@ class Demand:
             cure += f", run on {ranks} ranks with {format_size(budget)} each"
         raise on_all_ranks(
             InputError(
-                f"A matrix of {self.long:,} × {self.short:,} values with a sketch of size "
-                f"{self.width} needs {format_size(self.least)} of memory on each of {self.ranks} "
+                f"A matrix with sides of {self.long:,} and {self.short:,}, sketched to "
+                f"{self.width}, needs {format_size(self.least)} of memory on each of {self.ranks} "
                 f"rank(s), but only {format_size(budget)} is allowed. "
                 f"{cure}, or lower -r or --sketch-size."
             )

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from mpivcs.matrix.budget import STRIPE_BYTES
 from mpivcs.matrix.journal import Arrays, Journal
 from mpivcs.matrix.layout import ROWS, Layout, Side
 from mpivcs.matrix.reader import NONE_DONE, Reader, Stripe
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.ownership import pieces
+from mpivcs.parallel.threads import in_threads, thread_count
 
 _TERMS_IN_SINGLE = 512  # Longer sums of similar float32 terms drift.
+_WORTH_THREADS = 1 << 23
 
 
 class Pass(ABC):
@@ -26,6 +29,7 @@ class Pass(ABC):
 
     name: str
     takes_sparse = True
+    stripe_bytes = STRIPE_BYTES  # For each thread, of a matrix in memory.
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -35,7 +39,7 @@ class Pass(ABC):
     @abstractmethod
     def add(self, stripe: Stripe) -> None: ...
 
-    def settle(self) -> None:
+    def settle(self) -> None:  # noqa: B027
         """Collective. Bring the tallies into the form above, if `add` leaves them in another."""
 
     def tally(self, name: str, side: Side, dtype: Any, *width: int) -> np.ndarray:
@@ -82,7 +86,7 @@ class Runner:
             done = saved.pop("done")
             task.resume_from(saved)
             del saved
-        for stripe in self.reader.stripes(done, needed):
+        for stripe in self.reader.stripes(task.stripe_bytes * thread_count(), done, needed):
             task.add(prepare(stripe))
             self.monitor.advance(stripe.progress)
             span = stripe.spans[self.reader.axis]
@@ -115,7 +119,10 @@ def energies(values: Any, axis: int = ROWS) -> np.ndarray:
     if values.dtype.kind == "c":
         return energies(values.real, axis) + energies(values.imag, axis)
     values = values if axis == ROWS else values.T
-    total = np.zeros(values.shape[1])
-    for rows in pieces(len(values), _TERMS_IN_SINGLE):
-        total += np.einsum("ij,ij->j", values[rows], values[rows])
-    return total
+    blocks = [values[rows] for rows in pieces(len(values), _TERMS_IN_SINGLE)]
+    each = in_threads if values.size > _WORTH_THREADS else map
+    return sum(each(_sum_squares, blocks), np.zeros(values.shape[1]))
+
+
+def _sum_squares(block: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", block, block)

@@ -14,6 +14,7 @@ from mpivcs.matrix.survey import Sample, Survey
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.ownership import within
 from mpivcs.parallel.qr import double
+from mpivcs.parallel.threads import multiply
 
 
 @dataclass(eq=False)
@@ -186,4 +187,4 @@ class _Product(_Energies):
             for axis in (self._axis, 1 - self._axis)
         )
         values = stripe.values if self._axis == COLUMNS else stripe.values.T
-        self._product[across] += values @ self._thin[along]
+        self._product[across] += multiply(values, self._thin[along])

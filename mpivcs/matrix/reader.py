@@ -85,20 +85,18 @@ class Reader:
         self.resident = np.empty(shape, self.source.dtype) if part is None else part
         self._loaded = True
 
-    def stripes(
-        self, done: np.ndarray = NONE_DONE, needed: np.ndarray | None = None
-    ) -> Iterator[Stripe]:
+    def stripes(self, size: int, done: np.ndarray, needed: np.ndarray | None) -> Iterator[Stripe]:
         """One pass, less the `done` ranges, over at least the `needed` indices along `axis`.
 
         Unless the part is resident, this is collective and all ranks get equally many stripes.
         """
         if self.resident is None:
             return self._streamed(done, self._width, needed)
-        return self._from_memory()
+        return self._from_memory(size)
 
-    def _from_memory(self) -> Iterator[Stripe]:
+    def _from_memory(self, size: int) -> Iterator[Stripe]:
         long, short = self.layout.long, self.layout.short
-        wanted = max(STRIPE_BYTES // self.resident.dtype.itemsize // short.length, 8 * self._width)
+        wanted = max(size // self.resident.dtype.itemsize // short.length, 8 * self._width)
         limit = max(1, 2 * self._stripe_limit // short.length)
         spans = spans_on_cuts(long.own, None, wanted, limit)
         for number, span in enumerate(spans, 1):

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
+from mpivcs.matrix.budget import STRIPE_BYTES
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side, ordered
 from mpivcs.matrix.passes import Pass, Runner, dense, energies
 from mpivcs.matrix.reader import Stripe
-from mpivcs.parallel.ownership import even_edges
+from mpivcs.parallel.ownership import even_edges, pieces
 from mpivcs.parallel.qr import double
 from mpivcs.parallel.streams import generator
+from mpivcs.parallel.threads import in_threads
 
 _SMALLEST_TRUSTED_ENERGY = 1e-20  # Below this, float32 squares may have underflowed.
 
@@ -51,6 +53,7 @@ def take_survey(runner: Runner, sample: Sample, dtype: np.dtype, with_sums: bool
 
 class _SurveyPass(Pass):
     name = "survey"
+    stripe_bytes = 3 * STRIPE_BYTES  # It sweeps once, and is faster on long rows.
 
     def __init__(self, layout: Layout, sample: Sample, dtype: np.dtype, with_sums: bool) -> None:
         super().__init__(layout)
@@ -96,6 +99,14 @@ class _SurveyPass(Pass):
     def _keep_sample(self, spans: tuple[slice, slice], values: np.ndarray) -> None:
         axis, indices = self.layout.long_axis, self._sampled.indices
         first, last = np.searchsorted(indices, [spans[axis].start, spans[axis].stop])
-        taken = dense(values[ordered(axis, indices[first:last] - spans[axis].start, slice(None))])
-        place = self._sampled.side.local(slice(first, last))
-        self._sample[place, spans[1 - axis]] = taken if axis == ROWS else taken.T
+        wanted = indices[first:last] - spans[axis].start
+        stored = self._sample[self._sampled.side.local(slice(first, last)), spans[1 - axis]]
+        if axis == ROWS or scipy.sparse.issparse(values):
+            taken = dense(values[ordered(axis, wanted, slice(None))])
+            stored[...] = taken if axis == ROWS else taken.T
+            return
+
+        def gather(rows: slice) -> None:  # A few rows at a time, whose pages stay mapped.
+            stored[:, rows] = values[rows, wanted].T
+
+        in_threads(gather, pieces(len(values), 256))

@@ -120,6 +120,9 @@ def _initialise(mpi: Any) -> Any:
 
 def _prepare_environment(library: str) -> None:
     """Head off the ways in which MPI_Init hangs, or aborts with no word of the cure."""
+    if count_from_environment("MPI_LOCALNRANKS") > (os.cpu_count() or 1):
+        # MPICH's waiting ranks would spin, and keep the cores from those that they wait for.
+        os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "1")
     launcher = find_launcher()
     srun_without_pmix = launcher and launcher.name == "srun" and "PMIX_RANK" not in os.environ
     mpich_options = re.search(r"MPICH configure:(.*)", library)

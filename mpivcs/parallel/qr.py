@@ -4,11 +4,14 @@ A Gram matrix squares the condition number, so Cholesky QR serves only where its
 that it is safe. Householder TSQR takes all other cases, rank-deficient ones included.
 """
 
+from functools import partial, reduce
+
 import numpy as np
 import scipy.linalg
 
 from mpivcs.parallel.ownership import pieces
 from mpivcs.parallel.team import Team
+from mpivcs.parallel.threads import in_threads, small_algebra
 
 _ROWS_AT_ONCE = 8192
 _ONE_ROUND_SUFFICES = 3.0  # Below this condition number, Cholesky QR is orthonormal at once.
@@ -31,19 +34,19 @@ def orthonormalize(team: Team, thin: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
     `thin` is overwritten.
     """
-    triangle = np.eye(thin.shape[1])
-    for _ in range(2):
-        gram = team.sum(adjoint(thin) @ thin)
-        safe = team.on_root(lambda gram=gram: _safe_cholesky(gram))  # type: ignore[misc]
-        if safe is None:
-            basis, last = _householder_tsqr(team, thin)
-            return basis, last @ triangle
-        factor, inverse, condition = safe
-        _multiply_in_place(thin, inverse)
-        triangle = factor @ triangle
-        if condition < _ONE_ROUND_SUFFICES:
-            break
-    return thin, triangle
+    with small_algebra(thin.shape[1]):
+        triangle = np.eye(thin.shape[1])
+        for _ in range(2):
+            safe = team.on_root(partial(_safe_cholesky, team.sum(_gram(thin))))
+            if safe is None:
+                basis, last = _householder_tsqr(team, thin)
+                return basis, last @ triangle
+            factor, inverse, condition = safe
+            _multiply_in_place(thin, inverse)
+            triangle = factor @ triangle
+            if condition < _ONE_ROUND_SUFFICES:
+                break
+        return thin, triangle
 
 
 def compress(rows: np.ndarray) -> np.ndarray:
@@ -56,7 +59,7 @@ def compress(rows: np.ndarray) -> np.ndarray:
         return safe[0]
     if rows.dtype != wide:
         return compress(rows.astype(wide))
-    return np.linalg.qr(rows, mode="r")
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def join_factors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -96,10 +99,17 @@ def invert_triangle(upper: np.ndarray) -> np.ndarray:
     return inverse
 
 
+def _blocks_of(thin: np.ndarray) -> list[np.ndarray]:
+    return [thin[rows] for rows in pieces(len(thin), max(1024, len(thin) // 16))] or [thin]
+
+
+def _gram(thin: np.ndarray) -> np.ndarray:
+    return reduce(np.add, in_threads(lambda block: adjoint(block) @ block, _blocks_of(thin)))
+
+
 def _multiply_in_place(thin: np.ndarray, square: np.ndarray) -> None:
     square = square.astype(thin.dtype)
-    for rows in pieces(len(thin), _ROWS_AT_ONCE):
-        thin[rows] = thin[rows] @ square
+    in_threads(lambda block: np.copyto(block, block @ square), _blocks_of(thin))
 
 
 def _householder_tsqr(team: Team, thin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

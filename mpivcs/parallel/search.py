@@ -39,7 +39,8 @@ def largest(
     def join(first: Ranking, second: Ranking) -> Ranking:
         return best(np.concatenate([first[0], second[0]]), np.concatenate([first[1], second[1]]))
 
-    return team.broadcast(team.reduce_to_owners([best(values, index)], [0], join).get(0, ()))  # type: ignore[arg-type]
+    own = best(values, index)
+    return team.broadcast(team.reduce_to_owners([own], [0], join).get(0, own))
 
 
 def locate(index: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,6 +19,7 @@ from mpivcs.errors import InputError
 from mpivcs.matrix.journal import Arrays
 from mpivcs.matrix.layout import Side
 from mpivcs.parallel.team import on_all_ranks
+from mpivcs.parallel.threads import small_algebra
 from mpivcs.pipeline.constraints import Constraints
 from mpivcs.pipeline.job import Job
 
@@ -84,7 +85,10 @@ class _Chooser:
     def _step(
         self, name: str, compute: Callable[[], dict], sides: dict[str, Side] | None = None
     ) -> Arrays:
-        with self.job.monitor.step(name + self.suffix, self.job.team):
+        with (
+            self.job.monitor.step(name + self.suffix, self.job.team),
+            small_algebra(self.sketch.size),
+        ):
             return self.job.journal.remember(name + self.suffix, compute, sides)
 
     def _partition(self, r: int) -> dict:
@@ -142,7 +146,9 @@ class _Chooser:
     ) -> dict:
         options = self.job.options
         preset = options.effort
-        effort = Effort(options.refine, preset.refine_rtol, preset.shakes, preset.patience, options.seed)
+        effort = Effort(
+            options.refine, preset.refine_rtol, preset.shakes, preset.patience, options.seed
+        )
         pace = self._pace(options.refine)
         columns = refine(self.sketch, target, columns, fixed, eligible, effort, pace)
         return {"columns": columns, "error": self._estimate(columns, target)}

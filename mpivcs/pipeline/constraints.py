@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError
+from mpivcs.matrix.grid import Grid
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.search import locate
 from mpivcs.parallel.team import on_all_ranks
+from mpivcs.pipeline.aligning import flatten, lies_on
 from mpivcs.pipeline.options import Options
 
 
@@ -26,14 +28,14 @@ class Constraints:
 
 def read_constraints(options: Options, source: Source, layout: Layout) -> Constraints:
     """Collective."""
-    blocks = layout.blocks
+    blocks, grid = layout.blocks, source.description.column_grid
     keep = np.empty(0, int)
     if options.keep is not None:
-        keep = blocks.team.concatenate(blocks.index[_mask("keep", options.keep, blocks)])
+        keep = blocks.team.concatenate(blocks.index[_mask("keep", options.keep, blocks, grid)])
     candidates = np.ones(blocks.own_length, bool)
     if options.candidates is not None:
-        candidates = _mask("candidates", options.candidates, blocks)
-    labels = None if isinstance(options.init, str) else _labels(options.init, blocks)
+        candidates = _mask("candidates", options.candidates, blocks, grid)
+    labels = None if isinstance(options.init, str) else _labels(options.init, blocks, grid)
     if options.r is not None and len(keep) > options.r:
         raise on_all_ranks(
             InputError(
@@ -44,9 +46,9 @@ def read_constraints(options: Options, source: Source, layout: Layout) -> Constr
     return Constraints(_weights(options.weights, source, layout), keep, candidates, labels)
 
 
-def _mask(name: str, given: Any, blocks: Side) -> np.ndarray:
+def _mask(name: str, given: Any, blocks: Side, grid: Grid) -> np.ndarray:
     with blocks.team.agree():
-        values = _array(name, sorted(given) if isinstance(given, set | frozenset) else given)
+        values = flatten(name, sorted(given) if isinstance(given, set | frozenset) else given, grid)
         if values.dtype == bool:
             return _own(name, values, blocks)
         _check_indices(name, values, blocks.length)
@@ -67,9 +69,9 @@ def _check_indices(name: str, indices: np.ndarray, n: int) -> None:
         raise InputError(f"{name} names column {outside}, but the columns are 0 to {n - 1}.")
 
 
-def _labels(given: Any, blocks: Side) -> np.ndarray:
+def _labels(given: Any, blocks: Side, grid: Grid) -> np.ndarray:
     with blocks.team.agree():
-        labels = _own("init", _array("init", given), blocks)
+        labels = _own("init", flatten("init", given, grid), blocks)
         if labels.size and labels.dtype.kind not in "iu":
             raise InputError(f"The labels in init must be whole numbers, not {labels.dtype}.")
         return labels.astype(np.int64)
@@ -83,12 +85,11 @@ def _weights(given: Any, source: Source, layout: Layout) -> tuple[Any, Any]:
         if isinstance(given, str):
             axis, weights = source.weights(given)
         else:
-            weights = _array(
-                "weights", np.ma.filled(given, np.nan) if np.ma.is_masked(given) else given
-            )
+            grids = source.description.row_grid, source.description.column_grid
+            axis = ROWS if lies_on(given, grids[ROWS]) else COLUMNS
+            weights = flatten("weights", given, grids[axis])
             if weights.dtype.kind not in "biuf":
                 raise InputError(f"weights must be real numbers, not {weights.dtype}.")
-            axis = COLUMNS
         weights = np.ravel(weights).astype(float)
     fits_columns = len(weights) in (layout.columns.length, layout.blocks.own_length)
     if team.any(axis == ROWS or not fits_columns) and not team.any(
@@ -98,13 +99,6 @@ def _weights(given: Any, source: Source, layout: Layout) -> tuple[Any, Any]:
     with team.agree():
         weights = _own("weights", weights, layout.blocks)
     return None, team.concatenate(weights) if layout.is_tall else weights
-
-
-def _array(name: str, given: Any) -> np.ndarray:
-    try:
-        return np.asarray(given).ravel()
-    except ValueError as error:
-        raise InputError(f"{name} is not an array: {error}") from None
 
 
 def _own(name: str, values: np.ndarray, blocks: Side) -> np.ndarray:

@@ -20,9 +20,15 @@ def fewest_columns(
     assert target is not None
     sketched, best, too_few = _find_enough(job, sketch_for, target)
     if best.relative_error > target:
+        count = len(best.fit.columns)
+        limit = (
+            "sketch_size allows"
+            if count == job.options.sketch_size
+            else "are independent and allowed"
+        )
         warn(
-            f"max_error = {target:g} is out of reach: all {len(best.fit.columns)} independent "
-            f"columns that may be chosen leave an error of {best.relative_error:.3g}."
+            f"max_error = {target:g} is out of reach: {count} columns, as many as {limit}, "
+            f"leave an error of {best.relative_error:.3g}."
         )
         return sketched.matrix, best
     enough, stride = len(best.fit.columns) + len(best.choice.redundant), 1

@@ -15,6 +15,11 @@ from mpivcs.pipeline.presets import PRESETS, Preset
 _PER_COLUMN = ("init", "weights", "keep", "candidates")  # May be arrays, and differ by rank.
 _OF_THE_MACHINE = ("memory", "checkpoint", "checkpoint_interval", "io")  # Never change the result.
 
+_HINTS = {
+    "k": " The number of sets is n_sets.",
+    "var": " Name the variable in open_matrix(paths, var=...), and pass what that returns.",
+}
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
@@ -72,7 +77,9 @@ def check_options(given: dict[str, Any]) -> Options:
     """None stands for an option's default."""
     known = [field.name for field in fields(Options)]
     for name in given.keys() - known:
-        raise InputError(f"There is no option '{name}'.{suggestion(name, known)}")
+        raise InputError(
+            f"There is no option '{name}'.{_HINTS.get(name) or suggestion(name, known)}"
+        )
 
     def value(name: str, default: Any = None) -> Any:
         return default if given.get(name) is None else given[name]
@@ -142,6 +149,8 @@ def _check_sets(options: Options) -> None:
             f"dims fixes the sets' dimensions, which method '{options.method}' does not allow. "
             "Choose method 'cvod' or 'vqpca', or leave dims out."
         )
+    if r is None:
+        raise InputError("dims must add up to r, so it cannot go with max_error.")
     if sum(dims) != r or len(dims) != sets:
         raise InputError(
             f"dims needs one number for each set, and they must add up to r. "

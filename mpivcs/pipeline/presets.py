@@ -26,7 +26,7 @@ class Preset:
 
 PRESETS = {
     "fast": Preset(
-        sketch_per_column=1.2,
+        sketch_per_column=1,
         sketch_extra=10,
         smallest_sketch=32,
         sample_per_row=6,
@@ -38,11 +38,11 @@ PRESETS = {
         refine_rtol=0.01,
     ),
     "balanced": Preset(
-        sketch_per_column=2,
+        sketch_per_column=1.25,
         sketch_extra=10,
         smallest_sketch=96,
         sample_per_row=10,
-        powers=2,
+        powers=1,
         init="seeded",
         rtol=0.01,
         max_iter=30,

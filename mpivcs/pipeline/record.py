@@ -21,7 +21,7 @@ def make_record(job: Job, matrix: PreparedMatrix, verdict: Verdict) -> Selection
     choice, sets, scale = verdict.choice, verdict.choice.partition, matrix.preparation.scale
     columns = np.concatenate([verdict.fit.columns, choice.redundant])
     _warn_of_shortfalls(job, verdict, len(columns))
-    with job.monitor.step("fit", job.team):
+    with job.monitor.step("finish", job.team):
         found = _errors(job, verdict, scale) | _factors(job, matrix, verdict)
         found |= _preparation(job, matrix, columns)
     with np.errstate(over="ignore"):

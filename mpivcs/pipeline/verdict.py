@@ -11,7 +11,9 @@ from mpivcs.pipeline.choice import Choice
 from mpivcs.pipeline.job import Job
 
 _CHEAP_PRODUCT = 2e9  # Multiplications that nobody waits for.
-_SAFETY = 3  # The sketch may be this many times as wrong about one choice as about another.
+# The sketch usually overrates both errors alike, give or take this fraction. If it underrates
+# the refined one, it has been fitted to, and the gain must be this many times the shortfall.
+_UNEVENNESS, _OVERFIT = 0.2, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +45,10 @@ def _fit_the_better(matrix: PreparedMatrix, choice: Choice) -> tuple[Fit, np.nda
         fit = fit_columns(matrix, choice.refined, expected, "fit", choice.rows)
         if not len(replaced):
             return fit, fit.C[:, :0], fit.relative_error, False
-        doubt = _SAFETY * abs(fit.relative_error - choice.refined_error)
-        if fit.relative_error + doubt < choice.merged_error:
-            return fit, fit.C[:, :0], choice.merged_error, True
+        bias = fit.relative_error - choice.refined_error
+        doubt = _OVERFIT * bias if bias > 0 else -_UNEVENNESS * bias
+        if choice.merged_error - choice.refined_error > doubt:
+            return fit, fit.C[:, :0], choice.merged_error + min(bias, 0), True
         del fit
     columns = np.concatenate([choice.refined, replaced, choice.redundant])
     both = fit_columns(matrix, columns, expected, "fit of both", choice.rows)

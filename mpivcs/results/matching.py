@@ -5,6 +5,7 @@ import numpy as np
 from mpivcs.errors import InputError, warn
 from mpivcs.io.dates import format_dates
 from mpivcs.io.inputs.geography import is_latitude, is_longitude
+from mpivcs.io.inputs.series import plain_units
 from mpivcs.matrix.grid import Coordinate, Grid
 from mpivcs.matrix.source import Source
 from mpivcs.results.selection import Selection
@@ -56,7 +57,7 @@ def row_weights_for(result: Selection, source: Source) -> np.ndarray | None:
 
 def _check_units(result: Selection, source: Source) -> None:
     old, new = result.description.attrs.get("units"), source.description.attrs.get("units")
-    if old and new and str(old).strip() != str(new).strip():
+    if old and new and plain_units(str(old)) != plain_units(str(new)):
         raise InputError(
             f"The input is in units of '{new}', but the result was made from '{old}'. "
             "Convert the input or, if they are the same, rename its units."

@@ -52,7 +52,9 @@ def test_the_default_beats_deim_qdeim_and_pivoted_qr(weather):
 def test_cur_beats_deim_cur(weather):
     source, A = weather
     result = mpivcs.cur(source, 20, center=True)
-    assert result.relative_error == pytest.approx(cur_error(A, result.columns, result.rows), rel=1e-4)
+    assert result.relative_error == pytest.approx(
+        cur_error(A, result.columns, result.rows), rel=1e-4
+    )
     assert result.relative_error < cur_error(A, exact_deim(A, 20), exact_deim(A.T, 20))
 
 
@@ -80,8 +82,12 @@ def test_max_error_near_rounding_and_out_of_reach():
     assert sorted(result.columns) == [4, 8, 15]
 
 
-@pytest.mark.parametrize(("selector", "rival"), [("deim", exact_deim), ("qdeim", qdeim), ("cpqr", pivots)])
-@pytest.mark.parametrize("A", [slow_decay(40, 90), slow_decay(90, 40, dtype=complex), fast_decay(40, 90)])
+@pytest.mark.parametrize(
+    ("selector", "rival"), [("deim", exact_deim), ("qdeim", qdeim), ("cpqr", pivots)]
+)
+@pytest.mark.parametrize(
+    "A", [slow_decay(40, 90), slow_decay(90, 40, dtype=complex), fast_decay(40, 90)]
+)
 def test_unpartitioned_selectors_are_the_classical_ones(selector, rival, A):
     options = {"method": "none", "selector": selector, "refine": 0, "sketch_size": 0}
     assert mpivcs.select_columns(A, 25, **options).columns.tolist() == rival(A, 25)
@@ -101,7 +107,9 @@ def test_u_is_the_best_link(shape, dtype, preset):
     A = slow_decay(*shape, dtype=dtype)
     result = mpivcs.cur(A, 12, preset=preset)
     np.testing.assert_array_equal(result.R, A[result.rows])
-    np.testing.assert_allclose(result.U, np.linalg.pinv(result.C) @ A @ np.linalg.pinv(result.R), atol=1e-9)
+    np.testing.assert_allclose(
+        result.U, np.linalg.pinv(result.C) @ A @ np.linalg.pinv(result.R), atol=1e-9
+    )
     assert result.relative_error == pytest.approx(cur_error(A, result.columns, result.rows))
     if preset == "balanced":
         assert result.relative_error < cur_error(A, exact_deim(A, 12), exact_deim(A.T, 12))

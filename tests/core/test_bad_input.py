@@ -43,7 +43,6 @@ A = slow_decay(12, 20)
         ({"selector": lambda block, d: [0] * 9}, "distinct integers"),
         ({"comm": "world"}, "communicator"),
     ],
-    ids=str,
 )
 def test_options(options, message):
     with pytest.raises(mpivcs.InputError, match=message):

@@ -47,7 +47,9 @@ def assert_same(result, expected):
 @pytest.mark.parametrize("step", STEPS)
 @pytest.mark.parametrize("rank", [0, 1])
 @pytest.mark.parametrize("fault", ["exception", "SIGKILL"])
-def test_a_fault_ends_the_job_and_the_rerun_recovers(data, uninterrupted, tmp_path, fault, rank, step):
+def test_a_fault_ends_the_job_and_the_rerun_recovers(
+    data, uninterrupted, tmp_path, fault, rank, step
+):
     arguments = [INJECT, fault, step, rank, 2, *command(data, tmp_path)]
     arguments += STREAMED if step in ("survey", "sketch", "fit") else []
     done = run_python(*arguments, ranks=2, status=None, timeout=20)
@@ -68,7 +70,9 @@ def test_a_fault_ends_the_job_and_the_rerun_recovers(data, uninterrupted, tmp_pa
         ("SIGTERM", 1, "fit", True, 3),
     ],
 )
-def test_a_signal_saves_and_stops(data, uninterrupted, tmp_path, signals, rank, step, transpose, resuming_ranks):
+def test_a_signal_saves_and_stops(
+    data, uninterrupted, tmp_path, signals, rank, step, transpose, resuming_ranks
+):
     arguments = [*command(data, tmp_path), *["--transpose"] * transpose, "--memory"]
     done = run_python(INJECT, signals, step, rank, 2, *arguments, "40M", ranks=2, status=75)
     assert done.stderr.count("run the same command again") == 1
@@ -84,13 +88,21 @@ def test_every_pass_resumes_midway_on_other_ranks(tmp_path, chunks, transpose):
     """Stopped again and again, with explicit residuals, and still never starting a pass afresh."""
     data = write_hdf5(tmp_path / "A.h5", fast_decay(300, 6000), chunks=chunks)
     arguments = ["select", data, "-r", 25, "--preset", "fast", "-o", tmp_path / "out.nc"]
-    arguments += ["--checkpoint", tmp_path / "saved", "--memory", "9M", *["--transpose"] * transpose]
+    arguments += [
+        "--checkpoint",
+        tmp_path / "saved",
+        "--memory",
+        "9M",
+        *["--transpose"] * transpose,
+    ]
     for step, ranks in (("sketch", 2), ("fit", 3)):
         run_python(INJECT, "SIGUSR1", step, 0, 3, *arguments, ranks=ranks, status=75)
     run_mpivcs(*arguments, ranks=2)
     result = mpivcs.load(tmp_path / "out.nc")
     assert result.passes <= 1
-    expected = mpivcs.select_columns(mpivcs.open_matrix(data, transpose=transpose), 25, preset="fast")
+    expected = mpivcs.select_columns(
+        mpivcs.open_matrix(data, transpose=transpose), 25, preset="fast"
+    )
     np.testing.assert_array_equal(result.columns, expected.columns)
     assert result.relative_error == pytest.approx(expected.relative_error, rel=1e-6)
 
@@ -145,7 +157,11 @@ def test_a_finished_checkpoint_reads_nothing(data, uninterrupted, tmp_path):
     assert_same(again, uninterrupted[False])
 
 
-@pytest.mark.parametrize("options", [{"max_error": 0.12}, {"r": 5, "preset": "paper"}, {"r": 5, "preset": "best", "refine": 2}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{"max_error": 0.12}, {"r": 5, "preset": "paper"}, {"r": 5, "preset": "best", "refine": 2}],
+    ids=str,
+)
 def test_any_prefix_of_a_checkpoint_resumes(tmp_path, options):
     A = slow_decay(300, 320)
     expected = mpivcs.cur(A, checkpoint=tmp_path, **options)

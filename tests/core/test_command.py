@@ -9,6 +9,7 @@ import sys
 import h5py
 import numpy as np
 import pytest
+import xarray
 
 import mpivcs
 from tests.launch import ENVIRONMENT, MPIEXEC, run_mpivcs, run_python
@@ -33,7 +34,17 @@ def test_seven_ranks_choose_as_one_does(tmp_path, shape):
 
 def test_the_same_command_twice(tmp_path):
     path = write_hdf5(tmp_path / "A.h5", slow_decay(150, 2500, dtype=np.float32))
-    command = ("select", path, "-r", 20, "-o", tmp_path / "out.nc", "--overwrite", "--json", "--quiet")
+    command = (
+        "select",
+        path,
+        "-r",
+        20,
+        "-o",
+        tmp_path / "out.nc",
+        "--overwrite",
+        "--json",
+        "--quiet",
+    )
     first, second = (run_mpivcs(*command, ranks=2) for _ in range(2))
     assert first.stderr == ""
     assert json.loads(first.stdout)["columns"] == json.loads(second.stdout)["columns"]
@@ -50,6 +61,20 @@ def test_log_summary_and_table(data, tmp_path):
     listed = np.loadtxt(table, delimiter=",", skiprows=1)
     np.testing.assert_array_equal(listed.T, [result.columns, result.labels[result.columns]])
     assert f"{result.relative_error:.4g}" in run_mpivcs("inspect", out).stdout
+
+
+def test_a_result_on_another_grid_cannot_be_kept(tmp_path):
+    coords = {"lat": np.arange(4.0), "lon": np.arange(5.0)}
+    field = xarray.DataArray(slow_decay(9, 20).reshape(9, 4, 5), coords, ("time", "lat", "lon"))
+    mpivcs.select_columns(field, 2).save(tmp_path / "old.nc")
+    field[:, ::-1].rename("t").to_netcdf(tmp_path / "flipped.nc")
+    arguments = ("flipped.nc", "-r", 3, "--keep", "old.nc", "-o", "new.nc")
+    assert "lat" in run_mpivcs("select", *arguments, cwd=tmp_path, status=2).stderr
+
+
+def test_the_table_cannot_replace_the_result(data, tmp_path):
+    arguments = (data, "-r", 3, "-o", "o.nc", "--csv", "./o.nc", "--overwrite")
+    assert "same file" in run_mpivcs("select", *arguments, cwd=tmp_path, status=2).stderr
 
 
 def test_a_terminal_gets_a_bar(data, tmp_path):
@@ -97,7 +122,9 @@ def test_the_output_is_checked_before_any_work(data, tmp_path, output):
 def test_a_small_file_with_an_absurd_shape(tmp_path, shape):
     with h5py.File(tmp_path / "A.h5", "w") as file:
         file.create_dataset("A", shape, "f4", chunks=(1, 1000))[0, :5] = 1
-    done = run_mpivcs("select", tmp_path / "A.h5", "-r", 2, "-o", tmp_path / "o.nc", status=2, timeout=20)
+    done = run_mpivcs(
+        "select", tmp_path / "A.h5", "-r", 2, "-o", tmp_path / "o.nc", status=2, timeout=20
+    )
     assert "Traceback" not in done.stderr
 
 

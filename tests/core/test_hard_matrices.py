@@ -18,7 +18,9 @@ def checked(A, r, rel=0.02, **options):
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("r", [20, 40, 60])
-@pytest.mark.parametrize("options", [{}, {"refine": 0}, {"preset": "fast"}, {"preset": "paper"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"refine": 0}, {"preset": "fast"}, {"preset": "paper"}], ids=str
+)
 def test_fast_decay(shape, r, options):
     A = fast_decay(*shape)
     result = checked(A, r, **options)

@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse
+import xarray
 
 import mpivcs
 from tests.literal import true_error
@@ -41,11 +42,27 @@ def test_columns_with_gaps_are_dropped(shape, center):
 @pytest.mark.parametrize("axis", [0, 1])
 def test_filling_then_centring_then_weighting(shape, center, axis):
     A, weights = with_gaps(slow_decay(*shape) + 5), np.linspace(0.1, 9, shape[axis])
-    result = mpivcs.select_columns(A, 6, center=center, missing="fill", weights=weights, keep=[1, 8])
+    result = mpivcs.select_columns(
+        A, 6, center=center, missing="fill", weights=weights, keep=[1, 8]
+    )
     mean = np.ma.masked_invalid(A).mean(axis=0).filled(0)
-    prepared = (np.where(np.isnan(A), mean, A) - center * mean) * np.expand_dims(weights**0.5, 1 - axis)
+    prepared = (np.where(np.isnan(A), mean, A) - center * mean) * np.expand_dims(
+        weights**0.5, 1 - axis
+    )
     assert result.gaps["filled_values"] == 3
     assert_explains(result, np.delete(prepared, 3, axis=0))
+
+
+def test_labelled_masks_and_weights_are_matched_by_name():
+    coords = {"lat": np.arange(7.0), "lon": np.arange(10.0)}
+    field = xarray.DataArray(slow_decay(30, 70).reshape(30, 7, 10), coords, ("time", "lat", "lon"))
+    mask, weights = field[0] > 0, 1 + field.lat
+    result = mpivcs.select_columns(field, 5, candidates=mask.T, weights=weights)
+    assert mask.values.ravel()[result.columns].all()
+    np.testing.assert_array_equal(result.weights, np.repeat(weights.values, 10))
+    for wrong, message in ((mask[::-1], "differ along 'lat'"), (mask.values.T, "Transpose")):
+        with pytest.raises(mpivcs.InputError, match=message):
+            mpivcs.select_columns(field, 5, candidates=wrong)
 
 
 def test_weights_draw_the_choice():

@@ -69,7 +69,9 @@ def test_any_selection(problem):
 
     sets = [np.flatnonzero(result.labels == i) for i in range(len(result.set_dims))]
     assert all(map(len, sets)) and sum(map(len, sets)) == A.shape[1]
-    left = [np.linalg.norm(residual(A[:, np.intersect1d(s, columns)], A[:, s])) / norm for s in sets]
+    left = [
+        np.linalg.norm(residual(A[:, np.intersect1d(s, columns)], A[:, s])) / norm for s in sets
+    ]
     # Where the whole error allows it, energies are subtracted, so the squares carry the digits.
     np.testing.assert_allclose(result.set_errors**2, np.square(left), rtol=1e-6, atol=1e-14)
     assert error**2 <= np.sum(np.square(left)) * (1 + 1e-9) + 1e-24
@@ -129,7 +131,9 @@ def cuts_of(length):
     return st.none() | inner.map(lambda cuts: np.unique([0, *cuts, length]))
 
 
-@given(cuts_of(30), cuts_of(50), st.integers(1, 9), st.integers(1, 40), st.integers(1, 2000), st.data())
+@given(
+    cuts_of(30), cuts_of(50), st.integers(1, 9), st.integers(1, 40), st.integers(1, 2000), st.data()
+)
 def test_tiles_cover_what_is_left_exactly_once(short_cuts, long_cuts, ranks, limit, largest, data):
     pairs = st.lists(st.tuples(st.integers(0, 30), st.integers(0, 30)).map(sorted), max_size=3)
     done = np.array(data.draw(pairs), int).reshape(-1, 2)

@@ -11,7 +11,12 @@ pytestmark = pytest.mark.mpi
 @pytest.mark.parametrize("method", ["cvod", "vqpca", "adapt-cvod", "adapt-vqpca"])
 @pytest.mark.parametrize(
     ("m", "n", "r", "k", "dtype"),
-    [(30, 200, 14, 4, float), (250, 120, 9, 3, float), (25, 160, 7, 6, float), (20, 120, 8, 2, complex)],
+    [
+        (30, 200, 14, 4, float),
+        (250, 120, 9, 3, float),
+        (25, 160, 7, 6, float),
+        (20, 120, 8, 2, complex),
+    ],
 )
 @pytest.mark.parametrize("seed", [0, 1])
 def test_equals_the_literal_algorithm(comm, own, method, m, n, r, k, dtype, seed):

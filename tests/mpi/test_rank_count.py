@@ -86,7 +86,11 @@ def test_cur(comm, own, shape):
 @pytest.mark.parametrize("shape", [(40, 150), (150, 40)])
 def test_gaps_weights_and_constraints(comm, own, shape):
     n = shape[1]
-    options = {"weights": np.linspace(1, 3, n), "keep": [2, n - 3], "candidates": np.arange(n) % 2 == 0}
+    options = {
+        "weights": np.linspace(1, 3, n),
+        "keep": [2, n - 3],
+        "candidates": np.arange(n) % 2 == 0,
+    }
     A = with_gaps(slow_decay(*shape))
     both_ways(mpivcs.select_columns, A, 7, comm, own, center=True, missing="fill", **options)
 

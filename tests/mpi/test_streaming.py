@@ -27,7 +27,9 @@ def least_memory(source, r, comm, function=mpivcs.select_columns, **options):
 
 
 def streamed(function, source, r, comm, **options):
-    result = function(source, r, comm, memory=least_memory(source, r, comm, function, **options), **options)
+    result = function(
+        source, r, comm, memory=least_memory(source, r, comm, function, **options), **options
+    )
     assert result.passes > 1
     return result
 
@@ -45,7 +47,9 @@ def in_memory(field):
 
 @pytest.mark.parametrize("transpose", [False, True])
 @pytest.mark.parametrize("storage", STORAGE)
-def test_layout_does_not_change_the_result(comm, team, folder, field, in_memory, storage, transpose):
+def test_layout_does_not_change_the_result(
+    comm, team, folder, field, in_memory, storage, transpose
+):
     path = team.on_root(lambda: write_hdf5(folder / "A.h5", field, **STORAGE[storage]))
     source = mpivcs.open_matrix(path, transpose=transpose, missing="fill")
     expected, kept = in_memory[transpose], mpivcs.cur(source, 6, comm, center=True)

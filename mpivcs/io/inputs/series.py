@@ -31,7 +31,7 @@ class Part:
 def common_columns(first: Part, grid: Grid, part: Part, other: Grid) -> Grid:
     """Refuse a file that does not continue the first. Scalars that differ are left out."""
     cure = "Leave it out, or convert it to match."
-    if _plain_units(part.units) != _plain_units(first.units):
+    if plain_units(part.units) != plain_units(first.units):
         raise InputError(
             f"'{part.path}' has units of '{part.units}', but '{first.path}' has '{first.units}'. "
             + cure
@@ -173,7 +173,7 @@ def _is_text(values: np.ndarray) -> bool:
     return values.dtype.kind == "U"
 
 
-def _plain_units(units: str) -> str:
+def plain_units(units: str) -> str:
     """So that "m s**-1" is "m s-1"."""
     plain = " ".join(re.sub(r"\*\*|\^", "", units).split())
     return _SAME_UNITS.get(plain, plain)
