@@ -49,14 +49,15 @@ def _best_link(left: np.ndarray, core: np.ndarray, right: np.ndarray) -> tuple[n
     right_u, right_values, right_v = np.linalg.svd(right / row_norms[:, None], full_matrices=False)
     rotated = adjoint(left_u) @ core @ adjoint(right_v)
     sizes = np.outer(left_values, right_values)
-    best: tuple[np.ndarray, float] | None = None
-    for cutoff in [0, *(sizes.max() * epsilon(core.dtype) * 10.0 ** np.arange(-4, 5))]:
+    candidates = []
+    for cutoff in [0, *(sizes.max() * epsilon(core.dtype) * 10.0 ** np.arange(-4, 12))]:
         if cutoff and cutoff < sizes.min():
             continue
         middle = np.divide(rotated, sizes, out=np.zeros_like(rotated), where=sizes > cutoff)
         link = adjoint(left_v) @ middle @ adjoint(right_u) / np.outer(column_norms, row_norms)
         distance = float(energies(left @ link @ right - core).sum())
-        if best is None or distance < best[1]:
-            best = link, distance
-    assert best is not None
-    return best
+        # Rounding depends on who multiplies. Keeping it small keeps the reported error true.
+        rounding = 10 * epsilon(core.dtype) * np.linalg.norm(middle)
+        candidates.append((distance + rounding**2, distance, link))
+    _, distance, link = min(candidates, key=lambda candidate: candidate[0])
+    return link, distance

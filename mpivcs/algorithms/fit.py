@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from mpivcs.algorithms.projection import Projection, Span, project, subtraction_is_safe
 from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE
@@ -99,9 +98,7 @@ class Fit:
             if is_harmless:
                 points[...] = points @ inverse.T
             else:
-                points.T[...] = scipy.linalg.solve_triangular(
-                    triangle, points.T, check_finite=False
-                )
+                points.T[...] = np.linalg.solve(triangle, points.T)
 
         in_threads(solve, pieces(len(self.coordinates), COLUMNS_AT_ONCE))
         return self.coordinates.T

@@ -121,7 +121,7 @@ class _ProjectionPass(Pass):
 
     def __init__(self, layout: Layout, dtype: np.dtype, width: int, extras: _Extras) -> None:
         super().__init__(layout)
-        self.takes_sparse = not extras.explicit
+        self.copies_stripes = extras.explicit
         self._extras = extras
         self._coordinates = self.tally("coordinates", layout.columns, dtype, width)
         self._leftover = self.tally("leftover", layout.columns, float)

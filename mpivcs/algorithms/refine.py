@@ -17,6 +17,7 @@ from mpivcs.parallel.threads import in_threads
 
 _NOMINEES = 5  # For each position: the best of each residue class of the columns.
 _CANDIDATES_AT_ONCE = 1024
+_QUICK_ROUND = 1e9  # Multiplications. Shaking takes many rounds to gain a little.
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ def refine(
     team, floor, dtype = sketch.team, sketch.floor, sketch.points.dtype
     search = PoolSearch(_gather(sketch, columns), target, fixed, effort.patience, effort.seed)
     # A round over many columns takes long, so it has to gain more.
-    rtol = effort.rtol * np.clip(sketch.count / (100 * sketch.size), 1, 5)
+    rtol = effort.rtol * np.clip(sketch.count / (50 * sketch.size), 1, 10)
+    shakes = effort.shakes and sketch.count * sketch.size**2 < _QUICK_ROUND
     is_stalled = False
     for number in range(effort.rounds if fixed < len(columns) else 0):
         if is_stalled:
@@ -63,7 +65,7 @@ def refine(
         pool = _gather(sketch, np.unique(nominees[nominees != NOWHERE]))
         columns, gain = team.on_root(partial(search.improve, pool, nominees, number))
         after_round(number)
-        if (is_stalled := gain <= rtol) and not effort.shakes:
+        if (is_stalled := gain <= rtol) and not shakes:
             break
     return team.on_root(search.best_in_order)
 

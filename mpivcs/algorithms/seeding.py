@@ -10,7 +10,7 @@ from mpivcs.parallel.qr import adjoint, epsilon
 from mpivcs.parallel.streams import uniform
 from mpivcs.parallel.threads import in_threads
 
-_SAMPLE_PER_DIMENSION = 40
+_SAMPLE_PER_DIMENSION = 20
 _SMALLEST_SAMPLE = 2000
 _TRIALS = 4  # Seeds drawn for each set, of which the most useful is kept.
 _CLEAR_GAP = 3.0  # A ratio of consecutive singular values that marks a subspace's dimension.

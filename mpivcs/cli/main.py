@@ -36,17 +36,15 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(**settings, allow_abbrev=False)
 
     def error(self, message: str) -> NoReturn:
-        if mistake := re.search(r"invalid choice: '(.*)' \(choose from (.*)\)", message):
-            message += "." + suggestion(mistake[1], re.findall(r"[\w-]+", mistake[2]))
-        raise InputError(
-            f"{message.rstrip('.?')}{'?' if message.endswith('?') else '.'} See '{self.prog} --help'."
-        )
+        mistake = re.search(r"invalid choice: '(.*)' \(choose from (.*)\)", message)
+        hint = suggestion(mistake[1], re.findall(r"[\w-]+", mistake[2])) if mistake else ""
+        raise InputError(f"{message}.{hint} See '{self.prog} --help'.")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         arguments, unknown = super().parse_known_args(args, namespace)
         if unknown:
             hint = suggestion(unknown[0].partition("=")[0], self._option_string_actions)
-            self.error(f"unrecognized arguments: {' '.join(unknown)}.{hint}")
+            raise InputError(f"unknown: {' '.join(unknown)}.{hint} See '{self.prog} --help'.")
         return arguments, unknown
 
 

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from mpivcs.matrix.budget import STRIPE_BYTES
 from mpivcs.matrix.journal import Arrays, Journal
 from mpivcs.matrix.layout import ROWS, Layout, Side
 from mpivcs.matrix.reader import NONE_DONE, Reader, Stripe
+from mpivcs.matrix.source import is_sparse
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.ownership import pieces
 from mpivcs.parallel.threads import in_threads, thread_count
 
 _TERMS_IN_SINGLE = 512  # Longer sums of similar float32 terms drift.
-_WORTH_THREADS = 1 << 23
+_WORTH_THREADS = 1 << 22
 
 
 class Pass(ABC):
@@ -28,8 +28,7 @@ class Pass(ABC):
     """
 
     name: str
-    takes_sparse = True
-    stripe_bytes = STRIPE_BYTES  # For each thread, of a matrix in memory.
+    copies_stripes = False  # Or makes anything else of their size.
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -76,8 +75,11 @@ class Runner:
         task: Pass,
         prepare: Callable[[Stripe], Stripe] = lambda stripe: stripe,
         needed: np.ndarray | None = None,
+        prepare_copies: bool = False,
     ) -> Arrays:
         """Collective. The task's totals after one pass."""
+        # Copies should stay in the cache. Mere views cost nothing, and long ones run faster.
+        size = STRIPE_BYTES * thread_count() if prepare_copies or task.copies_stripes else None
         # A pass over memory is short, and its ranks do not move in step.
         resumable = self.reader.resident is None and needed is None
         journal = self.journal if resumable else Journal()
@@ -86,7 +88,7 @@ class Runner:
             done = saved.pop("done")
             task.resume_from(saved)
             del saved
-        for stripe in self.reader.stripes(task.stripe_bytes * thread_count(), done, needed):
+        for stripe in self.reader.stripes(size, done, needed):
             task.add(prepare(stripe))
             self.monitor.advance(stripe.progress)
             span = stripe.spans[self.reader.axis]
@@ -108,12 +110,12 @@ class Runner:
 
 
 def dense(values: Any) -> np.ndarray:
-    return values.toarray() if scipy.sparse.issparse(values) else values
+    return values.toarray() if is_sparse(values) else values
 
 
 def energies(values: Any, axis: int = ROWS) -> np.ndarray:
     """Sums of squared magnitudes along an axis, in float64: by default, of each column."""
-    if scipy.sparse.issparse(values):
+    if is_sparse(values):
         magnitudes = abs(values).astype(float)
         return np.asarray(magnitudes.multiply(magnitudes).sum(axis)).ravel()
     if values.dtype.kind == "c":

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy  # Loads scipy.sparse on first use.
 
 from mpivcs.errors import InputError, warn
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.matrix.passes import dense
+from mpivcs.matrix.source import is_sparse
 from mpivcs.matrix.survey import Survey
 from mpivcs.parallel.search import NOWHERE
 from mpivcs.parallel.team import on_all_ranks
@@ -42,6 +43,10 @@ class Preparation:
         shifted = self.mean is not None or self.filling is not None
         return shifted or self.weights[ROWS] is not None or self.scale != 1
 
+    @property
+    def is_identity(self) -> bool:
+        return not (self.changes_values or self.has_gaps or self.weights[COLUMNS] is not None)
+
     def factors(self, axis: int, where: Any = slice(None)) -> np.ndarray | None:
         """What multiplies the rows or columns at `where`, apart from the scale."""
         weights = self.weights[axis]
@@ -56,7 +61,7 @@ class Preparation:
         if self.scale != 1:
             unscaled = np.ones(values.shape[COLUMNS]) if factors[1] is None else factors[1]
             factors[COLUMNS] = unscaled * self.scale
-        if scipy.sparse.issparse(values) and self.mean is None and not self.has_gaps:
+        if is_sparse(values) and self.mean is None and not self.has_gaps:
             return _scale_sparse(values, factors).astype(dtype)
         raw, values = values, dense(values).astype(dtype, copy=False)
         out = values if overwrite or values is not raw else None

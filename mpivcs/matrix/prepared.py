@@ -75,7 +75,9 @@ class PreparedMatrix:
         return replace(self, runner=runner, column_energies=None, picked=picked)
 
     def run(self, task: Pass, needed: np.ndarray | None = None) -> Arrays:
-        return self.runner.run(task, lambda stripe: self._prepare(stripe, task), needed)
+        resident = self.runner.reader.resident
+        copies = not self.preparation.is_identity or getattr(resident, "dtype", None) != self.dtype
+        return self.runner.run(task, lambda stripe: self._prepare(stripe, task), needed, copies)
 
     def energy(self) -> float:
         """‖A‖², which takes a pass unless an earlier one has measured it."""
@@ -127,7 +129,7 @@ class PreparedMatrix:
             along = self.picked[along]
         rows, columns = ordered(axis, along, stripe.spans[1 - axis])
         values = self.preparation.apply(stripe.values, rows, columns, self.dtype, stripe.is_scratch)
-        return replace(stripe, values=values if task.takes_sparse else dense(values))
+        return replace(stripe, values=dense(values) if task.copies_stripes else values)
 
 
 class Take(Pass):

@@ -1,18 +1,19 @@
 """Brings each rank its part of the matrix, stripe by stripe."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from mpivcs.matrix.budget import STRIPE_BYTES, STRIPE_COPIES, Demand
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
-from mpivcs.matrix.source import Source
+from mpivcs.matrix.source import Source, is_sparse
 from mpivcs.matrix.tiling import NOTHING, deal_stripe, largest_cell, spans_on_cuts, without
-from mpivcs.parallel.ownership import block, extent, overlap, relative
+from mpivcs.parallel.ownership import block, extent, overlap, pieces, relative
 
+_LONGEST_VIEW = 16384
+_LONGEST_READ = 1 << 30  # No signal is answered during a read.
 NONE_DONE = np.empty((0, 2), np.int64)
 
 
@@ -33,6 +34,15 @@ class Stripe:
     def columns(self) -> slice:
         return self.spans[COLUMNS]
 
+    def divided(self, axis: int, size: int) -> Iterator["Stripe"]:
+        """Cut along an axis into parts of about `size` values."""
+        start = self.spans[axis].start
+        for part in pieces(self.values.shape[axis], size // self.values.shape[1 - axis]):
+            spans = ordered(
+                axis, slice(start + part.start, start + part.stop), self.spans[1 - axis]
+            )
+            yield replace(self, spans=spans, values=self.values[ordered(axis, part, slice(None))])
+
 
 class Reader:
     """Stripes of this rank's part: from memory if it is `resident`, else from the source.
@@ -46,7 +56,7 @@ class Reader:
         self.resident = resident
         self.passes = 0.0
         self._source = source
-        self._loaded = False
+        self._loaded = self._reads_at_once = False
         self._width = 1
         self._stripe_limit = 1 << 62
         self._streaming_axis = layout.long_axis
@@ -70,12 +80,18 @@ class Reader:
         self._width = demand.width
         self._stripe_limit = free // STRIPE_COPIES // demand.itemsize
         self._streaming_axis = self._cheaper_axis()
+        is_short = demand.part <= min(_LONGEST_READ, free // STRIPE_COPIES)
+        self._reads_at_once = is_short and self._streaming_axis == self.layout.long_axis
         return fits
 
     def load(self, after_stripe: Callable[[Stripe], None]) -> None:
         """Collective. Read this rank's part once and keep it."""
         rows, columns = self.layout.sides
         shape, part = (rows.own_length, columns.own_length), None
+        if self._reads_at_once:  # Spares a copy, which takes as long as reading from the cache.
+            self.resident, self._loaded = self._read((rows.own, columns.own)), True
+            self.passes += 1
+            return
         for stripe in self._streamed(NONE_DONE, width=1):
             if stripe.values.size:
                 if part is None:
@@ -85,19 +101,24 @@ class Reader:
         self.resident = np.empty(shape, self.source.dtype) if part is None else part
         self._loaded = True
 
-    def stripes(self, size: int, done: np.ndarray, needed: np.ndarray | None) -> Iterator[Stripe]:
+    def stripes(
+        self, size: int | None, done: np.ndarray, needed: np.ndarray | None
+    ) -> Iterator[Stripe]:
         """One pass, less the `done` ranges, over at least the `needed` indices along `axis`.
 
         Unless the part is resident, this is collective and all ranks get equally many stripes.
+        Resident stripes have about `size` bytes, or are long if that is None.
         """
         if self.resident is None:
             return self._streamed(done, self._width, needed)
         return self._from_memory(size)
 
-    def _from_memory(self, size: int) -> Iterator[Stripe]:
+    def _from_memory(self, size: int | None) -> Iterator[Stripe]:
         long, short = self.layout.long, self.layout.short
-        wanted = max(size // self.resident.dtype.itemsize // short.length, 8 * self._width)
+        wanted = max((size or 0) // self.resident.dtype.itemsize // short.length, 8 * self._width)
         limit = max(1, 2 * self._stripe_limit // short.length)
+        if size is None:  # Only the thin arrays' stripes take memory.
+            wanted, limit = _LONGEST_VIEW, max(limit, self._stripe_limit // self._width)
         spans = spans_on_cuts(long.own, None, wanted, limit)
         for number, span in enumerate(spans, 1):
             values = self.resident[ordered(self.axis, long.local(span), slice(None))]
@@ -196,7 +217,7 @@ def own_part(source: Source, layout: Layout) -> Any:
     if source.held is None or (layout.is_tall and not source.shared and layout.team.size > 1):
         return None
     part = source.held
-    if scipy.sparse.issparse(part):  # In the format that slices quickly along the long side.
+    if is_sparse(part):  # In the format that slices quickly along the long side.
         part = part.tocsr() if layout.is_tall else part.tocsc()
     return part[layout.rows.own, layout.columns.own] if source.shared else part
 

@@ -1,14 +1,15 @@
 """The first pass: gaps, means and magnitudes of the raw values, and a sample of them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from mpivcs.matrix.budget import STRIPE_BYTES
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side, ordered
 from mpivcs.matrix.passes import Pass, Runner, dense, energies
 from mpivcs.matrix.reader import Stripe
+from mpivcs.matrix.source import is_sparse
 from mpivcs.parallel.ownership import even_edges, pieces
 from mpivcs.parallel.qr import double
 from mpivcs.parallel.streams import generator
@@ -53,7 +54,6 @@ def take_survey(runner: Runner, sample: Sample, dtype: np.dtype, with_sums: bool
 
 class _SurveyPass(Pass):
     name = "survey"
-    stripe_bytes = 3 * STRIPE_BYTES  # It sweeps once, and is faster on long rows.
 
     def __init__(self, layout: Layout, sample: Sample, dtype: np.dtype, with_sums: bool) -> None:
         super().__init__(layout)
@@ -70,10 +70,17 @@ class _SurveyPass(Pass):
     def add(self, stripe: Stripe) -> None:
         if 0 in stripe.values.shape:
             return
-        values = stripe.values.astype(self._dtype, copy=False)
-        self._keep_sample(stripe.spans, values)
-        columns = self.layout.columns.local(stripe.columns)
+        self._keep_sample(stripe.spans, stripe.values)
         # Finite energies prove, in one sweep, that there is neither a gap nor an infinity.
+        energy = energies(stripe.values) if stripe.values.dtype == self._dtype else None
+        if energy is not None and _SMALLEST_TRUSTED_ENERGY < energy.max() < np.inf:
+            self._tally(stripe, stripe.values, energy, np.sqrt(energy))
+            return
+        for part in stripe.divided(self.layout.long_axis, STRIPE_BYTES // self._dtype.itemsize):
+            self._look_closely(part)
+
+    def _look_closely(self, stripe: Stripe) -> None:
+        values = stripe.values.astype(self._dtype, copy=False)
         energy = energies(values)
         if np.isnan(energy).any():
             values = self._count_and_clear_gaps(stripe, dense(values))
@@ -81,11 +88,17 @@ class _SurveyPass(Pass):
         magnitude = np.sqrt(energy)
         if not _SMALLEST_TRUSTED_ENERGY < energy.max() < np.inf:
             magnitude = dense(abs(values).max(axis=ROWS)).ravel()
-            self._infinities[columns] += np.isinf(magnitude)
+            self._infinities[self.layout.columns.local(stripe.columns)] += np.isinf(magnitude)
+        self._tally(stripe, values, energy, magnitude)
+
+    def _tally(
+        self, stripe: Stripe, values: Any, energy: np.ndarray, magnitude: np.ndarray
+    ) -> None:
+        columns = self.layout.columns.local(stripe.columns)
         self._energies[columns] += energy
-        self._magnitudes[columns] = self._magnitudes[columns] + magnitude
+        self._magnitudes[columns] += magnitude
         if self._with_sums:
-            wide = values.astype(self._sums.dtype) if scipy.sparse.issparse(values) else values
+            wide = values.astype(self._sums.dtype) if is_sparse(values) else values
             self._sums[columns] += np.ravel(wide.sum(axis=ROWS, dtype=self._sums.dtype))
 
     def _count_and_clear_gaps(self, stripe: Stripe, values: np.ndarray) -> np.ndarray:
@@ -99,9 +112,11 @@ class _SurveyPass(Pass):
     def _keep_sample(self, spans: tuple[slice, slice], values: np.ndarray) -> None:
         axis, indices = self.layout.long_axis, self._sampled.indices
         first, last = np.searchsorted(indices, [spans[axis].start, spans[axis].stop])
+        if first == last:
+            return
         wanted = indices[first:last] - spans[axis].start
         stored = self._sample[self._sampled.side.local(slice(first, last)), spans[1 - axis]]
-        if axis == ROWS or scipy.sparse.issparse(values):
+        if axis == ROWS or is_sparse(values):
             taken = dense(values[ordered(axis, wanted, slice(None))])
             stored[...] = taken if axis == ROWS else taken.T
             return

@@ -7,7 +7,6 @@ that it is safe. Householder TSQR takes all other cases, rank-deficient ones inc
 from functools import partial, reduce
 
 import numpy as np
-import scipy.linalg
 
 from mpivcs.parallel.ownership import pieces
 from mpivcs.parallel.team import Team
@@ -88,7 +87,7 @@ def _safe_cholesky(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | N
 
 
 def invert_triangle(upper: np.ndarray) -> np.ndarray:
-    """By halves: a sixth of the work of NumPy's inverse, without waking SciPy's own threads."""
+    """By halves: a sixth of the work of NumPy's inverse. SciPy's would bring a second BLAS."""
     half = len(upper) // 2
     if half < 16:
         return np.linalg.inv(upper)
@@ -117,7 +116,7 @@ def _householder_tsqr(team: Team, thin: np.ndarray) -> tuple[np.ndarray, np.ndar
     blocks = list(pieces(len(thin), max(_ROWS_AT_ONCE, 8 * thin.shape[1])))
     triangles = [np.empty((0, thin.shape[1]), double(thin.dtype))]
     for rows in blocks:
-        basis, triangle = scipy.linalg.qr(thin[rows], mode="economic", check_finite=False)
+        basis, triangle = np.linalg.qr(thin[rows].astype(double(thin.dtype)))
         thin[rows, : basis.shape[1]] = basis
         triangles.append(triangle)
     mixing, triangle = _tree_qr(team, np.vstack(triangles))

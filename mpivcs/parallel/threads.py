@@ -23,7 +23,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _LARGEST_SMALL_ORDER = 512
-_NARROWEST_PART = 256
+_NARROWEST_PART, _WIDEST_PART = 256, 2048
 # BLAS's limit is the whole process's, so only one caller at a time may move it.
 _LIMIT_IS_MOVED = threading.Lock()
 _threads_taken = ContextVar("threads_taken", default=0)
@@ -75,6 +75,7 @@ def multiply(left: Any, right: Any) -> np.ndarray:
         return multiply(right.T, left.T).T  # BLAS is a sixth faster on the large one's rows.
     if not is_dense or count < 2 or max(rows, columns) < count * _NARROWEST_PART:
         return left @ right
+    parts = count * -(-max(rows, columns) // (count * _WIDEST_PART))
     product = np.empty((rows, columns), np.result_type(left, right))
 
     def fill(part: slice) -> None:
@@ -83,7 +84,7 @@ def multiply(left: Any, right: Any) -> np.ndarray:
         else:
             np.matmul(left, right[:, part], out=product[:, part])
 
-    in_threads(fill, pieces(max(rows, columns), -(-max(rows, columns) // count)))
+    in_threads(fill, pieces(max(rows, columns), -(-max(rows, columns) // parts)))
     return product
 
 

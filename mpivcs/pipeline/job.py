@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
 
 from mpivcs.errors import InputError
 from mpivcs.matrix.budget import Demand
@@ -13,7 +12,7 @@ from mpivcs.matrix.passes import Runner
 from mpivcs.matrix.preparation import Preparation, plan_preparation
 from mpivcs.matrix.prepared import PreparedMatrix
 from mpivcs.matrix.reader import Reader, own_part
-from mpivcs.matrix.source import Source
+from mpivcs.matrix.source import Source, is_sparse
 from mpivcs.matrix.survey import Sample, take_survey
 from mpivcs.matrix.tiling import edges_on_cuts
 from mpivcs.parallel.monitor import Monitor
@@ -99,8 +98,8 @@ def prepare_matrix(job: Job) -> tuple[PreparedMatrix, tuple[Sample, np.ndarray] 
         _sample_size(options, options.r or 4 * FIRST_GUESS, layout.short.length), layout.long.length
     )
     # Iterating on a sparse matrix is cheap, and its sample would be dense and poor.
-    is_sparse = job.team.any(scipy.sparse.issparse(source.held))
-    sample = Sample.draw(layout, 0 if is_sparse else size, options.seed)
+    any_sparse = job.team.any(is_sparse(source.held))
+    sample = Sample.draw(layout, 0 if any_sparse else size, options.seed)
     with job.monitor.step("survey", job.team):
         with_sums = options.center or source.missing == "fill"
         survey = take_survey(runner, sample, source.dtype, with_sums)
@@ -116,7 +115,7 @@ def _load_if_it_fits(job: Job, runner: Runner) -> None:
     fits = job.reserve(job.options.r or FIRST_GUESS, job.source.dtype)
     if job.reader.resident is not None:
         return
-    if fits and not job.team.any(scipy.sparse.issparse(job.source.held)):
+    if fits and not job.team.any(is_sparse(job.source.held)):
         job.monitor.note(f"the data fits in {format_size(job.budget)} per rank and is read once")
         with job.monitor.step("read", job.team):
             runner.load()

@@ -26,7 +26,7 @@ class Preset:
 
 PRESETS = {
     "fast": Preset(
-        sketch_per_column=1,
+        sketch_per_column=1.1,
         sketch_extra=10,
         smallest_sketch=32,
         sample_per_row=6,

@@ -13,7 +13,7 @@ from mpivcs.pipeline.job import Job
 _CHEAP_PRODUCT = 2e9  # Multiplications that nobody waits for.
 # The sketch usually overrates both errors alike, give or take this fraction. If it underrates
 # the refined one, it has been fitted to, and the gain must be this many times the shortfall.
-_UNEVENNESS, _OVERFIT = 0.2, 3
+_UNEVENNESS, _OVERFIT = 0.05, 3
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,6 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.sparse
 
 from mpivcs.errors import InputError, warn
 from mpivcs.io.inputs.arrangement import arrange
@@ -19,7 +18,7 @@ from mpivcs.io.inputs.opening import Rows, open_matrix
 from mpivcs.io.inputs.oriented import OrientedSource
 from mpivcs.io.inputs.sliced import is_data_array, wrap_data_array, wrap_sliced
 from mpivcs.io.inputs.sparse import SparseArraySource
-from mpivcs.matrix.source import Source
+from mpivcs.matrix.source import Source, is_sparse
 
 
 def as_source(
@@ -35,7 +34,7 @@ def as_source(
         return A
     if _is_path(A) or (isinstance(A, list | tuple) and A and all(map(_is_path, A))):
         return open_matrix(A, rows=rows, transpose=transpose, missing=missing)
-    if scipy.sparse.issparse(A):
+    if is_sparse(A):
         return SparseArraySource(A, rows, transpose, missing)
     return ArraySource(*_wrap(A), rows, transpose, missing)
 

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy  # Loads scipy.sparse on first use.
 
 from mpivcs.errors import InputError
 from mpivcs.io.inputs.arrangement import parse_rows
