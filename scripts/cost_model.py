@@ -23,7 +23,7 @@ from mpivcs.pipeline.options import check_options
 
 SINGLE, DOUBLE = 4, 8
 PARALLEL, SERIAL, NETWORK, FILES = KINDS = ("parallel", "serial", "network", "files")
-NOMINEES, SEEDING_TRIALS = 5, 4
+NOMINEES, CLASSES, SEEDING_TRIALS = 5, 64, 4
 CHEAP_PRODUCT = 2e9  # Below so many multiplications, the fit always measures both choices.
 
 
@@ -150,6 +150,9 @@ class Cost:
         total, part = part * holders, part * max(1, holders / ranks)
         self._send(times, part, part * (holders >= ranks), self.levels, total, pickles=ranks)
 
+    def gather_on_first(self, part, holders):
+        self._send(self.levels, 0, 0, 1, part * holders / 2, pickles=1)
+
     def read_and_deal(self):
         """One pass over the file: ranks read whole time steps, and send every rank its part."""
         run, machine = self.run, self.machine
@@ -256,7 +259,8 @@ def partition(cost, run):
 
 def merge(cost, run):
     dim = run.r / run.sets
-    cost.join_factors(run.share / run.sets, times=run.sets - 1)
+    cost.join_factors(run.share / run.sets, run.sets - 1)
+    cost.gather_on_first(DOUBLE * run.size**2, run.sets - 1)
     cost.broadcast(DOUBLE * run.size * dim, 2 * run.sets - 1)
     cost.multiply(2 * run.share * run.size * dim)
     cost.allreduce(times=2 * run.r + run.sets)  # The search for each pivot,
@@ -271,7 +275,8 @@ def refine(cost, run):
     cost.broadcast(SINGLE * scorer, run.rounds)
     cost.multiply(run.rounds * 2 * run.share * scorer)
     cost.sweep(run.rounds * 10 * SINGLE * run.share * run.r)
-    cost.allreduce(DOUBLE * NOMINEES * run.r, 3 * run.rounds)
+    cost.allreduce((SINGLE + DOUBLE) * CLASSES * run.r / 2, 2 * run.rounds)
+    cost.allreduce(DOUBLE * NOMINEES * run.r, run.rounds)
     cost.fetch(NOMINEES * run.r, run.rounds)  # At most: a column may be nominated twice.
     cost.broadcast(DOUBLE * run.r, run.rounds + 2)
 

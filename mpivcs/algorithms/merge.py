@@ -1,14 +1,16 @@
 """The paper's PartitionedDEIM, for any selector. Rank 0 keeps Q and does the small algebra."""
 
+import operator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mpivcs.algorithms.selectors import DeflatedSet, Selector, cpqr, deim
 from mpivcs.algorithms.sketch import Sketch, deflate, leading_directions
-from mpivcs.algorithms.voronoi import Partition
+from mpivcs.algorithms.voronoi import Partition, set_factors
 from mpivcs.parallel import search
-from mpivcs.parallel.qr import adjoint, double, join_factors
+from mpivcs.parallel.qr import adjoint, double
 
 
 @dataclass(eq=False)
@@ -54,43 +56,63 @@ def merge(
     seed: int,
 ) -> np.ndarray:
     """Collective. Add eligible columns, set by set, up to r or as many as are independent."""
-    sketch = chosen.sketch
-    quotas = _quotas(chosen, partition, r)
+    sketch, quotas = chosen.sketch, _quotas(chosen, partition, r)
+    order = np.argsort(partition.dims, kind="stable")
+    # The paper starts from the centroid itself. Other selectors need true singular vectors.
+    starts_as_paper = (
+        selector is deim and not chosen.columns and quotas[order[0]] == partition.dims[order[0]]
+    )
+    starts_as_paper &= not sketch.team.any(not eligible.all())
+    labels = np.where(eligible & ~np.isin(sketch.index, chosen.columns), partition.labels, -1)
+    factors = _factors_on_root(sketch, labels, order[int(starts_as_paper) :])
     owed = 0  # What earlier sets could not fill.
-    for number in np.argsort(partition.dims, kind="stable"):
-        members = np.flatnonzero(eligible & (partition.labels == number))
+    for number in order:
         wanted, before = quotas[number] + owed, len(chosen.columns)
-        # The paper starts from the centroid itself. Other selectors need true singular vectors.
-        is_papers_start = selector is deim and not before and wanted == partition.dims[number]
-        if is_papers_start and not sketch.team.any(not eligible.all()):
-            basis = partition.basis(number)
-            part = DeflatedSet(sketch, members, chosen.basis, basis, seed, f"set {number}")
-            chosen.extend(selector(part))
+        if starts_as_paper and number == order[0]:
+            directions = partition.basis(number)
         else:
-            _select_from(chosen, members, wanted, selector, seed, f"set {number}")
+            directions = _leading_directions(chosen, factors.get(number), wanted)
+        _select(chosen, labels == number, directions, selector, seed, f"set {number}")
         owed = wanted - (len(chosen.columns) - before)
     for rule in (selector, cpqr):
-        _select_from(chosen, np.flatnonzero(eligible), r - len(chosen.columns), rule, seed, "rest")
+        if wanted := r - len(chosen.columns):
+            rest = eligible & ~np.isin(sketch.index, chosen.columns)
+            factor = _factors_on_root(sketch, np.where(rest, 0, -1), np.array([0])).get(0)
+            _select(chosen, rest, _leading_directions(chosen, factor, wanted), rule, seed, "rest")
     return np.array(chosen.columns, int)
 
 
-def _select_from(
-    chosen: Chosen, members: np.ndarray, count: int, selector: Selector, seed: int, name: str
-) -> None:
-    if count <= 0:
-        return
-    sketch, floor = chosen.sketch, chosen.sketch.floor
-    members = members[~np.isin(sketch.index[members], chosen.columns)]
-    factors = sketch.team.reduce_to_owners([sketch.factor_of(members)], [0], join_factors)
+def _factors_on_root(sketch: Sketch, labels: np.ndarray, sets: np.ndarray) -> dict[int, np.ndarray]:
+    """All at once: one by one, ranks would wait for whichever holds most of the current set."""
+    owned = set_factors(sketch, labels, sets)
+    return sketch.team.reduce_to_owners([owned], [0], operator.or_).get(0, {})
 
-    def scaled_directions() -> np.ndarray:
-        deflated = adjoint(deflate(chosen.basis, adjoint(factors[0])))
+
+def _select(
+    chosen: Chosen,
+    mask: np.ndarray,
+    directions: np.ndarray,
+    selector: Selector,
+    seed: int,
+    name: str,
+) -> None:
+    if directions.shape[1]:
+        members = np.flatnonzero(mask)
+        chosen.extend(
+            selector(DeflatedSet(chosen.sketch, members, chosen.basis, directions, seed, name))
+        )
+
+
+def _leading_directions(chosen: Chosen, factor: Any, count: int) -> np.ndarray:
+    """Of a deflated set whose factor rank 0 has, each over its singular value."""
+    floor = chosen.sketch.floor
+
+    def decompose() -> np.ndarray:
+        deflated = adjoint(deflate(chosen.basis, adjoint(factor)))
         values, vectors = leading_directions(deflated, count)
         return deflate(chosen.basis, vectors[:, values > floor]) / values[values > floor]
 
-    directions = sketch.team.on_root(scaled_directions)
-    if directions.shape[1]:
-        chosen.extend(selector(DeflatedSet(sketch, members, chosen.basis, directions, seed, name)))
+    return chosen.sketch.team.on_root(decompose)
 
 
 def _quotas(chosen: Chosen, partition: Partition, r: int) -> np.ndarray:

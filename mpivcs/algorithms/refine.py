@@ -15,8 +15,9 @@ from mpivcs.parallel.search import NOWHERE, largest
 from mpivcs.parallel.streams import uniform
 from mpivcs.parallel.threads import in_threads
 
-_NOMINEES = 5  # For each position: the best of each residue class of the columns.
-_CANDIDATES_AT_ONCE = 1024
+_BEST, _FRESH = 3, 2  # Nominees for each position.
+_CLASSES = 64
+_CANDIDATES_AT_ONCE = 1200
 _QUICK_ROUND = 1e9  # Multiplications. Shaking takes many rounds to gain a little.
 
 
@@ -65,7 +66,8 @@ def refine(
         pool = _gather(sketch, np.unique(nominees[nominees != NOWHERE]))
         columns, gain = team.on_root(partial(search.improve, pool, nominees, number))
         after_round(number)
-        if (is_stalled := gain <= rtol) and not shakes:
+        # The first round may gain little only because its pool is narrow.
+        if (is_stalled := gain <= (rtol if number else 0)) and not shakes:
             break
     return team.on_root(search.best_in_order)
 
@@ -138,14 +140,32 @@ def _squared(values: np.ndarray) -> np.ndarray:
 
 
 def _nominate(sketch: Sketch, scorer: Scorer, eligible: np.ndarray) -> np.ndarray:
-    """Collective. Classes × positions: the best column, or NOWHERE."""
-    best = np.full((_NOMINEES, scorer.positions), -np.inf, np.float32)
-    nominees = np.full(best.shape, NOWHERE)
-    norms, step = sketch.squared_norms, _NOMINEES * _CANDIDATES_AT_ONCE
+    """Collective. Nominees × positions, with NOWHERE where there is none.
+
+    Where the same columns are best for every position, a round could make only a few swaps.
+    So each position also names its best among those that no other has named.
+    """
+    scores, columns = _best_of_each_class(sketch, scorer, eligible)
+    ranked = np.take_along_axis(columns, np.argsort(-scores, axis=0, kind="stable"), axis=0)
+    nominees = np.full((_BEST + _FRESH, scorer.positions), NOWHERE)
+    nominees[:_BEST] = ranked[:_BEST]
+    named = set(nominees.ravel().tolist())
+    for position, others in enumerate(ranked[_BEST:].T.tolist()):
+        fresh = [column for column in others if column not in named][:_FRESH]
+        nominees[_BEST : _BEST + len(fresh), position] = fresh
+        named.update(fresh)
+    return nominees
+
+
+def _best_of_each_class(
+    sketch: Sketch, scorer: Scorer, eligible: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Collective. Scores and columns, classes × positions. The classes are those of residues."""
+    norms, offset = sketch.squared_norms, sketch.offset
     blocks = [
-        slice(part.start + shift, part.stop, _NOMINEES)
-        for part in pieces(len(norms), step)
-        for shift in range(min(_NOMINEES, part.stop - part.start))
+        slice(part.start + shift, part.stop, _CLASSES)
+        for part in pieces(len(norms), _CLASSES * _CANDIDATES_AT_ONCE)
+        for shift in range(min(_CLASSES, part.stop - part.start))
     ]
 
     def winners_of(block: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -154,10 +174,11 @@ def _nominate(sketch: Sketch, scorer: Scorer, eligible: np.ndarray) -> np.ndarra
         winners = scores.argmax(axis=1)
         return scores[np.arange(len(scores)), winners], sketch.index[block][winners]
 
-    offset = sketch.offset
+    best = np.full((_CLASSES, scorer.positions), -np.inf, np.float32)
+    nominees = np.full(best.shape, NOWHERE)
     for block, (scores, columns) in zip(blocks, in_threads(winners_of, blocks), strict=True):
-        residue = (offset + block.start) % _NOMINEES
+        residue = (offset + block.start) % _CLASSES
         better = scores > best[residue]
         best[residue, better], nominees[residue, better] = scores[better], columns[better]
     overall = sketch.team.max(best.copy())
-    return sketch.team.min(np.where(best == overall, nominees, NOWHERE))
+    return overall, sketch.team.min(np.where(best == overall, nominees, NOWHERE))

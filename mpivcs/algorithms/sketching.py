@@ -18,6 +18,7 @@ from mpivcs.parallel.streams import gaussian
 
 # Single precision serves while the singular values that matter stand this far above its noise.
 _HEADROOM = 25
+_EXPECTED_HITS = 8  # A sample misses a group that it should hit so often once in 3000 times.
 
 
 @dataclass(frozen=True)
@@ -74,20 +75,20 @@ def _sketch_in_this_precision(
     matrix: PreparedMatrix, sample: tuple[Sample, np.ndarray] | None, plan: SketchPlan
 ) -> Sketched | None:
     if plan.size >= matrix.layout.short.length and not plan.is_gaussian:
-        return _if_precise(_exact_sketch(matrix, plan), plan.r)
+        return _if_precise(_exact_sketch(matrix, plan), plan)
     if sample is not None and len(sample[0].indices) >= 2 * plan.size:
         with matrix.journal.scope("from the sample"):
             subspace = _find_subspace(matrix, matrix.sampled(*sample), plan)
-            if _needs_double(matrix, subspace.spectrum, epsilon(matrix.dtype), plan.r):
+            if _needs_double(matrix, subspace.spectrum, epsilon(matrix.dtype), plan):
                 return None
             sketched, unseen = _sketch_with(matrix, subspace, plan)
-        if _if_precise(sketched, plan.r) is None:
+        if _if_precise(sketched, plan) is None:
             return None
         if unseen is None or _sample_sufficed(sketched, unseen, len(sample[0].indices), plan.r):
             return sketched
         del sketched, unseen
     subspace = _find_subspace(matrix, matrix, plan)
-    return _if_precise(_sketch_with(matrix, subspace, plan)[0], plan.r)
+    return _if_precise(_sketch_with(matrix, subspace, plan)[0], plan)
 
 
 def _find_subspace(matrix: PreparedMatrix, proxy: PreparedMatrix, plan: SketchPlan) -> Subspace:
@@ -171,11 +172,9 @@ def _gaussian_sketch(matrix: PreparedMatrix, subspace: Subspace, plan: SketchPla
         gamma = (gamma * plan.size**-0.5).astype(matrix.dtype)
 
         def multiply() -> dict[str, np.ndarray]:
-            return {
-                "points": matrix.adjoint_times(gamma).conj()
-                if axis == ROWS
-                else matrix.times(gamma)
-            }
+            if axis == COLUMNS:
+                return {"points": matrix.times(gamma)}
+            return {"points": matrix.adjoint_times(gamma).conj()}
 
         sides = {"points": layout.sides[1 - axis]}
         return matrix.journal.remember(f"gamma {axis}", multiply, sides)["points"]
@@ -217,24 +216,31 @@ def _noise(matrix: PreparedMatrix, energy: float) -> float:
     return offset * max(8 * epsilon(matrix.dtype), spread * epsilon(matrix.data_dtype))
 
 
-def _needs_double(matrix: PreparedMatrix, spectrum: np.ndarray, floor: float, r: int) -> bool:
+def _needs_double(
+    matrix: PreparedMatrix, spectrum: np.ndarray, floor: float, plan: SketchPlan
+) -> bool:
     """Whether the first singular value that r columns leave out is lost in single precision."""
     if matrix.dtype == double(matrix.dtype):
         return False
-    position = min(r, min(matrix.layout.shape) - 1)
+    position = min(plan.r, plan.size - 1, min(matrix.layout.shape) - 1)
     return position >= len(spectrum) or spectrum[position] < _HEADROOM * floor
 
 
-def _if_precise(sketched: Sketched, r: int) -> Sketched | None:
+def _if_precise(sketched: Sketched, plan: SketchPlan) -> Sketched | None:
     sketch = sketched.columns
-    r = min(r, sketch.size - 1) if sketched.subspace is not None else r
-    return None if _needs_double(sketched.matrix, sketch.spectrum, sketch.floor, r) else sketched
+    return None if _needs_double(sketched.matrix, sketch.spectrum, sketch.floor, plan) else sketched
 
 
 def _sample_sufficed(sketched: Sketched, unseen: np.ndarray, sampled: int, r: int) -> bool:
-    """Whether no group small enough to slip through the sample holds a direction that matters."""
+    """Whether no group small enough to slip through the sample holds a direction that matters.
+
+    Leftovers as large as those of a group that the sample must have met are no sign of one.
+    """
     long, sketch = sketched.matrix.layout.long, sketched.columns
-    group = -(-long.length // sampled)
-    hidden = float(search.largest(long.team, unseen, long.index, group)[0].sum())
+    if sampled == long.length:
+        return True
+    surely_met = _EXPECTED_HITS * -(-long.length // sampled)
+    largest = search.largest(long.team, unseen, long.index, surely_met)[0]
+    hidden = float(np.maximum(largest - 2 * largest[-1], 0).sum())
     weakest = sketch.spectrum[r - 1] if r <= len(sketch.spectrum) else 0.0
     return hidden**0.5 <= max(weakest, sketch.floor)

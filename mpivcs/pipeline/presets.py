@@ -34,8 +34,8 @@ PRESETS = {
         init="random",
         rtol=0.01,
         max_iter=1,
-        refine=2,
-        refine_rtol=0.01,
+        refine=1,
+        refine_rtol=0.004,
     ),
     "balanced": Preset(
         sketch_per_column=1.25,

@@ -95,7 +95,10 @@ def test_unpartitioned_selectors_are_the_classical_ones(selector, rival, A):
 
 @pytest.mark.parametrize("selector", ["norm", "leverage", "arp"])
 def test_random_selectors_draw_in_proportion(selector):
-    A, options = np.array([[1.0, 2, 5**0.5]]), {"selector": selector, "preset": "paper"}
+    A, options = (
+        np.array([[1.0, 2, 5**0.5]]),
+        {"selector": selector, "preset": "paper", "memory": "1G"},
+    )
     draws = [mpivcs.select_columns(A, 1, seed=seed, **options).columns[0] for seed in range(300)]
     np.testing.assert_allclose(np.bincount(draws) / 300, [0.1, 0.4, 0.5], atol=0.08)
 

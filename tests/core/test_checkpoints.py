@@ -1,5 +1,6 @@
 """Jobs that are signalled, crash or are killed, and then resume."""
 
+import itertools
 import json
 import shutil
 from pathlib import Path
@@ -44,9 +45,18 @@ def assert_same(result, expected):
     assert result.relative_error == pytest.approx(expected.relative_error, rel=1e-9)
 
 
-@pytest.mark.parametrize("step", STEPS)
-@pytest.mark.parametrize("rank", [0, 1])
-@pytest.mark.parametrize("fault", ["exception", "SIGKILL"])
+def quick_only(cases, *quick):
+    return [pytest.param(*c, marks=() if c in quick else pytest.mark.thorough) for c in cases]
+
+
+@pytest.mark.parametrize(
+    ("fault", "rank", "step"),
+    quick_only(
+        itertools.product(["exception", "SIGKILL"], [0, 1], STEPS),
+        ("exception", 1, "sketch"),
+        ("SIGKILL", 0, "write"),
+    ),
+)
 def test_a_fault_ends_the_job_and_the_rerun_recovers(
     data, uninterrupted, tmp_path, fault, rank, step
 ):
@@ -61,14 +71,17 @@ def test_a_fault_ends_the_job_and_the_rerun_recovers(
 
 @pytest.mark.parametrize(
     ("signals", "rank", "step", "transpose", "resuming_ranks"),
-    [
-        ("SIGUSR1", 1, "survey", False, 3),
-        ("SIGTERM", 0, "sketch", False, 2),
+    quick_only(
+        [
+            ("SIGUSR1", 1, "survey", False, 3),
+            ("SIGTERM", 0, "sketch", False, 2),
+            ("SIGUSR1+SIGUSR1", -1, "fit", False, 3),
+            ("SIGTERM+SIGUSR1", -1, "refine", False, 1),
+            ("SIGUSR1", 0, "survey", True, 3),
+            ("SIGTERM", 1, "fit", True, 3),
+        ],
         ("SIGUSR1+SIGUSR1", -1, "fit", False, 3),
-        ("SIGTERM+SIGUSR1", -1, "refine", False, 1),
-        ("SIGUSR1", 0, "survey", True, 3),
-        ("SIGTERM", 1, "fit", True, 3),
-    ],
+    ),
 )
 def test_a_signal_saves_and_stops(
     data, uninterrupted, tmp_path, signals, rank, step, transpose, resuming_ranks
@@ -82,6 +95,7 @@ def test_a_signal_saves_and_stops(
     assert_same(mpivcs.load(tmp_path / "out.nc"), uninterrupted[transpose])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("transpose", [False, True])
 @pytest.mark.parametrize("chunks", [(1, 6000), (300, 50)])
 def test_every_pass_resumes_midway_on_other_ranks(tmp_path, chunks, transpose):
@@ -162,6 +176,7 @@ def test_a_finished_checkpoint_reads_nothing(data, uninterrupted, tmp_path):
     [{"max_error": 0.12}, {"r": 5, "preset": "paper"}, {"r": 5, "preset": "best", "refine": 2}],
     ids=str,
 )
+@pytest.mark.thorough
 def test_any_prefix_of_a_checkpoint_resumes(tmp_path, options):
     A = slow_decay(300, 320)
     expected = mpivcs.cur(A, checkpoint=tmp_path, **options)

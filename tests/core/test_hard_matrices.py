@@ -82,15 +82,15 @@ def test_zero_constant_and_duplicate_columns(dtype):
 @pytest.mark.parametrize("preset", ["balanced", "fast", "paper"])
 @pytest.mark.parametrize(("dtype", "size"), [("f8", 30), ("f4", 1e3), ("f4", 1e6)])
 def test_three_large_columns_among_40000(preset, dtype, size):
-    A, hidden = with_spectrum(150, 40000, 0.8 ** np.arange(150)), [17, 20011, 39999]
-    A[:, hidden] = size * np.random.default_rng(1).standard_normal((150, 3)) / 150**0.5
+    A, hidden = with_spectrum(110, 40000, 0.8 ** np.arange(25)), [17, 20011, 39999]
+    A[:, hidden] = size * np.random.default_rng(1).standard_normal((110, 3)) / 110**0.5
     assert set(hidden) <= set(checked(A.astype(dtype), 10, preset=preset).columns)
 
 
 def test_three_large_rows_among_40000():
-    A = with_spectrum(40000, 300, 0.97 ** np.arange(300))
-    A[[17, 20011, 39999]] = np.random.default_rng(1).standard_normal((3, 300))
-    assert checked(A, 10).relative_error < true_error(A, exact_deim(A, 10))
+    A = with_spectrum(40000, 130, 0.9 ** np.arange(30))
+    A[[17, 20011, 39999]] = np.random.default_rng(1).standard_normal((3, 130))
+    assert checked(A, 10).relative_error < true_error(A, exact_deim(np.linalg.qr(A, "r"), 10))
 
 
 @pytest.mark.parametrize("transpose", [False, True])

@@ -10,7 +10,7 @@ import xarray
 
 import mpivcs
 from tests.literal import true_error
-from tests.matrices import slow_decay, with_gaps
+from tests.matrices import slow_decay, with_gaps, with_spectrum, write_hdf5
 
 SHAPES = [(30, 70), (70, 30)]
 
@@ -112,6 +112,13 @@ def test_sparse_matrices(shape, center):
     weights = np.linspace(1, 2, shape[1])
     result = mpivcs.select_columns(A, 8, center=center, weights=weights)
     assert_explains(result, (A.toarray() - center * A.toarray().mean(axis=0)) * weights**0.5)
+
+
+def test_uneven_variance_costs_no_further_pass(tmp_path):
+    random = np.random.default_rng(0)
+    A = with_spectrum(300, 20000, np.arange(1, 301) ** -0.7) * random.lognormal(0, 0.4, 20000)
+    source = mpivcs.open_matrix(write_hdf5(tmp_path / "A.h5", A, chunks=(1, 20000)))
+    assert mpivcs.select_columns(source, 60, memory="80M").passes == 3
 
 
 def peak_memory(work):

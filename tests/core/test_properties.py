@@ -77,6 +77,9 @@ def test_any_selection(problem):
     assert error**2 <= np.sum(np.square(left)) * (1 + 1e-9) + 1e-24
     assert result.error_bound <= np.sqrt(len(sets)) * max(left) * (1 + 1e-6) + 1e-11
 
+    if best * norm >= 1:  # Only then does Lemma 2 hold as the paper prints it.
+        assert error <= np.sqrt(2 * len(sets)) * max(left) * best * norm
+
     alive = np.count_nonzero(result.dims_history, axis=1)
     may_rise = (np.diff(alive) < 0) & (options["method"] == "adapt-vqpca")
     assert np.all((np.diff(result.energy) <= 1e-12 * norm**2) | may_rise)

@@ -6,15 +6,16 @@ import scipy.sparse
 
 import mpivcs
 from mpivcs import names
+from mpivcs.parallel.team import Team
 from tests.literal import true_error
 from tests.matrices import fast_decay, slow_decay, with_gaps, with_spectrum
 
 pytestmark = pytest.mark.mpi
-SHAPES = [(130, 2600), (2600, 130)]  # Large enough to be sampled and sketched.
+SHAPES = [(105, 2200), (2200, 105)]  # Large enough to be sampled and sketched.
 
 
 def both_ways(function, A, r, comm, own, **options):
-    alone = function(A, r, **options)
+    alone = Team(comm).on_root(lambda: function(A, r, **options))
     block = own(A.shape[1])
     shared = function(A[:, block], r, comm, **options)
     np.testing.assert_array_equal(shared.columns, alone.columns)

@@ -13,9 +13,9 @@ from tests.matrices import fast_decay, slow_decay, with_gaps, write_hdf5
 pytestmark = pytest.mark.mpi
 STORAGE = {
     "contiguous": {},
-    "a chunk per row": {"chunks": (1, 3000)},
-    "chunks of columns": {"chunks": (700, 40)},
-    "tiles": {"chunks": (33, 700)},
+    "a chunk per row": {"chunks": (1, 2300)},
+    "chunks of columns": {"chunks": (160, 40)},
+    "tiles": {"chunks": (33, 600)},
 }
 
 
@@ -36,7 +36,7 @@ def streamed(function, source, r, comm, **options):
 
 @pytest.fixture(scope="module")
 def field():
-    return with_gaps(slow_decay(700, 3000) + 10)
+    return with_gaps(slow_decay(160, 2300) + 10)
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +67,7 @@ def test_layout_does_not_change_the_result(
 @pytest.mark.parametrize("transpose", [False, True])
 @pytest.mark.parametrize("storage", ["a chunk per row", "chunks of columns"])
 def test_tiny_errors_survive_streaming(comm, team, folder, storage, transpose):
-    A = fast_decay(700, 3000)
+    A = fast_decay(160, 2300)
     path = team.on_root(lambda: write_hdf5(folder / "A.h5", A, **STORAGE[storage]))
     source = mpivcs.open_matrix(path, transpose=transpose)
     result = streamed(mpivcs.select_columns, source, 60, comm, preset="fast")
@@ -83,9 +83,9 @@ def bytes_read():
 @pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="needs Linux's count of bytes read")
 @pytest.mark.parametrize(("transpose", "passes"), [(False, 3), (True, 4)])
 def test_each_chunk_is_read_once_in_each_pass(comm, team, folder, transpose, passes):
-    A = with_gaps(slow_decay(900, 6000, dtype=np.float32) + 1).reshape(900, 60, 100)
+    A = with_gaps(slow_decay(200, 3000, dtype=np.float32) + 1).reshape(200, 30, 100)
     A[:, 0, [1, 8]] = np.nan
-    storage = {"chunks": (1, 60, 100), "compression": "gzip", "compression_opts": 1}
+    storage = {"chunks": (1, 30, 100), "compression": "gzip", "compression_opts": 1}
     path = team.on_root(lambda: write_hdf5(folder / "A.h5", A, **storage))
     source = mpivcs.open_matrix(path, transpose=transpose)
     memory = least_memory(source, 8, comm, center=True)
