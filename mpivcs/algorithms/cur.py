@@ -57,7 +57,7 @@ def _best_link(left: np.ndarray, core: np.ndarray, right: np.ndarray) -> tuple[n
         link = adjoint(left_v) @ middle @ adjoint(right_u) / np.outer(column_norms, row_norms)
         distance = float(energies(left @ link @ right - core).sum())
         # Rounding depends on who multiplies. Keeping it small keeps the reported error true.
-        rounding = 10 * epsilon(core.dtype) * np.linalg.norm(middle)
+        rounding = 4 * epsilon(core.dtype) * sizes.max() * np.linalg.norm(middle)
         candidates.append((distance + rounding**2, distance, link))
     _, distance, link = min(candidates, key=lambda candidate: candidate[0])
     return link, distance

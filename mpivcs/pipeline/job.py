@@ -17,6 +17,7 @@ from mpivcs.matrix.survey import Sample, take_survey
 from mpivcs.matrix.tiling import edges_on_cuts
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.ownership import even_edges
+from mpivcs.parallel.qr import double
 from mpivcs.parallel.resources import format_size, memory_per_rank
 from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import Team, on_all_ranks
@@ -24,6 +25,7 @@ from mpivcs.pipeline.constraints import Constraints, read_constraints
 from mpivcs.pipeline.options import Options
 
 FIRST_GUESS = 32  # The r that a search for max_error makes room for at first.
+SMALL_MATRIX = 1 << 22  # Values.
 _SHARE_OF_FREE_MEMORY = 0.8
 _SMALLEST_SAMPLE = 2048
 _WORST_IMBALANCE = 1.15  # That following the chunks may cause.
@@ -85,8 +87,13 @@ def demand(
     width += size * (options.max_error is not None)  # The sketch outlives each trial.
     sample = min(_sample_size(options, r, short), long)
     overhead = team.max(source.read_overhead)
-    itemsize = source.dtype.itemsize
-    return Demand(short, long, itemsize, itemsize, width, sample, overhead, 1, long).on(team.size)
+    itemsizes = source.dtype.itemsize, _working_dtype(source, shape).itemsize
+    return Demand(short, long, *itemsizes, width, sample, overhead, 1, long).on(team.size)
+
+
+def _working_dtype(source: Source, shape: tuple[int, int]) -> np.dtype:
+    """Double costs a small matrix no time, and gives the same columns on any number of ranks."""
+    return double(source.dtype) if shape[ROWS] * shape[COLUMNS] < SMALL_MATRIX else source.dtype
 
 
 def prepare_matrix(job: Job) -> tuple[PreparedMatrix, tuple[Sample, np.ndarray] | None]:
@@ -108,11 +115,13 @@ def prepare_matrix(job: Job) -> tuple[PreparedMatrix, tuple[Sample, np.ndarray] 
         )
         _check_what_is_left(job, preparation)
     matrix = PreparedMatrix.after(survey, runner, preparation)
+    if _working_dtype(source, layout.shape) != source.dtype:
+        matrix = matrix.in_double()
     return matrix, (sample, survey.sample) if len(sample.indices) else None
 
 
 def _load_if_it_fits(job: Job, runner: Runner) -> None:
-    fits = job.reserve(job.options.r or FIRST_GUESS, job.source.dtype)
+    fits = job.reserve(job.options.r or FIRST_GUESS, _working_dtype(job.source, job.layout.shape))
     if job.reader.resident is not None:
         return
     if fits and not job.team.any(is_sparse(job.source.held)):

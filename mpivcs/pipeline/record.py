@@ -15,6 +15,8 @@ from mpivcs.pipeline.verdict import Verdict
 from mpivcs.results.selection import CUR, Selection
 from mpivcs.version import __version__
 
+_VISIBLE_IN_SINGLE = 1e-4  # Rounding the factors to float32 adds nothing to an error above this.
+
 
 def make_record(job: Job, matrix: PreparedMatrix, verdict: Verdict) -> Selection:
     """Collective."""
@@ -89,15 +91,18 @@ def _factors(job: Job, matrix: PreparedMatrix, verdict: Verdict) -> dict[str, An
     coefficients = fit.into_coefficients()
     here, positions = locate(job.layout.blocks.index, fit.columns)
     coefficients[:, positions] = np.eye(len(here))[:, here]
+    dtype = matrix.data_dtype if fit.relative_error > _VISIBLE_IN_SINGLE else matrix.dtype
+    coefficients = coefficients.astype(dtype, copy=False)
     factors = {
-        "C": np.hstack([fit.C, verdict.redundant_values])[kept] / scale,
+        "C": (np.hstack([fit.C, verdict.redundant_values])[kept] / scale).astype(dtype, copy=False),
         "_c_rows": slice(start, start + int(kept.sum())),
         "coefficients": np.pad(coefficients, ((0, spare), (0, 0))) if spare else coefficients,
     }
     if verdict.link is None:
         return factors
+    taken = (fit.taken_rows.T / scale).astype(dtype, copy=False)
     link = np.pad(verdict.link, ((0, spare), (0, 0))) * scale
-    return factors | {"rows": verdict.choice.rows, "U": link, "R": fit.taken_rows.T / scale}
+    return factors | {"rows": verdict.choice.rows, "U": link, "R": taken}
 
 
 def _preparation(job: Job, matrix: PreparedMatrix, columns: np.ndarray) -> dict[str, Any]:

@@ -68,6 +68,7 @@ def test_options(options, message):
         (np.eye(3, 6), {"candidates": [4, 5]}, "may be chosen is zero"),
     ],
 )
+@pytest.mark.usefixtures("either_size")
 def test_matrices(matrix, options, message):
     with pytest.raises(mpivcs.InputError, match=message):
         mpivcs.select_columns(matrix, 2, **options)

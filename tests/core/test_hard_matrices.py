@@ -40,6 +40,7 @@ def test_fast_decay_with_every_method_and_selector(options):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.usefixtures("either_size")
 def test_float32_turns_to_double_only_where_it_must(shape):
     A = fast_decay(*shape, dtype=np.float32)
     assert checked(A, 10).coefficients.dtype == np.float32
@@ -50,6 +51,7 @@ def test_float32_turns_to_double_only_where_it_must(shape):
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("variation", [3, 0.01])
+@pytest.mark.usefixtures("either_size")
 def test_uncentred_float32_temperatures(shape, variation):
     anomalies = slow_decay(*shape)
     A = (300 + variation * anomalies / anomalies.std()).astype(np.float32)
@@ -62,6 +64,7 @@ def test_uncentred_float32_temperatures(shape, variation):
     [("f4", 1e-20), ("f4", 1e20), ("f4", 1e-33), ("f4", 1e37), ("c8", 1e20)]
     + [("f8", scale) for scale in (1e-20, 1e20, 1e-200, 1e200)],
 )
+@pytest.mark.usefixtures("either_size")
 def test_scale_does_not_matter(dtype, scale, center):
     A = slow_decay(120, 300, dtype=dtype)
     plain, scaled = (mpivcs.cur(M, 9, center=center) for M in (A, A * A.dtype.type(scale)))
@@ -72,6 +75,7 @@ def test_scale_does_not_matter(dtype, scale, center):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, float])
+@pytest.mark.usefixtures("either_size")
 def test_zero_constant_and_duplicate_columns(dtype):
     # Noise leaves much of every column outside the sketch, which makes a copy look useful.
     noise = np.random.default_rng(0).standard_normal((400, 150))
@@ -102,6 +106,7 @@ def test_a_sample_that_is_all_zero(transpose):
 
 @pytest.mark.parametrize("dtype", [np.float32, float])
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.usefixtures("either_size")
 def test_stops_at_the_rank(shape, dtype):
     with pytest.warns(mpivcs.MpivcsWarning, match="Only 4 of the 9"):
         result = mpivcs.select_columns(with_spectrum(*shape, [9, 5, 2, 1], dtype=dtype), 9)
@@ -113,6 +118,7 @@ def test_equal_singular_values():
 
 
 @pytest.mark.parametrize("dtype", [bool, np.uint8, np.int16, np.int64, np.float16, ">f8"])
+@pytest.mark.usefixtures("either_size")
 def test_other_number_types(dtype):
     checked(np.random.default_rng(0).integers(0, 3, (40, 60)).astype(dtype), 7, rel=1e-4)
 

@@ -117,8 +117,8 @@ def test_sparse_matrices(shape, center):
 def test_uneven_variance_costs_no_further_pass(tmp_path):
     random = np.random.default_rng(0)
     A = with_spectrum(300, 20000, np.arange(1, 301) ** -0.7) * random.lognormal(0, 0.4, 20000)
-    source = mpivcs.open_matrix(write_hdf5(tmp_path / "A.h5", A, chunks=(1, 20000)))
-    assert mpivcs.select_columns(source, 60, memory="80M").passes == 3
+    path = write_hdf5(tmp_path / "A.h5", A, chunks=(1, 20000), compression="lzf")
+    assert mpivcs.select_columns(path, 60, memory="80M").passes == 3
 
 
 def peak_memory(work):

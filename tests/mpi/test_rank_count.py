@@ -67,6 +67,7 @@ def test_low_rank(comm, own):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.usefixtures("either_size")
 def test_float32_errors_agree(comm, own, shape):
     A = slow_decay(*shape, dtype=np.float32)
     shared = mpivcs.select_columns(A[:, own(shape[1])], 11, comm)
