@@ -1,7 +1,8 @@
 """How much memory a rank needs, and what it may do with the rest."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 from mpivcs.errors import InputError
 from mpivcs.parallel.resources import format_size
@@ -54,6 +55,12 @@ class Demand:
 
     def on(self, ranks: int) -> "Demand":
         return replace(self, ranks=ranks, share=-(-self.long // ranks))
+
+    def largest_share_within(self, budget: int) -> int:
+        """How uneven the shares may be, without a refusal or having to stream what would fit."""
+        need = attrgetter("resident" if self.resident <= budget else "least")
+        shares = range(self.long + 1)
+        return bisect_right(shares, budget, key=lambda share: need(replace(self, share=share))) - 1
 
     def check(self, budget: int) -> None:
         if self.least <= budget:

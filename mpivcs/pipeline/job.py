@@ -66,8 +66,9 @@ def plan_job(
     shape, block_edges = _global_shape(team, source)
     _check_shape(shape, options.r)
     budget = team.min(options.memory or int(_SHARE_OF_FREE_MEMORY * memory_per_rank(team.comm)))
-    demand(source, shape, options, options.r or FIRST_GUESS, team, with_rows).check(budget)
-    layout = _divide(team, source, shape, block_edges)
+    needs = demand(source, shape, options, options.r or FIRST_GUESS, team, with_rows)
+    needs.check(budget)
+    layout = _divide(team, source, shape, block_edges, needs.largest_share_within(budget))
     with team.agree():
         part = own_part(source, layout)
     reader = Reader(source, layout, None if team.any(part is None) else part)
@@ -163,13 +164,13 @@ def _check_shape(shape: tuple[int, int], r: int | None) -> None:
 
 
 def _divide(
-    team: Team, source: Source, shape: tuple[int, int], block_edges: np.ndarray | None
+    team: Team, source: Source, shape: tuple[int, int], block_edges: np.ndarray | None, most: int
 ) -> Layout:
     axis = long_axis_of(shape)
     edges = even_edges(shape[axis], team.size)
     if source.shared:
         on_cuts = edges_on_cuts(slice(0, shape[axis]), team.size, source.cuts(axis))
-        if np.diff(on_cuts).max() <= _WORST_IMBALANCE * np.diff(edges).max():
+        if np.diff(on_cuts).max() <= min(most, _WORST_IMBALANCE * np.diff(edges).max()):
             edges = on_cuts
     if block_edges is None:
         block_edges = edges if axis == COLUMNS else even_edges(shape[COLUMNS], team.size)

@@ -21,7 +21,10 @@ def data(tmp_path):
     return write_hdf5(tmp_path / "A.h5", slow_decay(30, 80))
 
 
-@pytest.mark.parametrize("shape", [(110, 2200), (2200, 110), (9, 5)])
+@pytest.mark.parametrize(
+    "shape",
+    [(110, 2200), *(pytest.param(s, marks=pytest.mark.thorough) for s in [(2200, 110), (9, 5)])],
+)
 def test_seven_ranks_choose_as_one_does(tmp_path, shape):
     A, out = slow_decay(*shape), tmp_path / "out.nc"
     path = write_hdf5(tmp_path / "A.h5", A, chunks=(1, shape[1]))

@@ -108,6 +108,7 @@ def test_collective_mode_needs_parallel_hdf5(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.thorough
 @pytest.mark.parallel_hdf5
 def test_on_three_ranks(tmp_path):
     program = "-m", "mpi4py", "-m", "tests.outputs.mpi_writing"
