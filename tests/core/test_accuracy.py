@@ -67,7 +67,9 @@ def test_max_error_needs_no_more_columns_than_deim(weather, target):
 
 
 @pytest.mark.parametrize("preset", ["balanced", "paper"])
-@pytest.mark.parametrize("function", [mpivcs.select_columns, mpivcs.cur])
+@pytest.mark.parametrize(
+    "function", [mpivcs.select_columns, pytest.param(mpivcs.cur, marks=pytest.mark.thorough)]
+)
 def test_max_error_beyond_the_first_sketch(function, preset):
     result = function(slow_decay(200, 300), max_error=0.1, preset=preset)
     assert len(result.columns) > 64

@@ -23,10 +23,13 @@ def team(comm):
 
 
 @pytest.fixture
-def folder(team):
+def folder(team, request):
     """One directory that all ranks share."""
     path = team.on_root(tempfile.mkdtemp)
     yield Path(path)
+    if request.session.testsfailed:  # The other ranks may never come.
+        return
+    team.any(False)
     if team.is_root:
         shutil.rmtree(path)
 

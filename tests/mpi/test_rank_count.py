@@ -32,7 +32,11 @@ def both_ways(function, A, r, comm, own, **options):
 @pytest.mark.parametrize(
     "options",
     [{"preset": "best", "refine": 6}, {"preset": "fast"}, {"preset": "paper", "max_iter": 5}]
-    + [{"method": method, "max_iter": 3} for method in names.METHODS],
+    + [{"method": "adapt-vqpca"}, {}]
+    + [
+        pytest.param({"method": name}, marks=pytest.mark.thorough)
+        for name in ("cvod", "vqpca", "none")
+    ],
     ids=str,
 )
 def test_presets_and_methods(comm, own, shape, options):

@@ -46,7 +46,13 @@ def in_memory(field):
 
 
 @pytest.mark.parametrize("transpose", [False, True])
-@pytest.mark.parametrize("storage", STORAGE)
+@pytest.mark.parametrize(
+    "storage",
+    [
+        name if name == "a chunk per row" else pytest.param(name, marks=pytest.mark.thorough)
+        for name in STORAGE
+    ],
+)
 def test_layout_does_not_change_the_result(
     comm, team, folder, field, in_memory, storage, transpose
 ):
@@ -66,6 +72,7 @@ def test_layout_does_not_change_the_result(
 
 @pytest.mark.parametrize("transpose", [False, True])
 @pytest.mark.parametrize("storage", ["a chunk per row", "chunks of columns"])
+@pytest.mark.thorough
 def test_tiny_errors_survive_streaming(comm, team, folder, storage, transpose):
     A = fast_decay(160, 2300)
     path = team.on_root(lambda: write_hdf5(folder / "A.h5", A, **STORAGE[storage]))
