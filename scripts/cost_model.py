@@ -290,9 +290,13 @@ def fit(cost, run):
     if fits_both:  # The choices before and after refinement are taken apart.
         cost.broadcast(DOUBLE * width * (width + run.r), 2)
         cost.multiply(2 * 2 * run.share * width**2)
-    cost.multiply(run.share * run.r**2)
     cost.allreduce(DOUBLE * run.m)
-    cost.allreduce(times=8)
+    cost.allreduce(times=5)
+
+
+def finish(cost, run):
+    cost.multiply(2 * run.share * run.r**2)
+    cost.allreduce(DOUBLE * run.r, 3)
 
 
 def write(cost, run):
@@ -303,7 +307,7 @@ def write(cost, run):
 def predict(run, machine):
     """Each step's Cost."""
     costs = {}
-    for step in (read, survey, sketch, partition, merge, refine, fit, write):
+    for step in (read, survey, sketch, partition, merge, refine, fit, finish, write):
         costs[step.__name__] = cost = Cost(run, machine)
         step(cost, run)
         cost.alone(machine.on_root.get(step.__name__, 0))
