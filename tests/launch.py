@@ -22,8 +22,12 @@ ENVIRONMENT = {
 def start_python(*arguments, ranks=1, env=None, cwd=None):
     """Start `python arguments...`, under mpiexec unless `ranks` is 1."""
     launcher = [MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
+    return start([*launcher, sys.executable, *map(str, arguments)], env, cwd)
+
+
+def start(command, env=None, cwd=None):
     return subprocess.Popen(
-        [*launcher, sys.executable, *map(str, arguments)],
+        command,
         env={**os.environ, **ENVIRONMENT, **(env or {})},
         cwd=cwd,
         stdin=subprocess.DEVNULL,

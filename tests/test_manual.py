@@ -4,7 +4,6 @@ import argparse
 import dataclasses
 import os
 import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import pytest
 import mpivcs
 from mpivcs.cli.main import build_parser
 from mpivcs.pipeline.options import Options
-from tests.launch import ENVIRONMENT, finish, run_python
+from tests.launch import finish, run_python, start
 
 ROOT = Path(__file__).parent.parent
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
@@ -35,17 +34,7 @@ def prose(page):
 
 def run_shell(script, folder):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    process = subprocess.Popen(
-        ["bash", "-euxo", "pipefail", "-c", script],
-        env={**os.environ, **ENVIRONMENT, "PATH": path},
-        cwd=folder,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-    )
-    done = finish(process)
+    done = finish(start(["bash", "-euxo", "pipefail", "-c", script], {"PATH": path}, folder))
     assert done.returncode == 0, done.stderr
     return done
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import scipy  # Loads scipy.sparse on first use.
 
-from mpivcs.errors import InputError, warn
+from mpivcs.errors import warn
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.matrix.passes import dense
 from mpivcs.matrix.source import is_sparse
 from mpivcs.matrix.survey import Survey
 from mpivcs.parallel.search import NOWHERE
-from mpivcs.parallel.team import on_all_ranks
+from mpivcs.parallel.team import refusal
 
 # Between these magnitudes, float32 holds the squares of both the data and its rounding errors.
 _SAFE_MAGNITUDES = (2.0**-8, 2.0**30)
@@ -91,7 +91,7 @@ def plan_preparation(
 ) -> Preparation:
     """Collective. Refuses infinities, and gaps if `missing` is "error"."""
     if (column := _first(layout.columns, survey.infinities > 0)) is not None:
-        raise _refusal(
+        raise refusal(
             f"Column {column} holds an infinite value. Replace infinities with NaN, or declare "
             "them as the fill value, to have them treated as gaps."
         )
@@ -119,12 +119,12 @@ def _sort_out_gaps(
     kept_rows, kept_columns = survey.row_gaps < columns.length, survey.column_gaps < rows.length
     empty_rows, empty_columns = _count(rows, ~kept_rows), _count(columns, ~kept_columns)
     if empty_rows == rows.length:
-        raise _refusal("Every value is missing. Check the variable and its fill value.")
+        raise refusal("Every value is missing. Check the variable and its fill value.")
     holes = np.where(kept_columns, survey.column_gaps - empty_rows, 0)
     holed = _count(columns, holes > 0)
     gaps = {"empty_rows": empty_rows, "empty_columns": empty_columns}
     if holed and missing == "error":
-        raise _refusal(
+        raise refusal(
             f"{holed:,} column(s) have gaps, the first being column {_first(columns, holes > 0)}. "
             "Use --missing drop to leave them out, or --missing fill to use their means."
         )
@@ -145,7 +145,7 @@ def _checked(weights: Any, kept: np.ndarray, side: Side, noun: str) -> np.ndarra
         return None
     usable = np.isfinite(weights) & (weights >= 0)
     if (index := _first(side, kept & ~usable)) is not None:
-        raise _refusal(
+        raise refusal(
             f"The weight of {noun} {index} is negative, infinite or missing, though the {noun} "
             "holds data. Weights must be finite and at least 0."
         )
@@ -180,7 +180,3 @@ def _count(side: Side, counts: np.ndarray) -> int:
 def _first(side: Side, mask: np.ndarray) -> int | None:
     first = side.team.min(int(side.index[mask].min(initial=NOWHERE)))
     return None if first == NOWHERE else first
-
-
-def _refusal(message: str) -> Exception:
-    return on_all_ranks(InputError(message))

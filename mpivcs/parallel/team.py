@@ -210,6 +210,11 @@ def on_all_ranks(error: Exception) -> Exception:
     return error
 
 
+def refusal(message: str) -> Exception:
+    """Bad input that every rank has found for itself."""
+    return on_all_ranks(InputError(message))
+
+
 def raised_on_all(error: BaseException) -> bool:
     return getattr(error, _RAISED_ON_ALL, False)
 

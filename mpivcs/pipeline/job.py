@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpivcs.errors import InputError
 from mpivcs.matrix.budget import Demand
 from mpivcs.matrix.journal import Journal
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, long_axis_of
@@ -20,7 +19,7 @@ from mpivcs.parallel.ownership import even_edges
 from mpivcs.parallel.qr import double
 from mpivcs.parallel.resources import format_size, memory_per_rank
 from mpivcs.parallel.search import fetch
-from mpivcs.parallel.team import Team, on_all_ranks
+from mpivcs.parallel.team import Team, refusal
 from mpivcs.pipeline.constraints import Constraints, read_constraints
 from mpivcs.pipeline.options import Options
 
@@ -145,7 +144,7 @@ def _global_shape(team: Team, source: Source) -> tuple[tuple[int, int], np.ndarr
     compared = shapes if source.shared else [shape[ROWS] for shape in shapes]
     if len(set(compared)) > 1:
         wanted = "the same matrix" if source.shared else "a block of columns with the same rows"
-        raise _refusal(f"Every rank must pass {wanted}, but the shapes are {sorted(set(shapes))}.")
+        raise refusal(f"Every rank must pass {wanted}, but the shapes are {sorted(set(shapes))}.")
     if source.shared:
         return source.shape, None
     edges = np.cumsum([0, *(shape[COLUMNS] for shape in shapes)])
@@ -155,9 +154,9 @@ def _global_shape(team: Team, source: Source) -> tuple[tuple[int, int], np.ndarr
 def _check_shape(shape: tuple[int, int], r: int | None) -> None:
     m, n = shape
     if not m or not n:
-        raise _refusal(f"The matrix is empty: it has {m} rows and {n} columns.")
+        raise refusal(f"The matrix is empty: it has {m} rows and {n} columns.")
     if r is not None and r > min(shape):
-        raise _refusal(
+        raise refusal(
             f"r = {r} is too large: a matrix of {m} rows and {n} columns has at most "
             f"{min(shape)} independent columns. Lower r, or check which dimensions form the rows."
         )
@@ -184,19 +183,15 @@ def _check_what_is_left(job: Job, preparation: Preparation) -> None:
         preparation.gaps["dropped_columns"]
     )
     if len(lost := keep[fetch(job.team, kept.astype(int), layout.blocks.index, keep) == 0]):
-        raise _refusal(f"Column {lost[0]} is in keep, but was dropped for missing values.{cure}")
+        raise refusal(f"Column {lost[0]} is in keep, but was dropped for missing values.{cure}")
     if (left := job.team.sum(int(kept.sum()))) < r:
-        raise _refusal(
+        raise refusal(
             f"Only {left} of {layout.columns.length} columns are left without those that have "
             f"missing values, too few to choose {r}.{cure or ' Lower r.'}"
         )
     allowed = kept & (job.constraints.candidates | np.isin(layout.blocks.index, keep))
     if (left := job.team.sum(int(allowed.sum()))) < r:
-        raise _refusal(
+        raise refusal(
             f"Only {left} columns are kept or are candidates with data, too few to choose {r}. "
             f"Allow more candidates, or lower r.{cure}"
         )
-
-
-def _refusal(message: str) -> Exception:
-    return on_all_ranks(InputError(message))

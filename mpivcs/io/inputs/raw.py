@@ -5,6 +5,7 @@ They are read, not mapped: mapped pages would count towards a rank's resident me
 
 import math
 import os
+from abc import abstractmethod
 from typing import BinaryIO
 
 import numpy as np
@@ -32,8 +33,8 @@ class RawFile(Container):
             self.close()
             raise
 
-    def _read_header(self, file: BinaryIO) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _read_header(self, file: BinaryIO) -> None: ...
 
     def _add(self, variable: Variable, offset: int, record_bytes: int | None = None) -> None:
         """`record_bytes` is the step along axis 0, if other variables lie in between."""
