@@ -6,8 +6,8 @@ from typing import Any, cast
 import numpy as np
 
 from mpivcs.errors import InputError
+from mpivcs.grid.coordinates import Grid
 from mpivcs.io.inputs import as_source
-from mpivcs.matrix.grid import Grid
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team, on_all_ranks

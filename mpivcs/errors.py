@@ -4,8 +4,13 @@ import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
+
+_SHORT_FLAGS = {"r": "-r", "n_sets": "-k"}
+_names_flags = ContextVar("names_flags", default=False)
 
 
 class InputError(ValueError):
@@ -22,6 +27,27 @@ class Interrupted(Exception):
 
 class MpivcsWarning(UserWarning):
     """The run goes on, but its result is not quite what was asked for."""
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """Within this block, `option` spells options as the command's flags."""
+    token = _names_flags.set(True)
+    try:
+        yield
+    finally:
+        _names_flags.reset(token)
+
+
+def option(keyword: str, value: object = None) -> str:
+    """An option as this user would type it, for a message.
+
+    option("missing", "fill") is `missing='fill'` in Python and `--missing fill` in the command.
+    """
+    if not _names_flags.get():
+        return keyword if value is None else f"{keyword}={value!r}"
+    flag = _SHORT_FLAGS.get(keyword) or f"--{keyword.replace('_', '-')}"
+    return flag if value is None or value is True else f"{flag} {value}"
 
 
 def warn(message: str) -> None:

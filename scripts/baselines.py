@@ -5,7 +5,7 @@ import numpy as np
 import scipy.linalg
 
 import mpivcs
-from mpivcs.algorithms.synthetic import SparseNonNegative
+from mpivcs.datasets.synthetic import SparseNonNegative
 
 
 def relative_error(A, columns):

@@ -37,7 +37,7 @@ from measuring import (
 
 import mpivcs
 from mpivcs.algorithms import fit, projection, sketching
-from mpivcs.algorithms.synthetic import WeatherField
+from mpivcs.datasets.synthetic import WeatherField
 from mpivcs.pipeline.options import check_options
 
 WORKLOADS = {"W": "W", "WT": "W transposed", "mnist": "MNIST", "mnistT": "MNIST transposed"}

@@ -32,7 +32,7 @@ from measuring import (
     timed,
 )
 
-from mpivcs.parallel.resources import parse_size
+from mpivcs.runtime.resources import parse_size
 
 ORIENTATIONS = {"wide": [], "transposed": ["--transpose"]}
 # The command, leaving each rank's status file, which has its peak size, in a folder.

@@ -14,9 +14,8 @@ from types import SimpleNamespace
 import numpy as np
 from measuring import timed
 
-from mpivcs.algorithms.sketch import leading_directions
+from mpivcs.linalg import compress, leading_directions
 from mpivcs.matrix.budget import STRIPE_BYTES, STRIPE_COPIES
-from mpivcs.parallel.qr import compress
 from mpivcs.parallel.team import Team
 from mpivcs.pipeline.job import demand
 from mpivcs.pipeline.options import check_options

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_info
 
-from mpivcs.algorithms.synthetic import WeatherField
+from mpivcs.datasets.synthetic import WeatherField
 
 W_SHAPE = (WeatherField.steps, WeatherField.latitudes, WeatherField.longitudes)
 MPIVCS = (sys.executable, "-m", "mpivcs")

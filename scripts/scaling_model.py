@@ -36,16 +36,16 @@ from measuring import (
 from threadpoolctl import threadpool_limits
 
 import mpivcs
-from mpivcs.algorithms.synthetic import WeatherField
+from mpivcs.datasets.synthetic import WeatherField
 from mpivcs.io.inputs import as_source
-from mpivcs.io.inputs.field import SCRATCH_BYTES
-from mpivcs.matrix.passes import energies
+from mpivcs.io.inputs.container import SCRATCH_BYTES
+from mpivcs.linalg import energies
 from mpivcs.parallel.monitor import Monitor
-from mpivcs.parallel.resources import format_size, parse_size
 from mpivcs.parallel.team import Team
 from mpivcs.pipeline import steps
 from mpivcs.pipeline.job import demand
 from mpivcs.pipeline.options import check_options
+from mpivcs.runtime.resources import format_size, parse_size
 
 
 class Observer(Monitor):

@@ -6,9 +6,9 @@ from mpivcs.algorithms.exchange import Target
 from mpivcs.algorithms.fit import Fit
 from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE
 from mpivcs.algorithms.sketching import Sketched
-from mpivcs.matrix.passes import energies
-from mpivcs.parallel.ownership import pieces
-from mpivcs.parallel.qr import adjoint, double, epsilon, orthonormalize
+from mpivcs.linalg import adjoint, double, energies, epsilon
+from mpivcs.parallel.qr import orthonormalize
+from mpivcs.ranges import pieces
 
 
 def row_target(sketched: Sketched, columns: np.ndarray) -> Target:

@@ -15,8 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpivcs.matrix.passes import energies
-from mpivcs.parallel.qr import adjoint, invert_triangle
+from mpivcs.linalg import adjoint, energies, invert_triangle
 
 # In units of the squared error. Rounded to float32 after adding this, gains that differ by
 # rounding alone are equal, and the first wins on any number of ranks.

@@ -4,15 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpivcs.algorithms.projection import Projection, Span, project, subtraction_is_safe
+from mpivcs.algorithms.projection import Projection, Span, project
 from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE
+from mpivcs.linalg import energies, epsilon, invert_triangle, multiply, subtraction_is_safe
 from mpivcs.matrix.layout import COLUMNS
-from mpivcs.matrix.passes import energies
 from mpivcs.matrix.prepared import PreparedMatrix
-from mpivcs.parallel.ownership import pieces
-from mpivcs.parallel.qr import epsilon, invert_triangle
 from mpivcs.parallel.team import Team
-from mpivcs.parallel.threads import in_threads, multiply, small_algebra
+from mpivcs.ranges import pieces
+from mpivcs.runtime.threads import in_threads, small_algebra
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from mpivcs.algorithms.selectors import DeflatedSet, Selector, cpqr, deim
-from mpivcs.algorithms.sketch import Sketch, deflate, leading_directions
+from mpivcs.algorithms.sketch import Sketch
 from mpivcs.algorithms.voronoi import Partition, set_factors
+from mpivcs.linalg import adjoint, deflate, double, leading_directions
 from mpivcs.parallel import search
-from mpivcs.parallel.qr import adjoint, double
 
 
 @dataclass(eq=False)

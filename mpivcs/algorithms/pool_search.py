@@ -5,8 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from mpivcs.algorithms.exchange import FORBIDDEN, Frame, Pool, Tableau, Target
-from mpivcs.matrix.passes import energies
-from mpivcs.parallel.qr import adjoint
+from mpivcs.linalg import adjoint, energies
 from mpivcs.parallel.streams import generator
 
 _POSITIONS_AT_ONCE = 40  # A tableau's cost grows with the square of this.

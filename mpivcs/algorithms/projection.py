@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpivcs.linalg import adjoint, double, energies, multiply
 from mpivcs.matrix.journal import Arrays
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
-from mpivcs.matrix.passes import Pass, energies
+from mpivcs.matrix.passes import Pass
 from mpivcs.matrix.prepared import PreparedMatrix, take_from
 from mpivcs.matrix.reader import Stripe
-from mpivcs.parallel.ownership import pieces
-from mpivcs.parallel.qr import adjoint, double, epsilon, orthonormalize
+from mpivcs.parallel.qr import orthonormalize
 from mpivcs.parallel.team import Team
-from mpivcs.parallel.threads import multiply
+from mpivcs.ranges import pieces
 
 _VALUES_AT_ONCE = 1 << 21
 
@@ -63,11 +63,6 @@ class Projection:
     leftover: np.ndarray  # The energy of each column outside the span.
     row_energies: np.ndarray  # Zero unless asked for.
     taken_rows: np.ndarray  # A[rows]ᵀ, for the rows asked for.
-
-
-def subtraction_is_safe(fraction: float, dtype: np.dtype) -> bool:
-    """Whether a difference of energies, as this fraction of them, keeps enough digits."""
-    return fraction > 4 * epsilon(dtype) ** 0.5
 
 
 def project(

@@ -9,11 +9,11 @@ import numpy as np
 from mpivcs.algorithms.exchange import Frame, Pool, Target, ranking
 from mpivcs.algorithms.pool_search import PoolSearch
 from mpivcs.algorithms.sketch import Sketch
-from mpivcs.parallel.ownership import pieces
-from mpivcs.parallel.qr import adjoint
+from mpivcs.linalg import adjoint
 from mpivcs.parallel.search import NOWHERE, largest
 from mpivcs.parallel.streams import uniform
-from mpivcs.parallel.threads import in_threads
+from mpivcs.ranges import pieces
+from mpivcs.runtime.threads import in_threads
 
 _BEST, _FRESH = 3, 2  # Nominees for each position.
 _CLASSES = 64

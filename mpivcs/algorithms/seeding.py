@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from mpivcs.algorithms.sketch import Sketch, leading_directions
+from mpivcs.algorithms.sketch import Sketch
 from mpivcs.algorithms.voronoi import Centroid, find_nearest
-from mpivcs.matrix.passes import energies
+from mpivcs.linalg import adjoint, energies, epsilon, leading_directions
 from mpivcs.parallel import search
-from mpivcs.parallel.qr import adjoint, epsilon
 from mpivcs.parallel.streams import uniform
-from mpivcs.parallel.threads import in_threads
+from mpivcs.runtime.threads import in_threads
 
 _SAMPLE_PER_DIMENSION = 20
 _SMALLEST_SAMPLE = 2000

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpivcs.algorithms.sketch import Sketch, deflate
+from mpivcs.algorithms.sketch import Sketch
 from mpivcs.errors import InputError
-from mpivcs.matrix.passes import energies
+from mpivcs.linalg import adjoint, deflate, double, energies, epsilon
 from mpivcs.parallel import search
-from mpivcs.parallel.qr import adjoint, double, epsilon
 from mpivcs.parallel.streams import generator, uniform
 
 

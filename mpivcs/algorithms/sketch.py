@@ -5,12 +5,11 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from mpivcs.matrix.passes import energies
+from mpivcs.linalg import adjoint, compress, double, energies, epsilon, join_factors
 from mpivcs.parallel import search
-from mpivcs.parallel.ownership import pieces
-from mpivcs.parallel.qr import adjoint, compress, double, epsilon, join_factors
 from mpivcs.parallel.team import Team
-from mpivcs.parallel.threads import in_threads, small_algebra
+from mpivcs.ranges import pieces
+from mpivcs.runtime.threads import in_threads, small_algebra
 
 COLUMNS_AT_ONCE = 4096
 
@@ -123,25 +122,3 @@ class Sketch:
         if positions[-1] - positions[0] == len(positions) - 1:
             return self.points[positions[0] : positions[-1] + 1]
         return self.points[positions]
-
-
-def leading_directions(factor: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Local. Up to `count` singular values and left singular vectors of V, given FᴴF = VVᴴ."""
-    count = min(count, *factor.shape)
-    if count:
-        is_wide = len(factor) < factor.shape[1]
-        gram = factor @ adjoint(factor) if is_wide else adjoint(factor) @ factor
-        squares, vectors = np.linalg.eigh(gram)
-        squares, vectors = squares[::-1][:count], vectors[:, ::-1][:, :count]
-        if squares[-1] > 1e-6 * squares[0]:  # Squaring has left at least ten digits.
-            values = np.sqrt(squares)
-            return values, adjoint(factor) @ vectors / values if is_wide else vectors
-    _, values, vectors = np.linalg.svd(factor, full_matrices=False)
-    return values[:count], adjoint(vectors[:count])
-
-
-def deflate(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """(I − QQᴴ)·vectors, twice, so that what is left is orthogonal to Q however small it is."""
-    for _ in range(2):
-        vectors = vectors - basis @ (adjoint(basis) @ vectors)
-    return vectors

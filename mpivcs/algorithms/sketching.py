@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpivcs.algorithms.projection import Projection, Span, project, subtraction_is_safe
+from mpivcs.algorithms.projection import Projection, Span, project
 from mpivcs.algorithms.sketch import Sketch
 from mpivcs.algorithms.subspace import Subspace, leading_subspace
+from mpivcs.linalg import adjoint, double, energies, epsilon, subtraction_is_safe
 from mpivcs.matrix.layout import COLUMNS, ROWS
-from mpivcs.matrix.passes import energies
 from mpivcs.matrix.prepared import PreparedMatrix
 from mpivcs.matrix.survey import Sample
 from mpivcs.parallel import search
-from mpivcs.parallel.qr import adjoint, double, epsilon
 from mpivcs.parallel.streams import gaussian
 
 # Single precision serves while the singular values that matter stand this far above its noise.

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpivcs.linalg import epsilon
 from mpivcs.matrix.journal import Arrays
 from mpivcs.matrix.layout import COLUMNS, ROWS, Side
 from mpivcs.matrix.prepared import PreparedMatrix
-from mpivcs.parallel.ownership import own_block
-from mpivcs.parallel.qr import epsilon, orthonormalize
+from mpivcs.parallel.qr import orthonormalize
 from mpivcs.parallel.streams import gaussian
 from mpivcs.parallel.team import Team
-from mpivcs.parallel.threads import small_algebra
+from mpivcs.ranges import own_block
+from mpivcs.runtime.threads import small_algebra
 
 
 @dataclass(frozen=True, eq=False)

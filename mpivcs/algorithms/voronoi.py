@@ -6,13 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpivcs.algorithms.allocation import adaptive_dims, fixed_dims
-from mpivcs.algorithms.projection import subtraction_is_safe
-from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE, Sketch, leading_directions
+from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE, Sketch
+from mpivcs.linalg import (
+    double,
+    energies,
+    epsilon,
+    join_factors,
+    leading_directions,
+    subtraction_is_safe,
+)
 from mpivcs.matrix.layout import COLUMNS
-from mpivcs.matrix.passes import energies
-from mpivcs.parallel.ownership import pieces
-from mpivcs.parallel.qr import double, epsilon, join_factors
-from mpivcs.parallel.threads import in_threads
+from mpivcs.ranges import pieces
+from mpivcs.runtime.threads import in_threads
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import sys
 from typing import Any
 
 from mpivcs.errors import InputError
-from mpivcs.parallel import launch, resources
+from mpivcs.runtime import launch, resources
 from mpivcs.version import __version__
 
 Report = dict[str, Any]

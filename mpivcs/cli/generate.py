@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from mpivcs.errors import InputError
 
 if TYPE_CHECKING:
-    from mpivcs.algorithms.synthetic import SyntheticMatrix
+    from mpivcs.datasets.synthetic import SyntheticMatrix
     from mpivcs.parallel.team import Team
 
 _DESCRIPTION = """\
@@ -58,7 +58,7 @@ def register(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.cli.progress import show_progress
-    from mpivcs.results.generated import write_generated
+    from mpivcs.datasets.writing import write_generated
 
     with team.agree():
         matrix = _matrix(arguments)
@@ -79,7 +79,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 
 
 def _matrix(arguments: argparse.Namespace) -> "SyntheticMatrix":
-    from mpivcs.algorithms import synthetic
+    from mpivcs.datasets import synthetic
 
     _check(arguments)
     kind = {

@@ -13,9 +13,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from mpivcs.cli import doctor, generate, inspect, plot, reconstruct, select
-from mpivcs.errors import InputError, Interrupted, MpivcsWarning, suggestion
-from mpivcs.parallel import launch
-from mpivcs.parallel.signals import STOP_SIGNALS, catch_stop_signals
+from mpivcs.errors import InputError, Interrupted, MpivcsWarning, naming_flags, suggestion
+from mpivcs.runtime import launch
+from mpivcs.runtime.signals import STOP_SIGNALS, catch_stop_signals
 from mpivcs.version import __version__
 
 BAD_INPUT, STOPPED, FAILED = 2, 75, 1
@@ -48,6 +48,7 @@ class _Parser(argparse.ArgumentParser):
         return arguments, unknown
 
 
+@naming_flags()
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = _parse(argv)

@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 
 def _plot(arguments: argparse.Namespace) -> None:
     from mpivcs.io.outputs import check_output
-    from mpivcs.results.figure.page import picture_format, save_figure
+    from mpivcs.plot.page import picture_format, save_figure
     from mpivcs.results.storage import load
 
     picture_format(arguments.output)

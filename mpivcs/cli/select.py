@@ -104,7 +104,7 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.cli.progress import show_progress
     from mpivcs.pipeline import steps
-    from mpivcs.results.storage import save
+    from mpivcs.results.saving import save
     from mpivcs.results.summary import summary_json, summary_text
     from mpivcs.results.table import write_csv
 

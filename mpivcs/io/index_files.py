@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError
+from mpivcs.grid.coordinates import Grid
 from mpivcs.io.index_text import is_inline_list, parse_inline, parse_table
 from mpivcs.io.inputs.choice import choose_variable
 from mpivcs.io.inputs.companions import read_on_side, require_same_coordinates
@@ -14,7 +15,6 @@ from mpivcs.io.inputs.coordinates import is_implausible
 from mpivcs.io.inputs.field import read_decoded
 from mpivcs.io.inputs.formats import examining, is_container, reporting_damage
 from mpivcs.io.inputs.oriented import OrientedSource
-from mpivcs.matrix.grid import Grid
 from mpivcs.matrix.source import Source
 
 _FORMS = "Give indices such as 3,17,20-25, a file, FILE:VARIABLE or a mask variable of the input."

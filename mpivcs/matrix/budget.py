@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from operator import attrgetter
 
 from mpivcs.errors import InputError
-from mpivcs.parallel.resources import format_size
 from mpivcs.parallel.team import on_all_ranks
+from mpivcs.runtime.resources import format_size
 
 # A stripe exists as read, as sent, as received, as prepared and as a residual.
 STRIPE_COPIES = 5

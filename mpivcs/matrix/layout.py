@@ -5,8 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from mpivcs.parallel.ownership import block, even_edges, extent, relative
 from mpivcs.parallel.team import Team
+from mpivcs.ranges import block, even_edges, extent, relative
 
 ROWS, COLUMNS = 0, 1
 T = TypeVar("T")

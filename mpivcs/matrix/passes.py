@@ -9,15 +9,10 @@ import numpy as np
 
 from mpivcs.matrix.budget import STRIPE_BYTES
 from mpivcs.matrix.journal import Arrays, Journal
-from mpivcs.matrix.layout import ROWS, Layout, Side
+from mpivcs.matrix.layout import Layout, Side
 from mpivcs.matrix.reader import NONE_DONE, Reader, Stripe
-from mpivcs.matrix.source import is_sparse
 from mpivcs.parallel.monitor import Monitor
-from mpivcs.parallel.ownership import pieces
-from mpivcs.parallel.threads import in_threads, thread_count
-
-_TERMS_IN_SINGLE = 512  # Longer sums of similar float32 terms drift.
-_WORTH_THREADS = 1 << 22
+from mpivcs.runtime.threads import thread_count
 
 
 class Pass(ABC):
@@ -107,24 +102,3 @@ class Runner:
             self.journal.stop_if_asked()
 
         self.reader.load(after_stripe)
-
-
-def dense(values: Any) -> np.ndarray:
-    return values.toarray() if is_sparse(values) else values
-
-
-def energies(values: Any, axis: int = ROWS) -> np.ndarray:
-    """Sums of squared magnitudes along an axis, in float64: by default, of each column."""
-    if is_sparse(values):
-        magnitudes = abs(values).astype(float)
-        return np.asarray(magnitudes.multiply(magnitudes).sum(axis)).ravel()
-    if values.dtype.kind == "c":
-        return energies(values.real, axis) + energies(values.imag, axis)
-    values = values if axis == ROWS else values.T
-    blocks = [values[rows] for rows in pieces(len(values), _TERMS_IN_SINGLE)]
-    each = in_threads if values.size > _WORTH_THREADS else map
-    return sum(each(_sum_squares, blocks), np.zeros(values.shape[1]))
-
-
-def _sum_squares(block: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->j", block, block)

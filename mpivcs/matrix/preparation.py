@@ -8,9 +8,8 @@ import numpy as np
 import scipy  # Loads scipy.sparse on first use.
 
 from mpivcs.errors import warn
+from mpivcs.linalg import dense, is_sparse
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
-from mpivcs.matrix.passes import dense
-from mpivcs.matrix.source import is_sparse
 from mpivcs.matrix.survey import Survey
 from mpivcs.parallel.search import NOWHERE
 from mpivcs.parallel.team import refusal

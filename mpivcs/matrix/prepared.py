@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.linalg import dense, double, energies, multiply
 from mpivcs.matrix.journal import Arrays, Journal
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
-from mpivcs.matrix.passes import Pass, Runner, dense, energies
+from mpivcs.matrix.passes import Pass, Runner
 from mpivcs.matrix.preparation import Preparation
 from mpivcs.matrix.reader import Reader, Stripe
 from mpivcs.matrix.survey import Sample, Survey
 from mpivcs.parallel.monitor import Monitor
-from mpivcs.parallel.ownership import within
-from mpivcs.parallel.qr import double
-from mpivcs.parallel.threads import multiply
+from mpivcs.ranges import within
 
 
 @dataclass(eq=False)

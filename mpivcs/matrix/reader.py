@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.linalg import is_sparse
 from mpivcs.matrix.budget import STRIPE_BYTES, STRIPE_COPIES, Demand
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
-from mpivcs.matrix.source import Source, is_sparse
+from mpivcs.matrix.source import Source
 from mpivcs.matrix.tiling import NOTHING, deal_stripe, largest_cell, spans_on_cuts, without
-from mpivcs.parallel.ownership import block, extent, overlap, pieces, relative
+from mpivcs.ranges import block, extent, overlap, pieces, relative
 
 _LONGEST_VIEW = 16384
 _LONGEST_READ = 1 << 30  # No signal is answered during a read.

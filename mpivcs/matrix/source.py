@@ -1,6 +1,5 @@
 """The contract between the inputs and the distributed matrix."""
 
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError
-from mpivcs.matrix.grid import Grid
+from mpivcs.grid.coordinates import Grid
 from mpivcs.parallel.team import Team
 
 
@@ -24,11 +23,6 @@ class Description:
     attrs: dict[str, Any] = field(default_factory=dict)  # units, long_name, standard_name
     paths: tuple[str, ...] = ()
     transposed: bool = False
-
-
-def is_sparse(values: Any) -> bool:
-    """Without importing scipy.sparse, which takes longer than a small run."""
-    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(values)
 
 
 class Source(ABC):

@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.linalg import dense, double, energies, is_sparse
 from mpivcs.matrix.budget import STRIPE_BYTES
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side, ordered
-from mpivcs.matrix.passes import Pass, Runner, dense, energies
+from mpivcs.matrix.passes import Pass, Runner
 from mpivcs.matrix.reader import Stripe
-from mpivcs.matrix.source import is_sparse
-from mpivcs.parallel.ownership import even_edges, pieces
-from mpivcs.parallel.qr import double
 from mpivcs.parallel.streams import generator
-from mpivcs.parallel.threads import in_threads
+from mpivcs.ranges import even_edges, pieces
+from mpivcs.runtime.threads import in_threads
 
 _SMALLEST_TRUSTED_ENERGY = 1e-20  # Below this, float32 squares may have underflowed.
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mpivcs.parallel.ownership import even_edges, extent, overlap, pieces
+from mpivcs.ranges import even_edges, extent, overlap, pieces
 
 NOTHING = slice(0, 0)
 

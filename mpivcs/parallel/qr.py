@@ -8,24 +8,13 @@ from functools import partial, reduce
 
 import numpy as np
 
-from mpivcs.parallel.ownership import pieces
+from mpivcs.linalg import adjoint, double, safe_cholesky
 from mpivcs.parallel.team import Team
-from mpivcs.parallel.threads import in_threads, small_algebra
+from mpivcs.ranges import pieces
+from mpivcs.runtime.threads import in_threads, small_algebra
 
 _ROWS_AT_ONCE = 8192
 _ONE_ROUND_SUFFICES = 3.0  # Below this condition number, Cholesky QR is orthonormal at once.
-
-
-def adjoint(matrix: np.ndarray) -> np.ndarray:
-    return matrix.conj().T
-
-
-def double(dtype: np.dtype) -> np.dtype:
-    return np.promote_types(dtype, np.float64)
-
-
-def epsilon(dtype: np.dtype) -> float:
-    return float(np.finfo(dtype).eps)
 
 
 def orthonormalize(team: Team, thin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +25,7 @@ def orthonormalize(team: Team, thin: np.ndarray) -> tuple[np.ndarray, np.ndarray
     with small_algebra(thin.shape[1]):
         triangle = np.eye(thin.shape[1])
         for _ in range(2):
-            safe = team.on_root(partial(_safe_cholesky, team.sum(_gram(thin))))
+            safe = team.on_root(partial(safe_cholesky, team.sum(_gram(thin))))
             if safe is None:
                 basis, last = _householder_tsqr(team, thin)
                 return basis, last @ triangle
@@ -46,56 +35,6 @@ def orthonormalize(team: Team, thin: np.ndarray) -> tuple[np.ndarray, np.ndarray
             if condition < _ONE_ROUND_SUFFICES:
                 break
         return thin, triangle
-
-
-def compress(rows: np.ndarray) -> np.ndarray:
-    """Local. A factor F in double, no taller than wide, with FᴴF = rowsᴴ rows."""
-    wide = double(rows.dtype)
-    if len(rows) <= rows.shape[1]:
-        return rows.astype(wide)
-    safe = _safe_cholesky(adjoint(rows) @ rows)
-    if safe is not None:
-        return safe[0]
-    if rows.dtype != wide:
-        return compress(rows.astype(wide))
-    return np.asarray(np.linalg.qr(rows, mode="r"))
-
-
-def join_factors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The factor of two groups of rows, from theirs."""
-    if not len(first) or not len(second):
-        return first if len(first) else second
-    return compress(np.vstack([first, second]))
-
-
-def _safe_cholesky(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
-    """R, its inverse and about its condition number; None if half the digits would be lost."""
-    limit = epsilon(gram.dtype) ** -0.25
-    # Cholesky is blind to the columns' scales, so those do not count against it.
-    norms = np.sqrt(gram.diagonal().real.astype(float))
-    if not norms.size or not norms.min() > np.finfo(gram.dtype).tiny ** 0.4:
-        return None
-    try:
-        factor = adjoint(np.linalg.cholesky(gram / np.outer(norms, norms)))
-    except np.linalg.LinAlgError:
-        return None
-    if factor.diagonal().real.min() < 1 / limit:
-        return None
-    inverse = invert_triangle(factor)
-    condition = float(np.linalg.norm(inverse, axis=1).max())
-    return (factor * norms, inverse / norms[:, None], condition) if condition < limit else None
-
-
-def invert_triangle(upper: np.ndarray) -> np.ndarray:
-    """By halves: a sixth of the work of NumPy's inverse. SciPy's would bring a second BLAS."""
-    half = len(upper) // 2
-    if half < 16:
-        return np.linalg.inv(upper)
-    inverse = np.zeros_like(upper)
-    inverse[:half, :half] = invert_triangle(upper[:half, :half])
-    inverse[half:, half:] = invert_triangle(upper[half:, half:])
-    inverse[:half, half:] = -inverse[:half, :half] @ upper[:half, half:] @ inverse[half:, half:]
-    return inverse
 
 
 def _blocks_of(thin: np.ndarray) -> list[np.ndarray]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpivcs.parallel.ownership import overlap, relative
+from mpivcs.ranges import overlap, relative
 
 _VALUES_PER_PAGE = 1 << 14
 

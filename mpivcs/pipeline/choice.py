@@ -19,9 +19,9 @@ from mpivcs.errors import InputError
 from mpivcs.matrix.journal import Arrays
 from mpivcs.matrix.layout import Side
 from mpivcs.parallel.team import on_all_ranks
-from mpivcs.parallel.threads import small_algebra
 from mpivcs.pipeline.constraints import Constraints
 from mpivcs.pipeline.job import Job
+from mpivcs.runtime.threads import small_algebra
 
 
 @dataclass(frozen=True, eq=False)

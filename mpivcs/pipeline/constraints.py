@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError
-from mpivcs.matrix.grid import Grid
+from mpivcs.grid.coordinates import Grid
+from mpivcs.grid.labelled import flatten, lies_on
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.search import locate
 from mpivcs.parallel.team import on_all_ranks
-from mpivcs.pipeline.aligning import flatten, lies_on
 from mpivcs.pipeline.options import Options
 
 

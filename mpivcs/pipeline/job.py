@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mpivcs.linalg import double, is_sparse
 from mpivcs.matrix.budget import Demand
 from mpivcs.matrix.journal import Journal
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, long_axis_of
@@ -11,17 +12,16 @@ from mpivcs.matrix.passes import Runner
 from mpivcs.matrix.preparation import Preparation, plan_preparation
 from mpivcs.matrix.prepared import PreparedMatrix
 from mpivcs.matrix.reader import Reader, own_part
-from mpivcs.matrix.source import Source, is_sparse
+from mpivcs.matrix.source import Source
 from mpivcs.matrix.survey import Sample, take_survey
 from mpivcs.matrix.tiling import edges_on_cuts
 from mpivcs.parallel.monitor import Monitor
-from mpivcs.parallel.ownership import even_edges
-from mpivcs.parallel.qr import double
-from mpivcs.parallel.resources import format_size, memory_per_rank
 from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import Team, refusal
 from mpivcs.pipeline.constraints import Constraints, read_constraints
 from mpivcs.pipeline.options import Options
+from mpivcs.ranges import even_edges
+from mpivcs.runtime.resources import format_size, memory_per_rank
 
 FIRST_GUESS = 32  # The r that a search for max_error makes room for at first.
 SMALL_MATRIX = 1 << 22  # Values.

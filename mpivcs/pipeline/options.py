@@ -9,8 +9,8 @@ from typing import Any
 
 from mpivcs import names
 from mpivcs.errors import InputError, suggestion
-from mpivcs.parallel.resources import parse_size
 from mpivcs.pipeline.presets import PRESETS, Preset
+from mpivcs.runtime.resources import parse_size
 
 _PER_COLUMN = ("init", "weights", "keep", "candidates")  # May be arrays, and differ by rank.
 _OF_THE_MACHINE = ("memory", "checkpoint", "checkpoint_interval", "io")  # Never change the result.

@@ -9,9 +9,9 @@ import numpy as np
 from mpivcs.io.checkpoint import Checkpoint
 from mpivcs.matrix.journal import Journal
 from mpivcs.matrix.layout import Side
-from mpivcs.parallel.ownership import pieces
-from mpivcs.parallel.signals import catch_stop_signals
 from mpivcs.pipeline.job import Job
+from mpivcs.ranges import pieces
+from mpivcs.runtime.signals import catch_stop_signals
 
 _VALUES_AT_ONCE = 1 << 20
 

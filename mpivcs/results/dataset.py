@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from mpivcs.errors import InputError, import_extra
-from mpivcs.io.outputs import Variable
+from mpivcs.io.outputs import WholeArray
 from mpivcs.results.layout import arrays_of, lay_out
 from mpivcs.results.reconstruction import is_whole
 
@@ -22,7 +22,7 @@ def to_xarray(result: "Selection") -> Any:
     contents, arrays = lay_out(result), arrays_of(result)
     variables = {}
     for name, variable in contents.variables.items():
-        values = variable.values if isinstance(variable, Variable) else arrays[name]
+        values = variable.values if isinstance(variable, WholeArray) else arrays[name]
         shape = contents.shape(variable.dims)
         variables[name] = (variable.dims, values.reshape(shape), variable.attrs)
     return xarray.decode_cf(xarray.Dataset(variables, attrs=contents.attrs))

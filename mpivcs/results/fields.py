@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from mpivcs.errors import InputError
-from mpivcs.io.outputs import Contents, Streamed, StrPath, create_netcdf
-from mpivcs.io.outputs.grids import (
+from mpivcs.io.outputs import Contents, StreamedArray, StrPath, create_netcdf
+from mpivcs.io.outputs.placement import (
     coordinates_attribute,
     free_name,
     place_grid,
@@ -99,7 +99,7 @@ def _lay_out(result: Selection, source: Source) -> tuple[Contents, str]:
     }
     if dtype.kind == "f":
         attrs["_FillValue"] = dtype.type(np.nan)
-    contents.variables[name] = Streamed(row_grid.dims, column_grid.dims, dtype, attrs)
+    contents.variables[name] = StreamedArray(row_grid.dims, column_grid.dims, dtype, attrs)
     contents.attrs |= {"inputs": to_json(new.paths), "columns": to_json(result.columns)}
     return contents, name
 

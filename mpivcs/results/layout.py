@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpivcs.io.outputs import Contents, Streamed
-from mpivcs.io.outputs.grids import PlacedGrid, coordinates_attribute, place_grid, place_points
+from mpivcs.io.outputs import Contents, StreamedArray
+from mpivcs.io.outputs.placement import PlacedGrid, coordinates_attribute, place_grid, place_points
 from mpivcs.version import __version__
 
 if TYPE_CHECKING:
@@ -166,7 +166,7 @@ def _axes(
 
 def _variable(
     name: str, array: np.ndarray, axes: Mapping[str, _Axis], contents: Contents
-) -> Streamed:
+) -> StreamedArray:
     field = FIELDS[name]
     sides = [axes.get(dim, _Axis((dim,), [])) for dim in field.dims]
     for dim, length in zip(field.dims, array.shape, strict=True):
@@ -175,7 +175,7 @@ def _variable(
     coordinates = [coordinate for side in sides for coordinate in side.coordinates]
     attrs = {"long_name": field.long_name, **coordinates_attribute(coordinates)}
     row_dims = sides[0].dims if len(sides) == 2 else ()
-    return Streamed(row_dims, sides[-1].dims, stored_type(array.dtype), attrs)
+    return StreamedArray(row_dims, sides[-1].dims, stored_type(array.dtype), attrs)
 
 
 def _record_attributes(result: "Selection") -> dict[str, Any]:

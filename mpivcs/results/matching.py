@@ -3,10 +3,10 @@
 import numpy as np
 
 from mpivcs.errors import InputError, warn
-from mpivcs.io.dates import format_dates
-from mpivcs.io.inputs.geography import is_latitude, is_longitude
+from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.dates import format_dates
+from mpivcs.grid.positions import is_latitude, is_longitude
 from mpivcs.io.inputs.series import plain_units
-from mpivcs.matrix.grid import Coordinate, Grid
 from mpivcs.matrix.source import Source
 from mpivcs.results.selection import Selection
 

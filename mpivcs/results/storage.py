@@ -7,8 +7,8 @@ import numpy as np
 
 from mpivcs.errors import InputError
 from mpivcs.io.outputs import StrPath
-from mpivcs.io.outputs.grids import read_grid
-from mpivcs.io.outputs.reading import Stored, begins_as_hdf5, open_stored
+from mpivcs.io.outputs.own_files import OwnFile, begins_as_hdf5, open_own_file
+from mpivcs.io.outputs.placement import read_grid
 from mpivcs.matrix.source import Description
 from mpivcs.results import layout
 from mpivcs.results.saving import save
@@ -25,7 +25,7 @@ _DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowEr
 def is_result(path: StrPath) -> bool:
     """Whether `path` says that it was written by `select` or `cur`. Never raises."""
     try:
-        with open_stored(path) as stored:
+        with open_own_file(path) as stored:
             return stored.attrs().get(layout.CONTENT_ATTRIBUTE) in _RECORDS
     except _DAMAGE:
         return False
@@ -40,7 +40,7 @@ def load(path: StrPath) -> Selection:
     if not is_hdf5:
         raise _not_a_result(path)
     try:
-        with open_stored(path) as stored:
+        with open_own_file(path) as stored:
             return _read(stored, _record_type(stored.attrs(), path))
     except InputError:
         raise
@@ -67,7 +67,7 @@ def _record_type(attrs: dict[str, Any], path: StrPath) -> type[Selection]:
     return _RECORDS[attrs[layout.CONTENT_ATTRIBUTE]]
 
 
-def _read(stored: Stored, record: type[Selection]) -> Selection:
+def _read(stored: OwnFile, record: type[Selection]) -> Selection:
     attrs = stored.attrs()
     absent = () if record is CUR else layout.CUR_ONLY
     checksums = json.loads(attrs["checksums"])
@@ -89,7 +89,7 @@ def _read(stored: Stored, record: type[Selection]) -> Selection:
     )
 
 
-def _array(stored: Stored, name: str, expected_checksum: int) -> np.ndarray:
+def _array(stored: OwnFile, name: str, expected_checksum: int) -> np.ndarray:
     values = stored.values(name)
     if len(layout.FIELDS[name].dims) == 1:
         values = values.reshape(-1)
@@ -98,7 +98,7 @@ def _array(stored: Stored, name: str, expected_checksum: int) -> np.ndarray:
     return values.astype(np.int64) if name == "labels" else values
 
 
-def _description(stored: Stored, attrs: dict[str, Any]) -> Description:
+def _description(stored: OwnFile, attrs: dict[str, Any]) -> Description:
     described = json.loads(attrs["description"])
     return Description(
         row_grid=read_grid(stored, described["row_grid"]),

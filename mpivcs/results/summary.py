@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpivcs.matrix.grid import Grid
+from mpivcs.grid.coordinates import Grid
 from mpivcs.results.layout import NUMBERS, to_json
 from mpivcs.results.table import locations
 

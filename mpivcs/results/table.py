@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mpivcs.errors import InputError
-from mpivcs.io.dates import format_dates
+from mpivcs.grid.coordinates import Grid
+from mpivcs.grid.dates import format_dates
 from mpivcs.io.outputs import StrPath, write_bytes
-from mpivcs.matrix.grid import Grid
-from mpivcs.parallel.ownership import within
 from mpivcs.parallel.team import Team
+from mpivcs.ranges import within
 
 if TYPE_CHECKING:
     from mpivcs.results.selection import Selection

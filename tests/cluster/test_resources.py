@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpivcs.errors import InputError
-from mpivcs.parallel import cgroups
-from mpivcs.parallel.launch import THREAD_VARIABLES
-from mpivcs.parallel.resources import format_size, parse_size
+from mpivcs.runtime import cgroups
+from mpivcs.runtime.launch import THREAD_VARIABLES
+from mpivcs.runtime.resources import format_size, parse_size
 from tests.launch import run_python
 
 MIB = 1 << 20
@@ -21,7 +21,7 @@ UNSET = dict.fromkeys(
 )
 REPORT = """
 import json, os, resource, sys
-from mpivcs.parallel import launch, resources
+from mpivcs.runtime import launch, resources
 {setup}
 world = launch.start_world()
 found = dict(
@@ -126,7 +126,7 @@ def test_a_system_without_control_groups_has_no_limits(tmp_path):
 
 def test_one_process_measures_its_memory_without_mpi_or_numpy():
     code = (
-        "import sys; from mpivcs.parallel import launch, resources as r\n"
+        "import sys; from mpivcs.runtime import launch, resources as r\n"
         "before = r.resident_bytes(); held = b'x' * (64 << 20)\n"
         "print(r.resident_bytes() - before, r.memory_per_rank(None), *sys.modules)"
     )

@@ -10,8 +10,8 @@ import sys
 
 from mpivcs.cli import main, progress
 from mpivcs.io.outputs import netcdf
-from mpivcs.parallel.launch import launcher_rank
 from mpivcs.parallel.monitor import Monitor
+from mpivcs.runtime.launch import launcher_rank
 
 fault, step, rank, tick = sys.argv[1], sys.argv[2], int(sys.argv[3]), int(sys.argv[4])
 

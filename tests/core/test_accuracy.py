@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 
 import mpivcs
-from mpivcs.algorithms.synthetic import PlantedSubspaces
+from mpivcs.datasets.synthetic import PlantedSubspaces
 from tests.literal import exact_deim, true_error
 from tests.matrices import fast_decay, slow_decay
 

@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 from mpivcs.errors import InputError
-from mpivcs.io.dates import format_dates
+from mpivcs.grid.dates import format_dates
 from mpivcs.io.inputs import as_source, open_matrix
 from tests.inputs.files import assert_reads, ramp, reference, write_weather
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mpivcs.io.dates import format_dates, is_time
+from mpivcs.grid.dates import format_dates, is_time
 
 DAYS = "days since 2000-01-01"
 

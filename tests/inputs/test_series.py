@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from mpivcs.errors import InputError, MpivcsWarning
-from mpivcs.io.dates import format_dates
+from mpivcs.grid.dates import format_dates
 from mpivcs.io.inputs import open_matrix
 from mpivcs.parallel.team import Team
 from tests.inputs.files import (

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from mpivcs.errors import InputError
+from mpivcs.linalg import compress
 from mpivcs.parallel import search, streams
-from mpivcs.parallel.qr import compress, orthonormalize
+from mpivcs.parallel.qr import orthonormalize
 from tests.matrices import fast_decay, slow_decay, with_spectrum
 
 pytestmark = pytest.mark.mpi

@@ -2,9 +2,9 @@ import pytest
 
 from mpivcs.io.inputs import as_source
 from mpivcs.parallel.monitor import Monitor
-from mpivcs.parallel.ownership import own_block
 from mpivcs.pipeline.options import check_options
 from mpivcs.pipeline.steps import run
+from mpivcs.ranges import own_block
 from tests.matrices import slow_decay
 
 

@@ -11,10 +11,11 @@ import pytest
 from mpi4py import MPI
 
 from mpivcs.errors import InputError
-from mpivcs.io.outputs import Contents, Streamed, create_netcdf
-from mpivcs.matrix.grid import Grid
+from mpivcs.grid.coordinates import Grid
+from mpivcs.io.outputs import Contents, StreamedArray, create_netcdf
 from mpivcs.parallel.team import Team, raised_on_all
-from mpivcs.results.storage import load, save
+from mpivcs.results.saving import save
+from mpivcs.results.storage import load
 from tests.outputs.records import TIME, assert_same, record, share
 
 team = Team(MPI.COMM_WORLD)
@@ -33,7 +34,7 @@ def shares_make_the_whole(mode):
 
 def write_ranks(path, mode, width):
     """Each rank writes its number into `width` columns."""
-    variable = Streamed(("y",), ("x",), np.dtype(np.float32))
+    variable = StreamedArray(("y",), ("x",), np.dtype(np.float32))
     contents = Contents({"y": 3, "x": width * team.size}, {"v": variable})
     with create_netcdf(path, contents, team, overwrite=True, mode=mode) as output:
         assert output.mode == mode

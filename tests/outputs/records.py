@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from mpivcs.matrix.grid import Coordinate, Grid
+from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.matrix.source import Description
-from mpivcs.parallel.ownership import own_block
+from mpivcs.ranges import own_block
 from mpivcs.results.selection import CUR, Selection
 
 NORTH = {"units": "degrees_north", "axis": "Y", "actual_range": np.float32([-30, 30])}

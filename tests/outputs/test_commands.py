@@ -7,7 +7,7 @@ import pytest
 import xarray
 
 import mpivcs
-from mpivcs.algorithms.synthetic import PlantedSubspaces, WeatherField
+from mpivcs.datasets.synthetic import PlantedSubspaces, WeatherField
 from tests.launch import run_mpivcs
 from tests.outputs.records import record
 

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 import pytest
 
-from mpivcs.matrix.grid import Coordinate, Grid
-from mpivcs.results.figure.geography import find_plane
-from mpivcs.results.figure.page import draw, save_figure
-from mpivcs.results.figure.style import DROPPED, rms_errors, set_colours
+from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.plot.page import draw, save_figure
+from mpivcs.plot.raster import find_plane
+from mpivcs.plot.style import DROPPED, rms_errors, set_colours
 from tests.outputs.records import EAST, MAP, NORTH, TIME, data, record
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mpivcs.errors import InputError, MpivcsWarning
-from mpivcs.matrix.grid import Coordinate, Grid
+from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.results.summary import summary_json, summary_text
 from tests.outputs.records import MAP, TIME, data, record, share
 

@@ -14,7 +14,7 @@ import pytest
 import xarray
 
 from mpivcs.errors import InputError
-from mpivcs.matrix.grid import Coordinate, Grid
+from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.results.storage import is_result, load
 from tests.outputs.records import MAP, TIME, assert_same, record, share
 

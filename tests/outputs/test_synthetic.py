@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.fft
 
-from mpivcs.algorithms.synthetic import PlantedSubspaces, SparseNonNegative, WeatherField
+from mpivcs.datasets.synthetic import PlantedSubspaces, SparseNonNegative, WeatherField
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 from mpivcs.errors import InputError
-from mpivcs.io.outputs import Contents, Streamed, check_output, create_netcdf, write_bytes
+from mpivcs.io.outputs import Contents, StreamedArray, check_output, create_netcdf, write_bytes
 from mpivcs.parallel.team import Team
-from mpivcs.results.storage import is_result, load, save
+from mpivcs.results.saving import save
+from mpivcs.results.storage import is_result, load
 from tests.launch import run_python
 from tests.outputs.records import assert_same, record
 
@@ -21,7 +22,7 @@ ROOT = Path(__file__).parents[2]
 
 def test_rectangles_may_begin_and_end_anywhere_on_the_grids(tmp_path):
     matrix = np.arange(6.0 * 24).reshape(6, 24)
-    variable = Streamed(("a", "b"), ("c", "d", "e", "f"), matrix.dtype)
+    variable = StreamedArray(("a", "b"), ("c", "d", "e", "f"), matrix.dtype)
     contents = Contents(dict(zip("abcdef", (2, 3, 2, 3, 1, 4), strict=True)), {"v": variable})
     with create_netcdf(tmp_path / "out.nc", contents, Team()) as output:
         for top, bottom in pairwise([0, 1, 5, 6]):
@@ -69,7 +70,7 @@ def test_a_link_is_followed(tmp_path):
 def test_an_unfinished_file_is_no_result_and_replaces_nothing(tmp_path):
     path = tmp_path / "out.nc"
     path.write_text("old")
-    contents = Contents({"x": 2}, {"v": Streamed((), ("x",), np.dtype(float))})
+    contents = Contents({"x": 2}, {"v": StreamedArray((), ("x",), np.dtype(float))})
     contents.attrs["mpivcs_content"] = "selection"
     with pytest.raises(KeyboardInterrupt), create_netcdf(path, contents, Team(), overwrite=True):
         (draft,) = tmp_path.glob("*.partial")

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError, suggestion
-from mpivcs.io.dates import has_epoch, is_marked_as_time, is_time
+from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.dates import has_epoch, is_marked_as_time, is_time
 from mpivcs.io.inputs.boxes import Flattening
 from mpivcs.io.inputs.container import Container, Variable, format_dims
 from mpivcs.io.inputs.coordinates import (
@@ -19,7 +20,6 @@ from mpivcs.io.inputs.coordinates import (
     read_if_steady,
 )
 from mpivcs.io.inputs.field import Field
-from mpivcs.matrix.grid import Coordinate, Grid
 
 _ERA5_VERSIONS = ["1", "5"]  # The final reanalysis, and the early release that it replaces.
 

@@ -18,7 +18,8 @@ from mpivcs.io.inputs.opening import Rows, open_matrix
 from mpivcs.io.inputs.oriented import OrientedSource
 from mpivcs.io.inputs.sliced import is_data_array, wrap_data_array, wrap_sliced
 from mpivcs.io.inputs.sparse import SparseArraySource
-from mpivcs.matrix.source import Source, is_sparse
+from mpivcs.linalg import is_sparse
+from mpivcs.matrix.source import Source
 
 
 def as_source(

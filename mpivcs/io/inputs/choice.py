@@ -3,9 +3,9 @@
 import re
 
 from mpivcs.errors import InputError, suggestion
-from mpivcs.io.dates import has_epoch, is_time
+from mpivcs.grid.dates import has_epoch, is_time
+from mpivcs.grid.positions import is_latitude, is_longitude
 from mpivcs.io.inputs.container import Container, Variable
-from mpivcs.io.inputs.geography import is_latitude, is_longitude
 
 # The attributes by which CF and UGRID name other variables, and what that makes those.
 _REFERENCES = {

@@ -5,13 +5,12 @@ import math
 import numpy as np
 
 from mpivcs.errors import InputError
+from mpivcs.grid.coordinates import Grid, spread
 from mpivcs.io.inputs.choice import choose_variable, referenced
 from mpivcs.io.inputs.container import Container, Variable, format_dims
 from mpivcs.io.inputs.coordinates import dims_of, find_coordinates, read_coordinate
 from mpivcs.io.inputs.field import read_decoded
-from mpivcs.io.inputs.geography import spread
 from mpivcs.io.inputs.series import is_same_coordinate
-from mpivcs.matrix.grid import Grid
 
 
 def declared_areas(container: Container, variable: Variable) -> str | None:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.grid.coordinates import Coordinate
+from mpivcs.grid.positions import LATITUDE_NAMES, LONGITUDE_NAMES, is_latitude, is_longitude
 from mpivcs.io.inputs.boxes import Flattening
 from mpivcs.io.inputs.choice import referenced
 from mpivcs.io.inputs.container import Container, Variable, to_text
 from mpivcs.io.inputs.decoding import PACKING_ATTRIBUTES, RANGE_ATTRIBUTES, plan_decoding
 from mpivcs.io.inputs.field import Field, read_decoded, read_stored
-from mpivcs.io.inputs.geography import LATITUDE_NAMES, LONGITUDE_NAMES, is_latitude, is_longitude
-from mpivcs.matrix.grid import Coordinate
 
 # They describe the stored values, or name variables that do not come along.
 _LEFT_BEHIND = frozenset(

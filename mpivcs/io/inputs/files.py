@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError
+from mpivcs.grid.coordinates import Grid
 from mpivcs.io.inputs.boxes import shape_of
 from mpivcs.io.inputs.choice import find_variable
 from mpivcs.io.inputs.companions import declared_areas, read_on_side
@@ -19,7 +20,6 @@ from mpivcs.io.inputs.hdf5_arrays import CollectiveArray
 from mpivcs.io.inputs.oriented import OrientedSource
 from mpivcs.io.inputs.read_modes import collective_array, is_collective, obstacle_to_collective
 from mpivcs.io.inputs.series import Part, joined_rows
-from mpivcs.matrix.grid import Grid
 from mpivcs.parallel.team import Team
 
 

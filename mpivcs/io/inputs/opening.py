@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mpivcs.errors import InputError, warn
+from mpivcs.grid.coordinates import Grid
 from mpivcs.io.inputs.arrangement import arrange
 from mpivcs.io.inputs.choice import choose_variable
 from mpivcs.io.inputs.container import Container, Variable
@@ -14,9 +15,8 @@ from mpivcs.io.inputs.formats import detect, examining, find_files, stamp
 from mpivcs.io.inputs.hdf5 import Hdf5File
 from mpivcs.io.inputs.series import Part, common_columns, in_order
 from mpivcs.io.inputs.sparse import SparseFileSource
-from mpivcs.matrix.grid import Grid
 from mpivcs.matrix.source import Source
-from mpivcs.parallel.resources import format_size
+from mpivcs.runtime.resources import format_size
 
 StrPath = str | os.PathLike[str]
 Rows = str | int | Sequence[str | int] | None

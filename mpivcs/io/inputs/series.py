@@ -8,10 +8,10 @@ from itertools import pairwise
 import numpy as np
 
 from mpivcs.errors import InputError, warn
-from mpivcs.io.dates import convert_times, has_epoch, is_time
+from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.dates import convert_times, has_epoch, is_time
 from mpivcs.io.inputs.container import format_dims
 from mpivcs.io.inputs.field import Field
-from mpivcs.matrix.grid import Coordinate, Grid
 
 _SAME_UNITS = {"kelvin": "K", "Kelvin": "K", "degK": "K", "percent": "%"}
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.io.dates import encode_dates
+from mpivcs.grid.dates import encode_dates
 from mpivcs.io.inputs.boxes import Box, Shape
 from mpivcs.io.inputs.container import Container, StoredArray, Variable, dim_names
 from mpivcs.io.inputs.decoding import PACKING_ATTRIBUTES, RANGE_ATTRIBUTES, working_dtype

@@ -10,6 +10,7 @@ import numpy as np
 import scipy  # Loads scipy.sparse on first use.
 
 from mpivcs.errors import InputError
+from mpivcs.grid.coordinates import Grid
 from mpivcs.io.inputs.arrangement import parse_rows
 from mpivcs.io.inputs.container import Variable, dim_names
 from mpivcs.io.inputs.coordinates import is_implausible
@@ -18,7 +19,6 @@ from mpivcs.io.inputs.formats import detect, reporting_damage, stamp
 from mpivcs.io.inputs.npy import read_npy_header
 from mpivcs.io.inputs.oriented import OrientedSource
 from mpivcs.io.inputs.read_modes import is_collective
-from mpivcs.matrix.grid import Grid
 from mpivcs.parallel.team import Team
 
 _DIMS = dim_names(["", ""])

@@ -7,7 +7,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
-class Variable:
+class WholeArray:
     """A variable whose values rank 0 holds whole: numbers or text."""
 
     dims: tuple[str, ...]
@@ -16,7 +16,7 @@ class Variable:
 
 
 @dataclass(frozen=True, eq=False)
-class Streamed:
+class StreamedArray:
     """A variable that arrives in rectangles of a matrix; each side flattens some dimensions."""
 
     row_dims: tuple[str, ...]
@@ -38,7 +38,7 @@ class Contents:
     """The same on all ranks. `attrs` may be added to until the file is complete."""
 
     dims: dict[str, int] = field(default_factory=dict)
-    variables: dict[str, Variable | Streamed] = field(default_factory=dict)
+    variables: dict[str, WholeArray | StreamedArray] = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
 
     def shape(self, dims: tuple[str, ...]) -> tuple[int, ...]:

@@ -3,15 +3,20 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
+import h5netcdf
+import h5py
 import numpy as np
 
 from mpivcs.io.outputs import slabs
-from mpivcs.io.outputs.atomic import Draft, StrPath, check_output, explained
-from mpivcs.io.outputs.contents import Contents, Streamed
-from mpivcs.io.outputs.header import write_global_attributes, write_header
+from mpivcs.io.outputs.atomic import Draft, ShieldedFile, StrPath, check_output, explained
+from mpivcs.io.outputs.contents import Contents, StreamedArray, WholeArray
 from mpivcs.io.outputs.routes import Route, can_write_in_parallel, in_parallel, through_root
 from mpivcs.parallel.team import Team
+
+_LONGEST_CHAR_ATTRIBUTE = 32_000  # Well inside the 64 KiB of an HDF5 object header.
 
 
 @dataclass(frozen=True)
@@ -25,14 +30,14 @@ class Output:
     def write(self, name: str, values: np.ndarray, row: int = 0, column: int = 0) -> None:
         """Collective. Store this rank's rectangle, which may be empty, of a streamed variable."""
         variable = self._contents.variables[name]
-        assert isinstance(variable, Streamed)
+        assert isinstance(variable, StreamedArray)
         if variable.gzip_axis is None:
             shape = self._contents.shape
             sides = shape(variable.row_dims), shape(variable.column_dims)
             self._route(name, slabs.split(values, (row, column), sides))
         else:
             values, ndim = values.astype(variable.dtype, copy=False), len(variable.dims)
-            self._route(name, slabs.compress(values, (row, column), variable.gzip_axis, ndim))
+            self._route(name, slabs.gzip_chunks(values, (row, column), variable.gzip_axis, ndim))
 
 
 @contextmanager
@@ -76,6 +81,63 @@ def _complete(draft: Draft, contents: Contents, overwrite: bool) -> None:
 
 
 def _is_compressed(contents: Contents) -> bool:
-    """Ranks compress their own chunks, but placing chunks of unknown sizes is one rank's job."""
-    streamed = (item for item in contents.variables.values() if isinstance(item, Streamed))
+    """Ranks gzip_chunks their own chunks, but placing chunks of unknown sizes is one rank's job."""
+    streamed = (item for item in contents.variables.values() if isinstance(item, StreamedArray))
     return any(item.gzip_axis is not None for item in streamed)
+
+
+def write_header(path: Path, contents: Contents) -> None:
+    """Dimensions, whole variables, and a place for each streamed one."""
+    with ShieldedFile(path) as raw, h5netcdf.File(raw, "w") as file:
+        file.dimensions = contents.dims
+        for name, variable in contents.variables.items():
+            attrs = dict(variable.attrs)
+            storage = (
+                _whole(variable) if isinstance(variable, WholeArray) else _empty(variable, contents)
+            )
+            fill = attrs.pop("_FillValue", None)
+            _set(file.create_variable(name, variable.dims, fillvalue=fill, **storage), attrs)
+
+
+def write_global_attributes(path: Path, attrs: dict[str, Any]) -> None:
+    with ShieldedFile(path) as raw, h5netcdf.File(raw, "r+") as file:
+        _set(file, attrs)
+
+
+def _whole(variable: WholeArray) -> dict[str, Any]:
+    values = variable.values
+    if values.dtype.kind != "U":
+        return {"data": values}
+    text = np.array([_encodable(item) for item in values.flat], object).reshape(values.shape)
+    return {"data": text, "dtype": h5py.string_dtype()}
+
+
+def _empty(variable: StreamedArray, contents: Contents) -> dict[str, Any]:
+    if variable.gzip_axis is not None:
+        rows, columns = contents.shape(variable.row_dims), contents.shape(variable.column_dims)
+        chunks = (*rows, 1) if variable.gzip_axis else (1, *columns)
+        filters = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+        return {"dtype": variable.dtype, "chunks": chunks, **filters}
+    if 0 in contents.shape(variable.dims):
+        return {"dtype": variable.dtype}
+    # Placed now, so that writing it changes no metadata; not filled, or it would be written twice.
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    return {"dtype": variable.dtype, "dcpl": properties}
+
+
+def _set(owner: Any, attrs: dict[str, Any]) -> None:
+    for name, value in attrs.items():
+        owner.attrs[name] = _text_attribute(value) if isinstance(value, str) else value
+
+
+def _text_attribute(text: str) -> Any:
+    """NC_CHAR where possible, since ncview and Fortran programs read no NC_STRING."""
+    text = _encodable(text)
+    fits = text.isascii() and 0 < len(text) <= _LONGEST_CHAR_ATTRIBUTE
+    return np.bytes_(text) if fits else text
+
+
+def _encodable(text: str) -> str:
+    return text.encode(errors="replace").decode().replace("\0", "")

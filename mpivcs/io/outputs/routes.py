@@ -10,8 +10,7 @@ import h5py
 
 from mpivcs.errors import InputError
 from mpivcs.io.capabilities import has_mpio
-from mpivcs.io.outputs.atomic import Draft, explained
-from mpivcs.io.outputs.shielded import ShieldedFile
+from mpivcs.io.outputs.atomic import Draft, ShieldedFile, explained
 from mpivcs.io.outputs.slabs import NOTHING, Slab
 from mpivcs.parallel.team import Team, on_all_ranks, raised_on_all
 

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from mpivcs.io.inputs.boxes import Box, boxes_of, shape_of
-from mpivcs.parallel.ownership import pieces
+from mpivcs.ranges import pieces
 
 # Rank 0 holds three slabs at most, and every MPI-IO call stays far below 2 GiB.
 _SLAB_BYTES = 1 << 23
@@ -75,7 +75,7 @@ def split(
     return slabs
 
 
-def compress(values: np.ndarray, corner: tuple[int, int], axis: int, ndim: int) -> list[Chunks]:
+def gzip_chunks(values: np.ndarray, corner: tuple[int, int], axis: int, ndim: int) -> list[Chunks]:
     """One chunk for each row (axis 0) or column (axis 1) of a rectangle, in bounded batches."""
     lines, rest = np.moveaxis(values, axis, 0), (0,) * (ndim - 1)
     batches = []
@@ -88,4 +88,4 @@ def compress(values: np.ndarray, corner: tuple[int, int], axis: int, ndim: int) 
 
 def _deflate(line: np.ndarray) -> bytes:
     shuffled = np.ascontiguousarray(line).view(np.uint8).reshape(-1, line.itemsize).T
-    return zlib.compress(shuffled.tobytes(), 1)
+    return zlib.gzip_chunks(shuffled.tobytes(), 1)

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from mpivcs.errors import InputError
-from mpivcs.parallel import cgroups
-from mpivcs.parallel.cgroups import read_text
+from mpivcs.runtime import cgroups
+from mpivcs.runtime.cgroups import read_text
 
 T = TypeVar("T")
 

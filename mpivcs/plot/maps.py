@@ -4,16 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.matrix.grid import Grid
-from mpivcs.results.figure.geography import Plane
-from mpivcs.results.figure.style import (
-    DROPPED,
-    error_title,
-    literal,
-    mark_chosen,
-    rms_errors,
-    set_colours,
-)
+from mpivcs.grid.coordinates import Grid
+from mpivcs.plot.raster import Plane
+from mpivcs.plot.style import DROPPED, error_title, literal, mark_chosen, rms_errors, set_colours
 from mpivcs.results.selection import Selection
 from mpivcs.results.table import locations
 

@@ -25,7 +25,7 @@ BOOKKEEPING = frozenset(
 )
 
 
-class Stored:
+class OwnFile:
     """An open NetCDF-4 file. Values come as stored, except that text is always `str`."""
 
     def __init__(self, file: h5py.File) -> None:
@@ -46,10 +46,10 @@ class Stored:
 
 
 @contextmanager
-def open_stored(path: StrPath) -> Iterator[Stored]:
+def open_own_file(path: StrPath) -> Iterator[OwnFile]:
     """Raises OSError unless `path` is a readable HDF5 file. Takes no file lock."""
     with open(path, "rb") as raw, h5py.File(raw, "r") as file:
-        yield Stored(file)
+        yield OwnFile(file)
 
 
 def begins_as_hdf5(path: StrPath) -> bool:

@@ -6,11 +6,11 @@ from typing import Any
 
 from mpivcs.errors import InputError, import_extra
 from mpivcs.io.outputs import StrPath, write_bytes
-from mpivcs.results.figure import history
-from mpivcs.results.figure.geography import find_plane
-from mpivcs.results.figure.lines import draw_lines
-from mpivcs.results.figure.maps import draw_maps, height_over_width
-from mpivcs.results.figure.style import literal
+from mpivcs.plot import history
+from mpivcs.plot.lines import draw_lines
+from mpivcs.plot.maps import draw_maps, height_over_width
+from mpivcs.plot.raster import find_plane
+from mpivcs.plot.style import literal
 from mpivcs.results.selection import Selection
 from mpivcs.results.summary import headline
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from mpivcs.io.inputs.geography import is_latitude, is_longitude
-from mpivcs.matrix.grid import Coordinate, Grid
+from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.positions import is_latitude, is_longitude
 
 _PIXELS = 900  # Along a map's longer side.
 _MOST_DOTS = 3000  # More scattered points than this are drawn as a surface.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError
-from mpivcs.matrix.grid import Grid
+from mpivcs.grid.coordinates import Grid
 
 
 def lies_on(given: Any, grid: Grid) -> bool:

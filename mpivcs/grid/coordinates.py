@@ -39,3 +39,10 @@ class Grid:
             return np.broadcast_to(coordinate.values, np.shape(indices))
         position = dict(zip(self.dims, np.unravel_index(indices, self.shape), strict=True))
         return coordinate.values[tuple(position[dim] for dim in coordinate.dims)]
+
+
+def spread(grid: Grid, dims: tuple[str, ...], values: np.ndarray) -> np.ndarray:
+    """Values on some of a grid's dimensions, in any order, at each of its flat indices."""
+    values = values.transpose([dims.index(dim) for dim in grid.dims if dim in dims])
+    shape = [n if dim in dims else 1 for dim, n in zip(grid.dims, grid.shape, strict=True)]
+    return np.broadcast_to(values.reshape(shape), grid.shape).astype(np.float64, "C").ravel()

@@ -4,17 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.io.dates import format_dates, is_time
-from mpivcs.matrix.grid import Grid
-from mpivcs.results.figure.geography import axis_values
-from mpivcs.results.figure.style import (
-    LINE,
-    error_title,
-    literal,
-    mark_chosen,
-    rms_errors,
-    set_colours,
-)
+from mpivcs.grid.coordinates import Grid
+from mpivcs.grid.dates import format_dates, is_time
+from mpivcs.plot.raster import axis_values
+from mpivcs.plot.style import LINE, error_title, literal, mark_chosen, rms_errors, set_colours
 from mpivcs.results.selection import Selection
 
 _BINS = 1000

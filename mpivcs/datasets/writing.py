@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from mpivcs.algorithms.synthetic import PlantedSubspaces, SyntheticMatrix, WeatherField
-from mpivcs.io.outputs import Contents, Streamed, StrPath, Variable, create_netcdf
+from mpivcs.datasets.synthetic import PlantedSubspaces, SyntheticMatrix, WeatherField
+from mpivcs.io.outputs import Contents, StreamedArray, StrPath, WholeArray, create_netcdf
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
 from mpivcs.results.layout import identifying_attributes, to_json
@@ -55,16 +55,20 @@ def _lay_out(matrix: SyntheticMatrix, transposed: bool, gzip: bool) -> tuple[Con
         contents.dims = dict(zip(("row", "column"), matrix.shape, strict=True))
     if isinstance(matrix, PlantedSubspaces):
         labels = matrix.labels.astype(np.int32)
-        contents.variables["true_label"] = Variable(("column",), labels, {"long_name": "subspace"})
+        contents.variables["true_label"] = WholeArray(
+            ("column",), labels, {"long_name": "subspace"}
+        )
         attrs["coordinates"] = "true_label"  # As a coordinate, it is not mistaken for the data.
     dims = tuple(contents.dims)
     rows, columns = (dims[1:], dims[:1]) if transposed else (dims[:1], dims[1:])
     gzip_axis = int(transposed) if gzip else None
-    contents.variables[name] = Streamed(rows, columns, np.dtype(matrix.dtype), attrs, gzip_axis)
+    contents.variables[name] = StreamedArray(
+        rows, columns, np.dtype(matrix.dtype), attrs, gzip_axis
+    )
     return contents, name
 
 
-def _weather_axes(field: WeatherField) -> dict[str, Variable]:
+def _weather_axes(field: WeatherField) -> dict[str, WholeArray]:
     time = {"units": "hours since 2001-01-01 00:00:00", "calendar": "standard", "axis": "T"}
     north, east = {"units": "degrees_north", "axis": "Y"}, {"units": "degrees_east", "axis": "X"}
     axes = {
@@ -73,6 +77,6 @@ def _weather_axes(field: WeatherField) -> dict[str, Variable]:
         "lon": (np.linspace(0, 360, field.longitudes, endpoint=False), "longitude", east),
     }
     return {
-        name: Variable((name,), values, {"standard_name": standard_name, **attrs})
+        name: WholeArray((name,), values, {"standard_name": standard_name, **attrs})
         for name, (values, standard_name, attrs) in axes.items()
     }

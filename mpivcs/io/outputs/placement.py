@@ -9,9 +9,9 @@ from typing import Any
 import cftime
 import numpy as np
 
-from mpivcs.io.outputs.contents import Contents, Variable
-from mpivcs.io.outputs.reading import BOOKKEEPING, Stored
-from mpivcs.matrix.grid import Coordinate, Grid
+from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.io.outputs.contents import Contents, WholeArray
+from mpivcs.io.outputs.own_files import BOOKKEEPING, OwnFile
 
 # Marks an input's name or attribute that could not be used as it was.
 _ASIDE = "input_"
@@ -74,7 +74,7 @@ def place_grid(contents: Contents, grid: Grid, reserved: Collection[str]) -> Pla
         is_axis = coordinate.dims == (name,)
         names[name] = renamed[name] if is_axis else free_name(name, contents, reserved)
         values = _storable_values(coordinate.values)
-        contents.variables[names[name]] = Variable(
+        contents.variables[names[name]] = WholeArray(
             tuple(renamed[dim] for dim in coordinate.dims),
             values,
             _safe_attributes(coordinate.attrs, values),
@@ -92,11 +92,11 @@ def place_points(
         attrs.pop("axis", None)
         values = _storable_values(placed.grid.values_at(name, indices))
         names.append(free_name(f"chosen_{stored_name}", contents, reserved))
-        contents.variables[names[-1]] = Variable((dim,), values, attrs)
+        contents.variables[names[-1]] = WholeArray((dim,), values, attrs)
     return names
 
 
-def read_grid(stored: Stored, placement: dict[str, Any]) -> Grid:
+def read_grid(stored: OwnFile, placement: dict[str, Any]) -> Grid:
     """The inverse of `place_grid`, given `PlacedGrid.to_json`."""
     coords = {
         name: Coordinate(

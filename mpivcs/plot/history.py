@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.results.figure.style import LINE, set_colours
+from mpivcs.plot.style import LINE, set_colours
 from mpivcs.results.selection import Selection
 
 

@@ -12,18 +12,14 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
-
-from mpivcs.parallel.ownership import pieces
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 _LARGEST_SMALL_ORDER = 512
-_NARROWEST_PART, _WIDEST_PART = 256, 2048
 # BLAS's limit is the whole process's, so only one caller at a time may move it.
 _LIMIT_IS_MOVED = threading.Lock()
 _threads_taken = ContextVar("threads_taken", default=0)
@@ -61,31 +57,6 @@ def in_threads(work: Callable[[T], U], items: Iterable[T]) -> list[U]:
         futures = [pool.submit(copy_context().run, work_alone, item) for item in items]
         wait(futures)
         return [future.result() for future in futures]
-
-
-def multiply(left: Any, right: Any) -> np.ndarray:
-    """left @ right, for a large matrix and a thin one. Either may be sparse.
-
-    A few threads that each take a part, and never wait for each other, beat BLAS's own.
-    """
-    rows, columns = left.shape[0], right.shape[1]
-    count = thread_count()
-    is_dense = isinstance(left, np.ndarray) and isinstance(right, np.ndarray)
-    if is_dense and right.strides[0] < right.strides[1] and right.size > left.size:
-        return multiply(right.T, left.T).T  # BLAS is a sixth faster on the large one's rows.
-    if not is_dense or count < 2 or max(rows, columns) < count * _NARROWEST_PART:
-        return left @ right
-    parts = count * -(-max(rows, columns) // (count * _WIDEST_PART))
-    product = np.empty((rows, columns), np.result_type(left, right))
-
-    def fill(part: slice) -> None:
-        if rows > columns:
-            np.matmul(left[part], right, out=product[part])
-        else:
-            np.matmul(left, right[:, part], out=product[:, part])
-
-    in_threads(fill, pieces(max(rows, columns), -(-max(rows, columns) // parts)))
-    return product
 
 
 def thread_count() -> int:

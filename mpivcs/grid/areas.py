@@ -1,27 +1,16 @@
 """Latitudes and longitudes, and the areas of the cells around them."""
 
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from mpivcs.errors import InputError, warn
-from mpivcs.matrix.grid import Coordinate, Grid
-
-LATITUDE_NAMES = ("lat", "latitude", "nav_lat", "xlat")
-LONGITUDE_NAMES = ("lon", "longitude", "nav_lon", "xlong")
+from mpivcs.grid.coordinates import Coordinate, Grid, spread
+from mpivcs.grid.positions import is_latitude, is_longitude
 
 _LEAST_WEIGHT = 1e-6  # Relative to the largest. A weight of 0 would hide a pole's values.
 _JUMP = 3  # A step so much longer than the one beside it crosses a seam or a hole in the grid.
-
-
-def is_latitude(name: str, attrs: Mapping[str, Any]) -> bool:
-    return _is_marked(attrs, "latitude", "n(orth)?") or name.lower() in LATITUDE_NAMES
-
-
-def is_longitude(name: str, attrs: Mapping[str, Any]) -> bool:
-    return _is_marked(attrs, "longitude", "e(ast)?") or name.lower() in LONGITUDE_NAMES
 
 
 def area_weights(grid: Grid) -> np.ndarray | None:
@@ -51,18 +40,6 @@ def area_weights(grid: Grid) -> np.ndarray | None:
         if east is not None and len(east.dims) == 1:
             weights = weights * spread(grid, east.dims, _widths(_radians(east)))
     return np.maximum(weights, _LEAST_WEIGHT * np.nan_to_num(weights).max(initial=0))
-
-
-def spread(grid: Grid, dims: tuple[str, ...], values: np.ndarray) -> np.ndarray:
-    """Values on some of a grid's dimensions, in any order, at each of its flat indices."""
-    values = values.transpose([dims.index(dim) for dim in grid.dims if dim in dims])
-    shape = [n if dim in dims else 1 for dim, n in zip(grid.dims, grid.shape, strict=True)]
-    return np.broadcast_to(values.reshape(shape), grid.shape).astype(np.float64, "C").ravel()
-
-
-def _is_marked(attrs: Mapping[str, Any], standard_name: str, direction: str) -> bool:
-    in_units = re.fullmatch(rf"degrees?[_ ]?{direction}", str(attrs.get("units")).strip().lower())
-    return bool(in_units) or str(attrs.get("standard_name")) == standard_name
 
 
 def _find(grid: Grid, matches: Callable[[str, Mapping[str, Any]], bool]) -> Coordinate | None:

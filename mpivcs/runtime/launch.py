@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from mpivcs.errors import InputError
-from mpivcs.parallel.cgroups import read_text
-from mpivcs.parallel.resources import cores_per_rank, count_from_environment
+from mpivcs.runtime.cgroups import read_text
+from mpivcs.runtime.resources import cores_per_rank, count_from_environment
 
 # In the order in which OpenBLAS, the BLAS of NumPy's wheels, obeys them.
 THREAD_VARIABLES = (

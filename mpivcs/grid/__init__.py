@@ -1,0 +1,1 @@
+"""What rows and columns stand for: coordinates, dates, positions and areas."""

@@ -1,0 +1,155 @@
+"""Linear algebra on arrays that one rank holds. Nothing here communicates."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from mpivcs.ranges import pieces
+from mpivcs.runtime.threads import in_threads, thread_count
+
+_TERMS_IN_SINGLE = 512  # Longer sums of similar float32 terms drift.
+
+_WORTH_THREADS = 1 << 22
+
+_NARROWEST_PART, _WIDEST_PART = 256, 2048
+
+
+def adjoint(matrix: np.ndarray) -> np.ndarray:
+    return matrix.conj().T
+
+
+def double(dtype: np.dtype) -> np.dtype:
+    return np.promote_types(dtype, np.float64)
+
+
+def epsilon(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def is_sparse(values: Any) -> bool:
+    """Without importing scipy.sparse, which takes longer than a small run."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(values)
+
+
+def dense(values: Any) -> np.ndarray:
+    return values.toarray() if is_sparse(values) else values
+
+
+def energies(values: Any, axis: int = 0) -> np.ndarray:
+    """Sums of squared magnitudes along an axis, in float64: by default, of each column."""
+    if is_sparse(values):
+        magnitudes = abs(values).astype(float)
+        return np.asarray(magnitudes.multiply(magnitudes).sum(axis)).ravel()
+    if values.dtype.kind == "c":
+        return energies(values.real, axis) + energies(values.imag, axis)
+    values = values if axis == 0 else values.T
+    blocks = [values[rows] for rows in pieces(len(values), _TERMS_IN_SINGLE)]
+    each = in_threads if values.size > _WORTH_THREADS else map
+    return sum(each(_sum_squares, blocks), np.zeros(values.shape[1]))
+
+
+def _sum_squares(block: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", block, block)
+
+
+def subtraction_is_safe(fraction: float, dtype: np.dtype) -> bool:
+    """Whether a difference of energies, as this fraction of them, keeps enough digits."""
+    return fraction > 4 * epsilon(dtype) ** 0.5
+
+
+def multiply(left: Any, right: Any) -> np.ndarray:
+    """left @ right, for a large matrix and a thin one. Either may be sparse.
+
+    A few threads that each take a part, and never wait for each other, beat BLAS's own.
+    """
+    rows, columns = left.shape[0], right.shape[1]
+    count = thread_count()
+    is_dense = isinstance(left, np.ndarray) and isinstance(right, np.ndarray)
+    if is_dense and right.strides[0] < right.strides[1] and right.size > left.size:
+        return multiply(right.T, left.T).T  # BLAS is a sixth faster on the large one's rows.
+    if not is_dense or count < 2 or max(rows, columns) < count * _NARROWEST_PART:
+        return left @ right
+    parts = count * -(-max(rows, columns) // (count * _WIDEST_PART))
+    product = np.empty((rows, columns), np.result_type(left, right))
+
+    def fill(part: slice) -> None:
+        if rows > columns:
+            np.matmul(left[part], right, out=product[part])
+        else:
+            np.matmul(left, right[:, part], out=product[:, part])
+
+    in_threads(fill, pieces(max(rows, columns), -(-max(rows, columns) // parts)))
+    return product
+
+
+def deflate(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """(I − QQᴴ)·vectors, twice, so that what is left is orthogonal to Q however small it is."""
+    for _ in range(2):
+        vectors = vectors - basis @ (adjoint(basis) @ vectors)
+    return vectors
+
+
+def leading_directions(factor: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Local. Up to `count` singular values and left singular vectors of V, given FᴴF = VVᴴ."""
+    count = min(count, *factor.shape)
+    if count:
+        is_wide = len(factor) < factor.shape[1]
+        gram = factor @ adjoint(factor) if is_wide else adjoint(factor) @ factor
+        squares, vectors = np.linalg.eigh(gram)
+        squares, vectors = squares[::-1][:count], vectors[:, ::-1][:, :count]
+        if squares[-1] > 1e-6 * squares[0]:  # Squaring has left at least ten digits.
+            values = np.sqrt(squares)
+            return values, adjoint(factor) @ vectors / values if is_wide else vectors
+    _, values, vectors = np.linalg.svd(factor, full_matrices=False)
+    return values[:count], adjoint(vectors[:count])
+
+
+def compress(rows: np.ndarray) -> np.ndarray:
+    """Local. A factor F in double, no taller than wide, with FᴴF = rowsᴴ rows."""
+    wide = double(rows.dtype)
+    if len(rows) <= rows.shape[1]:
+        return rows.astype(wide)
+    safe = safe_cholesky(adjoint(rows) @ rows)
+    if safe is not None:
+        return safe[0]
+    if rows.dtype != wide:
+        return compress(rows.astype(wide))
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+def join_factors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The factor of two groups of rows, from theirs."""
+    if not len(first) or not len(second):
+        return first if len(first) else second
+    return compress(np.vstack([first, second]))
+
+
+def safe_cholesky(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
+    """R, its inverse and about its condition number; None if half the digits would be lost."""
+    limit = epsilon(gram.dtype) ** -0.25
+    # Cholesky is blind to the columns' scales, so those do not count against it.
+    norms = np.sqrt(gram.diagonal().real.astype(float))
+    if not norms.size or not norms.min() > np.finfo(gram.dtype).tiny ** 0.4:
+        return None
+    try:
+        factor = adjoint(np.linalg.cholesky(gram / np.outer(norms, norms)))
+    except np.linalg.LinAlgError:
+        return None
+    if factor.diagonal().real.min() < 1 / limit:
+        return None
+    inverse = invert_triangle(factor)
+    condition = float(np.linalg.norm(inverse, axis=1).max())
+    return (factor * norms, inverse / norms[:, None], condition) if condition < limit else None
+
+
+def invert_triangle(upper: np.ndarray) -> np.ndarray:
+    """By halves: a sixth of the work of NumPy's inverse. SciPy's would bring a second BLAS."""
+    half = len(upper) // 2
+    if half < 16:
+        return np.linalg.inv(upper)
+    inverse = np.zeros_like(upper)
+    inverse[:half, :half] = invert_triangle(upper[:half, :half])
+    inverse[half:, half:] = invert_triangle(upper[half:, half:])
+    inverse[:half, half:] = -inverse[:half, :half] @ upper[:half, half:] @ inverse[half:, half:]
+    return inverse

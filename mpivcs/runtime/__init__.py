@@ -1,0 +1,1 @@
+"""What surrounds a run: the launcher, cores and memory, threads and signals."""
