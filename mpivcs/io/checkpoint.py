@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError, Interrupted, warn
-from mpivcs.io.checkpoint import SavedStep
 from mpivcs.matrix.journal import Arrays, Journal, Sides
 from mpivcs.parallel.team import Team, on_all_ranks
 from mpivcs.ranges import extent, overlap, relative

@@ -88,4 +88,4 @@ def gzip_chunks(values: np.ndarray, corner: tuple[int, int], axis: int, ndim: in
 
 def _deflate(line: np.ndarray) -> bytes:
     shuffled = np.ascontiguousarray(line).view(np.uint8).reshape(-1, line.itemsize).T
-    return zlib.gzip_chunks(shuffled.tobytes(), 1)
+    return zlib.compress(shuffled.tobytes(), 1)
