@@ -10,8 +10,7 @@ if TYPE_CHECKING:
     from mpivcs import estimator as estimator
     from mpivcs.api import cur, select_columns
     from mpivcs.io.inputs import open_matrix
-    from mpivcs.results.selection import CUR, Selection
-    from mpivcs.results.storage import load
+    from mpivcs.results.selection import CUR, Selection, load
 
 __all__ = [
     "CUR",
@@ -31,7 +30,7 @@ _HOMES = {
     "CUR": "results.selection",
     "Selection": "results.selection",
     "cur": "api",
-    "load": "results.storage",
+    "load": "results.selection",
     "open_matrix": "io.inputs",
     "select_columns": "api",
 }

@@ -1,58 +1,196 @@
 """The functions that users call: they check arguments and return records."""
 
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mpivcs.errors import InputError
+from mpivcs.errors import InputError, suggestion
 from mpivcs.grid.coordinates import Grid
 from mpivcs.io.inputs import as_source
+from mpivcs.io.outputs import StrPath
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
-from mpivcs.parallel.team import Team, on_all_ranks
+from mpivcs.parallel.team import Team, refusal
 from mpivcs.pipeline.options import Options, check_options
-from mpivcs.pipeline.steps import run
+from mpivcs.pipeline.plan import Plan
+from mpivcs.pipeline.run import run
 from mpivcs.results.selection import CUR, Selection
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Columns = ArrayLike | Iterable[int]
+Rows = str | int | Sequence[str | int] | None
 
 _OF_THE_INPUT = ("rows", "transpose", "missing")
 
+_HINTS = {
+    "k": " The number of sets is n_sets.",
+    "var": " Name the variable in open_matrix(paths, var=...), and pass what that returns.",
+}
 
-def select_columns(A: Any, r: int | None = None, comm: Any = None, **options: Any) -> Selection:
-    """Choose the r columns of A that best explain all of it.
-
+_ARGUMENTS = """
     Args:
-        A: From `open_matrix`; or a NumPy, SciPy sparse, xarray, h5py or Zarr array.
-        r: The number of columns. Leave it out if `max_error` is given.
+        A: What `open_matrix` returns; or a NumPy, SciPy sparse, xarray, h5py or Zarr array.
+        r: The number of columns, the kept ones included. Leave it out if `max_error` is given.
         comm: None for this process alone. With an mpi4py communicator the call is collective,
             and an A that is not from `open_matrix` is this rank's block of columns.
-        **options: `max_error`, `preset`, `method`, `n_sets`, `dims`, `selector`, `sketch_size`,
-            `init`, `tol`, `rtol`, `max_iter`, `refine`, `seed`, `center`, `weights`, `keep`,
-            `candidates`, `memory`, `checkpoint`, `checkpoint_interval` and `io`; for an array
-            also `rows`, `transpose` and `missing`. docs/python.md explains them.
+        max_error: Choose as few columns as reach this relative error, such as 0.05.
+        center: Subtract each column's mean.
+        weights: What each column's squared error counts: "area", the name of a variable in the
+            input, or an array. An array weighs the rows if only their number fits.
+        keep: Columns that must be chosen, as indices or as a boolean mask.
+        candidates: The only other columns that may be chosen, likewise.
+        rows: The dimensions of an array, by name or number, that form the rows; by default time,
+            or else axis 0. For files, give this and the next two to `open_matrix`.
+        transpose: Swap rows and columns, to choose time steps.
+        missing: For columns with gaps: "drop" them, "fill" in their mean, or raise an "error".
+        preset: How much work to spend: "fast", "balanced" or "best"; or the "paper"'s method
+            as published. It sets the defaults of `sketch_size` to `refine`.
+        method: How to partition: "cvod", "vqpca", "adapt-cvod", "adapt-vqpca" or "none".
+        n_sets: The number of Voronoi sets at the start; by default about sqrt(r) / 2.
+        dims: Each set's dimension, for "cvod" and "vqpca". They must add up to r.
+        selector: The rule within each set: "deim", "qdeim", "cpqr", "lupp", "leverage", "norm"
+            or "arp"; or a function (block, d) that returns d positions among block's columns.
+        sketch_size: The number of rows that A is reduced to for the choice; 0 loses nothing.
+        init: The first sets: "random", "seeded", or a label from 0 for each column.
+        tol: Stop partitioning when the energy falls by at most this.
+        rtol: Or when it falls by at most this fraction.
+        max_iter: Or after this many iterations.
+        refine: The most rounds of exchanging columns for better ones; 0 for none.
+        seed: Of all random choices.
+        memory: What each rank's arrays may take, in bytes or as "512M"; by default measured.
+        checkpoint: A directory in which to save progress, and from which to resume.
+        checkpoint_interval: Seconds between saves within a long pass.
+        io: Whether HDF5 files are read by MPI-IO: "auto", "collective" or "independent".
 
     Raises:
         InputError: A ValueError, on every rank, for bad input.
         Interrupted: On every rank, if a signal stopped a run that has a `checkpoint`.
+"""
+
+
+def _public(function: Callable[P, T]) -> Callable[P, T]:
+    """Adds the shared arguments to the docstring, and answers a misspelt keyword with a hint."""
+    known = list(inspect.signature(function).parameters)
+    function.__doc__ = (function.__doc__ or "").replace(
+        "\n    Example:", f"{_ARGUMENTS}\n    Example:"
+    )
+
+    @functools.wraps(function)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
+        for name in sorted(keywords.keys() - known):
+            # Other ranks may have spelt it right. They wait at the first agreement in `_run`.
+            comm = arguments[2] if len(arguments) > 2 else keywords.get("comm")
+            with Team.borrowing(comm) as team, team.agree():
+                hint = _HINTS.get(name) or suggestion(name, known)
+                raise InputError(f"There is no option '{name}'.{hint}")
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+@_public
+def select_columns(
+    A: Any,
+    r: int | None = None,
+    comm: Any = None,
+    *,
+    max_error: float | None = None,
+    center: bool = False,
+    weights: str | ArrayLike | None = None,
+    keep: Columns | None = None,
+    candidates: Columns | None = None,
+    rows: Rows = None,
+    transpose: bool = False,
+    missing: str = "drop",
+    preset: str = "balanced",
+    method: str = "adapt-cvod",
+    n_sets: int | None = None,
+    dims: Sequence[int] | None = None,
+    selector: str | Callable[[np.ndarray, int], ArrayLike] = "deim",
+    sketch_size: int | None = None,
+    init: str | ArrayLike | None = None,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_iter: int | None = None,
+    refine: int | None = None,
+    seed: int = 0,
+    memory: str | int | None = None,
+    checkpoint: StrPath | None = None,
+    checkpoint_interval: float = 300,
+    io: str = "auto",
+) -> Selection:
+    """Choose the r columns of A that best explain all of it.
+
+    Example:
+        >>> import numpy as np, mpivcs
+        >>> rng = np.random.default_rng(0)
+        >>> A = rng.standard_normal((50, 4)) @ rng.standard_normal((4, 300))
+        >>> result = mpivcs.select_columns(A, 4)
+        >>> np.allclose(A[:, result.columns] @ result.coefficients, A)
+        True
     """
-    return _run(A, r, comm, options, with_rows=False)
+    return _run(locals(), with_rows=False)
 
 
-def cur(A: Any, r: int | None = None, comm: Any = None, **options: Any) -> CUR:
+@_public
+def cur(
+    A: Any,
+    r: int | None = None,
+    comm: Any = None,
+    *,
+    max_error: float | None = None,
+    center: bool = False,
+    weights: str | ArrayLike | None = None,
+    keep: Columns | None = None,
+    candidates: Columns | None = None,
+    rows: Rows = None,
+    transpose: bool = False,
+    missing: str = "drop",
+    preset: str = "balanced",
+    method: str = "adapt-cvod",
+    n_sets: int | None = None,
+    dims: Sequence[int] | None = None,
+    selector: str | Callable[[np.ndarray, int], ArrayLike] = "deim",
+    sketch_size: int | None = None,
+    init: str | ArrayLike | None = None,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_iter: int | None = None,
+    refine: int | None = None,
+    seed: int = 0,
+    memory: str | int | None = None,
+    checkpoint: StrPath | None = None,
+    checkpoint_interval: float = 300,
+    io: str = "auto",
+) -> CUR:
     """Choose r columns C and r rows R, and find the U for which C·U·R is closest to A.
 
-    Takes the arguments of `select_columns`. `keep`, `candidates` and `init` labels refer to the
-    columns, and `max_error` to the error of C·U·R.
+    `keep`, `candidates` and `init` refer to the columns, and `max_error` to the error of C·U·R.
+
+    Example:
+        >>> import numpy as np, mpivcs
+        >>> A = 1 / (1 + np.add.outer(np.arange(100), np.arange(400)))
+        >>> factors = mpivcs.cur(A, max_error=1e-4)
+        >>> np.allclose(factors.C @ factors.U @ factors.R, A, atol=1e-4)
+        True
     """
-    return cast(CUR, _run(A, r, comm, options, with_rows=True))
+    return cast(CUR, _run(locals(), with_rows=True))
 
 
-def _run(A: Any, r: int | None, comm: Any, given: dict[str, Any], with_rows: bool) -> Selection:
-    with Team.borrowing(comm) as team:
-        reading = {name: given.pop(name) for name in _OF_THE_INPUT if name in given}
+def _run(arguments: dict[str, Any], with_rows: bool) -> Selection:
+    with Team.borrowing(arguments["comm"]) as team:
         with team.agree():
-            options = check_options(given | {"r": r})
-            source = as_source(A, **reading)
+            options = check_options(arguments)
+            reading = {
+                name: arguments[name] for name in _OF_THE_INPUT if arguments[name] is not None
+            }
+            source = as_source(arguments["A"], **reading)
         _check_ranks_agree(team, source, options)
         result = run(team, source, options, with_rows, Monitor())
         return _with_whole_parts(team, result, source)
@@ -60,7 +198,7 @@ def _run(A: Any, r: int | None, comm: Any, given: dict[str, Any], with_rows: boo
 
 def _check_ranks_agree(team: Team, source: Source, options: Options) -> None:
     """Ranks that differ in these would wait for each other in different places."""
-    own = options.as_json() | {
+    own = Plan(options).options.as_json() | {
         "checkpoint": options.checkpoint,
         "io": options.io,
         "missing": source.missing,
@@ -69,12 +207,11 @@ def _check_ranks_agree(team: Team, source: Source, options: Options) -> None:
     }
     everyones = team.allgather(own)
     if differing := [name for name in own if any(o[name] != own[name] for o in everyones)]:
-        raise on_all_ranks(
-            InputError(f"All ranks must pass the same, but they differ in {', '.join(differing)}.")
-        )
+        raise refusal(f"All ranks must pass the same, but they differ in {', '.join(differing)}.")
 
 
 def _with_whole_parts(team: Team, result: Selection, source: Source) -> Selection:
+    """Gives every rank all of C, and a grid that describes all columns."""
     m, n = result.shape
     if m > n:
         whole = np.ascontiguousarray(team.concatenate(result.C))

@@ -1,4 +1,8 @@
-"""Who owns which indices. Pure functions: nothing here moves data."""
+"""Arithmetic on ranges of indices, such as which rank owns which. Nothing here moves data.
+
+A range is a slice with explicit bounds and no step. `edges` are the boundaries of consecutive
+blocks: block p runs from edges[p] to edges[p + 1].
+"""
 
 from collections.abc import Iterator
 
@@ -18,8 +22,8 @@ def own_block(length: int, rank: int, size: int) -> slice:
     return block(even_edges(length, size), rank)
 
 
-def extent(span: slice) -> int:
-    return span.stop - span.start
+def extent(interval: slice) -> int:
+    return interval.stop - interval.start
 
 
 def overlap(first: slice, second: slice) -> slice:
@@ -27,15 +31,15 @@ def overlap(first: slice, second: slice) -> slice:
     return slice(start, max(start, min(first.stop, second.stop)))
 
 
-def relative(span: slice, origin: slice) -> slice:
-    """`span`, counted from the start of `origin`."""
-    if span.start == span.stop:
+def relative(interval: slice, origin: slice) -> slice:
+    """`interval`, counted from the start of `origin`."""
+    if interval.start == interval.stop:
         return slice(0, 0)
-    return slice(span.start - origin.start, span.stop - origin.start)
+    return slice(interval.start - origin.start, interval.stop - origin.start)
 
 
-def within(indices: np.ndarray, span: slice) -> np.ndarray:
-    return (indices >= span.start) & (indices < span.stop)
+def within(indices: np.ndarray, interval: slice) -> np.ndarray:
+    return (indices >= interval.start) & (indices < interval.stop)
 
 
 def pieces(length: int, step: int) -> Iterator[slice]:

@@ -36,9 +36,10 @@ from measuring import (
 )
 
 import mpivcs
-from mpivcs.algorithms import fit, projection, sketching
 from mpivcs.datasets.synthetic import WeatherField
+from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.options import check_options
+from mpivcs.pipeline.plan import Plan
 
 WORKLOADS = {"W": "W", "WT": "W transposed", "mnist": "MNIST", "mnistT": "MNIST transposed"}
 DEFAULT = "balanced"
@@ -63,15 +64,12 @@ def timing_projections():
     """The seconds of the bare passes inside the sketch and the fit, as they really run."""
     seconds = defaultdict(float)
 
-    def clocked(step, *arguments, **keywords):
-        elapsed, value = timed(projection.project, *arguments, **keywords)
-        seconds[f"{step}: projection"] += elapsed
+    def clocked(job, key, *arguments, project=Job.project):
+        elapsed, value = timed(project, job, key, *arguments)
+        seconds[f"{key.split()[0]}: projection"] += elapsed
         return value
 
-    with (
-        mock.patch.object(sketching, "project", partial(clocked, "sketch")),
-        mock.patch.object(fit, "project", partial(clocked, "fit")),
-    ):
+    with mock.patch.object(Job, "project", clocked):
         yield seconds
 
 
@@ -254,7 +252,7 @@ def step_cell(record, rates, preset, step, seconds):
 def operations(record, preset, step):
     """In a step's products with A. A tall matrix is sketched from both sides."""
     (m, n), r = record["shape"], record["r"]
-    size = check_options({"r": r, "preset": preset}).sketch_size_for(r, min(m, n))
+    size = Plan(check_options({"r": r, "preset": preset})).sketch_size(r, min(m, n))
     widths = {"sketch": size * (2 if m > n else 1), "fit": r}
     return 2 * m * n * widths.get(step.partition(":")[0], 0)
 

@@ -19,6 +19,7 @@ from mpivcs.matrix.budget import STRIPE_BYTES, STRIPE_COPIES
 from mpivcs.parallel.team import Team
 from mpivcs.pipeline.job import demand
 from mpivcs.pipeline.options import check_options
+from mpivcs.pipeline.plan import Plan
 
 SINGLE, DOUBLE = 4, 8
 PARALLEL, SERIAL, NETWORK, FILES = KINDS = ("parallel", "serial", "network", "files")
@@ -55,13 +56,13 @@ class Run:
     replaced: int  # Columns that refinement swapped.
 
     @cached_property
-    def options(self):
-        return check_options({"r": self.r})
+    def plan(self):
+        return Plan(check_options({"r": self.r}))
 
     @cached_property
     def needs(self):
         source = SimpleNamespace(dtype=np.dtype(np.float32), read_overhead=self.read_overhead)
-        return demand(source, (self.m, self.n), self.options, self.r, Team(), False).on(self.ranks)
+        return demand(source, (self.m, self.n), self.plan, self.r, Team(), False).on(self.ranks)
 
     @property
     def is_resident(self):
@@ -73,11 +74,11 @@ class Run:
 
     @property
     def size(self):
-        return self.options.sketch_size_for(self.r, self.m)
+        return self.plan.sketch_size(self.r, self.m)
 
     @property
     def sets(self):
-        return self.options.sets_for(self.r)
+        return self.plan.sets_for(self.r)
 
     @property
     def stripe_height(self):
@@ -218,7 +219,7 @@ def survey(cost, run):
 
 
 def sketch(cost, run):
-    powers, sampled = run.options.effort.powers, math.ceil(run.needs.sample / run.ranks)
+    powers, sampled = run.plan.preset.powers, math.ceil(run.needs.sample / run.ranks)
     basis = SINGLE * run.m * run.size
     cost.multiply((2 * powers + 1) * 2 * run.m * sampled * run.size)
     cost.orthonormalize(sampled, run.size, powers)

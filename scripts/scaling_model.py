@@ -42,9 +42,10 @@ from mpivcs.io.inputs.container import SCRATCH_BYTES
 from mpivcs.linalg import energies
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
-from mpivcs.pipeline import steps
+from mpivcs.pipeline import run as pipeline
 from mpivcs.pipeline.job import demand
 from mpivcs.pipeline.options import check_options
+from mpivcs.pipeline.plan import Plan
 from mpivcs.runtime.resources import format_size, parse_size
 
 
@@ -72,8 +73,8 @@ def observe(comm, source, r, memory=None):
     """A real run's Observer, and those of its facts that depend on the data."""
     team = Team(comm)
     observer = Observer(team)
-    with mock.patch.object(steps, "judge", wraps=steps.judge) as judge:
-        steps.run(team, source, check_options({"r": r, "memory": memory}), False, observer)
+    with mock.patch.object(pipeline, "judge", wraps=pipeline.judge) as judge:
+        pipeline.run(team, source, check_options({"r": r, "memory": memory}), False, observer)
     choice = judge.call_args.args[-1]
     return observer, {
         "iterations": len(choice.partition.energy),
@@ -87,7 +88,7 @@ def count_as_rank(path, r):
     from mpi4py import MPI
 
     world, source, records = MPI.COMM_WORLD, mpivcs.open_matrix(path), {}
-    needs = demand(source, source.shape, check_options({"r": r}), r, Team(world), False)
+    needs = demand(source, source.shape, Plan(check_options({"r": r})), r, Team(world), False)
     for mode, budget in (("streamed", needs.resident - 1), ("resident", 2 * needs.resident)):
         observer, facts = observe(world, source, r, budget)
         traffic = world.gather({step: astuple(own) for step, own in observer.traffic.items()})
@@ -143,7 +144,7 @@ def agreement(record, machine):
 
 def measure_machine(arguments):
     """Rank 0's algebra depends on r and the sketch's size alone, so a small matrix shows it."""
-    size = check_options({"r": arguments.r}).sketch_size_for(arguments.r, arguments.m)
+    size = Plan(check_options({"r": arguments.r})).sketch_size(arguments.r, arguments.m)
     side = math.ceil((6 * size) ** 0.5)
     A = WeatherField(steps=2 * size, latitudes=side, longitudes=2 * side).rows()
     log(f"timing rank 0's work at r = {arguments.r} on {A.shape[0]} × {A.shape[1]}")

@@ -1,25 +1,25 @@
-"""What CUR adds to column selection: the aim of the rows, and U."""
+"""What CUR adds to column selection: what the rows should explain, and the middle factor U."""
 
 import numpy as np
 
 from mpivcs.algorithms.exchange import Target
 from mpivcs.algorithms.fit import Fit
+from mpivcs.algorithms.range_finder import Reduction
 from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE
-from mpivcs.algorithms.sketching import Sketched
 from mpivcs.linalg import adjoint, double, energies, epsilon
 from mpivcs.parallel.qr import orthonormalize
 from mpivcs.ranges import pieces
 
 
-def row_target(sketched: Sketched, columns: np.ndarray) -> Target:
+def row_target(reduction: Reduction, columns: np.ndarray) -> Target:
     """Collective. ‖A − CUR‖² = ‖A − CC⁺A‖² + ‖CC⁺A(I − R⁺R)‖², so rows need only explain CC⁺A."""
-    rows, core = sketched.rows, sketched.core
+    rows, core = reduction.rows, reduction.core
     assert rows is not None
     if core is None:
-        return Target(rows.factor, rows.total_leftover, rows.noise)
-    chosen = sketched.columns.columns(columns)
+        return Target(rows.factor, rows.total_leftover, rows.rounding)
+    chosen = reduction.columns.columns(columns)
     factor = rows.team.on_root(lambda: (adjoint(np.linalg.qr(chosen)[0]) @ core).conj())
-    return Target(factor, 0.0, rows.noise)
+    return Target(factor, 0.0, rows.rounding)
 
 
 def linking_matrix(fit: Fit) -> tuple[np.ndarray, float]:
@@ -56,7 +56,8 @@ def _best_link(left: np.ndarray, core: np.ndarray, right: np.ndarray) -> tuple[n
         middle = np.divide(rotated, sizes, out=np.zeros_like(rotated), where=sizes > cutoff)
         link = adjoint(left_v) @ middle @ adjoint(right_u) / np.outer(column_norms, row_norms)
         distance = float(energies(left @ link @ right - core).sum())
-        # Rounding depends on who multiplies. Keeping it small keeps the reported error true.
+        # A user's own product C·U·R rounds differently. Penalising a U that magnifies rounding
+        # keeps the reported error true for that product too.
         rounding = 4 * epsilon(core.dtype) * sizes.max() * np.linalg.norm(middle)
         candidates.append((distance + rounding**2, distance, link))
     _, distance, link = min(candidates, key=lambda candidate: candidate[0])

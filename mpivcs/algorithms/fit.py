@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpivcs.algorithms.projection import Projection, Span, project
+from mpivcs.algorithms.projection import Projection
 from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE
-from mpivcs.linalg import energies, epsilon, invert_triangle, multiply, subtraction_is_safe
+from mpivcs.linalg import energies, epsilon, invert_triangle, multiply
+from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS
-from mpivcs.matrix.prepared import PreparedMatrix
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads, small_algebra
@@ -23,10 +23,26 @@ class Fit:
     C: np.ndarray  # The rows that the layout gives this rank.
     triangle: np.ndarray  # R
     coordinates: np.ndarray  # Bᵀ
-    leftover: np.ndarray
+    leftover: np.ndarray  # The squared error of each column.
     taken_rows: np.ndarray  # For CUR: the chosen rows, transposed.
     energy: float  # ‖A‖²
     squared_error: float
+
+    @classmethod
+    def of(cls, matrix: DistributedMatrix, columns: np.ndarray, projection: Projection) -> "Fit":
+        """Collective. From the projection of the matrix on those columns."""
+        layout = matrix.layout
+        return cls(
+            layout.team,
+            columns,
+            projection.spanning,
+            projection.triangle,
+            layout.to_block(projection.coordinates),
+            layout.to_block(projection.leftover),
+            layout.to_block(projection.taken_rows),
+            matrix.energy(),
+            float(layout.columns.team.sum(float(projection.leftover.sum()))),
+        )
 
     @property
     def relative_error(self) -> float:
@@ -81,7 +97,7 @@ class Fit:
         return np.sqrt(self.team.sum(squares) / self.energy)
 
     def into_coefficients(self) -> np.ndarray:
-        """C⁺A = R⁻¹B, in the memory of the coordinates."""
+        """Local. C⁺A = R⁻¹B. It overwrites the coordinates, so the fit is of no use afterwards."""
         dtype = self.coordinates.dtype
         with small_algebra(len(self.triangle)):
             inverse = invert_triangle(self.triangle)
@@ -101,35 +117,3 @@ class Fit:
 
         in_threads(solve, pieces(len(self.coordinates), COLUMNS_AT_ONCE))
         return self.coordinates.T
-
-
-def fit_columns(
-    matrix: PreparedMatrix,
-    columns: np.ndarray,
-    expected_error: float,
-    name: str,
-    rows: np.ndarray | None = None,
-) -> Fit:
-    """Collective. One pass, or two if the error is too far below the expected one to trust."""
-    span, layout = Span.of_columns(matrix, columns), matrix.layout
-    explicit = not subtraction_is_safe(expected_error**2 / 2, matrix.dtype)
-    projection = project(matrix, span, name, explicit=explicit, rows=rows)
-    squared_error = _total_leftover(matrix, projection)
-    if not explicit and not subtraction_is_safe(squared_error / matrix.energy(), matrix.dtype):
-        del projection
-        return fit_columns(matrix, columns, 0.0, f"{name} again", rows)
-    return Fit(
-        layout.team,
-        columns,
-        projection.spanning,
-        projection.triangle,
-        layout.to_block(projection.coordinates),
-        layout.to_block(projection.leftover),
-        layout.to_block(projection.taken_rows),
-        matrix.energy(),
-        squared_error,
-    )
-
-
-def _total_leftover(matrix: PreparedMatrix, projection: Projection) -> float:
-    return float(matrix.layout.columns.team.sum(float(projection.leftover.sum())))

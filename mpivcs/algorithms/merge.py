@@ -1,4 +1,4 @@
-"""The paper's PartitionedDEIM, for any selector. Rank 0 keeps Q and does the small algebra."""
+"""Merges the sets' selections into r independent columns. Rank 0 does the small algebra."""
 
 import operator
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from mpivcs.parallel import search
 
 
 @dataclass(eq=False)
-class Chosen:
+class IndependentColumns:
     """Independent columns and an orthonormal basis of their span. Replicated."""
 
     sketch: Sketch
@@ -22,7 +22,7 @@ class Chosen:
     basis: np.ndarray
 
     @classmethod
-    def starting_with(cls, sketch: Sketch, columns: np.ndarray) -> "Chosen":
+    def starting_with(cls, sketch: Sketch, columns: np.ndarray) -> "IndependentColumns":
         chosen = cls(sketch, [], np.empty((sketch.size, 0), double(sketch.points.dtype)))
         chosen.extend(columns.tolist())
         return chosen
@@ -35,7 +35,7 @@ class Chosen:
         self.basis = np.hstack([self.basis, directions])
 
     def _independent(self, vectors: np.ndarray) -> tuple[list[int], np.ndarray]:
-        floors = self.sketch.noise * np.linalg.norm(vectors, axis=0)
+        floors = self.sketch.rounding * np.linalg.norm(vectors, axis=0)
         size = self.basis.shape[1]
         basis, accepted = np.asfortranarray(np.hstack([self.basis, vectors])), []
         for position, vector in enumerate(vectors.T):
@@ -47,49 +47,68 @@ class Chosen:
         return accepted, basis[:, self.basis.shape[1] : size]
 
 
-def merge(
-    chosen: Chosen,
+def partitioned_deim(
+    chosen: IndependentColumns,
     partition: Partition,
     eligible: np.ndarray,
     r: int,
     selector: Selector,
     seed: int,
 ) -> np.ndarray:
-    """Collective. Add eligible columns, set by set, up to r or as many as are independent."""
+    """The paper's PartitionedDEIM, with any selector in place of DEIM. Collective.
+
+    Set by set, from the lowest dimension up: project out the columns chosen so far, and select
+    from what remains. Adds `eligible` columns to `chosen` until there are r, or until no more are
+    independent, and returns the same indices on every rank.
+    """
     sketch, quotas = chosen.sketch, _quotas(chosen, partition, r)
     order = np.argsort(partition.dims, kind="stable")
-    # The paper starts from the centroid itself. Other selectors need true singular vectors.
-    starts_as_paper = (
+    # With nothing to project out, the paper runs DEIM on the first set's centroid, not on its SVD.
+    starts_from_centroid = (
         selector is deim and not chosen.columns and quotas[order[0]] == partition.dims[order[0]]
-    )
-    starts_as_paper &= not sketch.team.any(not eligible.all())
+    ) & _holds_everywhere(sketch, eligible)
     labels = np.where(eligible & ~np.isin(sketch.index, chosen.columns), partition.labels, -1)
-    factors = _factors_on_root(sketch, labels, order[int(starts_as_paper) :])
+    factors = _factors_on_root(sketch, labels, order[int(starts_from_centroid) :])
     owed = 0  # What earlier sets could not fill.
     for number in order:
         wanted, before = quotas[number] + owed, len(chosen.columns)
-        if starts_as_paper and number == order[0]:
+        if starts_from_centroid and number == order[0]:
             directions = partition.basis(number)
         else:
-            directions = _leading_directions(chosen, factors.get(number), wanted)
+            directions = _deflated_directions(chosen, factors.get(number), wanted)
         _select(chosen, labels == number, directions, selector, seed, f"set {number}")
         owed = wanted - (len(chosen.columns) - before)
+    _fill_up(chosen, eligible, r, selector, seed)
+    return np.array(chosen.columns, int)
+
+
+def _fill_up(
+    chosen: IndependentColumns, eligible: np.ndarray, r: int, selector: Selector, seed: int
+) -> None:
+    """If the sets left a shortfall, select from all columns at once; in the end by pivoted QR."""
+    sketch = chosen.sketch
     for rule in (selector, cpqr):
         if wanted := r - len(chosen.columns):
             rest = eligible & ~np.isin(sketch.index, chosen.columns)
             factor = _factors_on_root(sketch, np.where(rest, 0, -1), np.array([0])).get(0)
-            _select(chosen, rest, _leading_directions(chosen, factor, wanted), rule, seed, "rest")
-    return np.array(chosen.columns, int)
+            _select(chosen, rest, _deflated_directions(chosen, factor, wanted), rule, seed, "rest")
+
+
+def _holds_everywhere(sketch: Sketch, mask: np.ndarray) -> bool:
+    return not sketch.team.any(not mask.all())
 
 
 def _factors_on_root(sketch: Sketch, labels: np.ndarray, sets: np.ndarray) -> dict[int, np.ndarray]:
-    """All at once: one by one, ranks would wait for whichever holds most of the current set."""
+    """Each set's factor (see `set_factors`) on rank 0, and nothing on the others.
+
+    They are made together: set by set, all ranks would wait for the one with most of its members.
+    """
     owned = set_factors(sketch, labels, sets)
     return sketch.team.reduce_to_owners([owned], [0], operator.or_).get(0, {})
 
 
 def _select(
-    chosen: Chosen,
+    chosen: IndependentColumns,
     mask: np.ndarray,
     directions: np.ndarray,
     selector: Selector,
@@ -103,8 +122,12 @@ def _select(
         )
 
 
-def _leading_directions(chosen: Chosen, factor: Any, count: int) -> np.ndarray:
-    """Of a deflated set whose factor rank 0 has, each over its singular value."""
+def _deflated_directions(chosen: IndependentColumns, factor: Any, count: int) -> np.ndarray:
+    """The `count` leading left singular vectors of a set, with the chosen columns projected out.
+
+    Each is divided by its singular value, so that its product with the set is a right singular
+    vector. Only rank 0 needs the set's `factor`.
+    """
     floor = chosen.sketch.floor
 
     def decompose() -> np.ndarray:
@@ -115,8 +138,11 @@ def _leading_directions(chosen: Chosen, factor: Any, count: int) -> np.ndarray:
     return chosen.sketch.team.on_root(decompose)
 
 
-def _quotas(chosen: Chosen, partition: Partition, r: int) -> np.ndarray:
-    """Each set's dimension, less the columns kept in it; any excess comes off the largest."""
+def _quotas(chosen: IndependentColumns, partition: Partition, r: int) -> np.ndarray:
+    """How many columns each set should add: its dimension, less the kept columns that lie in it.
+
+    If that makes more than r in all, the largest quotas give way.
+    """
     sketch = chosen.sketch
     kept = search.fetch(sketch.team, partition.labels, sketch.index, np.array(chosen.columns, int))
     quotas = np.maximum(partition.dims - np.bincount(kept, minlength=len(partition.dims)), 0)

@@ -1,20 +1,20 @@
 """Projects every column of A on the span of a thin matrix P = QR, in one pass.
 
-Both the sketch and the final fit are such projections. Stripes of columns need Q beforehand.
-Stripes of rows bring their own rows of P, which may be combinations of A's columns, and update the
-QR factorisation as they come; so fetching the chosen columns costs them no pass of its own.
+Both the sketch and the final fit are such projections. If the stripes are blocks of columns, Q must
+be known before the pass. If they are blocks of rows, it need not: where P consists of columns of
+A, or of combinations of them, each stripe yields its own rows of P, and the QR factorisation is
+updated as they come. Fetching the chosen columns then takes no pass of its own.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mpivcs.linalg import adjoint, double, energies, multiply
-from mpivcs.matrix.journal import Arrays
-from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
+from mpivcs.matrix.distributed import DistributedMatrix, take_from
+from mpivcs.matrix.layout import COLUMNS, ROWS, Side
 from mpivcs.matrix.passes import Pass
-from mpivcs.matrix.prepared import PreparedMatrix, take_from
 from mpivcs.matrix.reader import Stripe
 from mpivcs.parallel.qr import orthonormalize
 from mpivcs.parallel.team import Team
@@ -24,7 +24,7 @@ _VALUES_AT_ONCE = 1 << 21
 
 
 @dataclass(frozen=True, eq=False)
-class Span:
+class Spanner:
     """How to get P: all of this rank's rows at once, or a stripe's rows from that stripe."""
 
     width: int
@@ -32,25 +32,51 @@ class Span:
     from_stripe: Callable[[Stripe], np.ndarray]
 
     @classmethod
-    def of_basis(cls, matrix: PreparedMatrix, basis: np.ndarray) -> "Span":
+    def of_basis(cls, matrix: DistributedMatrix, basis: np.ndarray) -> "Spanner":
         rows = matrix.layout.rows
         return cls(basis.shape[1], basis.copy, lambda stripe: basis[rows.local(stripe.rows)])
 
     @classmethod
-    def of_product(cls, matrix: PreparedMatrix, thin: np.ndarray) -> "Span":
+    def of_product(cls, matrix: DistributedMatrix, thin: np.ndarray) -> "Spanner":
         team = matrix.layout.columns.team
         return cls(
             thin.shape[1], lambda: matrix.times(thin), lambda s: team.sum(multiply(s.values, thin))
         )
 
     @classmethod
-    def of_columns(cls, matrix: PreparedMatrix, columns: np.ndarray) -> "Span":
+    def of_columns(cls, matrix: DistributedMatrix, columns: np.ndarray) -> "Spanner":
         team = matrix.layout.columns.team
         return cls(
             len(columns),
             lambda: matrix.take_columns(columns),
             lambda stripe: team.sum(take_from(stripe, COLUMNS, columns)),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What a projection should find, besides the coordinates."""
+
+    # Whether leftovers come from explicit residuals. That is twice the work of subtracting
+    # energies, but keeps its digits however small they are.
+    explicit: bool
+    with_row_energies: bool = False
+    rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # To be fetched.
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    """P = QR. P and Q hold this rank's rows; R is replicated."""
+
+    spanning: np.ndarray
+    basis: np.ndarray
+    triangle: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: DistributedMatrix, spanner: Spanner) -> "Factored":
+        """Collective. Getting P may take a pass."""
+        spanning = spanner.at_once()
+        return cls(spanning, *orthonormalize(matrix.layout.rows.team, spanning.copy()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,131 +87,96 @@ class Projection:
     triangle: np.ndarray  # R, replicated
     coordinates: np.ndarray  # (QᴴA)ᵀ
     leftover: np.ndarray  # The energy of each column outside the span.
+    energies: np.ndarray  # The whole energy of each column.
     row_energies: np.ndarray  # Zero unless asked for.
     taken_rows: np.ndarray  # A[rows]ᵀ, for the rows asked for.
 
 
-def project(
-    matrix: PreparedMatrix,
-    span: Span,
-    name: str,
-    *,
-    explicit: bool,
-    with_row_energies: bool = False,
-    rows: np.ndarray | None = None,
-) -> Projection:
-    """Collective. Leftovers come by subtraction or, at twice the work, `explicit` residuals."""
-    layout = matrix.layout
-    extras = _Extras(
-        explicit,
-        matrix.wants_energies,
-        with_row_energies,
-        np.empty(0, int) if rows is None else rows,
-    )
-
-    def compute() -> Arrays:
-        if matrix.stripe_axis == ROWS:
-            totals = matrix.run(_ByRows(layout, matrix.dtype, span, extras))
-        else:
-            totals = _by_columns(matrix, span, extras)
-        if not extras.with_energies:
-            assert matrix.column_energies is not None
-            totals["energies"] = matrix.column_energies
-        if not explicit:
-            captured = energies(totals["coordinates"], COLUMNS)
-            totals["leftover"] = np.maximum(totals["energies"] - captured, 0)
-        return totals
-
-    sides = dict.fromkeys(["coordinates", "leftover", "energies", "taken_rows"], layout.columns)
-    sides |= dict.fromkeys(["spanning", "row_energies"], layout.rows)
-    totals = matrix.journal.remember(name, compute, sides)
-    matrix.column_energies = totals.pop("energies")
+def project(matrix: DistributedMatrix, onto: Spanner | Factored, request: Request) -> Projection:
+    """Collective; one pass. `onto` is a Spanner for stripes of rows, else already Factored."""
+    if isinstance(onto, Spanner):
+        totals = matrix.run(_ByRows(matrix, onto, request))
+    else:
+        totals = matrix.run(_ByColumns(matrix, onto.basis, request))
+        totals |= {"spanning": onto.spanning, "triangle": onto.triangle}
+    if not matrix.wants_energies:
+        assert matrix.column_energies is not None
+        totals["energies"] = matrix.column_energies
+    if not request.explicit:
+        captured = energies(totals["coordinates"], COLUMNS)
+        totals["leftover"] = np.maximum(totals["energies"] - captured, 0)
     return Projection(**totals)
-
-
-@dataclass(frozen=True, eq=False)
-class _Extras:
-    explicit: bool
-    with_energies: bool
-    with_row_energies: bool
-    rows: np.ndarray
 
 
 class _ProjectionPass(Pass):
     name = "projection"
 
-    def __init__(self, layout: Layout, dtype: np.dtype, width: int, extras: _Extras) -> None:
+    def __init__(self, matrix: DistributedMatrix, width: int, request: Request) -> None:
+        layout, dtype = matrix.layout, matrix.dtype
         super().__init__(layout)
-        self.copies_stripes = extras.explicit
-        self._extras = extras
+        self._with_energies = matrix.wants_energies
+        self.copies_stripes = request.explicit
+        self._request = request
         self._coordinates = self.tally("coordinates", layout.columns, dtype, width)
         self._leftover = self.tally("leftover", layout.columns, float)
         self._energies = self.tally("energies", layout.columns, float)
         self._row_energies = self.tally("row_energies", layout.rows, float)
-        self._taken_rows = self.tally("taken_rows", layout.columns, dtype, len(extras.rows))
+        self._taken_rows = self.tally("taken_rows", layout.columns, dtype, len(request.rows))
 
     def _measure(self, stripe: Stripe) -> None:
         columns = self.layout.columns.local(stripe.columns)
-        if self._extras.with_energies:
+        if self._with_energies:
             self._energies[columns] += energies(stripe.values)
-        if self._extras.with_row_energies:
+        if self._request.with_row_energies:
             rows = self.layout.rows.local(stripe.rows)
             self._row_energies[rows] += energies(stripe.values, COLUMNS)
-        if len(self._extras.rows):
-            self._taken_rows[columns] += take_from(stripe, ROWS, self._extras.rows)
-
-
-def _by_columns(matrix: PreparedMatrix, span: Span, extras: _Extras) -> Arrays:
-    rows = matrix.layout.rows
-
-    def factorize() -> Arrays:
-        spanning = span.at_once()
-        basis, triangle = orthonormalize(rows.team, spanning.copy())
-        return {"spanning": spanning, "basis": basis, "triangle": triangle}
-
-    # A resumed pass must go on with the very same basis.
-    found = matrix.journal.remember("basis", factorize, {"spanning": rows, "basis": rows})
-    return matrix.run(_ByColumns(matrix.layout, found.pop("basis"), extras)) | found
+        if len(self._request.rows):
+            self._taken_rows[columns] += take_from(stripe, ROWS, self._request.rows)
 
 
 class _ByColumns(_ProjectionPass):
-    def __init__(self, layout: Layout, basis: np.ndarray, extras: _Extras) -> None:
-        super().__init__(layout, basis.dtype, basis.shape[1], extras)
+    def __init__(self, matrix: DistributedMatrix, basis: np.ndarray, request: Request) -> None:
+        super().__init__(matrix, basis.shape[1], request)
         self._basis = basis
 
     def add(self, stripe: Stripe) -> None:
         self._measure(stripe)
         team, columns = self.layout.rows.team, self.layout.columns.local(stripe.columns)
         found = team.sum(multiply(adjoint(self._basis), stripe.values)).T
-        if team.is_root:  # Tallies of the short side are summed over ranks once more.
+        if team.is_root:  # This is a sum over ranks already, and `totals` will sum again.
             self._coordinates[columns] = found
-        if self._extras.explicit:
+        if self._request.explicit:
             self._leftover[columns] += _residual_energies(stripe.values, self._basis, found)
 
 
 class _ByRows(_ProjectionPass):
-    """Keeps R and B = QᴴA for the rows so far. A stripe is stacked under them and factored anew."""
+    """Keeps R and B = QᴴA for the rows so far.
 
-    def __init__(self, layout: Layout, dtype: np.dtype, span: Span, extras: _Extras) -> None:
-        super().__init__(layout, dtype, span.width, extras)
-        self._span = span
-        self._spanning = self.tally("spanning", layout.rows, dtype, span.width)
-        self._triangle = self.tally("triangle", Side.whole(span.width), double(dtype), span.width)
+    A stripe's rows of P are stacked under R and factored anew. The same rotation, applied to the
+    stripe stacked under B, gives the new B.
+    """
+
+    def __init__(self, matrix: DistributedMatrix, spanner: Spanner, request: Request) -> None:
+        super().__init__(matrix, spanner.width, request)
+        layout, dtype, width = matrix.layout, matrix.dtype, spanner.width
+        self._spanner = spanner
+        self._spanning = self.tally("spanning", layout.rows, dtype, width)
+        self._triangle = self.tally("triangle", Side.whole(width), double(dtype), width)
 
     def add(self, stripe: Stripe) -> None:
         if not stripe.values.shape[ROWS]:
             return
         self._measure(stripe)
-        new_rows = self._span.from_stripe(stripe)
+        new_rows = self._spanner.from_stripe(stripe)
         basis = self.layout.columns.team.on_root(lambda: self._extend(stripe.rows, new_rows))
-        old, new = basis[: self._span.width], basis[self._span.width :]
-        step = _VALUES_AT_ONCE // self._span.width
+        old, new = basis[: self._spanner.width], basis[self._spanner.width :]
+        step = _VALUES_AT_ONCE // self._spanner.width
         for columns in pieces(len(self._coordinates), step):
             whole = columns == slice(0, len(self._coordinates))
             values = stripe.values if whole else stripe.values[:, columns]
             before = self._coordinates[columns]
             after = (multiply(adjoint(new), values) + multiply(adjoint(old), before.T)).T
-            if self._extras.explicit:
+            if self._request.explicit:
                 self._leftover[columns] += _residual_energies(values, new, after)
                 self._leftover[columns] += _residual_energies(before.T, old, after)
             self._coordinates[columns] = after
@@ -204,7 +195,7 @@ class _ByRows(_ProjectionPass):
         basis, triangle = orthonormalize(team, self._triangle.copy())
         basis = basis.astype(self._coordinates.dtype)
         joined = team.sum(self._coordinates @ basis.conj())
-        if self._extras.explicit:
+        if self._request.explicit:
             self._leftover += _residual_energies(self._coordinates.T, basis, joined)
         self._coordinates[...] = joined if team.is_root else 0
         self._triangle[...] = triangle if team.is_root else 0

@@ -1,24 +1,33 @@
-"""Exchange refinement: ranks nominate candidates for every position, and rank 0 tries them."""
+"""Exchange refinement: swap chosen columns for others while the error on the sketch falls.
+
+In each round, every rank scores its columns against every chosen position. The best few for each
+position are nominated, and rank 0 searches among those nominees. exchange.py has the algebra.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from mpivcs.algorithms.exchange import Frame, Pool, Target, ranking
-from mpivcs.algorithms.pool_search import PoolSearch
+from mpivcs.algorithms.exchange import FORBIDDEN, Frame, Pool, Scorer, Tableau, Target, ranking
 from mpivcs.algorithms.sketch import Sketch
-from mpivcs.linalg import adjoint
+from mpivcs.linalg import adjoint, energies
 from mpivcs.parallel.search import NOWHERE, largest
-from mpivcs.parallel.streams import uniform
+from mpivcs.parallel.streams import generator, uniform
 from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads
 
-_BEST, _FRESH = 3, 2  # Nominees for each position.
-_CLASSES = 64
+_BEST, _FRESH = 3, 2  # Each position nominates its best, and some that no other has named.
+_GROUPS = 64
 _CANDIDATES_AT_ONCE = 1200
-_QUICK_ROUND = 1e9  # Multiplications. Shaking takes many rounds to gain a little.
+# Shaking needs many rounds to gain a little, so it is done only if a round takes fewer
+# multiplications than this.
+_QUICK_ROUND = 1e9
+
+_POSITIONS_AT_ONCE = 40  # A tableau's cost grows with the square of this.
+_SMALLEST_GAIN = 1e-6  # Of the squared error.
+_SHAKEN = 6  # Columns that a shake replaces.
 
 
 @dataclass(frozen=True)
@@ -73,11 +82,12 @@ def refine(
 
 
 def _draw(sketch: Sketch, eligible: np.ndarray, count: int, seed: int, number: int) -> np.ndarray:
+    """Collective. `count` eligible columns at random."""
     index = sketch.index[eligible]
     return np.sort(largest(sketch.team, uniform(seed, f"shake {number}", index), index, count)[1])
 
 
-def _scorer_for(search: PoolSearch, floor: float, dtype: np.dtype) -> "Scorer | None":
+def _scorer_for(search: "PoolSearch", floor: float, dtype: np.dtype) -> Scorer | None:
     """None if the error is down to rounding."""
     if search.frame.error <= (4 * floor) ** 2:
         return None
@@ -88,64 +98,13 @@ def _gather(sketch: Sketch, columns: np.ndarray) -> Pool:
     return Pool(columns, sketch.columns(columns), sketch.leftovers(columns))
 
 
-class Scorer:
-    """The gains of all swaps, for many candidates, from one matrix product."""
-
-    def __init__(self, frame: Frame, fixed: int, dtype: np.dtype) -> None:
-        real, size = np.finfo(dtype).dtype, len(frame.chosen.vectors)
-        duals = frame.duals[:, fixed:]
-        self.positions = count = duals.shape[1]
-        products = frame.products(np.hstack([duals, frame.complement]))
-        weights, rotation = np.linalg.eigh(products[count:, count:])  # So that g = Σ weight·|e|².
-        to_residual = adjoint(frame.complement[:size])
-        operators = [
-            adjoint(rotation) @ to_residual,
-            adjoint(duals[:size]),
-            2 * products[:count, count:] @ to_residual,
-        ]
-        # Lengths in units of the error keep fourth powers within the range of float32.
-        self._unit = frame.error**0.5
-        self._operator = (np.vstack(operators) / self._unit).astype(dtype)
-        self._sums = np.array([np.ones_like(weights), weights], real)
-        self._losses = products.diagonal()[:count].real.astype(real)[:, None]
-        self._target = frame.target.own_weight, frame.target.noise
-
-    def gains(self, points: np.ndarray, norms: np.ndarray, leftover: np.ndarray) -> np.ndarray:
-        """Positions × candidates, relative to the squared error."""
-        own_weight, noise = self._target
-        products, size = self._operator @ points.T, self._sums.shape[1]
-        residuals, alpha, gain = np.split(products, [size, size + self.positions])
-        n, g = self._sums @ _squared(residuals)
-        leftover = (leftover / self._unit**2).astype(n.dtype)
-        own = own_weight * leftover  # A candidate is itself part of the target.
-        g += own * (2 * n + leftover)
-        # Rounding acts as one more leftover, so that a dependent column gains nothing.
-        n += leftover + (4 * noise / self._unit) ** 2 * norms + np.finfo(n.dtype).tiny
-        gain = np.multiply(alpha.conj(), gain, out=gain).real
-        # h has a term α·own too. It adds 2·own·|α|², which is 2·own·(freed − n).
-        gain += g - 2 * own * n
-        gain -= self._losses * n
-        freed = _squared(alpha)
-        freed += n
-        gain /= freed
-        gain += 2 * own
-        return gain
-
-
-def _squared(values: np.ndarray) -> np.ndarray:
-    """|values|², in place if they are real."""
-    if values.dtype.kind == "c":
-        return values.real**2 + values.imag**2
-    return np.square(values, out=values)
-
-
 def _nominate(sketch: Sketch, scorer: Scorer, eligible: np.ndarray) -> np.ndarray:
     """Collective. Nominees × positions, with NOWHERE where there is none.
 
     Where the same columns are best for every position, a round could make only a few swaps.
     So each position also names its best among those that no other has named.
     """
-    scores, columns = _best_of_each_class(sketch, scorer, eligible)
+    scores, columns = _best_of_each_group(sketch, scorer, eligible)
     ranked = np.take_along_axis(columns, np.argsort(-scores, axis=0, kind="stable"), axis=0)
     nominees = np.full((_BEST + _FRESH, scorer.positions), NOWHERE)
     nominees[:_BEST] = ranked[:_BEST]
@@ -157,15 +116,19 @@ def _nominate(sketch: Sketch, scorer: Scorer, eligible: np.ndarray) -> np.ndarra
     return nominees
 
 
-def _best_of_each_class(
+def _best_of_each_group(
     sketch: Sketch, scorer: Scorer, eligible: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. Scores and columns, classes × positions. The classes are those of residues."""
+    """Collective. The best score and its column, for each group (axis 0) and position (axis 1).
+
+    Columns are grouped by index mod 64, so that neighbours, which are alike, compete in different
+    groups.
+    """
     norms, offset = sketch.squared_norms, sketch.offset
     blocks = [
-        slice(part.start + shift, part.stop, _CLASSES)
-        for part in pieces(len(norms), _CLASSES * _CANDIDATES_AT_ONCE)
-        for shift in range(min(_CLASSES, part.stop - part.start))
+        slice(part.start + shift, part.stop, _GROUPS)
+        for part in pieces(len(norms), _GROUPS * _CANDIDATES_AT_ONCE)
+        for shift in range(min(_GROUPS, part.stop - part.start))
     ]
 
     def winners_of(block: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -174,11 +137,94 @@ def _best_of_each_class(
         winners = scores.argmax(axis=1)
         return scores[np.arange(len(scores)), winners], sketch.index[block][winners]
 
-    best = np.full((_CLASSES, scorer.positions), -np.inf, np.float32)
+    best = np.full((_GROUPS, scorer.positions), -np.inf, np.float32)
     nominees = np.full(best.shape, NOWHERE)
     for block, (scores, columns) in zip(blocks, in_threads(winners_of, blocks), strict=True):
-        residue = (offset + block.start) % _CLASSES
-        better = scores > best[residue]
-        best[residue, better], nominees[residue, better] = scores[better], columns[better]
+        group = (offset + block.start) % _GROUPS
+        better = scores > best[group]
+        best[group, better], nominees[group, better] = scores[better], columns[better]
     overall = sketch.team.max(best.copy())
     return overall, sketch.team.min(np.where(best == overall, nominees, NOWHERE))
+
+
+class PoolSearch:
+    """Rank 0's search among the nominees: the current columns, and the best ones met so far."""
+
+    def __init__(self, chosen: Pool, target: Target, fixed: int, patience: int, seed: int) -> None:
+        self.target, self.fixed = target, fixed
+        self._patience, self._seed = patience, seed
+        self._chosen = self._best = chosen
+        self._best_error = np.inf
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame(self._chosen, self.target)
+
+    def improve(self, pool: Pool, nominees: np.ndarray, number: int) -> tuple[np.ndarray, float]:
+        """The columns after one round, and the fraction of the squared error that it gained."""
+        before, free = self.frame.error, nominees.shape[1]
+        shuffled = generator(self._seed, "exchange", number).permutation(free)
+        for group in np.array_split(shuffled, -(-free // _POSITIONS_AT_ONCE)):
+            offered = self._unchosen(pool, np.isin(pool.index, nominees[:, group]))
+            if len(offered.index) and self.frame.error > 0:
+                self._search(self.fixed + np.sort(group), offered)
+        if self.frame.error < self._best_error * (1 - _SMALLEST_GAIN):
+            self._best, self._best_error = self._chosen, self.frame.error
+        return self._chosen.index, 1 - self.frame.error / before
+
+    def shake(self, pool: Pool, number: int) -> np.ndarray:
+        """Start again from the best columns, with a few swapped for random ones from the pool."""
+        self._chosen, self.frame = self._best, Frame(self._best, self.target)
+        random = generator(self._seed, "shake", number)
+        positions = random.permutation(np.arange(self.fixed, len(self._best.index)))[:_SHAKEN]
+        offered = self._unchosen(pool, np.True_)
+        tableau = Tableau(self.frame, positions, offered)
+        entrants = len(positions) + random.permutation(len(offered.index))
+        for position, column in enumerate(entrants[: len(positions)]):
+            if tableau.gains()[position, column] > FORBIDDEN:
+                tableau.swap(position, column)
+        self._chosen = self._after(positions, offered, tableau.slots)
+        self.frame = Frame(self._chosen, self.target)
+        return self._chosen.index
+
+    def best_in_order(self) -> np.ndarray:
+        return self._best.index[_order_by_usefulness(self._best, self.target, self.fixed)]
+
+    def _unchosen(self, pool: Pool, mask: np.ndarray | np.bool_) -> Pool:
+        return pool.take(np.flatnonzero(mask & ~np.isin(pool.index, self._chosen.index)))
+
+    def _search(self, positions: np.ndarray, offered: Pool) -> None:
+        tableau = Tableau(self.frame, positions, offered)
+        slots = tableau.search(_SMALLEST_GAIN, self._patience)
+        if (slots < len(slots)).all():
+            return
+        # Updates gather rounding errors, so a fresh factorisation has the last word.
+        chosen = self._after(positions, offered, slots)
+        if (frame := Frame(chosen, self.target)).error < self.frame.error:
+            self._chosen, self.frame = chosen, frame
+
+    def _after(self, positions: np.ndarray, offered: Pool, slots: np.ndarray) -> Pool:
+        """The chosen columns, with those at `positions` replaced as a tableau's `slots` say."""
+        picks = np.arange(len(self._chosen.index))
+        picks[positions] = np.append(positions, len(picks) + np.arange(len(offered.index)))[slots]
+        return (self._chosen + offered).take(picks)
+
+
+def _order_by_usefulness(chosen: Pool, target: Target, fixed: int) -> np.ndarray:
+    """An order in which each column explains the most of what those before it have left.
+
+    The first `fixed` columns stay in place.
+    """
+    basis, columns = np.linalg.qr(chosen.vectors)
+    seen = np.linalg.qr(target.factor @ basis, mode="r") @ columns
+    order: list[int] = []
+    for step in range(len(chosen.index)):
+        norms = energies(columns)
+        gains = energies(seen) / np.where(norms > 0, norms + chosen.leftover, np.inf)
+        gains[order] = -1
+        best = step if step < fixed else int(np.argmax(gains >= gains.max() * (1 - 1e-6)))
+        order.append(best)
+        multiples = adjoint(columns[:, best]) @ columns / (norms[best] or 1)
+        seen -= np.outer(seen[:, best], multiples)
+        columns -= np.outer(columns[:, best], multiples)
+    return np.array(order)

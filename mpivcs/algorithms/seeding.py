@@ -47,6 +47,7 @@ def _grow(
 ) -> np.ndarray:
     """Draw a column in proportion to its residual. Returns its nearest neighbours by angle."""
     team, index = sample.team, sample.index
+    # Dividing by exponential draws makes each the largest in proportion to its residual.
     race = residuals / -np.log1p(-uniform(seed, purpose, index))
     winner, _ = search.first_largest(team, race, index, 0)
     direction = sample.columns(np.array([winner]))
@@ -57,19 +58,19 @@ def _grow(
 
 
 def _fit_all(sample: Sketch, trials: list[np.ndarray], dim: int) -> list[np.ndarray]:
-    """Collective. Ranks take the trials in turn."""
+    """Collective. A basis for each trial's columns. The ranks share out the trials."""
     team = sample.team
-    own = in_threads(lambda near: _fit(near, dim, sample.noise), trials[team.rank :: team.size])
+    own = in_threads(lambda near: _fit(near, dim, sample.rounding), trials[team.rank :: team.size])
     fitted = team.allgather(own)
     return [fitted[trial % team.size][trial // team.size] for trial in range(len(trials))]
 
 
-def _fit(near: np.ndarray, dim: int, noise: float) -> np.ndarray:
+def _fit(near: np.ndarray, dim: int, rounding: float) -> np.ndarray:
     """A basis for these columns: up to a clear gap in their spectrum, else of `dim` vectors."""
-    # The last values of a nearly square matrix fall away whatever the data.
+    # The last singular values of a nearly square matrix drop steeply whatever the data: no gap.
     reliable = max(2, 3 * min(near.shape) // 4)
     values, vectors = leading_directions(adjoint(near), max(reliable, dim))
-    floor = 10 * noise * values[0] + np.finfo(float).tiny
+    floor = 10 * rounding * values[0] + np.finfo(float).tiny
     leading = np.maximum(values[:reliable], floor)
     ratios = leading[:-1] / leading[1:]
     if len(ratios) and ratios.max() > _CLEAR_GAP:
@@ -78,7 +79,8 @@ def _fit(near: np.ndarray, dim: int, noise: float) -> np.ndarray:
 
 
 def _distances(sample: Sketch, basis: np.ndarray) -> np.ndarray:
+    """Local. Each column's squared distance from the span of `basis`."""
     norms = sample.squared_norms
     distances = norms - energies(sample.along(basis, np.arange(len(norms))))
-    # Where only rounding is left, fall back on the norms: those do not depend on the rank count.
+    # Distances at the level of rounding vary with the rank count, so a floor replaces them.
     return np.maximum(distances, epsilon(sample.points.dtype) ** 0.5 * norms)

@@ -22,7 +22,7 @@ class DeflatedSet:
     sketch: Sketch
     members: np.ndarray  # This rank's, as positions in the sketch.
     chosen_basis: np.ndarray
-    directions: np.ndarray  # The d leading left singular vectors, each over its singular value.
+    directions: np.ndarray  # The d leading left singular vectors, divided by their values.
     seed: int
     name: str  # Keys the random streams.
 
@@ -35,11 +35,11 @@ class DeflatedSet:
         return self.directions.shape[1]
 
     def right_vectors(self) -> np.ndarray:
-        """Wᴴ, d × members."""
+        """The d leading right singular vectors, as rows, at this rank's members."""
         return self.sketch.along(self.directions, self.members)
 
     def columns(self) -> np.ndarray:
-        """l × members."""
+        """This rank's members, deflated, as an l × members array."""
         points = self.sketch.points[self.members]
         return deflate(self.chosen_basis.astype(points.dtype), points.T)
 
@@ -159,7 +159,7 @@ def _orthogonal_pivots(part: DeflatedSet, columns: np.ndarray, scoring: Scoring)
         direction = deflate(basis, search.fetch(team, columns.T, index, np.array([pivot])).T)
         basis = np.hstack([basis, direction / np.linalg.norm(direction)])
         norms -= np.abs(adjoint(basis[:, -1]) @ columns) ** 2
-        # Subtraction has eaten a quarter of these norms' digits: measure them again.
+        # Norms that have shrunk this far have lost a quarter of their digits: measure them again.
         stale = np.flatnonzero((norms < unit**0.25 * trusted) & (trusted > negligible))
         columns[:, stale] = deflate(basis, columns[:, stale])
         norms[stale] = trusted[stale] = energies(columns[:, stale])

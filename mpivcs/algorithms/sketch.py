@@ -18,14 +18,15 @@ COLUMNS_AT_ONCE = 4096
 class Sketch:
     """This rank's columns y_j of the l×n sketch Y, less the dropped ones.
 
-    Each column of A is modelled as y_j plus a leftover that is orthogonal to all else.
+    Each column a_j of A is modelled as y_j plus a leftover, which is taken to be orthogonal to
+    every other column. "Energy" means a sum of squares.
     """
 
     team: Team
     points: np.ndarray  # Yᵀ, so that each column is contiguous.
     leftover: np.ndarray  # t_j, the energy of a_j that y_j lacks.
     index: np.ndarray  # Global and ascending.
-    noise: float  # Relative to ‖Y‖, what rounding alone may have put into a singular value.
+    rounding: float  # Relative to ‖Y‖, what rounding alone may have put into a singular value.
 
     @property
     def size(self) -> int:
@@ -33,7 +34,7 @@ class Sketch:
 
     @property
     def slack(self) -> float:
-        """Scores this close, in proportion, are a tie."""
+        """Scores that differ by less than this fraction count as a tie."""
         return 0.1 * epsilon(self.points.dtype) ** 0.5
 
     @cached_property
@@ -42,7 +43,7 @@ class Sketch:
 
     @cached_property
     def count(self) -> int:
-        """Collective the first time, like the properties below."""
+        """Of the columns on all ranks. Collective the first time, like the properties below."""
         return int(self.team.sum(len(self.index)))
 
     @cached_property
@@ -52,7 +53,7 @@ class Sketch:
 
     @cached_property
     def total_leftover(self) -> float:
-        return float(self.team.sum(float(self.leftover.sum())))
+        return self.total_of(self.leftover)
 
     @cached_property
     def factor(self) -> np.ndarray:
@@ -73,13 +74,14 @@ class Sketch:
     @property
     def floor(self) -> float:
         """Singular values up to this count as zero."""
-        return self.noise * self.energy**0.5
+        return self.rounding * self.energy**0.5
 
     @property
     def numerical_rank(self) -> int:
         return int(np.sum(self.spectrum > self.floor))
 
     def subset(self, mask: np.ndarray) -> "Sketch":
+        """Collective. Only the columns in each rank's mask."""
         if not self.team.any(not mask.all()):
             return self
         return replace(
@@ -90,6 +92,10 @@ class Sketch:
         """Collective. Y[:, wanted] in double, on every rank."""
         points = search.fetch(self.team, self.points, self.index, wanted)
         return points.T.astype(double(points.dtype))
+
+    def total_of(self, values: np.ndarray) -> float:
+        """Collective. The sum of one number for each column, over all ranks."""
+        return float(self.team.sum(float(values.sum())))
 
     def leftovers(self, wanted: np.ndarray) -> np.ndarray:
         return search.fetch(self.team, self.leftover, self.index, wanted)

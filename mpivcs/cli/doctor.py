@@ -140,9 +140,9 @@ def _as_text(report: Report) -> str:
         ("Launcher", report["launcher"] or "none"),
         ("Ranks", report["ranks"]),
         ("Nodes", report["nodes"]),
-        ("Ranks per node", _span(report["ranks_per_node"])),
-        ("Cores per rank", _span(report["cores_per_rank"])),
-        ("Threads per rank", _span(report["threads_per_rank"])),
+        ("Ranks per node", _as_range(report["ranks_per_node"])),
+        ("Cores per rank", _as_range(report["cores_per_rank"])),
+        ("Threads per rank", _as_range(report["threads_per_rank"])),
         ("Memory per rank", resources.format_size(report["memory_per_rank"])),
         ("BLAS", ", ".join(report["blas"]) or "unknown"),
         ("HDF5", _describe_hdf5(report["hdf5"])),
@@ -153,7 +153,7 @@ def _as_text(report: Report) -> str:
     return "\n".join([*table, "", *(verdict or ["No problems found."])])
 
 
-def _span(counts: list[int]) -> str:
+def _as_range(counts: list[int]) -> str:
     return f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else str(counts[0] or "unknown")
 
 

@@ -51,7 +51,8 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 def _report(arguments: argparse.Namespace) -> str:
     from mpivcs.io.inputs import describe_file
     from mpivcs.io.inputs.formats import find_files
-    from mpivcs.results.storage import is_result, load
+    from mpivcs.results.selection import load
+    from mpivcs.results.storage import is_result
     from mpivcs.results.summary import summary_json, summary_text
 
     files = find_files(arguments.inputs)
@@ -74,10 +75,11 @@ def _size_up(source: "Source", arguments: argparse.Namespace) -> dict[str, Any]:
     from mpivcs.parallel.team import Team
     from mpivcs.pipeline.job import demand
     from mpivcs.pipeline.options import check_options
+    from mpivcs.pipeline.plan import Plan
 
-    options = check_options({"r": arguments.r, "preset": arguments.preset})
+    plan = Plan(check_options({"r": arguments.r, "preset": arguments.preset}))
     description, r = source.description, min(arguments.r, *source.shape)
-    needs = [demand(source, source.shape, options, r, Team(), False)] if r else []
+    needs = [demand(source, source.shape, plan, r, Team(), False)] if r else []
     return {
         "variable": description.variable,
         "shape": source.shape,

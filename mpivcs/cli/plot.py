@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 def _plot(arguments: argparse.Namespace) -> None:
     from mpivcs.io.outputs import check_output
     from mpivcs.plot.page import picture_format, save_figure
-    from mpivcs.results.storage import load
+    from mpivcs.results.selection import load
 
     picture_format(arguments.output)
     check_output(arguments.output, arguments.overwrite, [arguments.result])

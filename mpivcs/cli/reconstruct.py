@@ -57,7 +57,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.cli.progress import show_progress
     from mpivcs.io.outputs import check_output
     from mpivcs.results.fields import write_fields
-    from mpivcs.results.storage import load
+    from mpivcs.results.selection import load
 
     path, overwrite = arguments.output, arguments.overwrite
     with team.agree():

@@ -103,8 +103,8 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.cli.progress import show_progress
-    from mpivcs.pipeline import steps
-    from mpivcs.results.saving import save
+    from mpivcs.pipeline.run import run as run_pipeline
+    from mpivcs.results.storage import save
     from mpivcs.results.summary import summary_json, summary_text
     from mpivcs.results.table import write_csv
 
@@ -115,7 +115,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
         f"{source.description.variable or 'matrix'}: {m} x {n} {source.dtype}, "
         f"on {team.size} rank(s) of {arguments.threads} thread(s)"
     )
-    result = steps.run(team, source, options, arguments.with_rows, monitor)
+    result = run_pipeline(team, source, options, arguments.with_rows, monitor)
     with monitor.step("write", team):
         save(result, arguments.output, team, overwrite=arguments.overwrite, mode=options.io)
         if arguments.csv:

@@ -25,13 +25,13 @@ class SyntheticMatrix(ABC):
     @abstractmethod
     def shape(self) -> tuple[int, int]: ...
 
-    def rows(self, span: slice = slice(None)) -> np.ndarray:
+    def rows(self, interval: slice = slice(None)) -> np.ndarray:
         """Consecutive rows, by default all of them."""
-        start, stop, _ = span.indices(self.shape[0])
+        start, stop, _ = interval.indices(self.shape[0])
         return np.ascontiguousarray(self._rows(slice(start, max(start, stop))), self.dtype)
 
     @abstractmethod
-    def _rows(self, span: slice) -> np.ndarray: ...
+    def _rows(self, interval: slice) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,9 +49,9 @@ class SparseNonNegative(SyntheticMatrix):
     def shape(self) -> tuple[int, int]:
         return self.m, self.n
 
-    def _rows(self, span: slice) -> np.ndarray:
+    def _rows(self, interval: slice) -> np.ndarray:
         left, right = self._factors
-        return (left[span] @ right).toarray()
+        return (left[interval] @ right).toarray()
 
     @cached_property
     def _factors(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
@@ -86,11 +86,11 @@ class PlantedSubspaces(SyntheticMatrix):
         """Each column's subspace, as a position in `dims`."""
         return streams.generator(self.seed, "planted labels").permutation(self.n) % len(self.dims)
 
-    def _rows(self, span: slice) -> np.ndarray:
-        bases = streams.gaussian(self.seed, "planted bases", span, sum(self.dims))
-        values = bases @ self._mixtures  # Unlike BLAS, it sums in one order for any span.
+    def _rows(self, interval: slice) -> np.ndarray:
+        bases = streams.gaussian(self.seed, "planted bases", interval, sum(self.dims))
+        values = bases @ self._mixtures  # Unlike BLAS, it sums in one order for any interval.
         if self.noise:
-            values += self.noise * streams.gaussian(self.seed, "planted noise", span, self.n)
+            values += self.noise * streams.gaussian(self.seed, "planted noise", interval, self.n)
         return values / math.sqrt(self.m)
 
     @cached_property
@@ -126,10 +126,10 @@ class WeatherField(SyntheticMatrix):
     def shape(self) -> tuple[int, int]:
         return self.steps, self.latitudes * self.longitudes
 
-    def _rows(self, span: slice) -> np.ndarray:
+    def _rows(self, interval: slice) -> np.ndarray:
         noise = lru_cache(maxsize=2 * len(self._TIME_SCALES) + 1)(self._noise)
-        values = np.empty((span.stop - span.start, self.shape[1]), self.dtype)
-        for row, step in enumerate(range(span.start, span.stop)):
+        values = np.empty((interval.stop - interval.start, self.shape[1]), self.dtype)
+        for row, step in enumerate(range(interval.start, interval.stop)):
             modes = self._blend(noise, step) * self._amplitudes
             # Cosines in latitude, since the poles are not neighbours.
             zonal = scipy.fft.dct(modes, type=3, axis=0, overwrite_x=True)

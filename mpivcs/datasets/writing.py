@@ -1,4 +1,4 @@
-"""Write a synthetic matrix as a CF file, each rank making its own slabs."""
+"""Write a synthetic matrix as a CF file, each rank making its own stripes."""
 
 import dataclasses
 
@@ -8,9 +8,9 @@ from mpivcs.datasets.synthetic import PlantedSubspaces, SyntheticMatrix, Weather
 from mpivcs.io.outputs import Contents, StreamedArray, StrPath, WholeArray, create_netcdf
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
-from mpivcs.results.layout import identifying_attributes, to_json
+from mpivcs.results.file_format import identifying_attributes, to_json
 
-_SLAB_BYTES = 1 << 25
+_STRIPE_BYTES = 1 << 25
 
 
 def write_generated(
@@ -27,9 +27,9 @@ def write_generated(
     """Collective. Returns the variable's name."""
     contents, name = _lay_out(matrix, transposed, gzip)
     m, n = matrix.shape
-    # Rows that are stored as columns are written in runs as long as a slab is high.
-    slab_bytes = _SLAB_BYTES * (4 if transposed and not gzip else 1)
-    height = max(1, min(slab_bytes // (n * np.dtype(matrix.dtype).itemsize), -(-m // team.size)))
+    # Rows that are stored as columns are written in runs as long as a stripe is high.
+    stripe_bytes = _STRIPE_BYTES * (4 if transposed and not gzip else 1)
+    height = max(1, min(stripe_bytes // (n * np.dtype(matrix.dtype).itemsize), -(-m // team.size)))
     with create_netcdf(path, contents, team, overwrite=overwrite, mode=mode) as output:
         for first in range(0, m, height * team.size):
             start = first + team.rank * height
@@ -38,7 +38,7 @@ def write_generated(
                 output.write(name, values.T, column=start)
             else:
                 output.write(name, values, row=start)
-            del values  # Or two slabs would be held while the next is made.
+            del values  # Or two stripes would be held while the next is made.
             monitor.advance(min(1, (first + height * team.size) / m))
     return name
 

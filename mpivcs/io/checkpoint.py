@@ -1,167 +1,31 @@
-"""A journal that is kept in a directory, which all ranks must see."""
+"""Saved steps on disk: for each a folder, with a raw file from each rank and a manifest.
+
+docs/checkpoints.md describes the format. A step counts once its folder has its final name.
+"""
 
 import json
 import os
 import re
 import shutil
 import tempfile
-import time
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError, Interrupted, warn
-from mpivcs.matrix.journal import Arrays, Journal, Sides
-from mpivcs.parallel.team import Team, on_all_ranks
+from mpivcs.errors import InputError, warn
+from mpivcs.matrix.passes import Arrays, Sides
+from mpivcs.parallel.team import Team
 from mpivcs.ranges import extent, overlap, relative
-from mpivcs.runtime.signals import StopRequest
 
-FORMAT_VERSION = 1
-STEP_NAME = re.compile(r"step-(\d{6,})")
-UNFINISHED = ".unfinished"
+FORMAT_VERSION = 2
+_STEP_NAME = re.compile(r"step-(\d{6,})")
+_UNFINISHED = ".unfinished"
 _BYTES_AT_ONCE = 1 << 24
-
-
-class Checkpoint(Journal):
-    """Steps are numbered as they are written. Each may rest on all those before it."""
-
-    def __init__(
-        self,
-        team: Team,
-        directory: str,
-        identity: dict[str, Any],
-        interval: float,
-        stop: StopRequest,
-    ) -> None:
-        super().__init__()
-        self._team, self._directory, self._stop = team, Path(directory), stop
-        self._identity = json.loads(json.dumps(identity))
-        self._interval, self._last_saved = interval, time.monotonic()
-        found = team.on_root(self._look_around)
-        with team.agree():
-            if not self._directory.is_dir():
-                raise InputError(
-                    f"Rank {team.rank} cannot see the checkpoint directory {directory}. "
-                    "Put it on a file system that all nodes share."
-                )
-        self.saved_steps = self._up_to_first_damage(found)
-
-    def recall(self, name: str, sides: Sides) -> Arrays | None:
-        steps = [step for step in self.saved_steps if step.key == self._key(name)]
-        if not steps:
-            return None
-        with self._team.agree():
-            return {
-                array: steps[-1].read(array, sides[array].own if array in sides else None)
-                for array in steps[-1].manifest["parts"][0]["arrays"]
-            }
-
-    def record(self, name: str, values: Arrays, sides: Sides) -> None:
-        try:
-            self._write(self._key(name), values, sides)
-        except OSError as error:  # Giving up would waste the work that it was meant to protect.
-            warn(
-                f"Could not save progress in {self._directory}: {error.strerror or error}. The run "
-                "goes on, and the earlier checkpoint is kept. Free some space, or choose another."
-            )
-            self._team.on_root(self._remove_unfinished)
-        self._last_saved = time.monotonic()
-
-    def is_due(self) -> bool:
-        is_late = time.monotonic() - self._last_saved >= self._interval
-        return self._team.any(self._stop.is_made or is_late)
-
-    def stop_if_asked(self) -> None:
-        if self._team.any(self._stop.is_made):
-            raise on_all_ranks(
-                Interrupted(
-                    f"Stopped by a signal. Progress is saved in {self._directory}; "
-                    "run the same command again to resume."
-                )
-            )
-
-    def _write(self, key: str, values: Arrays, sides: Sides) -> None:
-        team = self._team
-        number = _number(self.saved_steps[-1].folder) + 1 if self.saved_steps else 0
-        folder = self._directory / f"step-{number:06}{UNFINISHED}"
-        team.on_root(folder.mkdir)
-        own = {
-            name: (np.asarray(array), sides[name].own.start if name in sides else 0)
-            for name, array in values.items()
-            if team.is_root or (name in sides and sides[name].team is team)
-        }
-        with team.agree():
-            part = write_part(folder / f"rank-{team.rank}.bin", own) if own else None
-        manifest = {
-            "format_version": FORMAT_VERSION,
-            "identity": self._identity,
-            "key": key,
-            "parts": [part for part in team.allgather(part) if part],
-        }
-        team.on_root(lambda: commit(folder, manifest))
-        # A long pass saves often. Its state before last stays, in case the last is damaged.
-        outdated = [step for step in self.saved_steps if step.key == key][:-1]
-        self.saved_steps = [step for step in self.saved_steps if step not in outdated]
-        self.saved_steps.append(SavedStep(folder.with_suffix(""), manifest))
-        team.on_root(lambda: _remove([step.folder for step in outdated]))
-
-    def _look_around(self) -> dict[Path, SavedStep | None]:
-        try:
-            self._directory.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self._directory).close()
-            names = os.listdir(self._directory)
-        except OSError as error:
-            raise InputError(
-                f"Cannot keep a checkpoint in {self._directory}: {error.strerror}. "
-                "Name a directory that you can write to."
-            ) from None
-        folders = [self._directory / name for name in names if STEP_NAME.fullmatch(name)]
-        found = {folder: SavedStep.open(folder) for folder in sorted(folders, key=_number)}
-        for step in filter(None, found.values()):
-            self._check_belongs_here(step.manifest)
-        self._remove_unfinished()
-        return found
-
-    def _check_belongs_here(self, manifest: dict[str, Any]) -> None:
-        if manifest["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"The checkpoint in {self._directory} has format version "
-                f"{manifest['format_version']}, from a newer mpivcs. Upgrade mpivcs to resume it."
-            )
-        theirs = manifest["identity"]
-        if differing := [name for name in theirs if theirs[name] != self._identity.get(name)]:
-            raise InputError(
-                f"The checkpoint in {self._directory} belongs to another run: it differs in "
-                f"{', '.join(differing)}. Restore that run's input and options, name another "
-                "directory, or delete this one."
-            )
-
-    def _up_to_first_damage(self, found: dict[Path, SavedStep | None]) -> list[SavedStep]:
-        sound: list[SavedStep] = []
-        for folder, step in found.items():
-            parts = step.manifest["parts"][self._team.rank :: self._team.size] if step else []
-            if step is None or self._team.any(not all(map(step.part_is_sound, parts))):
-                then = "resumes from the last good step" if sound else "starts from the beginning"
-                warn(f"The checkpoint {folder} is damaged. The run {then}.")
-                self._team.on_root(lambda: _remove(list(found)[len(sound) :]))
-                break
-            sound.append(step)
-        return sound
-
-    def _remove_unfinished(self) -> None:
-        _remove(list(self._directory.glob(f"step-*{UNFINISHED}")))
-
-
-def _number(folder: Path) -> int:
-    return int(folder.name.removeprefix("step-"))
-
-
-def _remove(folders: list[Path]) -> None:
-    for folder in reversed(folders):  # Latest first, so that an interruption leaves no hole.
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,6 +47,11 @@ class SavedStep:
     def key(self) -> str:
         return self.manifest["key"]
 
+    def length_of(self, name: str) -> int:
+        """The whole length of axis 0 of an array that is spread over ranks."""
+        entries = (part["arrays"].get(name) for part in self.manifest["parts"])
+        return sum(entry["shape"][0] for entry in entries if entry)
+
     def part_is_sound(self, part: dict[str, Any]) -> bool:
         crc = 0
         try:
@@ -193,20 +62,20 @@ class SavedStep:
         except OSError:
             return False
 
-    def read(self, name: str, span: slice | None) -> np.ndarray:
-        """An array, or only `span` of its axis 0, from whichever ranks wrote that."""
+    def read(self, name: str, interval: slice | None) -> np.ndarray:
+        """An array, or only `interval` of its axis 0, from whichever ranks wrote that."""
         holders = [part for part in self.manifest["parts"] if name in part["arrays"]]
         first = holders[0]["arrays"][name]
         dtype, shape = np.dtype(first["dtype"]), first["shape"]
-        if span is None:
+        if interval is None:
             return self._read_into(np.empty(shape, dtype), holders[0], first["offset"])
-        values = np.empty((extent(span), *shape[1:]), dtype)
+        values = np.empty((extent(interval), *shape[1:]), dtype)
         for part in holders:
             entry = part["arrays"][name]
             held = slice(entry["start"], entry["start"] + entry["shape"][0])
-            if extent(wanted := overlap(held, span)):
+            if extent(wanted := overlap(held, interval)):
                 skipped = (wanted.start - held.start) * values[:1].nbytes
-                self._read_into(values[relative(wanted, span)], part, entry["offset"] + skipped)
+                self._read_into(values[relative(wanted, interval)], part, entry["offset"] + skipped)
         return values
 
     def _read_into(self, values: np.ndarray, part: dict[str, Any], offset: int) -> np.ndarray:
@@ -217,7 +86,124 @@ class SavedStep:
         return values
 
 
-def write_part(path: Path, arrays: dict[str, tuple[np.ndarray, int]]) -> dict[str, Any]:
+class CheckpointFolder:
+    """The steps in a directory that all ranks see. Its methods are collective.
+
+    Steps are numbered as they are written, and each may depend on all before it. Creating this
+    only reads the manifests; nothing is changed before `claim`.
+    """
+
+    def __init__(self, team: Team, directory: str) -> None:
+        self.directory, self._team = Path(directory), team
+        self._found = team.on_root(self._read_manifests)
+        self.steps = [step for step in self._found.values() if step is not None]
+
+    def claim(self, identity: dict[str, Any]) -> None:
+        """Refuse another run's directory; else clear out what is unfinished or damaged."""
+        self._team.on_root(lambda: self._check_and_tidy(json.loads(json.dumps(identity))))
+        with self._team.agree():
+            if not self.directory.is_dir():
+                raise InputError(
+                    f"Rank {self._team.rank} cannot see the checkpoint directory "
+                    f"{self.directory}. Put it on a file system that all nodes share."
+                )
+        self.steps = self._up_to_first_damage()
+
+    def read(self, step: SavedStep, sides: Sides) -> Arrays:
+        """Each rank gets its own part of the arrays in `sides`, and the others whole."""
+        with self._team.agree():
+            return {
+                name: step.read(name, sides[name].own if name in sides else None)
+                for name in step.manifest["parts"][0]["arrays"]
+            }
+
+    def write(self, key: str, values: Arrays, sides: Sides, about: dict[str, Any]) -> None:
+        """Save a step, with `about` in its manifest. Failing to is only a warning."""
+        try:
+            self._write(key, values, sides, about)
+        except OSError as error:  # Giving up would waste the work that it was meant to protect.
+            warn(
+                f"Could not save progress in {self.directory}: {error.strerror or error}. The run "
+                "goes on, and the earlier checkpoint is kept. Free some space, or choose another."
+            )
+            self._team.on_root(self._remove_unfinished)
+
+    def _write(self, key: str, values: Arrays, sides: Sides, about: dict[str, Any]) -> None:
+        team = self._team
+        number = _number(self.steps[-1].folder) + 1 if self.steps else 0
+        folder = self.directory / f"step-{number:06}{_UNFINISHED}"
+        team.on_root(folder.mkdir)
+        own = {
+            name: (np.asarray(array), sides[name].own.start if name in sides else 0)
+            for name, array in values.items()
+            if team.is_root or (name in sides and sides[name].team is team)
+        }
+        with team.agree():
+            part = _write_part(folder / f"rank-{team.rank}.bin", own) if own else None
+        parts = [part for part in team.allgather(part) if part]
+        manifest = {"format_version": FORMAT_VERSION, **about, "key": key, "parts": parts}
+        team.on_root(lambda: _commit(folder, manifest))
+        # A long pass saves often. Its state before last stays, in case the last is damaged.
+        outdated = [step for step in self.steps if step.key == key][:-1]
+        self.steps = [step for step in self.steps if step not in outdated]
+        self.steps.append(SavedStep(folder.with_suffix(""), manifest))
+        team.on_root(lambda: _remove([step.folder for step in outdated]))
+
+    def _read_manifests(self) -> dict[Path, SavedStep | None]:
+        with self._explaining_failure():
+            names = os.listdir(self.directory) if self.directory.exists() else []
+        folders = [self.directory / name for name in names if _STEP_NAME.fullmatch(name)]
+        found = {folder: SavedStep.open(folder) for folder in sorted(folders, key=_number)}
+        for step in filter(None, found.values()):
+            if (version := step.manifest["format_version"]) > FORMAT_VERSION:
+                raise InputError(
+                    f"The checkpoint in {self.directory} has format version {version}, from a "
+                    "newer mpivcs. Upgrade mpivcs to resume it."
+                )
+        return found
+
+    def _check_and_tidy(self, identity: dict[str, Any]) -> None:
+        for step in self.steps:
+            theirs = step.manifest["identity"]
+            # An option that came later is absent from an older identity, and None while it is off.
+            if differing := [n for n in theirs | identity if theirs.get(n) != identity.get(n)]:
+                raise InputError(
+                    f"The checkpoint in {self.directory} belongs to another run: it differs in "
+                    f"{', '.join(differing)}. Restore that run's input and options, name another "
+                    "directory, or delete this one."
+                )
+        with self._explaining_failure():
+            self.directory.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.directory).close()
+        self._remove_unfinished()
+
+    def _up_to_first_damage(self) -> list[SavedStep]:
+        sound: list[SavedStep] = []
+        for folder, step in self._found.items():
+            parts = step.manifest["parts"][self._team.rank :: self._team.size] if step else []
+            if step is None or self._team.any(not all(map(step.part_is_sound, parts))):
+                then = "resumes from the last good step" if sound else "starts from the beginning"
+                warn(f"The checkpoint {folder} is damaged. The run {then}.")
+                self._team.on_root(lambda: _remove(list(self._found)[len(sound) :]))
+                break
+            sound.append(step)
+        return sound
+
+    def _remove_unfinished(self) -> None:
+        _remove(list(self.directory.glob(f"step-*{_UNFINISHED}")))
+
+    @contextmanager
+    def _explaining_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep a checkpoint in {self.directory}: {error.strerror}. "
+                "Name a directory that you can write to."
+            ) from None
+
+
+def _write_part(path: Path, arrays: dict[str, tuple[np.ndarray, int]]) -> dict[str, Any]:
     """Write arrays, each with the global index at which it starts. Returns the manifest's entry."""
     entries, crc = {}, 0
     with open(path, "wb") as file:
@@ -236,7 +222,7 @@ def write_part(path: Path, arrays: dict[str, tuple[np.ndarray, int]]) -> dict[st
     return {"file": path.name, "size": size, "crc32": crc, "arrays": entries}
 
 
-def commit(unfinished: Path, manifest: dict[str, Any]) -> None:
+def _commit(unfinished: Path, manifest: dict[str, Any]) -> None:
     with open(unfinished / "manifest.json", "w", encoding="ascii") as file:
         json.dump(manifest | {"crc32": _crc_of_manifest(manifest)}, file)
         _flush(file)
@@ -254,3 +240,12 @@ def _bytes_of(values: np.ndarray) -> Any:
 def _flush(file: Any) -> None:
     file.flush()
     os.fsync(file.fileno())
+
+
+def _number(folder: Path) -> int:
+    return int(folder.name.removeprefix("step-"))
+
+
+def _remove(folders: list[Path]) -> None:
+    for folder in reversed(folders):  # Latest first, so that an interruption leaves no hole.
+        shutil.rmtree(folder, ignore_errors=True)

@@ -4,11 +4,11 @@ from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
-from mpivcs.errors import InputError
-from mpivcs.parallel.team import on_all_ranks
+from mpivcs.errors import option
+from mpivcs.parallel.team import refusal
 from mpivcs.runtime.resources import format_size
 
-# A stripe exists as read, as sent, as received, as prepared and as a residual.
+# Up to five copies of a stripe exist at once: read, sent, received, prepared, and its residual.
 STRIPE_COPIES = 5
 STRIPE_BYTES = 1 << 24  # Stays in the last-level cache between being prepared and being used.
 _SMALLEST_STRIPE = 1 << 16
@@ -24,7 +24,7 @@ class Demand:
     data_itemsize: int
     itemsize: int  # In the working precision.
     width: int  # Of the thin arrays: the sketch, or the columns of the last pass.
-    sample: int
+    sample: int  # How many indices of the long side are sampled.
     read_overhead: int
     ranks: int
     share: int  # The longest part of the long side that any rank holds.
@@ -40,13 +40,16 @@ class Demand:
 
     @property
     def least(self) -> int:
-        """With narrower stripes than these, updating the thin arrays would take all the time."""
+        """Bytes with the narrowest useful stripes.
+
+        Each stripe updates the thin arrays. With narrower ones, that would take all the time.
+        """
         stripe = max(1, self.width // 8) * self.share * self.itemsize
         return self.working + STRIPE_COPIES * max(stripe, _SMALLEST_STRIPE)
 
     @property
     def resident(self) -> int:
-        """With this rank's part of the matrix kept in memory."""
+        """Bytes if this rank's part of the matrix is kept in memory."""
         return max(self.least, self.working + min(self.part, 2 * STRIPE_BYTES)) + self.part
 
     @property
@@ -57,7 +60,7 @@ class Demand:
         return replace(self, ranks=ranks, share=-(-self.long // ranks))
 
     def largest_share_within(self, budget: int) -> int:
-        """How uneven the shares may be, without a refusal or having to stream what would fit."""
+        """The longest share with which the job still runs, and stays resident if it is now."""
         need = attrgetter("resident" if self.resident <= budget else "least")
         shares = range(self.long + 1)
         return bisect_right(shares, budget, key=lambda share: need(replace(self, share=share))) - 1
@@ -65,16 +68,14 @@ class Demand:
     def check(self, budget: int) -> None:
         if self.least <= budget:
             return
-        cure = f"Give each rank that much (--memory {format_size(self.least)})"
+        cure = f"Give each rank that much ({option('memory', format_size(self.least))})"
         if ranks := self._ranks_for(budget):
             cure += f", run on {ranks} ranks with {format_size(budget)} each"
-        raise on_all_ranks(
-            InputError(
-                f"A matrix with sides of {self.long:,} and {self.short:,}, sketched to "
-                f"{self.width}, needs {format_size(self.least)} of memory on each of {self.ranks} "
-                f"rank(s), but only {format_size(budget)} is allowed. "
-                f"{cure}, or lower -r or --sketch-size."
-            )
+        raise refusal(
+            f"A matrix with sides of {self.long:,} and {self.short:,}, reduction to "
+            f"{self.width}, needs {format_size(self.least)} of memory on each of {self.ranks} "
+            f"rank(s), but only {format_size(budget)} is allowed. "
+            f"{cure}, or lower {option('r')} or {option('sketch_size')}."
         )
 
     def _ranks_for(self, budget: int) -> int | None:

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """The rows or the columns: rank p of `team` holds `edges[p]` to `edges[p + 1]`."""
+    """The rows or the columns, and who holds them: rank p of `team` has edges[p]:edges[p + 1]."""
 
     team: Team
     edges: np.ndarray
@@ -38,10 +38,12 @@ class Side:
 
     @property
     def index(self) -> np.ndarray:
+        """The global indices that this rank holds."""
         return np.arange(self.own.start, self.own.stop)
 
-    def local(self, span: slice) -> slice:
-        return relative(span, self.own)
+    def local(self, interval: slice) -> slice:
+        """A range of global indices, as positions in this rank's arrays."""
+        return relative(interval, self.own)
 
 
 @dataclass(frozen=True, eq=False)

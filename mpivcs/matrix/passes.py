@@ -1,29 +1,33 @@
 """One pass over the matrix: stripes in, sums out, resumable in between."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mpivcs.matrix.budget import STRIPE_BYTES
-from mpivcs.matrix.journal import Arrays, Journal
 from mpivcs.matrix.layout import Layout, Side
 from mpivcs.matrix.reader import NONE_DONE, Reader, Stripe
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.runtime.threads import thread_count
 
+Arrays = dict[str, np.ndarray]
+# For each array whose axis 0 follows a side of the matrix, that side. The others are replicated.
+Sides = Mapping[str, Side]
+
 
 class Pass(ABC):
-    """Adds stripes into tallies: arrays that start at zero and whose axis 0 follows a side.
+    """Adds up what it finds in each stripe, in arrays called tallies.
 
-    Along the long side each rank has its own entries. Along any other, each rank has a term of a
-    sum over ranks. That is all a checkpoint needs to know, on any number of ranks.
+    A tally starts at zero, and its axis 0 follows a side of the matrix. If that side is divided
+    among the ranks, each rank has its own entries. If not, each rank has a partial sum. Knowing
+    only this, a checkpoint can save any pass and resume it on any number of ranks.
     """
 
-    name: str
-    copies_stripes = False  # Or makes anything else of their size.
+    name: str  # Checkpoints know an unfinished pass by it, and by the names of its tallies.
+    copies_stripes = False  # Whether `add` makes arrays as large as the stripe.
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -57,12 +61,33 @@ class Pass(ABC):
                 values[...] = totals[name]
 
 
+class Bookmarks:
+    """Where streamed passes save how far they have come. This base class saves nothing.
+
+    All methods are collective.
+    """
+
+    def last_bookmark(self, name: str, sides: Sides) -> Arrays | None:
+        """What an earlier run saved of this pass, if anything."""
+        return None
+
+    def bookmark(self, name: str, values: Arrays, sides: Sides) -> None:
+        pass
+
+    def is_due(self) -> bool:
+        """Whether a pass should save its state now."""
+        return False
+
+    def stop_if_asked(self) -> None:
+        """Raise Interrupted on all ranks if a signal has reached any."""
+
+
 @dataclass(frozen=True, eq=False)
 class Runner:
     """Takes passes through a reader, showing their progress and saving it when it is due."""
 
     reader: Reader
-    journal: Journal
+    bookmarks: Bookmarks
     monitor: Monitor
 
     def run(
@@ -72,33 +97,35 @@ class Runner:
         needed: np.ndarray | None = None,
         prepare_copies: bool = False,
     ) -> Arrays:
-        """Collective. The task's totals after one pass."""
+        """Collective. The task's totals after one pass, over only the `needed` indices if given."""
         # Copies should stay in the cache. Mere views cost nothing, and long ones run faster.
         size = STRIPE_BYTES * thread_count() if prepare_copies or task.copies_stripes else None
-        # A pass over memory is short, and its ranks do not move in step.
+        # Saving is collective, and in memory ranks may have different numbers of stripes.
         resumable = self.reader.resident is None and needed is None
-        journal = self.journal if resumable else Journal()
-        name, done, spans = f"{task.name} along axis {self.reader.axis}", NONE_DONE, []
-        if (saved := journal.recall(name, task.sides)) is not None:
+        bookmarks = self.bookmarks if resumable else Bookmarks()
+        name, done, covered = f"{task.name} along axis {self.reader.axis}", NONE_DONE, []
+        if (saved := bookmarks.last_bookmark(name, task.sides)) is not None:
             done = saved.pop("done")
             task.resume_from(saved)
             del saved
         for stripe in self.reader.stripes(size, done, needed):
             task.add(prepare(stripe))
             self.monitor.advance(stripe.progress)
-            span = stripe.spans[self.reader.axis]
-            spans.append((span.start, span.stop))
-            if journal.is_due():
-                everyones = task.layout.team.concatenate(np.array(spans))
+            interval = stripe.ranges[self.reader.axis]
+            covered.append((interval.start, interval.stop))
+            if bookmarks.is_due():
+                everyones = task.layout.team.concatenate(np.array(covered))
                 finished = np.unique(np.concatenate([done, everyones]), axis=0)
-                journal.record(name, {**task.totals(), "done": finished}, task.sides)
-                journal.stop_if_asked()
+                bookmarks.bookmark(name, {**task.totals(), "done": finished}, task.sides)
+                bookmarks.stop_if_asked()
             del stripe  # Before the next one is read.
         return task.totals()
 
     def load(self) -> None:
+        """Collective. Read the matrix into memory."""
+
         def after_stripe(stripe: Stripe) -> None:
             self.monitor.advance(stripe.progress)
-            self.journal.stop_if_asked()
+            self.bookmarks.stop_if_asked()
 
         self.reader.load(after_stripe)

@@ -1,181 +1,197 @@
-"""From raw values to the prepared matrix: gaps, centring, weights and a safe scale."""
+"""From raw values to the prepared matrix and back, as a list of small transforms.
 
-import math
-from dataclasses import dataclass, replace
+Passes, `reconstruct` and the figures all go through a `Preparation`, so each formula stands here
+alone. A transform's arrays cover whatever rows and columns its user holds: a rank's part of the
+matrix, or only the chosen columns. `rows` and `columns` index those arrays, and say where the
+values at hand lie. Nothing here communicates.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy  # Loads scipy.sparse on first use.
 
-from mpivcs.errors import warn
-from mpivcs.linalg import dense, is_sparse
-from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
-from mpivcs.matrix.survey import Survey
-from mpivcs.parallel.search import NOWHERE
-from mpivcs.parallel.team import refusal
+from mpivcs.linalg import dense, energies, is_sparse
+from mpivcs.matrix.layout import COLUMNS, ROWS
 
-# Between these magnitudes, float32 holds the squares of both the data and its rounding errors.
-_SAFE_MAGNITUDES = (2.0**-8, 2.0**30)
+ALL = slice(None)
+
+
+class Transform(ABC):
+    """One step of the preparation."""
+
+    @abstractmethod
+    def apply(self, values: np.ndarray, rows: Any, columns: Any, out: Any) -> np.ndarray:
+        """The transformed values, in `out` (which is `values`), or in a new array if it is None."""
+
+    @abstractmethod
+    def undo(self, values: np.ndarray, rows: Any, columns: Any) -> None:
+        """Reverse `apply`, in place."""
+
+    def stored(self) -> dict[str, np.ndarray]:
+        """What a result keeps of it, under a name from `RESTORERS`; nothing if it needs none."""
+        return {}
 
 
 @dataclass(frozen=True, eq=False)
-class Preparation:
-    """prepared = scale · √row weights · (A − mean) · √column weights, with dropped parts zeroed.
+class Center(Transform):
+    """Subtracts each column's mean, or its mean within the group (a month, say) of each row."""
 
-    Zeroing keeps every index that of the input. Arrays follow the layout's rows or columns.
-    """
+    means: np.ndarray  # (columns,), or (groups, columns)
+    groups: np.ndarray | None = None  # (rows,): each row's place in `means`
 
-    kept: tuple[np.ndarray, np.ndarray]
-    weights: tuple[np.ndarray | None, np.ndarray | None]
-    mean: np.ndarray | None  # Subtracted.
-    filling: np.ndarray | None  # Replaces gaps if the mean is not subtracted.
-    scale: float  # A power of two, so that it changes no digit.
-    gaps: dict[str, int]
+    def apply(self, values: np.ndarray, rows: Any, columns: Any, out: Any) -> np.ndarray:
+        return np.subtract(values, self._at(rows, columns, values.dtype), out=out)
 
-    @property
-    def has_gaps(self) -> bool:
-        return any(self.gaps.values())
+    def undo(self, values: np.ndarray, rows: Any, columns: Any) -> None:
+        values += self._at(rows, columns, self.means.dtype)
 
-    @property
-    def changes_values(self) -> bool:
-        """Whether kept columns differ from the raw ones by more than their weights."""
-        shifted = self.mean is not None or self.filling is not None
-        return shifted or self.weights[ROWS] is not None or self.scale != 1
+    def stored(self) -> dict[str, np.ndarray]:
+        return {"mean": self.means}
 
-    @property
-    def is_identity(self) -> bool:
-        return not (self.changes_values or self.has_gaps or self.weights[COLUMNS] is not None)
+    def _at(self, rows: Any, columns: Any, dtype: np.dtype) -> np.ndarray:
+        means = self.means[..., columns].astype(dtype, copy=False)
+        return means if self.groups is None else means[self.groups[rows]]
 
-    def factors(self, axis: int, where: Any = slice(None)) -> np.ndarray | None:
-        """What multiplies the rows or columns at `where`, apart from the scale."""
-        weights = self.weights[axis]
-        factors = None if weights is None else np.sqrt(weights[where])
-        if axis == COLUMNS and self.gaps["dropped_columns"]:
-            return self.kept[COLUMNS][where] * (1.0 if factors is None else factors)
-        return factors
 
-    def apply(self, values: Any, rows: Any, columns: Any, dtype: np.dtype, overwrite: bool) -> Any:
-        """Prepare raw values at local positions. Copies them at most once."""
-        factors = [self.factors(ROWS, rows), self.factors(COLUMNS, columns)]
-        if self.scale != 1:
-            unscaled = np.ones(values.shape[COLUMNS]) if factors[1] is None else factors[1]
-            factors[COLUMNS] = unscaled * self.scale
-        if is_sparse(values) and self.mean is None and not self.has_gaps:
-            return _scale_sparse(values, factors).astype(dtype)
-        raw, values = values, dense(values).astype(dtype, copy=False)
-        out = values if overwrite or values is not raw else None
-        if self.mean is not None:
-            values = out = np.subtract(values, self.mean[columns].astype(dtype), out=out)
-        if self.has_gaps:
-            values = out = values.copy("K") if out is None else out
-            self._close_gaps(values, rows, columns)
-        for axis, factor in enumerate(factors):
-            if factor is not None:
-                factor = np.expand_dims(factor, 1 - axis).astype(values.real.dtype)
-                values = out = np.multiply(values, factor, out=out)
-        return values
+@dataclass(frozen=True, eq=False)
+class CloseGaps(Transform):
+    """Replaces NaN with each column's `filling`, or with zero, and zeroes the dropped rows."""
 
-    def _close_gaps(self, values: np.ndarray, rows: Any, columns: Any) -> None:
+    filling: np.ndarray | None
+    kept_rows: np.ndarray
+
+    def apply(self, values: np.ndarray, rows: Any, columns: Any, out: Any) -> np.ndarray:
+        values = values.copy("K") if out is None else out
         filling = 0 if self.filling is None else self.filling[columns].astype(values.dtype)
         np.copyto(values, filling, where=np.isnan(values))
-        values[~self.kept[ROWS][rows]] = 0
+        values[~self.kept_rows[rows]] = 0
+        return values
+
+    def undo(self, values: np.ndarray, rows: Any, columns: Any) -> None:
+        """Gaps stay closed: estimating what was not seen is the point of a reconstruction."""
 
 
-def plan_preparation(
-    layout: Layout,
-    survey: Survey,
-    missing: str,
-    center: bool,
-    weights: tuple[np.ndarray | None, np.ndarray | None],
-) -> Preparation:
-    """Collective. Refuses infinities, and gaps if `missing` is "error"."""
-    if (column := _first(layout.columns, survey.infinities > 0)) is not None:
-        raise refusal(
-            f"Column {column} holds an infinite value. Replace infinities with NaN, or declare "
-            "them as the fill value, to have them treated as gaps."
-        )
-    kept, gaps = _sort_out_gaps(layout, survey, missing)
-    present = np.maximum(layout.rows.length - survey.column_gaps, 1)
-    means = survey.sums / present * kept[COLUMNS]
-    preparation = Preparation(
-        kept=kept,
-        weights=(
-            _checked(weights[ROWS], kept[ROWS], layout.rows, "row"),
-            _checked(weights[COLUMNS], kept[COLUMNS], layout.columns, "column"),
-        ),
-        mean=means if center else None,
-        filling=means if gaps["filled_values"] and not center else None,
-        scale=1.0,
-        gaps=gaps,
-    )
-    return replace(preparation, scale=_safe_scale(layout, survey, preparation))
+class Multiply(Transform):
+    """Multiplies each row or each column by its own factor. A factor of zero is not undone."""
+
+    def __init__(self, axis: int, factors: np.ndarray) -> None:
+        self.axis, self.factors = axis, factors
+
+    def apply(self, values: np.ndarray, rows: Any, columns: Any, out: Any) -> np.ndarray:
+        return np.multiply(values, self._at(rows, columns).astype(values.real.dtype), out=out)
+
+    def undo(self, values: np.ndarray, rows: Any, columns: Any) -> None:
+        factors = self._at(rows, columns)
+        values /= np.where(factors > 0, factors, 1)
+
+    def apply_to_sparse(self, values: Any, rows: Any, columns: Any) -> Any:
+        diagonal = scipy.sparse.diags_array(self._at(rows, columns).ravel())
+        return diagonal @ values if self.axis == ROWS else values @ diagonal
+
+    def _at(self, rows: Any, columns: Any) -> np.ndarray:
+        return np.expand_dims(self.factors[(rows, columns)[self.axis]], 1 - self.axis)
 
 
-def _sort_out_gaps(
-    layout: Layout, survey: Survey, missing: str
-) -> tuple[tuple[np.ndarray, np.ndarray], dict[str, int]]:
-    rows, columns = layout.sides
-    kept_rows, kept_columns = survey.row_gaps < columns.length, survey.column_gaps < rows.length
-    empty_rows, empty_columns = _count(rows, ~kept_rows), _count(columns, ~kept_columns)
-    if empty_rows == rows.length:
-        raise refusal("Every value is missing. Check the variable and its fill value.")
-    holes = np.where(kept_columns, survey.column_gaps - empty_rows, 0)
-    holed = _count(columns, holes > 0)
-    gaps = {"empty_rows": empty_rows, "empty_columns": empty_columns}
-    if holed and missing == "error":
-        raise refusal(
-            f"{holed:,} column(s) have gaps, the first being column {_first(columns, holes > 0)}. "
-            "Use --missing drop to leave them out, or --missing fill to use their means."
-        )
-    if missing == "fill":
-        filled = _count(columns, holes)
-        return (kept_rows, kept_columns), {**gaps, "dropped_columns": 0, "filled_values": filled}
-    if holed:
-        warn(
-            f"Dropped {holed:,} column(s) that have gaps. "
-            "--missing fill would keep them, with each gap set to its column's mean."
-        )
-    kept = (kept_rows, kept_columns & (holes == 0))
-    return kept, {**gaps, "dropped_columns": holed, "filled_values": 0}
+class Weigh(Multiply):
+    """Makes squared errors count by the weight of their row or column."""
+
+    def __init__(self, axis: int, weights: np.ndarray) -> None:
+        super().__init__(axis, np.sqrt(weights))
+        self.weights = weights
+
+    def stored(self) -> dict[str, np.ndarray]:
+        return {"row_weights" if self.axis == ROWS else "weights": self.weights}
 
 
-def _checked(weights: Any, kept: np.ndarray, side: Side, noun: str) -> np.ndarray | None:
-    if weights is None:
-        return None
-    usable = np.isfinite(weights) & (weights >= 0)
-    if (index := _first(side, kept & ~usable)) is not None:
-        raise refusal(
-            f"The weight of {noun} {index} is negative, infinite or missing, though the {noun} "
-            "holds data. Weights must be finite and at least 0."
-        )
-    return np.where(usable, weights, 0.0)
+# From the name of each array that a result may keep, to the transform that it stands for.
+RESTORERS: dict[str, Callable[[np.ndarray], Transform]] = {
+    "mean": Center,
+    "row_weights": lambda weights: Weigh(ROWS, weights),
+    "weights": lambda weights: Weigh(COLUMNS, weights),
+}
 
 
-def _safe_scale(layout: Layout, survey: Survey, preparation: Preparation) -> float:
-    magnitudes = survey.magnitudes * preparation.kept[COLUMNS]
-    if (factors := preparation.factors(COLUMNS)) is not None:
-        magnitudes = magnitudes * factors
-    largest = layout.team.max(float(magnitudes.max(initial=0)))
-    if (factors := preparation.factors(ROWS)) is not None:
-        largest *= layout.team.max(float(factors.max(initial=0)))
-    if largest == 0 or _SAFE_MAGNITUDES[0] < largest < _SAFE_MAGNITUDES[1]:
-        return 1.0
-    reach = np.finfo(survey.sample.dtype).maxexp - 8
-    return 2.0 ** -int(np.clip(math.log2(largest), -reach, reach))
+class Preparation:
+    """Transforms in the order in which they are applied."""
 
+    def __init__(self, transforms: Iterable[Transform]) -> None:
+        self.transforms = tuple(transforms)
 
-def _scale_sparse(values: Any, factors: list[np.ndarray | None]) -> Any:
-    if factors[ROWS] is not None:
-        values = scipy.sparse.diags_array(factors[ROWS]) @ values
-    if factors[COLUMNS] is not None:
-        values = values @ scipy.sparse.diags_array(factors[COLUMNS])
-    return values
+    @classmethod
+    def restore(cls, arrays: Mapping[str, np.ndarray | None]) -> "Preparation":
+        """The reverse of `stored`. A transform whose array is None is left out."""
+        return cls(RESTORERS[name](array) for name, array in arrays.items() if array is not None)
 
+    def stored(self) -> dict[str, np.ndarray]:
+        """The arrays that a result keeps, in the order of their transforms."""
+        return {name: array for step in self.transforms for name, array in step.stored().items()}
 
-def _count(side: Side, counts: np.ndarray) -> int:
-    return int(side.team.sum(int(counts.sum())))
+    def apply(
+        self, values: Any, dtype: np.dtype, rows: Any = ALL, columns: Any = ALL, *, overwrite: bool
+    ) -> Any:
+        """Prepare raw values, copying them at most once. Sparse ones stay so if they can."""
+        if is_sparse(values) and len(self._scalings) == len(self._fused):
+            for scaling in self._scalings:
+                values = scaling.apply_to_sparse(values, rows, columns)
+            return values.astype(dtype)
+        raw, values = values, dense(values).astype(dtype, copy=False)
+        out = values if overwrite or values is not raw else None
+        for transform in self._fused:
+            values = out = transform.apply(values, rows, columns, out)
+        return values
 
+    def undo(self, values: np.ndarray, rows: Any = ALL, columns: Any = ALL) -> np.ndarray:
+        """Take prepared values back to physical units, in place."""
+        for transform in reversed(self._fused):
+            transform.undo(values, rows, columns)
+        return values
 
-def _first(side: Side, mask: np.ndarray) -> int | None:
-    first = side.team.min(int(side.index[mask].min(initial=NOWHERE)))
-    return None if first == NOWHERE else first
+    def for_differences(self) -> "Preparation":
+        """What it does to a difference of values, such as an error: the means cancel."""
+        return Preparation(self._scalings)
+
+    def factors(self, axis: int) -> Any:
+        """All that multiplies each row or each column: an array, or 1.0 if nothing does."""
+        product: Any = 1.0
+        for scaling in self._scalings:
+            product = product * scaling.factors if scaling.axis == axis else product
+        return product
+
+    def column_energies(self, raw_energies: np.ndarray) -> np.ndarray | None:
+        """From the raw columns' energies, with gaps as zeros. None if those do not settle it."""
+        for transform in self._fused:
+            is_zeroing = isinstance(transform, CloseGaps) and transform.filling is None
+            if not (is_zeroing or (isinstance(transform, Multiply) and transform.axis == COLUMNS)):
+                return None
+        factors = self.factors(COLUMNS)
+        return np.where(factors > 0, raw_energies, 0) * factors**2
+
+    def energy_of_means(self, kept_rows: np.ndarray) -> float:
+        """The energy that centring takes out of the rows and columns that it covers."""
+        total, heights = 0.0, kept_rows * self.factors(ROWS) ** 2
+        for center in (step for step in self.transforms if isinstance(step, Center)):
+            of_one_row = energies(np.atleast_2d(center.means * self.factors(COLUMNS)), COLUMNS)
+            groups = 0 if center.groups is None else center.groups
+            total += float(np.sum(heights * of_one_row[groups]))
+        return total
+
+    @cached_property
+    def _fused(self) -> list[Transform]:
+        """With neighbouring multiplications along one axis made into one, to save sweeps."""
+        fused: list[Transform] = []
+        for step in self.transforms:
+            last = fused[-1] if fused else None
+            if isinstance(step, Multiply) and isinstance(last, Multiply) and step.axis == last.axis:
+                fused[-1] = Multiply(step.axis, last.factors * step.factors)
+            else:
+                fused.append(step)
+        return fused
+
+    @cached_property
+    def _scalings(self) -> list[Multiply]:
+        return [transform for transform in self._fused if isinstance(transform, Multiply)]

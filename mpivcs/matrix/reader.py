@@ -9,47 +9,48 @@ import numpy as np
 from mpivcs.linalg import is_sparse
 from mpivcs.matrix.budget import STRIPE_BYTES, STRIPE_COPIES, Demand
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
+from mpivcs.matrix.scheduling import NOTHING, deal_stripe, longest_chunk, ranges_on_cuts, without
 from mpivcs.matrix.source import Source
-from mpivcs.matrix.tiling import NOTHING, deal_stripe, largest_cell, spans_on_cuts, without
 from mpivcs.ranges import block, extent, overlap, pieces, relative
 
-_LONGEST_VIEW = 16384
+_LONGEST_VIEW = 16384  # Indices in a stripe of resident data that is used without a copy.
 _LONGEST_READ = 1 << 30  # No signal is answered during a read.
 NONE_DONE = np.empty((0, 2), np.int64)
 
 
 @dataclass(frozen=True, eq=False)
 class Stripe:
-    """A short stretch of one side, by all that this rank holds of the other."""
+    """The values that a pass holds at one time: some rows or columns of this rank's part."""
 
-    spans: tuple[slice, slice]  # In global indices.
+    ranges: tuple[slice, slice]  # In global indices.
     values: Any  # A NumPy array, or a SciPy sparse one.
     is_scratch: bool  # Whether the values may be overwritten.
-    progress: float
+    progress: float  # The fraction of the pass that is done after this stripe.
 
     @property
     def rows(self) -> slice:
-        return self.spans[ROWS]
+        return self.ranges[ROWS]
 
     @property
     def columns(self) -> slice:
-        return self.spans[COLUMNS]
+        return self.ranges[COLUMNS]
 
     def divided(self, axis: int, size: int) -> Iterator["Stripe"]:
         """Cut along an axis into parts of about `size` values."""
-        start = self.spans[axis].start
+        start = self.ranges[axis].start
         for part in pieces(self.values.shape[axis], size // self.values.shape[1 - axis]):
-            spans = ordered(
-                axis, slice(start + part.start, start + part.stop), self.spans[1 - axis]
+            ranges = ordered(
+                axis, slice(start + part.start, start + part.stop), self.ranges[1 - axis]
             )
-            yield replace(self, spans=spans, values=self.values[ordered(axis, part, slice(None))])
+            yield replace(self, ranges=ranges, values=self.values[ordered(axis, part, slice(None))])
 
 
 class Reader:
     """Stripes of this rank's part: from memory if it is `resident`, else from the source.
 
-    Stripes follow `axis`. Along the long side, each rank reads its own. Along the short side,
-    ranks read whole chunks and exchange the pieces.
+    Successive stripes advance along `axis`. If that is the long side, each rank reads its own
+    stripes. If it is the short side, as for a file with one chunk for each time step, every chunk
+    holds values of all ranks: one rank reads it, and sends the others their pieces.
     """
 
     def __init__(self, source: Source | None, layout: Layout, resident: Any = None) -> None:
@@ -89,7 +90,7 @@ class Reader:
         """Collective. Read this rank's part once and keep it."""
         rows, columns = self.layout.sides
         shape, part = (rows.own_length, columns.own_length), None
-        if self._reads_at_once:  # Spares a copy, which takes as long as reading from the cache.
+        if self._reads_at_once:  # Copying stripes into place would double a cached file's time.
             self.resident, self._loaded = self._read((rows.own, columns.own)), True
             self.passes += 1
             return
@@ -118,39 +119,41 @@ class Reader:
         long, short = self.layout.long, self.layout.short
         wanted = max((size or 0) // self.resident.dtype.itemsize // short.length, 8 * self._width)
         limit = max(1, 2 * self._stripe_limit // short.length)
-        if size is None:  # Only the thin arrays' stripes take memory.
+        if size is None:  # Views are free; only their products with thin arrays take memory.
             wanted, limit = _LONGEST_VIEW, max(limit, self._stripe_limit // self._width)
-        spans = spans_on_cuts(long.own, None, wanted, limit)
-        for number, span in enumerate(spans, 1):
-            values = self.resident[ordered(self.axis, long.local(span), slice(None))]
-            yield Stripe(ordered(self.axis, span, short.own), values, False, number / len(spans))
+        ranges = ranges_on_cuts(long.own, None, wanted, limit)
+        for number, interval in enumerate(ranges, 1):
+            values = self.resident[ordered(self.axis, long.local(interval), slice(None))]
+            yield Stripe(
+                ordered(self.axis, interval, short.own), values, False, number / len(ranges)
+            )
 
     def _streamed(
         self, done: np.ndarray, width: int, needed: np.ndarray | None = None
     ) -> Iterator[Stripe]:
         team, axis = self.layout.team, self._streaming_axis
-        spans = self._spans(axis, done, width, needed)
+        ranges = self._ranges(axis, done, width, needed)
         if axis == self.layout.long_axis:
-            self.passes += team.sum(sum(map(extent, spans))) / self.layout.long.length
-            spans += [NOTHING] * (team.max(len(spans)) - len(spans))
+            self.passes += team.sum(sum(map(extent, ranges))) / self.layout.long.length
+            ranges += [NOTHING] * (team.max(len(ranges)) - len(ranges))
         else:
-            self.passes += sum(map(extent, spans)) / self.layout.short.length
-        for number, span in enumerate(spans, 1):
-            where = ordered(axis, span, self.layout.sides[1 - axis].own)
-            values = self._read(where) if axis == self.layout.long_axis else self._share(span)
-            yield Stripe(where, values, True, number / len(spans))
+            self.passes += sum(map(extent, ranges)) / self.layout.short.length
+        for number, interval in enumerate(ranges, 1):
+            where = ordered(axis, interval, self.layout.sides[1 - axis].own)
+            values = self._read(where) if axis == self.layout.long_axis else self._share(interval)
+            yield Stripe(where, values, True, number / len(ranges))
 
-    def _spans(
+    def _ranges(
         self, axis: int, done: np.ndarray, width: int, needed: np.ndarray | None
     ) -> list[slice]:
         cuts, side = self._cuts(axis), self.layout.sides[axis]
         across = int(np.diff(self.layout.sides[1 - axis].edges).max())
         limit = max(1, self._stripe_limit // across)
         wanted = max(STRIPE_BYTES // self.source.dtype.itemsize // across, 4 * width)
-        if axis != self.layout.long_axis:  # Keep every rank busy with cells of its own.
-            wanted = -(-wanted // (batch := largest_cell(cuts) * self.layout.team.size)) * batch
-        todo = without(side.own, done) if needed is None else _cells_with(needed, side.own, cuts)
-        return [span for part in todo for span in spans_on_cuts(part, cuts, wanted, limit)]
+        if axis != self.layout.long_axis:  # Keep every rank busy with chunks of its own.
+            wanted = -(-wanted // (batch := longest_chunk(cuts) * self.layout.team.size)) * batch
+        todo = without(side.own, done) if needed is None else _chunks_with(needed, side.own, cuts)
+        return [interval for part in todo for interval in ranges_on_cuts(part, cuts, wanted, limit)]
 
     def _read(self, where: tuple[slice, slice]) -> np.ndarray:
         rows, columns = where
@@ -159,56 +162,58 @@ class Reader:
         with self.layout.team.agree():
             return self.source.read(rows, columns)
 
-    def _share(self, span: slice) -> np.ndarray:
+    def _share(self, interval: slice) -> np.ndarray:
         """This rank's part of a stripe of the short side, read by whoever has its chunks."""
         team, long, axis = self.layout.team, self.layout.long, self._streaming_axis
-        tiles = self._tiles(span)
-        band, strip = tiles[team.rank]
-        tile = self._read(ordered(axis, band, strip))
+        rectangles = self._rectangles(interval)
+        band, strip = rectangles[team.rank]
+        rectangle = self._read(ordered(axis, band, strip))
         if team.size == 1:
-            return tile
+            return rectangle
         outgoing = {}
         for rank in range(team.size):
             wanted = relative(overlap(strip, block(long.edges, rank)), strip)
             if extent(band) and extent(wanted):
-                piece = tile[ordered(axis, slice(None), wanted)]
+                piece = rectangle[ordered(axis, slice(None), wanted)]
                 outgoing[rank] = piece if rank == team.rank else piece.copy("K")
-        senders = [p for p, (b, s) in enumerate(tiles) if extent(b) * extent(overlap(s, long.own))]
+        senders = [
+            p for p, (b, s) in enumerate(rectangles) if extent(b) * extent(overlap(s, long.own))
+        ]
         received = team.exchange(outgoing, senders)
-        shape = ordered(axis, extent(span), long.own_length)
-        values = np.empty_like(received[senders[0]] if senders else tile, shape=shape)
+        shape = ordered(axis, extent(interval), long.own_length)
+        values = np.empty_like(received[senders[0]] if senders else rectangle, shape=shape)
         for sender, piece in received.items():
-            band, strip = tiles[sender]
-            values[ordered(axis, relative(band, span), long.local(overlap(strip, long.own)))] = (
-                piece
-            )
+            band, strip = rectangles[sender]
+            values[
+                ordered(axis, relative(band, interval), long.local(overlap(strip, long.own)))
+            ] = piece
         return values
 
-    def _tiles(self, span: slice) -> list[tuple[slice, slice]]:
+    def _rectangles(self, interval: slice) -> list[tuple[slice, slice]]:
         layout = self.layout
         if not self.source.shared and layout.is_tall:  # Only its owner can read a column.
             blocks = (block(layout.blocks.edges, rank) for rank in range(layout.team.size))
-            return [(overlap(span, own), slice(0, layout.long.length)) for own in blocks]
+            return [(overlap(interval, own), slice(0, layout.long.length)) for own in blocks]
         largest = max(self._stripe_limit, self.source.read_overhead // self.source.dtype.itemsize)
         short_cuts, long_cuts = self._cuts(1 - layout.long_axis), self._cuts(layout.long_axis)
         return deal_stripe(
-            span, short_cuts, layout.long.length, long_cuts, layout.team.size, largest
+            interval, short_cuts, layout.long.length, long_cuts, layout.team.size, largest
         )
 
     def _cuts(self, axis: int) -> np.ndarray | None:
-        """Each rank's own block has cuts of its own, which the others cannot plan with."""
+        """None if ranks hold different arrays, since all must make the same schedule."""
         alike_on_all = self.source.shared or self.layout.team.size == 1
         return self.source.cuts(axis) if alike_on_all else None
 
     def _cheaper_axis(self) -> int:
-        """The side along which stripes split the fewest cells; on a tie the long one."""
+        """The side along which stripes split the fewest chunks; on a tie the long one."""
         layout, long_axis = self.layout, self.layout.long_axis
         if not self.source.shared and layout.team.size > 1:
             return COLUMNS
         cuts = self._cuts(long_axis)
         splits_ownership = cuts is not None and not np.isin(layout.long.edges, cuts).all()
-        along_long = largest_cell(cuts) * layout.short.length
-        along_short = largest_cell(self._cuts(1 - long_axis)) * layout.long.length
+        along_long = longest_chunk(cuts) * layout.short.length
+        along_short = longest_chunk(self._cuts(1 - long_axis)) * layout.long.length
         affordable = max(self._stripe_limit, along_short // layout.team.size)
         return 1 - long_axis if splits_ownership or along_long > affordable else long_axis
 
@@ -223,9 +228,9 @@ def own_part(source: Source, layout: Layout) -> Any:
     return part[layout.rows.own, layout.columns.own] if source.shared else part
 
 
-def _cells_with(indices: np.ndarray, span: slice, cuts: np.ndarray | None) -> list[slice]:
-    """Within `span`, the shortest stretch of each cell that covers its `indices`."""
-    inside = np.unique(indices[(indices >= span.start) & (indices < span.stop)])
-    cells = inside if cuts is None else np.searchsorted(cuts, inside, "right")
-    groups = np.split(inside, np.flatnonzero(np.diff(cells)) + 1)
+def _chunks_with(indices: np.ndarray, interval: slice, cuts: np.ndarray | None) -> list[slice]:
+    """For each chunk that holds any of `indices` within `interval`, a range that covers them."""
+    inside = np.unique(indices[(indices >= interval.start) & (indices < interval.stop)])
+    chunks = inside if cuts is None else np.searchsorted(cuts, inside, "right")
+    groups = np.split(inside, np.flatnonzero(np.diff(chunks)) + 1)
     return [slice(int(group[0]), int(group[-1]) + 1) for group in groups if len(group)]

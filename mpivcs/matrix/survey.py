@@ -8,7 +8,7 @@ import numpy as np
 from mpivcs.linalg import dense, double, energies, is_sparse
 from mpivcs.matrix.budget import STRIPE_BYTES
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side, ordered
-from mpivcs.matrix.passes import Pass, Runner
+from mpivcs.matrix.passes import Pass
 from mpivcs.matrix.reader import Stripe
 from mpivcs.parallel.streams import generator
 from mpivcs.ranges import even_edges, pieces
@@ -32,26 +32,25 @@ class Survey:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Ascending indices of the long side, and who holds them."""
+    """The sampled indices of the long side, ascending, and which rank holds each."""
 
     indices: np.ndarray
     side: Side
 
     @classmethod
     def draw(cls, layout: Layout, size: int, seed: int) -> "Sample":
-        """One index from each of `size` equal stretches, which covers a smooth field evenly."""
+        """One index from each of `size` equal ranges, which covers a smooth field evenly.
+
+        Checkpoints hold the sampled values but not the indices, so this rule must not change.
+        """
         edges = even_edges(layout.long.length, size) if size else np.zeros(1, int)
         indices = generator(seed, "sample").integers(edges[:-1], edges[1:])
         return cls(indices, Side(layout.team, np.searchsorted(indices, layout.long.edges)))
 
 
-def take_survey(runner: Runner, sample: Sample, dtype: np.dtype, with_sums: bool) -> Survey:
-    """Collective."""
-    task = _SurveyPass(runner.reader.layout, sample, dtype, with_sums)
-    return Survey(**runner.journal.remember("survey", lambda: runner.run(task), task.sides))
+class SurveyPass(Pass):
+    """Its totals are the fields of a `Survey`."""
 
-
-class _SurveyPass(Pass):
     name = "survey"
 
     def __init__(self, layout: Layout, sample: Sample, dtype: np.dtype, with_sums: bool) -> None:
@@ -69,8 +68,8 @@ class _SurveyPass(Pass):
     def add(self, stripe: Stripe) -> None:
         if 0 in stripe.values.shape:
             return
-        self._keep_sample(stripe.spans, stripe.values)
-        # Finite energies prove, in one sweep, that there is neither a gap nor an infinity.
+        self._keep_sample(stripe.ranges, stripe.values)
+        # A gap or an infinity would make an energy NaN or infinite, so most stripes end here.
         energy = energies(stripe.values) if stripe.values.dtype == self._dtype else None
         if energy is not None and _SMALLEST_TRUSTED_ENERGY < energy.max() < np.inf:
             self._tally(stripe, stripe.values, energy, np.sqrt(energy))
@@ -108,19 +107,19 @@ class _SurveyPass(Pass):
         np.copyto(values, 0, where=gaps)
         return values
 
-    def _keep_sample(self, spans: tuple[slice, slice], values: np.ndarray) -> None:
+    def _keep_sample(self, ranges: tuple[slice, slice], values: np.ndarray) -> None:
         axis, indices = self.layout.long_axis, self._sampled.indices
-        first, last = np.searchsorted(indices, [spans[axis].start, spans[axis].stop])
+        first, last = np.searchsorted(indices, [ranges[axis].start, ranges[axis].stop])
         if first == last:
             return
-        wanted = indices[first:last] - spans[axis].start
-        stored = self._sample[self._sampled.side.local(slice(first, last)), spans[1 - axis]]
+        wanted = indices[first:last] - ranges[axis].start
+        stored = self._sample[self._sampled.side.local(slice(first, last)), ranges[1 - axis]]
         if axis == ROWS or is_sparse(values):
             taken = dense(values[ordered(axis, wanted, slice(None))])
             stored[...] = taken if axis == ROWS else taken.T
             return
 
-        def gather(rows: slice) -> None:  # A few rows at a time, whose pages stay mapped.
+        def gather(rows: slice) -> None:  # A few rows at a time, to stay in the caches.
             stored[:, rows] = values[rows, wanted].T
 
         in_threads(gather, pieces(len(values), 256))

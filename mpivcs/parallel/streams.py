@@ -15,27 +15,29 @@ def generator(seed: int, purpose: str, *key: int) -> np.random.Generator:
     return np.random.default_rng([seed, zlib.crc32(purpose.encode()), *key])
 
 
-def gaussian(seed: int, purpose: str, span: slice, width: int) -> np.ndarray:
-    """Rows `span` of an endless standard normal matrix with `width` columns."""
-    return _rows(seed, purpose, span, width, np.random.Generator.standard_normal)
+def gaussian(seed: int, purpose: str, interval: slice, width: int) -> np.ndarray:
+    """Rows `interval` of an endless standard normal matrix with `width` columns."""
+    return _rows(seed, purpose, interval, width, np.random.Generator.standard_normal)
 
 
 def uniform(seed: int, purpose: str, indices: np.ndarray) -> np.ndarray:
     """The entries at ascending `indices` of an endless vector, uniform on [0, 1)."""
     if not len(indices):
         return np.empty(0)
-    span = slice(int(indices[0]), int(indices[-1]) + 1)
-    return _rows(seed, purpose, span, 1, np.random.Generator.random)[indices - span.start, 0]
+    interval = slice(int(indices[0]), int(indices[-1]) + 1)
+    return _rows(seed, purpose, interval, 1, np.random.Generator.random)[
+        indices - interval.start, 0
+    ]
 
 
 def _rows(
-    seed: int, purpose: str, span: slice, width: int, draw: Callable[..., np.ndarray]
+    seed: int, purpose: str, interval: slice, width: int, draw: Callable[..., np.ndarray]
 ) -> np.ndarray:
     height = max(1, _VALUES_PER_PAGE // max(width, 1))
-    rows = np.empty((span.stop - span.start, width))
-    for number in range(span.start // height, -(-span.stop // height)):
+    rows = np.empty((interval.stop - interval.start, width))
+    for number in range(interval.start // height, -(-interval.stop // height)):
         page = slice(number * height, (number + 1) * height)
-        wanted = overlap(page, span)
+        wanted = overlap(page, interval)
         values = draw(generator(seed, purpose, number), (height, width))
-        rows[relative(wanted, span)] = values[relative(wanted, page)]
+        rows[relative(wanted, interval)] = values[relative(wanted, page)]
     return rows

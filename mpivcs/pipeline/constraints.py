@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError
+from mpivcs.errors import InputError, option
 from mpivcs.grid.coordinates import Grid
 from mpivcs.grid.labelled import flatten, lies_on
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.search import locate
-from mpivcs.parallel.team import on_all_ranks
+from mpivcs.parallel.team import refusal
 from mpivcs.pipeline.options import Options
 
 
@@ -37,11 +37,9 @@ def read_constraints(options: Options, source: Source, layout: Layout) -> Constr
         candidates = _mask("candidates", options.candidates, blocks, grid)
     labels = None if isinstance(options.init, str) else _labels(options.init, blocks, grid)
     if options.r is not None and len(keep) > options.r:
-        raise on_all_ranks(
-            InputError(
-                f"keep names {len(keep)} columns, but r = {options.r}, and r counts the kept "
-                f"columns too. Raise r to {len(keep)} plus the number of new ones."
-            )
+        raise refusal(
+            f"{option('keep')} names {len(keep)} columns, but r = {options.r}, and r counts the "
+            f"kept columns too. Raise r to {len(keep)} plus the number of new ones."
         )
     return Constraints(_weights(options.weights, source, layout), keep, candidates, labels)
 
@@ -61,12 +59,18 @@ def _check_indices(name: str, indices: np.ndarray, n: int) -> None:
     if not indices.size:
         return
     if len(indices) == n > 2 and np.isin(indices, (0, 1)).all():
-        raise InputError(f"{name} holds {n} zeros and ones. If it is a mask, give it dtype bool.")
+        raise InputError(
+            f"{option(name)} holds {n} zeros and ones. If it is a mask, give it dtype bool."
+        )
     if indices.dtype.kind not in "iu":
-        raise InputError(f"{name} must hold whole numbers or booleans, not {indices.dtype}.")
+        raise InputError(
+            f"{option(name)} must hold whole numbers or booleans, not {indices.dtype}."
+        )
     if indices.min() < 0 or indices.max() >= n:
         outside = indices[(indices < 0) | (indices >= n)][0]
-        raise InputError(f"{name} names column {outside}, but the columns are 0 to {n - 1}.")
+        raise InputError(
+            f"{option(name)} names column {outside}, but the columns are 0 to {n - 1}."
+        )
 
 
 def _labels(given: Any, blocks: Side, grid: Grid) -> np.ndarray:
@@ -106,7 +110,7 @@ def _own(name: str, values: np.ndarray, blocks: Side) -> np.ndarray:
         return values[blocks.own]
     if len(values) != blocks.own_length:
         raise InputError(
-            f"{name} has {len(values)} entries, but needs one for each of the "
+            f"{option(name)} has {len(values)} entries, but needs one for each of the "
             f"{blocks.length} columns."
         )
     return values

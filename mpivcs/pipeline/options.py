@@ -1,28 +1,24 @@
-"""A run's options: checked one by one, then against each other, and completed from the preset."""
+"""A run's options: checked one by one, and then against each other."""
 
 import math
 import numbers
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from mpivcs import names
-from mpivcs.errors import InputError, suggestion
-from mpivcs.pipeline.presets import PRESETS, Preset
+from mpivcs.errors import InputError, option, suggestion
 from mpivcs.runtime.resources import parse_size
 
 _PER_COLUMN = ("init", "weights", "keep", "candidates")  # May be arrays, and differ by rank.
 _OF_THE_MACHINE = ("memory", "checkpoint", "checkpoint_interval", "io")  # Never change the result.
 
-_HINTS = {
-    "k": " The number of sets is n_sets.",
-    "var": " Name the variable in open_matrix(paths, var=...), and pass what that returns.",
-}
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
+    """`init`, `tol`, `rtol`, `max_iter` and `refine` may be None until a `Plan` fills them in."""
+
     r: int | None
     max_error: float | None
     preset: str
@@ -46,22 +42,6 @@ class Options:
     checkpoint_interval: float
     io: str
 
-    @property
-    def effort(self) -> Preset:
-        return PRESETS[self.preset]
-
-    def sets_for(self, r: int) -> int:
-        """More sets make more, smaller problems, but leave more for refinement to repair."""
-        if self.method == "none":
-            return 1
-        return min(r, self.n_sets or max(2, round(r**0.5 / 2)))
-
-    def sketch_size_for(self, r: int, short_side: int) -> int:
-        if self.sketch_size == 0:
-            return short_side
-        size = self.sketch_size or self.effort.sketch_size(r)
-        return size if self.effort.is_gaussian else min(size, short_side)
-
     def as_json(self) -> dict[str, Any]:
         """All that decides the result, with a word in place of each array."""
         values = {name: value for name, value in vars(self).items() if name not in _OF_THE_MACHINE}
@@ -75,34 +55,27 @@ class Options:
 
 def check_options(given: dict[str, Any]) -> Options:
     """None stands for an option's default."""
-    known = [field.name for field in fields(Options)]
-    for name in given.keys() - known:
-        raise InputError(
-            f"There is no option '{name}'.{_HINTS.get(name) or suggestion(name, known)}"
-        )
 
     def value(name: str, default: Any = None) -> Any:
         return default if given.get(name) is None else given[name]
 
-    name = _one_of("preset", value("preset", "balanced"), names.PRESETS)
-    preset, selector = PRESETS[name], value("selector", "deim")
-    init, checkpoint = value("init", preset.init), value("checkpoint")
+    selector, init, checkpoint = value("selector", "deim"), value("init"), value("checkpoint")
     # Either tolerance replaces the preset's whole stopping rule.
     own_rule = value("tol") is not None or value("rtol") is not None
     options = Options(
         r=_whole("r", value("r"), 1),
         max_error=_real("max_error", value("max_error")),
-        preset=name,
+        preset=_one_of("preset", value("preset", "balanced"), names.PRESETS),
         method=_one_of("method", value("method", "adapt-cvod"), names.METHODS),
-        n_sets=_whole("n_sets (-k)", value("n_sets"), 1) or _length(value("dims")),
+        n_sets=_whole("n_sets", value("n_sets"), 1) or _length(value("dims")),
         dims=_dims(value("dims")),
         selector=selector if callable(selector) else _one_of("selector", selector, names.SELECTORS),
         sketch_size=_whole("sketch_size", value("sketch_size"), 0),
         init=_one_of("init", init, names.INITS) if isinstance(init, str) else init,
-        tol=_real("tol", value("tol", 0 if own_rule else preset.tol)),
-        rtol=_real("rtol", value("rtol", 0 if own_rule else preset.rtol)),
-        max_iter=_whole("max_iter", value("max_iter", preset.max_iter), 1),
-        refine=_whole("refine", value("refine", preset.refine), 0),
+        tol=_real("tol", value("tol", 0 if own_rule else None)),
+        rtol=_real("rtol", value("rtol", 0 if own_rule else None)),
+        max_iter=_whole("max_iter", value("max_iter"), 1),
+        refine=_whole("refine", value("refine"), 0),
         seed=_whole("seed", value("seed", 0), 0),
         center=_flag("center", value("center", False)),
         weights=value("weights"),
@@ -121,15 +94,19 @@ def check_options(given: dict[str, Any]) -> Options:
 def _check_size_of_selection(options: Options) -> None:
     r, size = options.r, options.sketch_size
     if (r is None) == (options.max_error is None):
-        raise InputError("Give either r, the number of columns, or max_error, but not both.")
+        raise InputError(
+            f"Give either {option('r')}, the number of columns, or {option('max_error')}, "
+            "but not both."
+        )
     if options.max_error is not None and not 0 < options.max_error < 1:
         raise InputError(
-            f"max_error is a relative error between 0 and 1, such as 0.05, not {options.max_error}."
+            f"{option('max_error')} is a relative error between 0 and 1, such as 0.05, "
+            f"not {options.max_error}."
         )
     if r and size and size < r:
         raise InputError(
             f"A sketch of size {size} cannot tell r = {r} columns apart. "
-            f"Make sketch_size at least {r}, or 0 to work on the matrix itself."
+            f"Make {option('sketch_size')} at least {r}, or 0 to work on the matrix itself."
         )
 
 
@@ -140,20 +117,22 @@ def _check_sets(options: Options) -> None:
     if r and sets and sets > r:
         raise InputError(
             f"k = {sets} sets are too many for r = {r} columns, as each set needs one. "
-            f"Lower k (n_sets) to {r} or less, or leave it out."
+            f"Lower k ({option('n_sets')}) to {r} or less, or leave it out."
         )
     if dims is None:
         return
     if options.method not in ("cvod", "vqpca"):
         raise InputError(
-            f"dims fixes the sets' dimensions, which method '{options.method}' does not allow. "
-            "Choose method 'cvod' or 'vqpca', or leave dims out."
+            f"{option('dims')} fixes the sets' dimensions, which method '{options.method}' does "
+            f"not allow. Choose method 'cvod' or 'vqpca', or leave {option('dims')} out."
         )
     if r is None:
-        raise InputError("dims must add up to r, so it cannot go with max_error.")
+        raise InputError(
+            f"{option('dims')} must add up to r, so it cannot go with {option('max_error')}."
+        )
     if sum(dims) != r or len(dims) != sets:
         raise InputError(
-            f"dims needs one number for each set, and they must add up to r. "
+            f"{option('dims')} needs one number for each set, and they must add up to r. "
             f"It has {len(dims)} with the sum {sum(dims)}, for k = {sets} and r = {r}."
         )
 
@@ -167,11 +146,13 @@ def _one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
-def _whole(name: str, value: Any, least: int) -> Any:
+def _whole(name: str, value: Any, least: int, prefix: str = "") -> Any:
     if value is None:
         return None
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise InputError(
+            f"{prefix}{option(name)} must be a whole number of at least {least}, not {value!r}."
+        )
     return int(value)
 
 
@@ -179,19 +160,19 @@ def _real(name: str, value: Any) -> Any:
     if value is None:
         return None
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
-        raise InputError(f"{name} must be a finite number of at least 0, not {value!r}.")
+        raise InputError(f"{option(name)} must be a finite number of at least 0, not {value!r}.")
     return float(value)
 
 
 def _flag(name: str, value: Any) -> bool:
     if getattr(value, "ndim", 0) or value not in (True, False):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
+        raise InputError(f"{option(name)} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def _path(name: str, value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
-        raise InputError(f"{name} must be the path of a directory, not {value!r}.")
+        raise InputError(f"{option(name)} must be the path of a directory, not {value!r}.")
     return os.fspath(value)
 
 
@@ -204,4 +185,4 @@ def _dims(value: Any) -> tuple[int, ...] | None:
         return None
     if isinstance(value, str) or not hasattr(value, "__iter__"):
         raise InputError(f"dims must be a list of whole numbers, one for each set, not {value!r}.")
-    return tuple(_whole("Each of dims", dim, 1) for dim in value)
+    return tuple(_whole("dims", dim, 1, "Each of ") for dim in value)

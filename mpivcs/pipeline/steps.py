@@ -1,64 +1,73 @@
-"""A run from start to end."""
+"""Every step that a checkpoint can hold: its key, and the arrays that are saved under it.
 
-from collections.abc import Callable
-from dataclasses import replace
+This is part of the checkpoint format. A key says what a step is for and never how large it is, so
+retuning strands no saved work. To change a key or an array's meaning, raise the format version and
+translate the old form in migration.py.
+"""
 
-from mpivcs.algorithms.sketching import Sketched, SketchPlan, sketch_matrix
-from mpivcs.errors import InputError
-from mpivcs.matrix.source import Source
-from mpivcs.parallel.monitor import Monitor
-from mpivcs.parallel.team import Team, on_all_ranks
-from mpivcs.pipeline.choice import choose
-from mpivcs.pipeline.fewest import fewest_columns
-from mpivcs.pipeline.job import Job, plan_job, prepare_matrix
-from mpivcs.pipeline.options import Options
-from mpivcs.pipeline.record import make_record
-from mpivcs.pipeline.resuming import open_journal
-from mpivcs.pipeline.verdict import judge
-from mpivcs.results.selection import Selection
+from dataclasses import dataclass
+from typing import Literal
+
+# Where the sketch's subspace comes from. "exact" needs none: the sketch is as large as the matrix.
+Origin = Literal["exact", "sample", "matrix"]
+
+NO_STEP = ""
+SURVEY = "survey"  # The fields of a Survey.
 
 
-def run(
-    team: Team, source: Source, options: Options, with_rows: bool, monitor: Monitor
-) -> Selection:
-    """Collective. If the matrix is tall, each rank's result holds only its own rows of C."""
-    job = plan_job(team, source, options, with_rows, monitor)
-    with source.reading(team, options.io) as mode, open_journal(job) as journal:
-        if source.description.paths:
-            monitor.note(f"reads are {mode}")
-        job = replace(job, journal=journal)
-        sketch_for = _sketcher(job)
-        if options.r is None:
-            matrix, verdict = fewest_columns(job, sketch_for)
-        else:
-            sketched = sketch_for(options.r)
-            matrix, choice = sketched.matrix, choose(job, sketched, options.r)
-            del sketched, sketch_for  # The last pass needs their memory.
-            verdict = judge(job, matrix, choice)
-        return make_record(job, matrix, verdict)
+@dataclass(frozen=True)
+class Attempt:
+    """One try at a sketch from which r columns can be chosen."""
+
+    r: int
+    precision: str  # The name of a dtype.
+    origin: Origin
+
+    @property
+    def key(self) -> str:
+        """The keys of all its steps begin with this."""
+        return f"sketch r={self.r} {self.precision} {self.origin}"
+
+    def power(self, number: int) -> str:
+        """A product of the subspace iteration: basis, triangle and perhaps energies."""
+        return f"{self.key}/power {number}"
+
+    def subspace(self) -> str:
+        """The fields of a Subspace."""
+        return f"{self.key}/subspace"
+
+    def projection(self, explicit: bool) -> str:
+        """The fields of a Projection."""
+        return f"{self.key}/projection{' explicit' * explicit}"
+
+    def gaussian(self, axis: int) -> str:
+        """The product with a Gaussian matrix along an axis: points, and perhaps energies."""
+        return f"{self.key}/gaussian {axis}"
 
 
-def _sketcher(job: Job) -> Callable[[int], Sketched]:
-    """Surveys the data. Returns a function that sketches it well enough to choose r columns."""
-    options, effort = job.options, job.options.effort
-    matrix, sample = prepare_matrix(job)
+def choice(stage: str, r: int, of_rows: bool) -> str:
+    """One of three stages in choosing r columns, or CUR's rows to go with them.
 
-    def sketch_for(r: int) -> Sketched:
-        nonlocal matrix
-        size = options.sketch_size_for(r, job.layout.short.length)
-        is_gaussian = effort.is_gaussian and options.sketch_size != 0
-        plan = SketchPlan(r, size, is_gaussian, effort.powers, options.seed, job.with_rows)
-        with job.monitor.step("sketch", job.team), job.journal.scope(f"room for {r}"):
-            job.reserve(r, matrix.dtype)
-            sketched = sketch_matrix(matrix, sample, plan, lambda dtype: job.reserve(r, dtype))
-            matrix = sketched.matrix
-            if not sketched.columns.numerical_rank:
-                raise on_all_ranks(InputError(_nothing_to_explain(options)))
-        return sketched
-
-    return sketch_for
+    partition: the fields of a Partition. merge: columns, redundant, error. refine: columns, error.
+    """
+    return f"{stage} r={r}{' rows' * of_rows}"
 
 
-def _nothing_to_explain(options: Options) -> str:
-    what = "constant, so nothing is left after centring" if options.center else "zero"
-    return f"Every column of the matrix is {what}. Check the variable, and any weights."
+def fit(r: int, of_both: bool, again: bool) -> str:
+    """The last pass, as the fields of a Projection.
+
+    It is on the refined columns or, `of_both`, on the merged ones too. It is made `again` if its
+    error proved too small to be found by subtraction.
+    """
+    return f"fit r={r}{' both' * of_both}{' again' * again}"
+
+
+def basis_for(projection: str) -> str:
+    """The fields of a Factored, which a projection over stripes of columns needs beforehand."""
+    return f"{projection}/basis"
+
+
+def bookmark(step: str, name: str) -> str:
+    """The unfinished pass `name` within a step: its tallies, and done."""
+    # Any step may need the energies, which are the same whichever of them asks.
+    return f"{NO_STEP if name.startswith('energies') else step}/{name}"

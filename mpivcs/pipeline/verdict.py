@@ -1,61 +1,99 @@
-"""Tries a choice on A itself, and keeps the refined columns only if they are no worse there."""
+"""Tries a proposal on A itself, and keeps the refined columns only if they are no worse there."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpivcs.algorithms.cur import linking_matrix
-from mpivcs.algorithms.fit import Fit, fit_columns
-from mpivcs.matrix.prepared import PreparedMatrix
-from mpivcs.pipeline.choice import Choice
+from mpivcs.algorithms.fit import Fit
+from mpivcs.algorithms.projection import Request, Spanner
+from mpivcs.linalg import subtraction_is_safe
+from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.pipeline import steps
 from mpivcs.pipeline.job import Job
+from mpivcs.pipeline.proposal import Proposal
 
-_CHEAP_PRODUCT = 2e9  # Multiplications that nobody waits for.
-# The sketch usually overrates both errors alike, give or take this fraction. If it underrates
-# the refined one, it has been fitted to, and the gain must be this many times the shortfall.
-_UNEVENNESS, _OVERFIT = 0.05, 3
+_CHEAP_PRODUCT = 2e9  # A pass of fewer multiplications takes no noticeable time.
+# When refinement's gain on the sketch can be believed without measuring the merged columns:
+# If the sketch overrated the refined error, it overrated both alike, to within this fraction.
+_UNEVENNESS = 0.05
+# If it underrated it, refinement has exploited the sketch, and must gain this many times as much.
+_OVERFIT = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    choice: Choice
+    """A proposal, measured on A."""
+
+    proposal: Proposal
     fit: Fit
-    redundant_values: np.ndarray  # The columns `choice.redundant`, like `fit.C`.
+    redundant_values: np.ndarray  # The columns `proposal.redundant`, like `fit.C`.
     error_before: float
     error_before_is_estimate: bool
     link: np.ndarray | None  # CUR's U
     relative_error: float
 
 
-def judge(job: Job, matrix: PreparedMatrix, choice: Choice) -> Verdict:
+def judge(job: Job, matrix: DistributedMatrix, proposal: Proposal) -> Verdict:
     """Collective. One pass over a file."""
     with job.monitor.step("fit", job.team):
-        fit, spare, before, is_estimate = _fit_the_better(matrix, choice)
+        fit, spare, before, is_estimate = _fit_the_better(job, matrix, proposal)
         link, error = linking_matrix(fit) if job.with_rows else (None, fit.relative_error)
-    return Verdict(choice, fit, spare, before, is_estimate, link, error)
+    return Verdict(proposal, fit, spare, before, is_estimate, link, error)
 
 
-def _fit_the_better(matrix: PreparedMatrix, choice: Choice) -> tuple[Fit, np.ndarray, float, bool]:
-    count = len(choice.refined)
-    expected = max(choice.refined_error, choice.svd_error_range[1])
-    replaced = np.setdiff1d(choice.merged, choice.refined)
-    is_cheap = count * np.prod(matrix.layout.shape, dtype=float) < _CHEAP_PRODUCT
-    # Measuring both choices doubles the arithmetic. In memory, that can wait until there is doubt.
-    if not len(choice.redundant) and (not len(replaced) or (matrix.is_resident and not is_cheap)):
-        fit = fit_columns(matrix, choice.refined, expected, "fit", choice.rows)
+def _fit_the_better(
+    job: Job, matrix: DistributedMatrix, proposal: Proposal
+) -> tuple[Fit, np.ndarray, float, bool]:
+    """The fit, the redundant columns, the error before refinement, and if that is estimated."""
+    count, replaced = len(proposal.refined), np.setdiff1d(proposal.merged, proposal.refined)
+    if _measures_refined_first(job, matrix, proposal, replaced):
+        fit = _fit(job, matrix, proposal, proposal.refined, of_both=False)
         if not len(replaced):
             return fit, fit.C[:, :0], fit.relative_error, False
-        bias = fit.relative_error - choice.refined_error
+        bias = fit.relative_error - proposal.refined_error
         doubt = _OVERFIT * bias if bias > 0 else -_UNEVENNESS * bias
-        if choice.merged_error - choice.refined_error > doubt:
-            return fit, fit.C[:, :0], choice.merged_error + min(bias, 0), True
+        if proposal.merged_error - proposal.refined_error > doubt:
+            return fit, fit.C[:, :0], proposal.merged_error + min(bias, 0), True
         del fit
-    columns = np.concatenate([choice.refined, replaced, choice.redundant])
-    both = fit_columns(matrix, columns, expected, "fit of both", choice.rows)
+    columns = np.concatenate([proposal.refined, replaced, proposal.redundant])
+    both = _fit(job, matrix, proposal, columns, of_both=True)
     position = {column: place for place, column in enumerate(columns)}
-    merged_positions = np.array([position[column] for column in choice.merged])
+    merged_positions = np.array([position[column] for column in proposal.merged])
     before = both.restricted_to(merged_positions).relative_error
     fit = both.restricted_to(np.arange(count))
     if fit.relative_error > before:
         fit = both.restricted_to(merged_positions)
     return fit, both.C[:, count + len(replaced) :], before, False
+
+
+def _measures_refined_first(
+    job: Job, matrix: DistributedMatrix, proposal: Proposal, replaced: np.ndarray
+) -> bool:
+    """Measuring the merged columns too doubles the arithmetic, but saves a file a second pass."""
+    for of_both in (True, False):  # A resumed run goes on as the earlier one began.
+        if job.journal.has_begun(steps.fit(proposal.r, of_both, again=False)):
+            return not of_both
+    is_cheap = len(proposal.refined) * np.prod(matrix.layout.shape, dtype=float) < _CHEAP_PRODUCT
+    can_wait = not len(replaced) or (matrix.is_resident and not is_cheap)
+    return can_wait and not len(proposal.redundant)
+
+
+def _fit(
+    job: Job, matrix: DistributedMatrix, proposal: Proposal, columns: np.ndarray, of_both: bool
+) -> Fit:
+    """One pass, or two if the error is too far below the expected one to trust."""
+    spanner, rows = Spanner.of_columns(matrix, columns), proposal.rows
+
+    def measure(explicit: bool, again: bool) -> Fit:
+        request = Request(explicit) if rows is None else Request(explicit, rows=rows)
+        key = steps.fit(proposal.r, of_both, again)
+        return Fit.of(matrix, columns, job.project(key, matrix, spanner, request))
+
+    expected = max(proposal.refined_error, proposal.svd_error_range[1])
+    explicit = not subtraction_is_safe(expected**2 / 2, matrix.dtype)
+    fit = measure(explicit, again=False)
+    if explicit or subtraction_is_safe(fit.squared_error / fit.energy, matrix.dtype):
+        return fit
+    del fit
+    return measure(explicit=True, again=True)

@@ -7,7 +7,8 @@ import numpy as np
 from mpivcs.grid.coordinates import Grid
 from mpivcs.grid.dates import format_dates, is_time
 from mpivcs.plot.raster import axis_values
-from mpivcs.plot.style import LINE, error_title, literal, mark_chosen, rms_errors, set_colours
+from mpivcs.plot.style import LINE, error_title, literal, mark_chosen, set_colours
+from mpivcs.results.reconstruction import rms_errors
 from mpivcs.results.selection import Selection
 
 _BINS = 1000

@@ -6,7 +6,8 @@ import numpy as np
 
 from mpivcs.grid.coordinates import Grid
 from mpivcs.plot.raster import Plane
-from mpivcs.plot.style import DROPPED, error_title, literal, mark_chosen, rms_errors, set_colours
+from mpivcs.plot.style import DROPPED, error_title, literal, mark_chosen, set_colours
+from mpivcs.results.reconstruction import rms_errors
 from mpivcs.results.selection import Selection
 from mpivcs.results.table import locations
 

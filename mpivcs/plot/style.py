@@ -26,15 +26,6 @@ def mark_chosen(axes: Any, x: np.ndarray, y: np.ndarray, fill: str = "black", **
     axes.scatter(x, y, size, fill, edgecolors=edge, linewidths=0.7, zorder=3, **more)
 
 
-def rms_errors(result: Selection) -> np.ndarray:
-    """Each column's root-mean-square residual in physical units; NaN where it is unknown."""
-    row_weights = np.ones(result.shape[0]) if result.row_weights is None else result.row_weights
-    weights = np.delete(row_weights, result.dropped_rows).sum() * (result.labels >= 0)
-    if result.weights is not None:
-        weights = weights * result.weights
-    return result.column_errors / np.sqrt(np.where(weights > 0, weights, np.nan))
-
-
 def error_title(result: Selection) -> str:
     units = result.description.attrs.get("units")
     return "RMS error" + (f" ({literal(units)})" if units else "")

@@ -1,1 +1,1 @@
-"""What a run returns, and the forms it takes: file, summary, table, picture, dataset."""
+"""What a run returns, and the forms it takes: file, summary, table and reconstructed fields."""

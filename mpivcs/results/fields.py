@@ -16,17 +16,18 @@ from mpivcs.io.outputs.placement import (
     place_grid,
     storable_attributes,
 )
+from mpivcs.matrix.scheduling import NOTHING, ranges_on_cuts
 from mpivcs.matrix.source import Source
-from mpivcs.matrix.tiling import NOTHING, spans_on_cuts
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
-from mpivcs.results.layout import identifying_attributes, to_json
+from mpivcs.results.file_format import identifying_attributes, to_json
 from mpivcs.results.matching import holds_whole_fields, row_weights_for
 from mpivcs.results.reconstruction import Reconstructor, count_gaps, report_gaps
+from mpivcs.results.record import preparation_of
 from mpivcs.results.selection import Selection
 
-_SLAB_BYTES = 1 << 24
-_LARGEST_SLAB_BYTES = 1 << 27  # Chunks that span more rows than this are read more than once.
+_STRIPE_BYTES = 1 << 24
+_LARGEST_STRIPE_BYTES = 1 << 27  # Chunks that rows more rows than this are read more than once.
 
 
 @dataclass
@@ -49,7 +50,7 @@ def write_fields(
     overwrite: bool = False,
     mode: str = "auto",
 ) -> dict[str, Any]:
-    """Collective. Every rank holds the whole result, and takes its turn at slabs of rows.
+    """Collective. Every rank holds the whole result, and takes its turn at stripes of rows.
 
     Returns JSON values that describe the file. `relative_error` is None unless `source` holds
     whole fields to compare with.
@@ -63,7 +64,7 @@ def write_fields(
         source.reading(team, mode),
         create_netcdf(path, contents, team, overwrite=overwrite, mode=mode) as output,
     ):
-        for rows in _own_slabs(source, result.shape[1], team, monitor):
+        for rows in _own_stripes(source, result.shape[1], team, monitor):
             with team.agree():
                 new = source.read(rows, slice(0, source.shape[1]))
                 values = new[:, result.columns] if is_whole else new
@@ -104,16 +105,16 @@ def _lay_out(result: Selection, source: Source) -> tuple[Contents, str]:
     return contents, name
 
 
-def _own_slabs(source: Source, n: int, team: Team, monitor: Monitor) -> Iterator[slice]:
+def _own_stripes(source: Source, n: int, team: Team, monitor: Monitor) -> Iterator[slice]:
     """Equally many on every rank, the last perhaps empty."""
     m, row_bytes = source.shape[0], n * source.dtype.itemsize
-    wanted = max(1, min(_SLAB_BYTES // row_bytes, -(-m // team.size)))
-    limit = max(1, _LARGEST_SLAB_BYTES // row_bytes)
-    spans = spans_on_cuts(slice(0, m), source.cuts(0), wanted, limit)
-    spans += [NOTHING] * (-len(spans) % team.size)
-    own = spans[team.rank :: team.size]
-    for number, span in enumerate(own, 1):
-        yield span
+    wanted = max(1, min(_STRIPE_BYTES // row_bytes, -(-m // team.size)))
+    limit = max(1, _LARGEST_STRIPE_BYTES // row_bytes)
+    ranges = ranges_on_cuts(slice(0, m), source.cuts(0), wanted, limit)
+    ranges += [NOTHING] * (-len(ranges) % team.size)
+    own = ranges[team.rank :: team.size]
+    for number, rows in enumerate(own, 1):
+        yield rows
         monitor.advance(number / len(own))
 
 
@@ -130,23 +131,22 @@ def _compare(
     fields: np.ndarray,
     row_weights: np.ndarray | None,
 ) -> None:
-    """Add a slab to both norms, over the entries that both the truth and the fields have."""
+    """Add a stripe to both norms, over the entries that both the truth and the fields have."""
     if np.isinf(truth).any():
         raise InputError("The input holds infinities. Declare them as its fill value, or use NaN.")
-    residual = truth - fields
+    preparation, residual = preparation_of(result, row_weights=row_weights), truth - fields
     unknown = np.isnan(residual)
 
-    def weighted_norm(scratch: np.ndarray) -> float:
-        scratch[unknown] = 0
-        if result.weights is not None:
-            scratch *= np.sqrt(result.weights)
-        if row_weights is not None:
-            scratch *= np.sqrt(row_weights)[:, np.newaxis]
-        return float(scipy.linalg.norm(scratch.ravel("K")))  # BLAS: no square overflows.
+    def norm(prepared: np.ndarray) -> float:
+        prepared[unknown] = 0
+        return float(scipy.linalg.norm(prepared.ravel("K")))  # BLAS: no square overflows.
 
-    tally.residual_norm = math.hypot(tally.residual_norm, weighted_norm(residual))
-    anomaly = np.subtract(truth, 0 if result.mean is None else result.mean, out=residual)
-    tally.norm = math.hypot(tally.norm, weighted_norm(anomaly))
+    residual = preparation.for_differences().apply(residual, residual.dtype, overwrite=True)
+    tally.residual_norm = math.hypot(tally.residual_norm, norm(residual))
+    residual[...] = truth
+    tally.norm = math.hypot(
+        tally.norm, norm(preparation.apply(residual, residual.dtype, overwrite=True))
+    )
 
 
 def _outcome(tallies: list[_Tally]) -> dict[str, Any]:

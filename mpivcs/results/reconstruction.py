@@ -1,14 +1,14 @@
 """Whole rows, in physical units, from their values at the chosen columns."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mpivcs.errors import InputError, warn
-
-if TYPE_CHECKING:
-    from mpivcs.results.selection import Selection
+from mpivcs.linalg import double
+from mpivcs.matrix.layout import COLUMNS, ROWS
+from mpivcs.results.record import Record, is_whole, preparation_of
 
 
 class Reconstructor:
@@ -17,27 +17,24 @@ class Reconstructor:
     Row weights scale both sides of that product alike, so they play no part.
     """
 
-    def __init__(self, result: "Selection") -> None:
+    def __init__(self, result: Record) -> None:
         self._result = result
-        self.is_known = result.labels >= 0  # (own,): the columns that the result can speak for
-        if result.weights is not None:
-            self.is_known &= result.weights > 0
+        self._at_chosen, self._at_all = (
+            preparation_of(result, at_chosen=True),
+            preparation_of(result),
+        )
+        self._is_known = (result.labels >= 0) & (self._at_all.factors(COLUMNS) > 0)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """(rows, r) to (rows, own). NaN among `values` is estimated from the rest of its row."""
         result = self._result
         if np.isinf(values).any():
             raise InputError("The values at the chosen columns hold infinities. Use NaN for gaps.")
-        prepared = values - (0 if result.chosen_mean is None else result.chosen_mean)
-        if result.chosen_weights is not None:
-            prepared = prepared * np.sqrt(result.chosen_weights)
+        prepared = self._at_chosen.apply(values, double(values.dtype), overwrite=False)
         dtype = np.result_type(values, result.coefficients)
         fields = self._fill_gaps(prepared).astype(dtype, copy=False) @ result.coefficients
-        if result.weights is not None:
-            fields /= np.sqrt(np.where(self.is_known, result.weights, 1))
-        if result.mean is not None:
-            fields += result.mean
-        fields[:, ~self.is_known] = np.nan
+        self._at_all.undo(fields)
+        fields[:, ~self._is_known] = np.nan
         return fields
 
     def _fill_gaps(self, prepared: np.ndarray) -> np.ndarray:
@@ -62,7 +59,7 @@ class Reconstructor:
 
     @cached_property
     def _factor_of_c(self) -> tuple[np.ndarray, np.ndarray]:
-        """The triangular factor of C with its columns equilibrated, and their scales."""
+        """The R of C = QR after scaling C's columns to like sizes, and those scales."""
         result = self._result
         if len(result.C) < result.shape[0] - len(result.dropped_rows):
             raise InputError("Gaps in the values need the whole C. Save the result and load it.")
@@ -71,7 +68,7 @@ class Reconstructor:
         return np.asarray(np.linalg.qr(result.C / scales, mode="r")), scales
 
 
-def reconstruct(result: "Selection", values: Any) -> np.ndarray:
+def reconstruct(result: Record, values: Any) -> np.ndarray:
     """See `Selection.reconstruct`."""
     values = _as_numbers(values, len(result.columns))
     rows = values.reshape(-1, values.shape[-1])
@@ -79,10 +76,6 @@ def reconstruct(result: "Selection", values: Any) -> np.ndarray:
     report_gaps(*count_gaps(rows))
     shape = result.description.column_grid.shape if is_whole(result) else fields.shape[1:]
     return fields.reshape(values.shape[:-1] + shape)
-
-
-def is_whole(result: "Selection") -> bool:
-    return len(result.labels) == result.shape[1]
 
 
 def count_gaps(values: np.ndarray) -> tuple[int, int]:
@@ -112,3 +105,12 @@ def _as_numbers(values: Any, r: int) -> np.ndarray:
             f"result.columns, but got shape {array.shape}."
         )
     return np.ma.filled(array.astype(np.result_type(array, np.float32), copy=False), np.nan)
+
+
+def rms_errors(result: Record) -> np.ndarray:
+    """Each column's root-mean-square residual in physical units; NaN where it is unknown."""
+    preparation = preparation_of(result, row_weights=result.row_weights)
+    row_factors = np.broadcast_to(preparation.factors(ROWS), result.shape[0])
+    height = np.linalg.norm(np.delete(row_factors, result.dropped_rows))
+    factors = height * preparation.factors(COLUMNS) * (result.labels >= 0)
+    return result.column_errors / np.where(factors > 0, factors, np.nan)

@@ -1,38 +1,88 @@
-"""Result files: `save`, `load` and `is_result`."""
+"""Writes a record to its file, whole or spread over ranks, and reads it back."""
 
 import json
 from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError
-from mpivcs.io.outputs import StrPath
+from mpivcs.errors import InputError, import_extra
+from mpivcs.io.outputs import StrPath, WholeArray, create_netcdf
 from mpivcs.io.outputs.own_files import OwnFile, begins_as_hdf5, open_own_file
 from mpivcs.io.outputs.placement import read_grid
 from mpivcs.matrix.source import Description
-from mpivcs.results import layout
-from mpivcs.results.saving import save
-from mpivcs.results.selection import CUR, Selection
+from mpivcs.parallel.team import Team, refusal
+from mpivcs.results.file_format import (
+    ARRAYS,
+    CONTENT_ATTRIBUTE,
+    CUR_ONLY,
+    FORMAT_VERSION,
+    MAPPINGS,
+    NUMBERS,
+    OPTIONAL,
+    arrays_of,
+    as_matrix,
+    checksum,
+    lay_out,
+    to_json,
+)
+from mpivcs.results.record import Record, is_whole
 
-__all__ = ["is_result", "load", "save"]
-
-_RECORDS: dict[str, type[Selection]] = {"selection": Selection, "cur": CUR}
+_KINDS = ("selection", "cur")
 
 # What h5py, json and NumPy raise on a file that is not as it was written.
 _DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError, MemoryError)
+
+
+def save(
+    result: Record, path: StrPath, team: Team, *, overwrite: bool = False, mode: str = "auto"
+) -> None:
+    """Collective. Write the ranks' parts of a result as one NetCDF-4 file, atomically.
+
+    `mode` is "collective" for parallel HDF5, "independent" for writing through rank 0, or "auto".
+    """
+    m, n = result.shape
+    columns_are_spread = _is_spread(result.block, n, team)
+    rows_are_spread = _is_spread(result._c_rows, m - len(result.dropped_rows), team)
+    contents, checksums = lay_out(result), {}
+    with create_netcdf(path, contents, team, overwrite=overwrite, mode=mode) as output:
+        for name, array in arrays_of(result).items():
+            part, row, column = as_matrix(name, array), 0, 0
+            if name == "C" and rows_are_spread:
+                row = result._c_rows.start
+            elif ARRAYS[name].is_by_column and columns_are_spread:
+                column = result.block.start
+            elif not team.is_root:
+                part = part[:0]
+            output.write(name, part, row, column)
+            checksums[name] = team.sum(checksum(part)) % (1 << 32)
+        contents.attrs["checksums"] = to_json(checksums)
+
+
+def _is_spread(own: slice, length: int, team: Team) -> bool:
+    """Whether the ranks share out `range(length)`, as opposed to each holding all of it."""
+    ranges = team.allgather((int(own.start), int(own.stop)))
+    if all(held_range == (0, length) for held_range in ranges):
+        return False
+    held = sorted(held_range for held_range in ranges if held_range[0] < held_range[1])
+    if [0, *(stop for _, stop in held)] == [*(start for start, _ in held), length]:
+        return True
+    raise refusal(
+        "This result is spread over the ranks that computed it. Call save on all of them, "
+        "with the same communicator: result.save(path, comm=comm)."
+    )
 
 
 def is_result(path: StrPath) -> bool:
     """Whether `path` says that it was written by `select` or `cur`. Never raises."""
     try:
         with open_own_file(path) as stored:
-            return stored.attrs().get(layout.CONTENT_ATTRIBUTE) in _RECORDS
+            return stored.attrs().get(CONTENT_ATTRIBUTE) in _KINDS
     except _DAMAGE:
         return False
 
 
-def load(path: StrPath) -> Selection:
-    """Read a whole result: a Selection, or a CUR if `cur` wrote it. Not collective."""
+def read_fields(path: StrPath) -> dict[str, Any]:
+    """The fields of a whole record, with CUR's if `cur` wrote it. Not collective."""
     try:
         is_hdf5 = begins_as_hdf5(path)
     except OSError as error:
@@ -41,7 +91,7 @@ def load(path: StrPath) -> Selection:
         raise _not_a_result(path)
     try:
         with open_own_file(path) as stored:
-            return _read(stored, _record_type(stored.attrs(), path))
+            return _read(stored, _kind_of(stored.attrs(), path))
     except InputError:
         raise
     except _DAMAGE as error:
@@ -56,44 +106,44 @@ def _not_a_result(path: StrPath) -> InputError:
     )
 
 
-def _record_type(attrs: dict[str, Any], path: StrPath) -> type[Selection]:
-    if layout.CONTENT_ATTRIBUTE in attrs and attrs["format_version"] > layout.FORMAT_VERSION:
+def _kind_of(attrs: dict[str, Any], path: StrPath) -> str:
+    if CONTENT_ATTRIBUTE in attrs and attrs["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"'{path}' has format version {attrs['format_version']}, and this mpivcs reads up to "
-            f"version {layout.FORMAT_VERSION}. Upgrade mpivcs."
+            f"version {FORMAT_VERSION}. Upgrade mpivcs."
         )
-    if attrs.get(layout.CONTENT_ATTRIBUTE) not in _RECORDS:
+    if attrs.get(CONTENT_ATTRIBUTE) not in _KINDS:
         raise _not_a_result(path)
-    return _RECORDS[attrs[layout.CONTENT_ATTRIBUTE]]
+    return attrs[CONTENT_ATTRIBUTE]
 
 
-def _read(stored: OwnFile, record: type[Selection]) -> Selection:
+def _read(stored: OwnFile, kind: str) -> dict[str, Any]:
     attrs = stored.attrs()
-    absent = () if record is CUR else layout.CUR_ONLY
+    absent = () if kind == "cur" else CUR_ONLY
     checksums = json.loads(attrs["checksums"])
-    fields: dict[str, Any] = dict.fromkeys(layout.OPTIONAL)
-    for name in layout.FIELDS:
-        if name in checksums or name not in absent + layout.OPTIONAL:
+    fields: dict[str, Any] = dict.fromkeys(OPTIONAL)
+    for name in ARRAYS:
+        if name in checksums or name not in absent + OPTIONAL:
             fields[name] = _array(stored, name, checksums[name])
     fields |= {
-        name: kind(attrs[name]) for name, kind in layout.NUMBERS.items() if name not in absent
+        name: convert(attrs[name]) for name, convert in NUMBERS.items() if name not in absent
     }
-    fields |= {name: json.loads(attrs[name]) for name in layout.MAPPINGS}
+    fields |= {name: json.loads(attrs[name]) for name in MAPPINGS}
     m, n = map(int, attrs["shape"])
-    return record(
-        **fields,
-        shape=(m, n),
-        block=slice(0, n),
-        description=_description(stored, attrs),
-        _c_rows=slice(0, len(fields["C"])),
-    )
+    return fields | {
+        "shape": (m, n),
+        "block": slice(0, n),
+        "description": _description(stored, attrs),
+        "_c_rows": slice(0, len(fields["C"])),
+        "_transforms": tuple(json.loads(attrs.get("preparation", "[]"))),
+    }
 
 
 def _array(stored: OwnFile, name: str, expected_checksum: int) -> np.ndarray:
     values = stored.values(name)
-    if len(layout.FIELDS[name].dims) == 1:
+    if len(ARRAYS[name].dims) == 1:
         values = values.reshape(-1)
-    if layout.checksum(layout.as_matrix(name, values)) != expected_checksum:
+    if checksum(as_matrix(name, values)) != expected_checksum:
         raise ValueError(f"the values of '{name}' are not those that were written")
     return values.astype(np.int64) if name == "labels" else values
 
@@ -108,3 +158,20 @@ def _description(stored: OwnFile, attrs: dict[str, Any]) -> Description:
         paths=tuple(json.loads(attrs["inputs"])),
         transposed=described["transposed"],
     )
+
+
+def to_xarray(result: Record) -> Any:
+    """What `xarray.open_dataset` would make of the result's file, sharing the result's arrays."""
+    xarray = import_extra("xarray", "xarray", "to_xarray")
+    if not is_whole(result):
+        raise InputError(
+            "This rank holds only part of the result. Save it with result.save(path, comm=comm), "
+            "then open that file with xarray."
+        )
+    contents, arrays = lay_out(result), arrays_of(result)
+    variables = {}
+    for name, variable in contents.variables.items():
+        values = variable.values if isinstance(variable, WholeArray) else arrays[name]
+        shape = contents.shape(variable.dims)
+        variables[name] = (variable.dims, values.reshape(shape), variable.attrs)
+    return xarray.decode_cf(xarray.Dataset(variables, attrs=contents.attrs))

@@ -3,16 +3,14 @@
 import json
 import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mpivcs.grid.coordinates import Grid
-from mpivcs.results.layout import NUMBERS, to_json
+from mpivcs.results.file_format import NUMBERS, to_json
+from mpivcs.results.record import Record
 from mpivcs.results.table import locations
-
-if TYPE_CHECKING:
-    from mpivcs.results.selection import Selection
 
 _SHOWN = 5
 _LABEL_WIDTH = 18
@@ -24,7 +22,7 @@ _GAPS = {
 }
 
 
-def summary_json(result: "Selection") -> dict[str, Any]:
+def summary_json(result: Record) -> dict[str, Any]:
     """Strict JSON values: a number that is not finite is None."""
     description = result.description
     summary = {
@@ -49,7 +47,7 @@ def summary_json(result: "Selection") -> dict[str, Any]:
     return json.loads(to_json(summary), parse_constant=lambda _: None)
 
 
-def summary_text(result: "Selection") -> str:
+def summary_text(result: Record) -> str:
     lines = [headline(result)]
     for label, text in _entries(result):
         indented = textwrap.indent(text, " " * (2 + _LABEL_WIDTH))
@@ -57,7 +55,7 @@ def summary_text(result: "Selection") -> str:
     return "\n".join(lines)
 
 
-def summary_line(result: "Selection") -> str:
+def summary_line(result: Record) -> str:
     shown = ", ".join(map(str, result.columns[:_SHOWN])) + ", ..." * (len(result.columns) > _SHOWN)
     error = _error(result.relative_error, result.error_is_estimate)
     return (
@@ -66,7 +64,7 @@ def summary_line(result: "Selection") -> str:
     )
 
 
-def headline(result: "Selection") -> str:
+def headline(result: Record) -> str:
     (m, n), variable = result.shape, result.description.variable
     chosen = f"{len(result.columns)} of {n} columns"
     if (rows := getattr(result, "rows", None)) is not None:
@@ -74,7 +72,7 @@ def headline(result: "Selection") -> str:
     return f"{chosen} of {_printable(variable) or 'a matrix'} ({m} x {n})"
 
 
-def _entries(result: "Selection") -> Iterator[tuple[str, str]]:
+def _entries(result: Record) -> Iterator[tuple[str, str]]:
     yield from _errors(result)
     dims = " ".join(map(str, result.set_dims))
     sets = f"{len(result.set_dims)}, of dimensions {dims}"
@@ -92,7 +90,7 @@ def _entries(result: "Selection") -> Iterator[tuple[str, str]]:
     yield "run", f"{_count(result.n_ranks, 'rank')}, {passes if result.passes else 'in memory'}"
 
 
-def _errors(result: "Selection") -> Iterator[tuple[str, str]]:
+def _errors(result: Record) -> Iterator[tuple[str, str]]:
     yield "relative error", _error(result.relative_error, result.error_is_estimate)
     if (column_error := getattr(result, "column_error", None)) is not None:
         yield "columns alone", _error(column_error, result.error_is_estimate)

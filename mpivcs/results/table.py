@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +12,7 @@ from mpivcs.grid.dates import format_dates
 from mpivcs.io.outputs import StrPath, write_bytes
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import within
-
-if TYPE_CHECKING:
-    from mpivcs.results.selection import Selection
+from mpivcs.results.record import Record
 
 _UNKNOWN = -2  # Below every label.
 
@@ -44,7 +42,7 @@ def locations(grid: Grid, indices: np.ndarray) -> dict[str, list[Any]]:
     }
 
 
-def write_csv(result: "Selection", path: StrPath, team: Team, *, overwrite: bool = False) -> None:
+def write_csv(result: Record, path: StrPath, team: Team, *, overwrite: bool = False) -> None:
     """Collective, since only a column's owner knows its set."""
     is_own = within(result.columns, result.block)
     sets = np.full(len(result.columns), _UNKNOWN)
@@ -53,7 +51,7 @@ def write_csv(result: "Selection", path: StrPath, team: Team, *, overwrite: bool
     team.on_root(lambda: write_bytes(path, _as_csv(result, sets), overwrite))
 
 
-def _as_csv(result: "Selection", sets: np.ndarray) -> bytes:
+def _as_csv(result: Record, sets: np.ndarray) -> bytes:
     if (sets == _UNKNOWN).any():
         raise InputError(
             "This rank holds only part of the result. Call to_csv on all the ranks that computed "

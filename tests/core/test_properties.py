@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 
 import mpivcs
 from mpivcs import names
-from mpivcs.algorithms.allocation import adaptive_dims, fixed_dims
-from mpivcs.algorithms.exchange import Frame, Pool, Tableau, Target
-from mpivcs.algorithms.refine import Scorer
-from mpivcs.matrix.tiling import deal_stripe, spans_on_cuts, without
+from mpivcs.algorithms.exchange import Frame, Pool, Scorer, Tableau, Target
+from mpivcs.algorithms.voronoi import adaptive_dims, fixed_dims
+from mpivcs.matrix.scheduling import deal_stripe, ranges_on_cuts, without
 from tests.literal import true_error
 from tests.matrices import slow_decay, with_spectrum
 
@@ -144,7 +143,7 @@ def test_tiles_cover_what_is_left_exactly_once(short_cuts, long_cuts, ranks, lim
     for start, stop in done:
         expected[start:stop] = 0
     for part in without(slice(0, 30), done):
-        for span in spans_on_cuts(part, short_cuts, 7, limit):
+        for span in ranges_on_cuts(part, short_cuts, 7, limit):
             assert span.stop - span.start <= limit
             tiles = deal_stripe(span, short_cuts, 50, long_cuts, ranks, largest)
             assert len(tiles) == ranks

@@ -51,3 +51,8 @@ def test_a_corrupt_chunk_that_one_rank_reads(comm, team, folder):
         return path
 
     assert "A.h5" in refusal(comm, mpivcs.open_matrix(team.on_root(damaged)), 3)
+
+
+def test_a_keyword_that_one_rank_misspells(comm):
+    options = {"centre" if comm.rank == comm.size - 1 else "center": True}
+    assert "Did you mean 'center'" in refusal(comm, np.eye(4), 2, **options)

@@ -23,7 +23,7 @@ def least_memory(source, r, comm, function=mpivcs.select_columns, **options):
     """What the refusal of a tiny budget says is needed."""
     with pytest.raises(mpivcs.InputError) as refusal:
         function(source, r, comm, memory="1K", **options)
-    return re.search(r"--memory (\S+)\)", str(refusal.value))[1]
+    return re.search(r"memory='(\S+)'", str(refusal.value))[1]
 
 
 def streamed(function, source, r, comm, **options):

@@ -3,7 +3,7 @@ import pytest
 from mpivcs.io.inputs import as_source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.pipeline.options import check_options
-from mpivcs.pipeline.steps import run
+from mpivcs.pipeline.run import run
 from mpivcs.ranges import own_block
 from tests.matrices import slow_decay
 

@@ -1,39 +1,18 @@
 """Ties a checkpoint to the input and the options that made it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from mpivcs.io.checkpoint import Checkpoint
-from mpivcs.matrix.journal import Journal
 from mpivcs.matrix.layout import Side
 from mpivcs.pipeline.job import Job
 from mpivcs.ranges import pieces
-from mpivcs.runtime.signals import catch_stop_signals
 
 _VALUES_AT_ONCE = 1 << 20
 
 
-@contextmanager
-def open_journal(job: Job) -> Iterator[Journal]:
-    """Collective."""
-    options = job.options
-    if options.checkpoint is None:
-        yield Journal()
-        return
-    with catch_stop_signals() as stop:
-        checkpoint = Checkpoint(
-            job.team, options.checkpoint, _identity(job), options.checkpoint_interval, stop
-        )
-        if checkpoint.saved_steps:
-            job.monitor.note(f"resuming from the checkpoint in {options.checkpoint}")
-        yield checkpoint
-
-
-def _identity(job: Job) -> dict[str, Any]:
-    """Nothing in it depends on the number of ranks."""
+def identity_of(job: Job) -> dict[str, Any]:
+    """Collective. What must be the same for a run to resume another, on any number of ranks."""
     source, layout, constraints = job.source, job.layout, job.constraints
     identity = job.options.as_json() | {
         "command": "cur" if job.with_rows else "select",
@@ -70,7 +49,7 @@ def _checksum_along(side: Side, values: np.ndarray | None) -> int | None:
 
 
 def _checksum(values: np.ndarray, positions: np.ndarray) -> int:
-    """A sum of hashes of (position, value), which any division of the entries leaves the same."""
+    """A sum of hashes of (position, value), so that it is the same however ranks share them."""
     if values.dtype.kind == "c":
         return _checksum(values.real, 2 * positions) + _checksum(values.imag, 2 * positions + 1)
     bits = np.ascontiguousarray(values, float).view(np.uint64)

@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import warn
-from mpivcs.matrix.layout import COLUMNS, ROWS
-from mpivcs.matrix.prepared import PreparedMatrix
+from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.matrix.layout import ROWS
 from mpivcs.parallel.search import fetch, locate
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.verdict import Verdict
+from mpivcs.results.file_format import ARRAYS, OPTIONAL
 from mpivcs.results.selection import CUR, Selection
 from mpivcs.version import __version__
 
 _VISIBLE_IN_SINGLE = 1e-4  # Rounding the factors to float32 adds nothing to an error above this.
 
 
-def make_record(job: Job, matrix: PreparedMatrix, verdict: Verdict) -> Selection:
-    """Collective."""
-    choice, sets, scale = verdict.choice, verdict.choice.partition, matrix.preparation.scale
-    columns = np.concatenate([verdict.fit.columns, choice.redundant])
+def make_record(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> Selection:
+    """Collective. Arrays of columns cover this rank's block."""
+    proposal, sets, scale = verdict.proposal, verdict.proposal.partition, matrix.scale
+    columns = np.concatenate([verdict.fit.columns, proposal.redundant])
     _warn_of_shortfalls(job, verdict, len(columns))
     with job.monitor.step("finish", job.team):
         found = _errors(job, verdict, scale) | _factors(job, matrix, verdict)
@@ -48,7 +49,7 @@ def make_record(job: Job, matrix: PreparedMatrix, verdict: Verdict) -> Selection
 
 
 def _warn_of_shortfalls(job: Job, verdict: Verdict, count: int) -> None:
-    if len(redundant := verdict.choice.redundant):
+    if len(redundant := verdict.proposal.redundant):
         warn(
             f"Kept column(s) {', '.join(map(str, redundant))} add nothing to the other kept ones. "
             "They come last in the result, with zero coefficients."
@@ -62,19 +63,19 @@ def _warn_of_shortfalls(job: Job, verdict: Verdict, count: int) -> None:
 
 
 def _errors(job: Job, verdict: Verdict, scale: float) -> dict[str, Any]:
-    fit, choice, sets = verdict.fit, verdict.choice, verdict.choice.partition
+    fit, proposal, sets = verdict.fit, verdict.proposal, verdict.proposal.partition
     index = job.layout.blocks.index
     chosen_labels = fetch(job.team, sets.labels, index, fit.columns)
     set_errors = fit.set_errors(sets.labels, chosen_labels, len(sets.dims))
     column_errors = np.sqrt(fit.leftover) / scale
     column_errors[locate(index, fit.columns)[1]] = 0
-    lower_bound, estimate = (min(e, fit.relative_error) for e in choice.svd_error_range)
+    lower_bound, estimate = (min(e, fit.relative_error) for e in proposal.svd_error_range)
     return {
         "relative_error": verdict.relative_error,
         "error_is_estimate": False,
         "error_before_refinement": verdict.error_before,
         "error_before_refinement_is_estimate": verdict.error_before_is_estimate,
-        "error_curve": np.pad(fit.error_curve(), (0, len(choice.redundant)), "edge"),
+        "error_curve": np.pad(fit.error_curve(), (0, len(proposal.redundant)), "edge"),
         "column_errors": column_errors,
         "set_errors": set_errors,
         "error_bound": max(float(np.linalg.norm(set_errors)), fit.relative_error),
@@ -83,10 +84,10 @@ def _errors(job: Job, verdict: Verdict, scale: float) -> dict[str, Any]:
     } | ({"column_error": fit.relative_error} if job.with_rows else {})
 
 
-def _factors(job: Job, matrix: PreparedMatrix, verdict: Verdict) -> dict[str, Any]:
-    """Uses up the fit's coordinates."""
-    fit, rows, scale = verdict.fit, job.layout.rows, matrix.preparation.scale
-    kept, spare = matrix.preparation.kept[ROWS], len(verdict.choice.redundant)
+def _factors(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> dict[str, Any]:
+    """C, the coefficients, and CUR's U and R. The coefficients overwrite the fit's coordinates."""
+    fit, rows, scale = verdict.fit, job.layout.rows, matrix.scale
+    kept, spare = matrix.gaps.kept[ROWS], len(verdict.proposal.redundant)
     start = sum(rows.team.allgather(int(kept.sum()))[: rows.team.rank])
     coefficients = fit.into_coefficients()
     here, positions = locate(job.layout.blocks.index, fit.columns)
@@ -102,21 +103,22 @@ def _factors(job: Job, matrix: PreparedMatrix, verdict: Verdict) -> dict[str, An
         return factors
     taken = (fit.taken_rows.T / scale).astype(dtype, copy=False)
     link = np.pad(verdict.link, ((0, spare), (0, 0))) * scale
-    return factors | {"rows": verdict.choice.rows, "U": link, "R": taken}
+    return factors | {"rows": verdict.proposal.rows, "U": link, "R": taken}
 
 
-def _preparation(job: Job, matrix: PreparedMatrix, columns: np.ndarray) -> dict[str, Any]:
-    layout, preparation = job.layout, matrix.preparation
-    rows, row_weights = layout.rows, preparation.weights[ROWS]
-    found = {
-        "row_weights": None if row_weights is None else rows.team.concatenate(row_weights),
-        "dropped_rows": rows.team.concatenate(rows.index[~preparation.kept[ROWS]]),
-        "gaps": preparation.gaps,
+def _preparation(job: Job, matrix: DistributedMatrix, columns: np.ndarray) -> dict[str, Any]:
+    layout, rows, stored = job.layout, job.layout.rows, matrix.preparation.stored()
+    found: dict[str, Any] = dict.fromkeys(OPTIONAL) | {
+        "_transforms": tuple(stored),
+        "dropped_rows": rows.team.concatenate(rows.index[~matrix.gaps.kept[ROWS]]),
+        "gaps": matrix.gaps.counts,
     }
-    for name, values in (("mean", preparation.mean), ("weights", preparation.weights[COLUMNS])):
-        own = None if values is None else layout.to_block(values)
-        chosen = None if own is None else fetch(job.team, own, layout.blocks.index, columns)
-        found |= {name: own, f"chosen_{name}": chosen}
+    for name, values in stored.items():
+        if ARRAYS[name].is_by_column:
+            found[name] = layout.to_block(values)
+            found[f"chosen_{name}"] = fetch(job.team, found[name], layout.blocks.index, columns)
+        else:
+            found[name] = rows.team.concatenate(values)
     return found
 
 

@@ -5,49 +5,37 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.linalg import dense, double, energies, multiply
-from mpivcs.matrix.journal import Arrays, Journal
+from mpivcs.linalg import dense, energies, multiply
+from mpivcs.matrix.cleaning import Gaps
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
-from mpivcs.matrix.passes import Pass, Runner
+from mpivcs.matrix.passes import Arrays, Bookmarks, Pass, Runner
 from mpivcs.matrix.preparation import Preparation
 from mpivcs.matrix.reader import Reader, Stripe
-from mpivcs.matrix.survey import Sample, Survey
+from mpivcs.matrix.survey import Sample
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.ranges import within
 
 
 @dataclass(eq=False)
-class PreparedMatrix:
-    """A distributed matrix that is never formed: stripes are prepared as passes meet them.
+class DistributedMatrix:
+    """The prepared matrix A. It is never formed: stripes are prepared as passes meet them.
 
     All methods are collective. Thin arrays hold, along axis 0, this rank's part of a side.
     """
 
     runner: Runner
+    gaps: Gaps
     preparation: Preparation
+    scale: float  # The power of two that `preparation` ends with.
     dtype: np.dtype  # In which passes compute.
     data_dtype: np.dtype  # To which the values were rounded before we saw them.
     column_energies: np.ndarray | None = None  # Kept by the first pass that measures them.
-    # For a sample: the parent's local positions of its long side.
+    # If this is the sample of a larger matrix: where its long side lies in that one's arrays.
     picked: np.ndarray | None = None
-
-    @classmethod
-    def after(cls, survey: Survey, runner: Runner, preparation: Preparation) -> "PreparedMatrix":
-        dtype = survey.sample.dtype
-        matrix = cls(runner, preparation, dtype, dtype)
-        if not preparation.changes_values:
-            factors = preparation.factors(COLUMNS)
-            kept = np.where(preparation.kept[COLUMNS], survey.energies, 0)
-            matrix.column_energies = kept if factors is None else kept * factors**2
-        return matrix
 
     @property
     def layout(self) -> Layout:
         return self.runner.reader.layout
-
-    @property
-    def journal(self) -> Journal:
-        return self.runner.journal
 
     @property
     def stripe_axis(self) -> int:
@@ -59,23 +47,27 @@ class PreparedMatrix:
 
     @property
     def wants_energies(self) -> bool:
-        """A streamed pass always measures them: the run that resumes it may not know them yet."""
+        """Whether the next pass should measure the columns' energies.
+
+        A streamed pass always does, since a run that resumes it may not know them yet.
+        """
         return self.column_energies is None or not self.is_resident
 
-    def in_double(self) -> "PreparedMatrix":
-        return replace(self, dtype=double(self.dtype), column_energies=None)
+    def in_precision(self, dtype: np.dtype) -> "DistributedMatrix":
+        """Not collective. The same matrix, computed in another precision."""
+        return self if dtype == self.dtype else replace(self, dtype=dtype, column_energies=None)
 
-    def sampled(self, sample: Sample, values: np.ndarray) -> "PreparedMatrix":
+    def sampled(self, sample: Sample, values: np.ndarray) -> "DistributedMatrix":
         """Not collective. The matrix of the sampled rows or columns, whose raw values are given."""
         layout = self.layout.with_long_side(sample.side)
         reader = Reader(None, layout, values if layout.is_tall else values.T)
         picked = sample.indices[sample.side.own] - self.layout.long.own.start
-        runner = Runner(reader, Journal(), Monitor())
+        runner = Runner(reader, Bookmarks(), Monitor())
         return replace(self, runner=runner, column_energies=None, picked=picked)
 
     def run(self, task: Pass, needed: np.ndarray | None = None) -> Arrays:
         resident = self.runner.reader.resident
-        copies = not self.preparation.is_identity or getattr(resident, "dtype", None) != self.dtype
+        copies = bool(self.preparation.transforms) or getattr(resident, "dtype", None) != self.dtype
         return self.runner.run(task, lambda stripe: self._prepare(stripe, task), needed, copies)
 
     def energy(self) -> float:
@@ -86,13 +78,7 @@ class PreparedMatrix:
 
     def energy_of_mean(self) -> float:
         """The energy that centring has taken out."""
-        preparation, (rows, columns) = self.preparation, self.layout.sides
-        if preparation.mean is None:
-            return 0.0
-        row_weights, weights = (1.0 if given is None else given for given in preparation.weights)
-        height = rows.team.sum(float(np.sum(row_weights * preparation.kept[ROWS])))
-        squares = weights * np.abs(preparation.mean * preparation.scale) ** 2
-        return height * columns.team.sum(float(squares.sum()))
+        return self.layout.team.sum(self.preparation.energy_of_means(self.gaps.kept[ROWS]))
 
     def times(self, thin: np.ndarray) -> np.ndarray:
         """A·thin, in one pass."""
@@ -112,7 +98,7 @@ class PreparedMatrix:
         here = within(columns, side.own)
         local = columns[here] - side.own.start
         raw = dense(self.runner.reader.resident[:, local])
-        prepared = self.preparation.apply(raw, slice(None), local, self.dtype, overwrite=True)
+        prepared = self.preparation.apply(raw, self.dtype, columns=local, overwrite=True)
         task.tallies["taken"][:, here] = prepared
         return task.totals()["taken"]
 
@@ -123,11 +109,13 @@ class PreparedMatrix:
 
     def _prepare(self, stripe: Stripe, task: Pass) -> Stripe:
         axis = self.layout.long_axis
-        along: Any = self.layout.long.local(stripe.spans[axis])
+        along: Any = self.layout.long.local(stripe.ranges[axis])
         if self.picked is not None:
             along = self.picked[along]
-        rows, columns = ordered(axis, along, stripe.spans[1 - axis])
-        values = self.preparation.apply(stripe.values, rows, columns, self.dtype, stripe.is_scratch)
+        rows, columns = ordered(axis, along, stripe.ranges[1 - axis])
+        values = self.preparation.apply(
+            stripe.values, self.dtype, rows, columns, overwrite=stripe.is_scratch
+        )
         return replace(stripe, values=dense(values) if task.copies_stripes else values)
 
 
@@ -142,15 +130,15 @@ class Take(Pass):
         self._taken = self.tally("taken", layout.sides[1 - axis], dtype, len(indices))
 
     def add(self, stripe: Stripe) -> None:
-        across = self.layout.sides[1 - self._axis].local(stripe.spans[1 - self._axis])
+        across = self.layout.sides[1 - self._axis].local(stripe.ranges[1 - self._axis])
         self._taken[across] += take_from(stripe, self._axis, self._indices)
 
 
 def take_from(stripe: Stripe, axis: int, indices: np.ndarray) -> np.ndarray:
     """A stripe's part of some columns or rows, as columns; zero for those that it lacks."""
-    here = within(indices, stripe.spans[axis])
+    here = within(indices, stripe.ranges[axis])
     found = dense(
-        stripe.values[ordered(axis, indices[here] - stripe.spans[axis].start, slice(None))]
+        stripe.values[ordered(axis, indices[here] - stripe.ranges[axis].start, slice(None))]
     )
     taken = np.zeros((stripe.values.shape[1 - axis], len(indices)), found.dtype)
     taken[:, here] = found if axis == COLUMNS else found.T
@@ -169,7 +157,7 @@ class _Energies(Pass):
 
 
 class _Product(_Energies):
-    """Sums the matrix along `axis` against a thin array."""
+    """A·thin if `axis` is the columns, and Aᵀ·thin if it is the rows."""
 
     name = "product"
 
@@ -184,7 +172,7 @@ class _Product(_Energies):
         if "energies" in self.tallies:
             super().add(stripe)
         along, across = (
-            self.layout.sides[axis].local(stripe.spans[axis])
+            self.layout.sides[axis].local(stripe.ranges[axis])
             for axis in (self._axis, 1 - self._axis)
         )
         values = stripe.values if self._axis == COLUMNS else stripe.values.T

@@ -7,24 +7,22 @@ other change needs a new `FORMAT_VERSION`.
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mpivcs.io.outputs import Contents, StreamedArray
 from mpivcs.io.outputs.placement import PlacedGrid, coordinates_attribute, place_grid, place_points
+from mpivcs.results.record import Record
 from mpivcs.version import __version__
-
-if TYPE_CHECKING:
-    from mpivcs.results.selection import Selection
 
 FORMAT_VERSION = 1
 CONTENT_ATTRIBUTE = "mpivcs_content"
 
 
 @dataclass(frozen=True)
-class Field:
-    """One array of a record. The pseudo-dimensions in capitals stand for an input's grid."""
+class ArraySpec:
+    """How one array of a record is stored. A name in capitals stands for a grid's dimensions."""
 
     dims: tuple[str, ...]
     long_name: str
@@ -35,26 +33,28 @@ class Field:
         return self.dims[-1] in ("COLUMNS", "flat_column")
 
 
-FIELDS = {
-    "columns": Field(("chosen",), "flat index of each chosen column, from 0"),
-    "labels": Field(("COLUMNS",), "Voronoi set, or -1 where the column was dropped"),
-    "column_errors": Field(("COLUMNS",), "norm of the residual of each prepared column"),
-    "mean": Field(("COLUMNS",), "mean that was subtracted"),
-    "weights": Field(("COLUMNS",), "weight of squared errors in each column"),
-    "row_weights": Field(("ROWS",), "weight of squared errors in each row"),
-    "C": Field(("KEPT_ROWS", "chosen"), "chosen columns of the prepared matrix"),
-    "coefficients": Field(("chosen", "flat_column"), "pinv(C) times the prepared matrix"),
-    "chosen_mean": Field(("chosen",), "mean at each chosen column"),
-    "chosen_weights": Field(("chosen",), "weight at each chosen column"),
-    "error_curve": Field(("chosen",), "relative error with the columns up to this one"),
-    "set_dims": Field(("final_set",), "dimension of each set"),
-    "set_errors": Field(("final_set",), "relative error that a set's own columns leave in it"),
-    "dims_history": Field(("iteration", "first_set"), "dimension of each set at each iteration"),
-    "energy": Field(("iteration",), "energy of the partition at each iteration"),
-    "dropped_rows": Field(("dropped_row",), "flat index of each wholly missing row, from 0"),
-    "rows": Field(("chosen_row",), "flat index of each chosen row, from 0"),
-    "U": Field(("chosen", "chosen_row"), "middle factor of the CUR decomposition"),
-    "R": Field(("chosen_row", "flat_column"), "chosen rows of the prepared matrix"),
+ARRAYS = {
+    "columns": ArraySpec(("chosen",), "flat index of each chosen column, from 0"),
+    "labels": ArraySpec(("COLUMNS",), "Voronoi set, or -1 where the column was dropped"),
+    "column_errors": ArraySpec(("COLUMNS",), "norm of the residual of each prepared column"),
+    "mean": ArraySpec(("COLUMNS",), "mean that was subtracted"),
+    "weights": ArraySpec(("COLUMNS",), "weight of squared errors in each column"),
+    "row_weights": ArraySpec(("ROWS",), "weight of squared errors in each row"),
+    "C": ArraySpec(("KEPT_ROWS", "chosen"), "chosen columns of the prepared matrix"),
+    "coefficients": ArraySpec(("chosen", "flat_column"), "pinv(C) times the prepared matrix"),
+    "chosen_mean": ArraySpec(("chosen",), "mean at each chosen column"),
+    "chosen_weights": ArraySpec(("chosen",), "weight at each chosen column"),
+    "error_curve": ArraySpec(("chosen",), "relative error with the columns up to this one"),
+    "set_dims": ArraySpec(("final_set",), "dimension of each set"),
+    "set_errors": ArraySpec(("final_set",), "relative error that a set's own columns leave in it"),
+    "dims_history": ArraySpec(
+        ("iteration", "first_set"), "dimension of each set at each iteration"
+    ),
+    "energy": ArraySpec(("iteration",), "energy of the partition at each iteration"),
+    "dropped_rows": ArraySpec(("dropped_row",), "flat index of each wholly missing row, from 0"),
+    "rows": ArraySpec(("chosen_row",), "flat index of each chosen row, from 0"),
+    "U": ArraySpec(("chosen", "chosen_row"), "middle factor of the CUR decomposition"),
+    "R": ArraySpec(("chosen_row", "flat_column"), "chosen rows of the prepared matrix"),
 }
 CUR_ONLY = ("rows", "U", "R", "column_error")
 OPTIONAL = ("mean", "weights", "row_weights", "chosen_mean", "chosen_weights")
@@ -73,20 +73,20 @@ NUMBERS: dict[str, type] = {
 }
 MAPPINGS = ("options", "gaps", "timings", "versions")
 
-_RESERVED = {*FIELDS, *(dim for field in FIELDS.values() for dim in field.dims), "kept_row"}
+_RESERVED = {*ARRAYS, *(dim for spec in ARRAYS.values() for dim in spec.dims), "kept_row"}
 _STORED_AS = {float: np.float64, int: np.int64, bool: np.int8}
 
 
-def arrays_of(result: "Selection") -> dict[str, np.ndarray]:
-    arrays = {name: array for name in FIELDS if (array := getattr(result, name, None)) is not None}
+def arrays_of(result: Record) -> dict[str, np.ndarray]:
+    arrays = {name: array for name in ARRAYS if (array := getattr(result, name, None)) is not None}
     return arrays | {"labels": result.labels.astype(np.int32)}  # A type that every viewer knows.
 
 
 def as_matrix(name: str, array: np.ndarray) -> np.ndarray:
-    return array if len(FIELDS[name].dims) == 2 else array[np.newaxis]
+    return array if len(ARRAYS[name].dims) == 2 else array[np.newaxis]
 
 
-def lay_out(result: "Selection") -> Contents:
+def lay_out(result: Record) -> Contents:
     """The file for a record, with each of `arrays_of(result)` as a streamed variable."""
     contents, description = Contents(), result.description
     column_grid = place_grid(contents, description.column_grid, _RESERVED)
@@ -145,7 +145,7 @@ class _Axis:
 
 
 def _axes(
-    result: "Selection", contents: Contents, row_grid: PlacedGrid, column_grid: PlacedGrid
+    result: Record, contents: Contents, row_grid: PlacedGrid, column_grid: PlacedGrid
 ) -> dict[str, _Axis]:
     m, n = result.shape
     contents.dims["flat_column"] = int(n)
@@ -167,18 +167,18 @@ def _axes(
 def _variable(
     name: str, array: np.ndarray, axes: Mapping[str, _Axis], contents: Contents
 ) -> StreamedArray:
-    field = FIELDS[name]
-    sides = [axes.get(dim, _Axis((dim,), [])) for dim in field.dims]
-    for dim, length in zip(field.dims, array.shape, strict=True):
+    spec = ARRAYS[name]
+    sides = [axes.get(dim, _Axis((dim,), [])) for dim in spec.dims]
+    for dim, length in zip(spec.dims, array.shape, strict=True):
         if dim.islower():
             contents.dims.setdefault(dim, length)
     coordinates = [coordinate for side in sides for coordinate in side.coordinates]
-    attrs = {"long_name": field.long_name, **coordinates_attribute(coordinates)}
+    attrs = {"long_name": spec.long_name, **coordinates_attribute(coordinates)}
     row_dims = sides[0].dims if len(sides) == 2 else ()
     return StreamedArray(row_dims, sides[-1].dims, stored_type(array.dtype), attrs)
 
 
-def _record_attributes(result: "Selection") -> dict[str, Any]:
+def _record_attributes(result: Record) -> dict[str, Any]:
     numbers = {
         name: _STORED_AS[kind](getattr(result, name))
         for name, kind in NUMBERS.items()
@@ -188,11 +188,12 @@ def _record_attributes(result: "Selection") -> dict[str, Any]:
         **numbers,
         "shape": np.array(result.shape, np.int64),
         **{name: to_json(getattr(result, name)) for name in MAPPINGS},
+        "preparation": to_json(result._transforms),
         "inputs": to_json(result.description.paths),
     }
 
 
-def _describe(result: "Selection", row_grid: PlacedGrid, column_grid: PlacedGrid) -> str:
+def _describe(result: Record, row_grid: PlacedGrid, column_grid: PlacedGrid) -> str:
     description = result.description
     return to_json(
         {

@@ -5,28 +5,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpivcs.algorithms.allocation import even_dims
 from mpivcs.algorithms.cur import row_target
 from mpivcs.algorithms.exchange import Target
-from mpivcs.algorithms.merge import Chosen, merge
+from mpivcs.algorithms.merge import IndependentColumns, partitioned_deim
+from mpivcs.algorithms.range_finder import Reduction
 from mpivcs.algorithms.refine import Effort, estimate_error, refine
 from mpivcs.algorithms.seeding import random_labels, seeded_labels
 from mpivcs.algorithms.selectors import SELECTORS, from_callable
 from mpivcs.algorithms.sketch import Sketch
-from mpivcs.algorithms.sketching import Sketched
-from mpivcs.algorithms.voronoi import METHODS, Partition, Stopping, partition
-from mpivcs.errors import InputError
-from mpivcs.matrix.journal import Arrays
+from mpivcs.algorithms.voronoi import METHODS, Partition, Stopping, even_dims, partition
 from mpivcs.matrix.layout import Side
-from mpivcs.parallel.team import on_all_ranks
+from mpivcs.matrix.passes import Arrays
+from mpivcs.parallel.team import refusal
+from mpivcs.pipeline import steps
 from mpivcs.pipeline.constraints import Constraints
 from mpivcs.pipeline.job import Job
 from mpivcs.runtime.threads import small_algebra
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
-    """Errors are relative, and estimated on the sketch."""
+class Proposal:
+    """Columns that look good on the sketch. The errors are relative, and estimated there."""
 
     r: int  # As asked for.
     partition: Partition  # With labels for this rank's whole block.
@@ -39,57 +38,66 @@ class Choice:
     rows: np.ndarray | None = None
 
 
-def choose(job: Job, sketched: Sketched, r: int) -> Choice:
-    """Collective."""
-    sketch, scale = sketched.columns, sketched.matrix.preparation.scale
-    target = Target(sketch.factor, sketch.total_leftover, sketch.noise)
-    choice = _Chooser(job, sketch, job.layout.blocks, job.constraints, scale, "").choose(r, target)
-    choice = replace(choice, svd_error_range=sketched.svd_error_range(len(choice.refined)))
-    if sketched.rows is None:
-        return choice
+def propose(job: Job, reduction: Reduction, r: int) -> Proposal:
+    """Partition, merge and refine on the sketch. Collective; the same columns on every rank."""
+    sketch, scale = reduction.columns, reduction.matrix.scale
+    target = Target(sketch.factor, sketch.total_leftover, sketch.rounding)
+    proposal = _Chooser(
+        job, sketch, job.layout.blocks, job.constraints, scale, r, of_rows=False
+    ).choose(r, target)
+    proposal = replace(proposal, svd_error_range=reduction.svd_error_range(len(proposal.refined)))
+    if reduction.rows is None:
+        return proposal
     share = job.layout.row_share
     free = Constraints((None, None), np.empty(0, int), np.ones(share.own_length, bool), None)
-    chooser = _Chooser(job, sketched.rows, share, free, scale, " rows")
-    count = len(choice.refined) + len(choice.redundant)
-    return replace(choice, rows=chooser.choose(count, row_target(sketched, choice.refined)).refined)
+    chooser = _Chooser(job, reduction.rows, share, free, scale, r, of_rows=True)
+    count = len(proposal.refined) + len(proposal.redundant)
+    return replace(
+        proposal, rows=chooser.choose(count, row_target(reduction, proposal.refined)).refined
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class _Chooser:
+    """Chooses among the columns of one sketch: A's columns or, for CUR, its rows."""
+
     job: Job
     sketch: Sketch
     side: Side
     constraints: Constraints
     scale: float
-    suffix: str  # Tells the steps for CUR's rows from those for the columns.
+    trial: int  # The r that was asked for, by which a checkpoint knows these steps.
+    of_rows: bool
 
     @property
     def _positions(self) -> np.ndarray:
-        """Of the sketch's columns, in this rank's block."""
+        """Where the sketch's columns lie in this rank's block, which has dropped ones too."""
         return self.sketch.index - self.side.own.start
 
-    def choose(self, r: int, target: Target) -> Choice:
+    def choose(self, r: int, target: Target) -> Proposal:
         eligible = self.constraints.candidates[self._positions]
         sets = Partition(
             **self._step("partition", lambda: self._partition(r), {"labels": self.side})
         )
         merged = self._step("merge", lambda: self._merge(sets, eligible, r, target))
         columns, error, redundant = merged["columns"], float(merged["error"]), merged["redundant"]
-        choice = Choice(r, sets, columns, columns, redundant, error, error)
+        proposal = Proposal(r, sets, columns, columns, redundant, error, error)
         if not self.job.options.refine:
-            return choice
+            return proposal
         fixed = len(self.constraints.keep) - len(redundant)
         refined = self._step("refine", lambda: self._refine(columns, fixed, eligible, target))
-        return replace(choice, refined=refined["columns"], refined_error=float(refined["error"]))
+        return replace(proposal, refined=refined["columns"], refined_error=float(refined["error"]))
 
     def _step(
         self, name: str, compute: Callable[[], dict], sides: dict[str, Side] | None = None
     ) -> Arrays:
         with (
-            self.job.monitor.step(name + self.suffix, self.job.team),
+            self.job.monitor.step(name + " rows" * self.of_rows, self.job.team),
             small_algebra(self.sketch.size),
         ):
-            return self.job.journal.remember(name + self.suffix, compute, sides)
+            return self.job.journal.remember(
+                steps.choice(name, self.trial, self.of_rows), compute, sides
+            )
 
     def _partition(self, r: int) -> dict:
         options = self.job.options
@@ -103,7 +111,7 @@ class _Chooser:
 
     def _first_sets(self, r: int) -> tuple[np.ndarray, np.ndarray]:
         options, sketch = self.job.options, self.sketch
-        sets = options.sets_for(r)
+        sets = self.job.plan.sets_for(r)
         given = (
             None if self.constraints.labels is None else self.constraints.labels[self._positions]
         )
@@ -126,15 +134,13 @@ class _Chooser:
         options, keep, sketch = self.job.options, self.constraints.keep, self.sketch
         rule = options.selector
         selector = from_callable(rule) if callable(rule) else SELECTORS[rule]
-        chosen = Chosen.starting_with(sketch, keep)
+        chosen = IndependentColumns.starting_with(sketch, keep)
         redundant = np.setdiff1d(keep, chosen.columns)
         count = max(min(r - len(redundant), sketch.numerical_rank), len(chosen.columns))
         sets = replace(sets, labels=sets.labels[self._positions])
-        columns = merge(chosen, sets, eligible, count, selector, options.seed)
+        columns = partitioned_deim(chosen, sets, eligible, count, selector, options.seed)
         if not len(columns):
-            raise on_all_ranks(
-                InputError("Every column that may be chosen is zero. Allow more candidates.")
-            )
+            raise refusal("Every column that may be chosen is zero. Allow more candidates.")
         return {
             "columns": columns,
             "redundant": redundant,
@@ -145,7 +151,7 @@ class _Chooser:
         self, columns: np.ndarray, fixed: int, eligible: np.ndarray, target: Target
     ) -> dict:
         options = self.job.options
-        preset = options.effort
+        preset = self.job.plan.preset
         effort = Effort(
             options.refine, preset.refine_rtol, preset.shakes, preset.patience, options.seed
         )
@@ -157,6 +163,8 @@ class _Chooser:
         return (estimate_error(self.sketch, target, columns) / self.sketch.energy) ** 0.5
 
     def _pace(self, most: int) -> Callable[[int], None]:
+        """What a loop of at most so many turns calls after each: shows progress, heeds signals."""
+
         def after_turn(number: int) -> None:
             self.job.monitor.advance((number + 1) / most)
             self.job.journal.stop_if_asked()
@@ -168,10 +176,8 @@ def _count_given_sets(sketch: Sketch, labels: np.ndarray, sets: int | None, most
     lowest = sketch.team.min(int(labels.min(initial=0)))
     highest = sketch.team.max(int(labels.max(initial=0)))
     if lowest < 0 or highest >= min(sets or most, most):
-        raise on_all_ranks(
-            InputError(
-                f"The labels in init run from {lowest} to {highest}, but must lie between 0 and "
-                f"{min(sets or most, most) - 1}: there can be no more sets than k, or than r."
-            )
+        raise refusal(
+            f"The labels in init run from {lowest} to {highest}, but must lie between 0 and "
+            f"{min(sets or most, most) - 1}: there can be no more sets than k, or than r."
         )
     return min(sets or highest + 1, most)

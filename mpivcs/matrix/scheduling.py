@@ -1,0 +1,95 @@
+"""Which rank reads which rectangle, so that no chunk is read twice. Nothing here moves data.
+
+`cuts` are the indices at which a side of the matrix can be divided without splitting one of the
+file's chunks. None means that it can be divided anywhere.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from mpivcs.ranges import even_edges, extent, overlap, pieces
+
+NOTHING = slice(0, 0)
+
+
+def longest_chunk(cuts: np.ndarray | None) -> int:
+    return 1 if cuts is None else int(np.diff(cuts).max())
+
+
+def edges_on_cuts(interval: slice, parts: int, cuts: np.ndarray | None) -> np.ndarray:
+    """Boundaries of `parts` blocks of `interval`, as even as the cuts allow."""
+    edges = interval.start + even_edges(extent(interval), parts)
+    if cuts is None:
+        return edges
+    allowed = _stops(interval, cuts)
+    above = np.searchsorted(allowed, edges).clip(1, len(allowed) - 1)
+    nearer_below = edges - allowed[above - 1] < allowed[above] - edges
+    return allowed[above - nearer_below]
+
+
+def ranges_on_cuts(
+    interval: slice, cuts: np.ndarray | None, wanted: int, limit: int
+) -> list[slice]:
+    """Divide `interval` into ranges of whole chunks, each about `wanted` indices long.
+
+    Only a chunk that is longer than `limit` is split.
+    """
+    if cuts is None:
+        count = -(-extent(interval) // max(1, min(wanted, limit)))
+        edges = interval.start + even_edges(extent(interval), max(count, 1))
+        return [slice(int(a), int(b)) for a, b in pairwise(edges) if b > a]
+    stops, ranges, start = _stops(interval, cuts), [], interval.start
+    while start < interval.stop:
+        following = np.searchsorted(stops, start, "right")
+        furthest = np.searchsorted(stops, start + min(wanted, limit), "right") - 1
+        stop = int(stops[max(following, furthest)])
+        ranges += [slice(start + p.start, start + p.stop) for p in pieces(stop - start, limit)]
+        start = stop
+    return ranges
+
+
+def without(interval: slice, done: np.ndarray) -> list[slice]:
+    """What is left of `interval` after the (start, stop) pairs in `done`."""
+    left, start = [], interval.start
+    for first, last in sorted(done.tolist()):
+        left.append(overlap(slice(start, max(start, first)), interval))
+        start = max(start, last)
+    left.append(overlap(slice(start, max(start, interval.stop)), interval))
+    return [part for part in left if extent(part)]
+
+
+def deal_stripe(
+    interval: slice,
+    short_cuts: np.ndarray | None,
+    length: int,
+    long_cuts: np.ndarray | None,
+    ranks: int,
+    most_values: int,
+) -> list[tuple[slice, slice]]:
+    """Share out the reading of a stripe: `interval` of the short side, by the whole long side.
+
+    Returns one rectangle for each rank, as (range of the short side, range of the long side).
+    They follow the cuts, unless one would then hold more than `most_values` values.
+    """
+    bands = _nonempty_blocks(edges_on_cuts(interval, ranks, short_cuts))
+    across = ranks // len(bands)
+    strips = _nonempty_blocks(edges_on_cuts(slice(0, length), across, long_cuts))
+    if max(map(extent, bands)) * max(map(extent, strips)) > most_values:
+        bands, strips = _nonempty_blocks(edges_on_cuts(interval, ranks, None)), [slice(0, length)]
+        if len(bands) < ranks:
+            bands, strips = [interval], _nonempty_blocks(even_edges(length, ranks))
+    rectangles = [(band, strip) for band in bands for strip in strips]
+    return rectangles + [(NOTHING, NOTHING)] * (ranks - len(rectangles))
+
+
+def _stops(interval: slice, cuts: np.ndarray) -> np.ndarray:
+    """The cuts inside `interval`, and its two ends."""
+    inner = cuts[
+        np.searchsorted(cuts, interval.start, "right") : np.searchsorted(cuts, interval.stop)
+    ]
+    return np.concatenate([[interval.start], inner, [interval.stop]]).astype(np.int64)
+
+
+def _nonempty_blocks(edges: np.ndarray) -> list[slice]:
+    return [slice(int(a), int(b)) for a, b in pairwise(edges) if b > a]

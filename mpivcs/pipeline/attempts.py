@@ -1,0 +1,207 @@
+"""Makes the sketch, in as low a precision and as few passes as the data allow.
+
+Each shortcut is tried and then checked. One that did not hold leads to another attempt:
+
+    single precision loses singular values that matter  ->  again in double
+    the sample missed columns that matter               ->  iterate on the whole matrix
+    leftovers are too small to find by subtraction      ->  project again, with explicit residuals
+
+A resumed run goes on with the last attempt that was begun, and never doubts a sketch that the
+earlier run went on to use. So these checks can change without stranding a checkpoint.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import get_args
+
+import numpy as np
+
+from mpivcs.algorithms import range_finder
+from mpivcs.algorithms.projection import Projection, Request
+from mpivcs.algorithms.range_finder import Reduction, Subspace
+from mpivcs.linalg import double, epsilon, subtraction_is_safe
+from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.matrix.layout import COLUMNS, ROWS, Side
+from mpivcs.matrix.passes import Arrays
+from mpivcs.matrix.survey import Sample
+from mpivcs.parallel.team import refusal
+from mpivcs.pipeline.job import Job
+from mpivcs.pipeline.journal import Journal
+from mpivcs.pipeline.steps import Attempt, Origin
+
+
+@dataclass(eq=False)
+class Sketcher:
+    """Its methods are collective."""
+
+    job: Job
+    matrix: DistributedMatrix  # In the precision of the latest attempt.
+    sample: Sample
+    sampled_values: np.ndarray
+
+    def sketch_for(self, r: int) -> Reduction:
+        """A sketch from which r columns can be chosen. It usually takes one pass."""
+        job = self.job
+        with job.monitor.step("sketch", job.team):
+            outcome: Reduction | Attempt = self._first_attempt(r)
+            while isinstance(outcome, Attempt):
+                self.matrix = self.matrix.in_precision(np.dtype(outcome.precision))
+                job.reserve(r, self.matrix.dtype)
+                outcome = self._try(outcome)
+            if not outcome.columns.numerical_rank:
+                what = (
+                    "constant, so nothing is left after centring" if job.options.center else "zero"
+                )
+                raise refusal(
+                    f"Every column of the matrix is {what}. Check the variable, and any weights."
+                )
+        return outcome
+
+    def _size(self, r: int) -> int:
+        return self.job.plan.sketch_size(r, self.job.layout.short.length)
+
+    def _cheapest_origin(self, r: int) -> Origin:
+        if self.job.plan.is_exact(r, self.job.layout.short.length):
+            return "exact"
+        return "sample" if len(self.sample.indices) >= 2 * self._size(r) else "matrix"
+
+    def _first_attempt(self, r: int) -> Attempt:
+        """The last that an earlier run began, or else the cheapest."""
+        precisions = self.matrix.data_dtype, double(self.matrix.data_dtype)
+        possible = [Attempt(r, p.name, origin) for p in precisions for origin in get_args(Origin)]
+        begun = [attempt for attempt in possible if self.job.journal.has_begun(attempt.key)]
+        return begun[-1] if begun else Attempt(r, self.matrix.dtype.name, self._cheapest_origin(r))
+
+    def _try(self, attempt: Attempt) -> Reduction | Attempt:
+        """The sketch, or else what to attempt next."""
+        matrix, r, size = self.matrix, attempt.r, self._size(attempt.r)
+        in_doubt = not self.job.journal.has_moved_past(attempt.key)
+        is_sampled = in_doubt and attempt.origin == "sample"
+        in_double = Attempt(r, double(matrix.dtype).name, self._cheapest_origin(r))
+        leftover = None
+        if attempt.origin == "exact":
+            reduction = self._exact_sketch(attempt)
+        else:
+            subspace, floor = self._find_subspace(attempt), epsilon(matrix.dtype)
+            if is_sampled and range_finder.needs_double(matrix, subspace.spectrum, floor, r, size):
+                return in_double  # Known from the sample alone, before a pass is wasted.
+            if self.job.plan.is_gaussian:
+                reduction = self._gaussian_sketch(attempt, subspace)
+            else:
+                reduction, leftover = self._projected_sketch(attempt, subspace, in_doubt)
+        sketch = reduction.columns
+        if in_doubt and range_finder.needs_double(matrix, sketch.spectrum, sketch.floor, r, size):
+            return in_double
+        if is_sampled and leftover is not None:
+            sufficed = range_finder.sample_sufficed(
+                reduction, leftover, len(self.sample.indices), r
+            )
+            return reduction if sufficed else replace(attempt, origin="matrix")
+        return reduction
+
+    def _find_subspace(self, attempt: Attempt) -> Subspace:
+        journal, key = self.job.journal, attempt.subspace()
+        if journal.has_finished(key):
+            return Subspace(**journal.remember(key, dict))
+        if attempt.origin == "sample":  # It is in memory, so its products are not worth saving.
+            proxy = self.matrix.sampled(self.sample, self.sampled_values)
+            basis, triangle = self._iterate(attempt, proxy, Journal())
+        else:
+            proxy = self.matrix
+            basis, triangle = self._iterate(attempt, proxy, journal)
+        return Subspace(
+            **journal.remember(
+                key, lambda: vars(range_finder.subspace_from(proxy, basis, triangle))
+            )
+        )
+
+    def _iterate(
+        self, attempt: Attempt, proxy: DistributedMatrix, journal: Journal
+    ) -> tuple[np.ndarray, np.ndarray]:
+        plan, layout = self.job.plan, proxy.layout
+        # A Gaussian sketch uses the subspace only to estimate the SVD's error, which needs room.
+        size = min(self._size(attempt.r) + 10 * plan.is_gaussian, *layout.shape)
+        found = {"basis": range_finder.random_start(proxy, size, plan.options.seed)}
+        for number, axis in enumerate(range_finder.power_axes(layout, plan.preset.powers)):
+
+            def multiply(thin: np.ndarray = found["basis"], axis: int = axis) -> Arrays:
+                basis, triangle = range_finder.power_step(proxy, thin, axis)
+                return {"basis": basis, "triangle": triangle}
+
+            found = _remember_pass(
+                journal, attempt.power(number), proxy, multiply, {"basis": layout.sides[axis]}
+            )
+        return found["basis"], found["triangle"]
+
+    def _exact_sketch(self, attempt: Attempt) -> Reduction:
+        """A itself if it is wide. If tall, the R of A = QR, which has the same geometry."""
+        layout = self.job.layout
+        projection = self._project(
+            attempt, np.eye(layout.short.length, dtype=self.matrix.dtype), False
+        )
+        projection.leftover[:] = 0
+        nothing = np.zeros(layout.long.own_length)
+        return range_finder.reduce_projection(self.matrix, projection, nothing, self.job.with_rows)
+
+    def _projected_sketch(
+        self, attempt: Attempt, subspace: Subspace, in_doubt: bool
+    ) -> tuple[Reduction, np.ndarray]:
+        """The sketch, and the energy that it leaves of each index of the long side."""
+        matrix, journal, r = self.matrix, self.job.journal, attempt.r
+        begun = [way for way in (False, True) if journal.has_begun(attempt.projection(way))]
+        explicit = (
+            begun[-1]
+            if begun
+            else not subtraction_is_safe(subspace.error_beyond(r) ** 2, matrix.dtype)
+        )
+        while True:  # At most twice.
+            projection = self._project(attempt, subspace.basis, explicit)
+            leftover = range_finder.long_side_leftover(matrix, projection)
+            reduction = range_finder.reduce_projection(
+                matrix, projection, leftover, self.job.with_rows
+            )
+            unexplained = reduction.svd_error_range(r)[1] ** 2
+            if explicit or not in_doubt or subtraction_is_safe(unexplained, matrix.dtype):
+                return reduction, leftover
+            del projection, reduction
+            explicit = True
+
+    def _project(self, attempt: Attempt, basis: np.ndarray, explicit: bool) -> Projection:
+        request = Request(explicit, with_row_energies=self.job.layout.is_tall or self.job.with_rows)
+        spanner = range_finder.spanner_for(self.matrix, basis)
+        return self.job.project(attempt.projection(explicit), self.matrix, spanner, request)
+
+    def _gaussian_sketch(self, attempt: Attempt, subspace: Subspace) -> Reduction:
+        job, matrix, size = self.job, self.matrix, self._size(attempt.r)
+
+        def sketch_along(axis: int) -> np.ndarray:
+            def multiply() -> Arrays:
+                return {
+                    "points": range_finder.gaussian_product(matrix, axis, size, job.options.seed)
+                }
+
+            sides = {"points": job.layout.sides[1 - axis]}
+            return _remember_pass(job.journal, attempt.gaussian(axis), matrix, multiply, sides)[
+                "points"
+            ]
+
+        of_columns = sketch_along(ROWS)
+        of_rows = sketch_along(COLUMNS) if job.with_rows else None
+        return range_finder.reduce_gaussian(matrix, of_columns, of_rows, subspace)
+
+
+def _remember_pass(
+    journal: Journal,
+    key: str,
+    matrix: DistributedMatrix,
+    compute: Callable[[], Arrays],
+    sides: dict[str, Side],
+) -> Arrays:
+    """Also saves the columns' energies, which a resumed run would need another pass to measure."""
+    found = journal.remember(
+        key,
+        lambda: compute() | {"energies": matrix.column_energies},
+        sides | {"energies": matrix.layout.columns},
+    )
+    matrix.column_energies = found.get("energies", matrix.column_energies)
+    return found

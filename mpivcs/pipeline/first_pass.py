@@ -1,0 +1,77 @@
+"""The first pass over the data, and the prepared matrix that follows from it."""
+
+import numpy as np
+
+from mpivcs.errors import option
+from mpivcs.linalg import is_sparse
+from mpivcs.matrix.cleaning import Gaps, plan_preparation, sort_out_gaps
+from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.matrix.layout import COLUMNS
+from mpivcs.matrix.passes import Runner
+from mpivcs.matrix.survey import Sample, Survey, SurveyPass
+from mpivcs.parallel.search import fetch
+from mpivcs.parallel.team import refusal
+from mpivcs.pipeline import steps
+from mpivcs.pipeline.job import Job, first_precision
+from mpivcs.pipeline.plan import FIRST_GUESS
+from mpivcs.runtime.resources import format_size
+
+
+def survey_matrix(job: Job) -> tuple[DistributedMatrix, Sample, np.ndarray]:
+    """Collective. The prepared matrix, the sample, and this rank's raw values in the sample."""
+    options, source, layout = job.options, job.source, job.layout
+    runner = Runner(job.reader, job.journal, job.monitor)
+    any_sparse = job.team.any(is_sparse(source.held))
+    _load_if_it_fits(job, runner, any_sparse)
+    # Iterating on a sparse matrix is cheap, and its sample would be dense and poor.
+    size = 0 if any_sparse else job.plan.sample_size(layout.short.length, layout.long.length)
+    sample = Sample.draw(layout, size, options.seed)
+    with job.monitor.step("survey", job.team):
+        task = SurveyPass(layout, sample, source.dtype, options.center or source.missing == "fill")
+        survey = Survey(**job.journal.remember(steps.SURVEY, lambda: runner.run(task), task.sides))
+        gaps = sort_out_gaps(layout, survey, source.missing)
+        preparation, scale = plan_preparation(
+            layout, survey, gaps, options.center, job.constraints.weights
+        )
+        _check_what_is_left(job, gaps)
+    # Data that needs scaling has overflowed or underflowed in the survey's energies.
+    known = preparation.column_energies(survey.energies) if scale == 1 else None
+    matrix = DistributedMatrix(runner, gaps, preparation, scale, source.dtype, source.dtype, known)
+    return matrix.in_precision(first_precision(source, layout.shape)), sample, survey.sample
+
+
+def _load_if_it_fits(job: Job, runner: Runner, any_sparse: bool) -> None:
+    r = job.options.r or FIRST_GUESS
+    fits = job.reserve(r, first_precision(job.source, job.layout.shape))
+    last_passes = (steps.fit(r, of_both, again=False) for of_both in (False, True))
+    is_done = job.options.r is not None and any(map(job.journal.has_finished, last_passes))
+    if job.reader.resident is not None or is_done:
+        return
+    if fits and not any_sparse:
+        job.monitor.note(f"the data fits in {format_size(job.budget)} per rank and is read once")
+        with job.monitor.step("read", job.team):
+            runner.load()
+    else:
+        job.monitor.note(f"the data is streamed within {format_size(job.budget)} per rank")
+
+
+def _check_what_is_left(job: Job, gaps: Gaps) -> None:
+    layout, keep, r = job.layout, job.constraints.keep, job.options.r or 1
+    kept = layout.to_block(gaps.kept[COLUMNS])
+    cure = f" Use {option('missing', 'fill')} to keep columns with gaps."
+    cure *= bool(gaps.counts["dropped_columns"])
+    if len(lost := keep[fetch(job.team, kept.astype(int), layout.blocks.index, keep) == 0]):
+        raise refusal(
+            f"Column {lost[0]} is in {option('keep')}, but was dropped for missing values.{cure}"
+        )
+    if (left := job.team.sum(int(kept.sum()))) < r:
+        raise refusal(
+            f"Only {left} of {layout.columns.length} columns are left without those that have "
+            f"missing values, too few to choose {r}.{cure or ' Lower r.'}"
+        )
+    allowed = kept & (job.constraints.candidates | np.isin(layout.blocks.index, keep))
+    if (left := job.team.sum(int(allowed.sum()))) < r:
+        raise refusal(
+            f"Only {left} columns are kept or are candidates with data, too few to choose {r}. "
+            f"Allow more candidates, or lower r.{cure}"
+        )

@@ -1,0 +1,73 @@
+"""A run from start to end."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from mpivcs.io.checkpoint import CheckpointFolder
+from mpivcs.matrix.source import Source
+from mpivcs.parallel.monitor import Monitor
+from mpivcs.parallel.team import Team
+from mpivcs.pipeline.attempts import Sketcher
+from mpivcs.pipeline.fewest import fewest_columns
+from mpivcs.pipeline.findings import make_record
+from mpivcs.pipeline.first_pass import survey_matrix
+from mpivcs.pipeline.identity import identity_of
+from mpivcs.pipeline.job import Job, set_up
+from mpivcs.pipeline.journal import SavingJournal
+from mpivcs.pipeline.migration import saved_plan
+from mpivcs.pipeline.options import Options
+from mpivcs.pipeline.plan import Plan
+from mpivcs.pipeline.proposal import propose
+from mpivcs.pipeline.verdict import judge
+from mpivcs.results.selection import Selection
+from mpivcs.runtime.signals import catch_stop_signals
+
+
+def run(
+    team: Team, source: Source, options: Options, with_rows: bool, monitor: Monitor
+) -> Selection:
+    """Collective. If the matrix is tall, each rank's result holds only its own rows of C."""
+    with _started(team, source, options, with_rows, monitor) as job:
+        sketcher = Sketcher(job, *survey_matrix(job))
+        if options.r is None:
+            matrix, verdict = fewest_columns(job, sketcher.sketch_for)
+        else:
+            reduction = sketcher.sketch_for(options.r)
+            matrix, proposal = reduction.matrix, propose(job, reduction, options.r)
+            del reduction, sketcher  # The last pass needs their memory.
+            verdict = judge(job, matrix, proposal)
+        return make_record(job, matrix, verdict)
+
+
+@contextmanager
+def _started(
+    team: Team, source: Source, options: Options, with_rows: bool, monitor: Monitor
+) -> Iterator[Job]:
+    """The job, with its input open and, if it has a checkpoint, the plan and steps saved there."""
+    folder = None if options.checkpoint is None else CheckpointFolder(team, options.checkpoint)
+    plan = Plan(options, _plan_to_resume(folder, options))
+    job = set_up(team, source, plan, with_rows, monitor)
+    with source.reading(team, options.io) as mode:
+        if source.description.paths:
+            monitor.note(f"reads are {mode}")
+        if folder is None:
+            yield job
+            return
+        with catch_stop_signals() as stop:
+            journal = SavingJournal(team, folder, identity_of(job), plan, stop)
+            if folder.steps:
+                monitor.note(f"resuming from the checkpoint in {options.checkpoint}")
+            yield replace(job, journal=journal)
+
+
+def _plan_to_resume(folder: CheckpointFolder | None, options: Options) -> dict[str, Any] | None:
+    """None also if another preset made the checkpoint, which the journal will then refuse."""
+    if (
+        folder
+        and folder.steps
+        and folder.steps[-1].manifest["identity"]["preset"] == options.preset
+    ):
+        return saved_plan(folder.steps)
+    return None

@@ -1,0 +1,88 @@
+"""The plain data of a result. `Selection` adds the methods that users call."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpivcs.matrix.preparation import Preparation
+from mpivcs.matrix.source import Description
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Record:
+    """Under MPI, arrays marked "own" cover this rank's `block`; the rest is the same on all."""
+
+    columns: np.ndarray  # (r,)
+    C: np.ndarray  # (m - dropped rows, r): those columns of the prepared matrix
+    coefficients: np.ndarray  # (r, own): C⁺A, zero for dropped columns
+    labels: np.ndarray  # (own,): each column's Voronoi set, -1 if it was dropped
+    set_dims: np.ndarray  # (final sets,)
+    dims_history: np.ndarray  # (iterations, first sets): zero once a set has gone
+    energy: np.ndarray  # (iterations,)
+
+    relative_error: float
+    error_is_estimate: bool
+    error_before_refinement: float
+    error_before_refinement_is_estimate: bool
+    error_curve: np.ndarray  # (r,): the error with the first 1, 2, ..., r columns
+    column_errors: np.ndarray  # (own,): the norm of each column's residual, not relative
+    set_errors: np.ndarray  # (final sets,): what a set's own chosen columns leave of it
+    error_bound: float  # The norm of set_errors, which the columns' error never exceeds.
+    svd_error_lower_bound: float  # No matrix of rank r has a lower error.
+    svd_error_estimate: float
+
+    mean: np.ndarray | None  # (own,), if centred
+    weights: np.ndarray | None  # (own,), if the columns are weighted
+    row_weights: np.ndarray | None  # (m,), if the rows are weighted
+    chosen_mean: np.ndarray | None  # (r,): `mean` at `columns`
+    chosen_weights: np.ndarray | None  # (r,): `weights` at `columns`
+    dropped_rows: np.ndarray  # Indices of the rows that were wholly missing.
+    gaps: dict[str, int]  # Counts: empty_rows, empty_columns, dropped_columns, filled_values.
+
+    shape: tuple[int, int]
+    block: slice
+    description: Description
+    options: dict[str, Any]  # JSON values
+    timings: dict[str, float]  # Seconds for each step.
+    passes: int  # How often the input was read.
+    n_ranks: int
+    versions: dict[str, str]
+
+    # Which rows of the whole C this rank's C holds. The command leaves a tall C in shares.
+    _c_rows: slice
+    # The arrays above that stand for the preparation's transforms, in the order of those.
+    # Results that do not say were centred first and weighted then.
+    _transforms: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self._transforms:
+            names = [n for n in ("mean", "row_weights", "weights") if getattr(self, n) is not None]
+            object.__setattr__(self, "_transforms", tuple(names))
+
+    @property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """Each of the input's coordinates at the chosen columns. Times are the input's numbers."""
+        grid = self.description.column_grid
+        return {name: grid.values_at(name, self.columns) for name in grid.coords}
+
+
+def is_whole(result: Record) -> bool:
+    """Whether this rank holds all of it, and not just a block of its columns."""
+    return len(result.labels) == result.shape[1]
+
+
+def preparation_of(
+    result: Record, *, at_chosen: bool = False, row_weights: np.ndarray | None = None
+) -> Preparation:
+    """How to prepare rows as the matrix was: at this rank's columns, or at the chosen ones.
+
+    The rows may be new ones, so they are weighted only by the `row_weights` given here.
+    """
+    prefix = "chosen_" * at_chosen
+    return Preparation.restore(
+        {
+            name: row_weights if name == "row_weights" else getattr(result, prefix + name)
+            for name in result._transforms
+        }
+    )
