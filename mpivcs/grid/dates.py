@@ -13,6 +13,16 @@ _SINCE = re.compile(r"\s*[A-Za-z]+\s+since\s+\S", re.IGNORECASE)
 _YEAR_ZERO = re.compile(r"since\s+0+-", re.IGNORECASE)
 _TIME_NAME = re.compile(r"t|dates?|datetime|(.*_)?time(s|steps?|\d+|_.*)?", re.IGNORECASE)
 _SAME_CALENDAR = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+_REAL_CALENDARS = {"standard", "proleptic_gregorian", "julian"}
+_SECONDS_IN = {
+    r"days?|d": 86400.0,
+    r"hours?|hrs?|h": 3600.0,
+    r"minutes?|mins?": 60.0,
+    r"seconds?|secs?|s": 1.0,
+    r"milliseconds?|ms": 1e-3,
+    r"microseconds?|us": 1e-6,
+    r"nanoseconds?|ns": 1e-9,
+}
 
 
 def is_time(name: str, attrs: Mapping[str, Any]) -> bool:
@@ -21,6 +31,7 @@ def is_time(name: str, attrs: Mapping[str, Any]) -> bool:
 
 
 def is_marked_as_time(attrs: Mapping[str, Any]) -> bool:
+    """Whether the units, `axis` or `standard_name` say that a coordinate is time."""
     return (
         has_epoch(attrs)
         or str(attrs.get("axis")).upper() == "T"
@@ -29,11 +40,12 @@ def is_marked_as_time(attrs: Mapping[str, Any]) -> bool:
 
 
 def has_epoch(attrs: Mapping[str, Any]) -> bool:
+    """Whether the units count from a date, as in "days since 2000-01-01"."""
     return bool(_SINCE.match(str(attrs.get("units"))))
 
 
 def calendar_of(attrs: Mapping[str, Any]) -> str:
-    """The calendar, under one name for each."""
+    """The name of the calendar. Synonyms such as "365_day" and "noleap" give the same name."""
     name = str(attrs.get("calendar") or "standard").strip().lower()
     return _SAME_CALENDAR.get(name, name)
 
@@ -46,7 +58,7 @@ def format_dates(values: Any, attrs: Mapping[str, Any]) -> list[str] | None:
     dates = _decode(values, attrs)
     if dates is None:
         return None
-    # Fractions of a day rarely hit a second exactly; keep finer digits only if they tell apart.
+    # Fractions of a day rarely hit a second exactly, so round, unless distinct dates then coincide.
     with warnings.catch_warnings(action="ignore"):  # cftime warns of every date before year 1.
         rounded = [(date + timedelta(seconds=0.5)).replace(microsecond=0) for date in dates]
     texts, exact = [date.isoformat() for date in rounded], [date.isoformat() for date in dates]
@@ -60,44 +72,62 @@ def format_dates(values: Any, attrs: Mapping[str, Any]) -> list[str] | None:
 def convert_times(
     values: np.ndarray, attrs: Mapping[str, Any], target: Mapping[str, Any]
 ) -> np.ndarray | None:
-    """The same instants in the units of `target`; None if they cannot be expressed there."""
+    """Convert times from the units and calendar in `attrs` to those in `target`.
+
+    Returns None if the units cannot be decoded, or if the calendars share no instants, as with a
+    model's 360-day year and the real one.
+    """
     if attrs.get("units") == target.get("units") and calendar_of(attrs) == calendar_of(target):
         return values
-    real = {"standard", "proleptic_gregorian", "julian"}
     calendars = {calendar_of(attrs), calendar_of(target)}
-    if len(calendars) > 1 and not calendars <= real:
+    if len(calendars) > 1 and not calendars <= _REAL_CALENDARS:
         return None
-    ours, theirs = _decode([0, 1], attrs), _decode([0, 1], target)
-    if ours is None or theirs is None:
+    ours, theirs = _decode([0], attrs), _decode([0], target)
+    step, target_step = seconds_per_unit(attrs), seconds_per_unit(target)
+    if ours is None or theirs is None or step is None or target_step is None:
         return None
-    # Units are linear, so two dates settle any number of values.
+    # The conversion is linear, so only the two epochs need decoding, however many the values.
     with warnings.catch_warnings(action="ignore"):
         epoch = ours[0]
-        if calendars <= real:
+        if calendars <= _REAL_CALENDARS:
             epoch = epoch.change_calendar(theirs[0].calendar, theirs[0].has_year_zero)
-        step, target_step, shift = ours[1] - ours[0], theirs[1] - theirs[0], epoch - theirs[0]
-    seconds = values.astype(np.float64) * step.total_seconds() + shift.total_seconds()
-    return seconds / target_step.total_seconds()
+        shift = epoch - theirs[0]
+    return (values.astype(np.float64) * step + shift.total_seconds()) / target_step
 
 
-def encode_dates(dates: np.ndarray) -> tuple[np.ndarray, dict[str, str]] | None:
-    """An array of datetime64 or cftime objects as CF numbers and attributes; else None."""
-    if dates.dtype.kind == "M":
-        seconds = (dates - np.datetime64("1970-01-01")) / np.timedelta64(1, "s")
+def seconds_per_unit(attrs: Mapping[str, Any]) -> float | None:
+    """The length of the unit of dates or durations: 3600 for "hours" or "hours since 2000-01-01".
+
+    None for any other unit, and for dates that cannot be decoded.
+    """
+    if has_epoch(attrs):
+        dates = _decode([0, 1000], attrs)  # A single nanosecond is too short for cftime.
+        return None if dates is None else float((dates[1] - dates[0]).total_seconds()) / 1000
+    units = str(attrs.get("units")).strip()
+    return next((length for name, length in _SECONDS_IN.items() if re.fullmatch(name, units)), None)
+
+
+def encode_times(times: np.ndarray) -> tuple[np.ndarray, dict[str, str]] | None:
+    """datetime64, timedelta64 or cftime values as CF numbers and attributes; None for others."""
+    if times.dtype.kind == "m":
+        return np.asarray(times / np.timedelta64(1, "s")), {"units": "seconds"}
+    if times.dtype.kind == "M":
+        seconds = (times - np.datetime64("1970-01-01")) / np.timedelta64(1, "s")
         attrs = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
         return np.asarray(seconds), attrs
-    if not dates.size or not all(isinstance(date, cftime.datetime) for date in dates.flat):
+    if not times.size or not all(isinstance(date, cftime.datetime) for date in times.flat):
         return None
-    attrs = {"units": "seconds since 1970-01-01", "calendar": dates.flat[0].calendar}
-    return np.asarray(cftime.date2num(dates, attrs["units"], attrs["calendar"]), float), attrs
+    attrs = {"units": "seconds since 1970-01-01", "calendar": times.flat[0].calendar}
+    return np.asarray(cftime.date2num(times, attrs["units"], attrs["calendar"]), float), attrs
 
 
 def _decode(values: Any, attrs: Mapping[str, Any]) -> list[Any] | None:
+    """The values as a flat list of cftime dates; None unless all of them can be decoded."""
     numbers = np.ravel(values)
     if not has_epoch(attrs) or numbers.dtype.kind not in "iuf" or not np.isfinite(numbers).all():
         return None
     units = str(attrs["units"]).strip()
-    if "nanosecond" in units.lower():  # As xarray writes them, finer than cftime goes.
+    if "nanosecond" in units.lower():  # xarray writes these, but cftime stops at microseconds.
         numbers, units = numbers // 1000, units.lower().replace("nano", "micro")
     # Climatologies often count from a year 0 that their calendar does not have.
     year_zero = True if _YEAR_ZERO.search(units) else None

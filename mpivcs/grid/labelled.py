@@ -1,21 +1,27 @@
-"""Flattens an array that a caller gives on the input's grid, in the grid's own order."""
+"""Arrays that a caller gives on the input's grid, such as weights and masks, as flat vectors."""
 
 from typing import Any
 
 import numpy as np
 
 from mpivcs.errors import InputError
-from mpivcs.grid.coordinates import Grid
+from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.matching import is_same_coordinate
 
 
 def lies_on(given: Any, grid: Grid) -> bool:
-    """Whether it is a labelled array, such as xarray's, with none but the grid's dimensions."""
+    """Whether `given` is a labelled array, such as xarray's, whose dimensions the grid all has."""
     dims = getattr(given, "dims", ())
     return hasattr(given, "coords") and bool(dims) and set(dims) <= set(grid.dims)
 
 
 def flatten(name: str, given: Any, grid: Grid) -> np.ndarray:
-    """A labelled array is transposed and broadcast by name. Any other must be in order."""
+    """The values of `given` as a vector, in the order of the flattened grid.
+
+    A labelled array is transposed and broadcast by the names of its dimensions, and must have the
+    grid's coordinates. Any other array is taken in its own order; the caller checks its length.
+    Error messages call it `name`.
+    """
     if lies_on(given, grid):
         return _by_name(name, given, grid)
     try:
@@ -36,7 +42,7 @@ def _by_name(name: str, given: Any, grid: Grid) -> np.ndarray:
     ordered = given.transpose(*(dim for dim in grid.dims if dim in given.dims))
     sizes = dict(zip(grid.dims, grid.shape, strict=True))
     for dim, size in given.sizes.items():
-        if size != sizes[dim] or not _has_coordinate_of(given, grid, dim):
+        if size != sizes[dim] or _contradicts(given, grid, dim):
             raise InputError(
                 f"{name} and the matrix differ along '{dim}'. Put it on the matrix's "
                 "coordinates first, as with reindex_like."
@@ -45,12 +51,9 @@ def _by_name(name: str, given: Any, grid: Grid) -> np.ndarray:
     return np.broadcast_to(np.asarray(ordered).reshape(shape), grid.shape).ravel()
 
 
-def _has_coordinate_of(given: Any, grid: Grid, dim: str) -> bool:
+def _contradicts(given: Any, grid: Grid, dim: str) -> bool:
+    """Whether the array and the grid both have a coordinate for `dim`, and the two differ."""
     if dim not in given.coords or dim not in grid.coords:
-        return True
-    theirs, ours = np.asarray(given.coords[dim]), grid.coords[dim].values
-    if ours.dtype.kind not in "iuf":
-        return np.array_equal(theirs.astype(str), ours.astype(str))
-    if theirs.dtype.kind not in "iuf":  # Dates, which the grid holds as numbers.
-        return np.array_equal(np.argsort(theirs, kind="stable"), np.argsort(ours, kind="stable"))
-    return np.allclose(theirs, ours, rtol=0, atol=1e-6 * np.abs(ours).max())
+        return False
+    theirs = Coordinate((dim,), np.asarray(given.coords[dim]), dict(given.coords[dim].attrs))
+    return not is_same_coordinate(dim, grid.coords[dim], theirs)

@@ -116,8 +116,7 @@ def _on_grid(container: Container, variable: Variable, grid: Grid, subject: str)
     try:
         values = read_on_side(container, variable.name, (grid, grid))[1]
     except InputError as error:
-        layout = dict(zip(grid.dims, grid.shape, strict=True))
-        raise InputError(f"{subject} is not a mask on the columns' grid, {layout}.") from error
+        raise InputError(f"{subject} is not a mask on the columns' grid {grid.summary}.") from error
     require_same_coordinates(container, variable, grid)
     return values
 

@@ -1,14 +1,12 @@
 """Which horizontal point each pixel of a map shows. A raster costs the same for any grid size."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from mpivcs.grid.coordinates import Coordinate, Grid
-from mpivcs.grid.positions import is_latitude, is_longitude
+from mpivcs.grid.positions import find_position, in_degrees, on_sphere
 
 _PIXELS = 900  # Along a map's longer side.
 _MOST_DOTS = 3000  # More scattered points than this are drawn as a surface.
@@ -29,8 +27,8 @@ class Plane:
 
 def find_plane(grid: Grid) -> Plane | None:
     """None if the columns are better shown along a line."""
-    latitude, longitude = _find(grid, is_latitude), _find(grid, is_longitude)
-    if latitude and longitude and (plane := _geographic(grid, latitude, longitude)):
+    north, east = find_position(grid)
+    if north and east and (plane := _geographic(north, east)):
         return plane
     dims = [dim for dim, length in zip(grid.dims, grid.shape, strict=True) if length > 1]
     if len(dims) < 2:
@@ -50,22 +48,10 @@ def axis_values(grid: Grid, dim: str) -> np.ndarray:
     return np.arange(grid.shape[grid.dims.index(dim)], dtype=float)
 
 
-def _find(grid: Grid, matches: Callable[[str, dict[str, Any]], bool]) -> str | None:
-    for name, coordinate in grid.coords.items():
-        varies = coordinate.values.dtype.kind in "iuf" and coordinate.values.size > 1
-        if varies and matches(name, coordinate.attrs):
-            return name
-    return None
-
-
-def _degrees(coordinate: Coordinate) -> np.ndarray:
-    in_radians = str(coordinate.attrs.get("units")).lower().startswith("rad")
-    return coordinate.values.astype(float) * (180 / np.pi if in_radians else 1)
-
-
-def _geographic(grid: Grid, latitude: str, longitude: str) -> Plane | None:
-    north, east = grid.coords[latitude], grid.coords[longitude]
-    y, x = _degrees(north), _degrees(east)
+def _geographic(north: Coordinate, east: Coordinate) -> Plane | None:
+    y, x = in_degrees(north), in_degrees(east)
+    if min(x.size, y.size) < 2:
+        return None
     is_placed = np.isfinite(x).all() and np.isfinite(y).all()
     titles = "longitude (°E)", "latitude (°N)"
     if x.ndim == y.ndim == 1 and north.dims != east.dims and is_placed:
@@ -75,7 +61,7 @@ def _geographic(grid: Grid, latitude: str, longitude: str) -> Plane | None:
     located = np.flatnonzero(np.isfinite(x) & (np.abs(y) <= 90))
     if not len(located):
         return None
-    positions = _on_sphere(x, y)
+    positions = on_sphere(np.radians(y), np.radians(x))
     x, y = _unwrapped(x.ravel()), y.ravel()
     if positions.ndim == 2 and len(located) <= _MOST_DOTS:
         return Plane(north.dims, x, y, titles, True)
@@ -111,7 +97,7 @@ def _nearest(positions: np.ndarray, located: np.ndarray, extent: tuple[float, ..
     """For each pixel the nearest point on the sphere, which no seam or fold in a grid upsets."""
     west, east, south, north = extent
     across, up = _pixel_centres(west, east, _PIXELS), _pixel_centres(south, north, _PIXELS // 2)
-    pixels = _on_sphere(*np.meshgrid(across, up))
+    pixels = on_sphere(*np.meshgrid(np.radians(up), np.radians(across), indexing="ij"))
     tree = KDTree(positions.reshape(-1, 3)[located], balanced_tree=False)
     if positions.ndim == 3 and min(positions.shape[:2]) > 1:
         steps = np.linalg.norm(np.gradient(positions, axis=(0, 1)), axis=-1)
@@ -139,8 +125,3 @@ def _unwrapped(longitudes: np.ndarray) -> np.ndarray:
 
 def _pixel_centres(low: float, high: float, count: int) -> np.ndarray:
     return low + (high - low) * (np.arange(count) + 0.5) / count
-
-
-def _on_sphere(longitudes: np.ndarray, latitudes: np.ndarray) -> np.ndarray:
-    east, north = np.radians(longitudes), np.radians(latitudes)
-    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)

@@ -21,7 +21,7 @@ from mpivcs.matrix.tiling import NOTHING, spans_on_cuts
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
 from mpivcs.results.layout import identifying_attributes, to_json
-from mpivcs.results.matching import holds_whole_fields, row_weights_for
+from mpivcs.results.new_data import holds_whole_fields, row_weights_for
 from mpivcs.results.reconstruction import Reconstructor, count_gaps, report_gaps
 from mpivcs.results.selection import Selection
 

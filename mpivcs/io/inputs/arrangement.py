@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError, suggestion
-from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.coordinates import Coordinate, Grid, format_dims
 from mpivcs.grid.dates import has_epoch, is_marked_as_time, is_time
 from mpivcs.io.inputs.boxes import Flattening
-from mpivcs.io.inputs.container import Container, Variable, format_dims
+from mpivcs.io.inputs.container import Container, Variable
 from mpivcs.io.inputs.coordinates import (
     dims_of,
     find_coordinates,
@@ -79,7 +79,7 @@ def parse_rows(rows: Any, dims: tuple[str, ...], shape: tuple[int, ...]) -> tupl
     """The axes that names or numbers stand for, in the input's own order."""
     if isinstance(rows, str):
         rows = [rows] if rows in dims else [word.strip() for word in rows.split(",")]
-    choices = f"The dimensions are ({format_dims(dims, shape)}), numbered from 0."
+    choices = f"The dimensions are {format_dims(dims, shape)}, numbered from 0."
     axes = []
     for item in rows if isinstance(rows, Iterable) else [rows]:
         is_number = isinstance(item, numbers.Integral | str) and re.fullmatch(r"-?\d+", str(item))

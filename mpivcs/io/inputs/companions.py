@@ -6,11 +6,11 @@ import numpy as np
 
 from mpivcs.errors import InputError
 from mpivcs.grid.coordinates import Grid, spread
+from mpivcs.grid.matching import is_same_coordinate
 from mpivcs.io.inputs.choice import choose_variable, referenced
-from mpivcs.io.inputs.container import Container, Variable, format_dims
+from mpivcs.io.inputs.container import Container, Variable
 from mpivcs.io.inputs.coordinates import dims_of, find_coordinates, read_coordinate
 from mpivcs.io.inputs.field import read_decoded
-from mpivcs.io.inputs.series import is_same_coordinate
 
 
 def declared_areas(container: Container, variable: Variable) -> str | None:
@@ -43,10 +43,9 @@ def read_on_side(
     for side in 1, 0:
         if _fits_by_shape(lengths, variable, grids, side):
             return side, read_decoded(container, variable).astype(np.float64).ravel()
-    first, second = (format_dims(grid.dims, grid.shape) for grid in grids)
     raise InputError(
         f"{variable.summary} in {container.label} lies along neither side of the matrix. "
-        f"Give a variable on ({first}) or on ({second})."
+        f"Give a variable on {grids[0].summary} or on {grids[1].summary}."
     )
 
 
@@ -58,9 +57,8 @@ def require_same_coordinates(container: Container, variable: Variable, grid: Gri
         dims = dims_of(found, variable)
         if not set(dims) <= set(grid.dims):
             continue
-        if not is_same_coordinate(
-            grid.coords[name], read_coordinate(container, found, dims, grid.dims)
-        ):
+        own = read_coordinate(container, found, dims, grid.dims)
+        if not is_same_coordinate(name, grid.coords[name], own):
             raise InputError(
                 f"'{name}' in {container.label} differs from the input's. "
                 f"Put '{variable.name}' on the input's grid."

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.grid.coordinates import format_dims
 from mpivcs.io.inputs.boxes import (
     Box,
     Flattening,
@@ -59,7 +60,7 @@ class Variable:
 
     @property
     def summary(self) -> str:
-        return f"{self.name} ({format_dims(self.dims, self.shape)})"
+        return f"{self.name} {format_dims(self.dims, self.shape)}"
 
 
 class StoredArray(ABC):
@@ -155,10 +156,6 @@ def dim_names(given: list[str]) -> tuple[str, ...]:
             name = f"{name or 'dim'}_{axis}"
         names.append(name)
     return tuple(names)
-
-
-def format_dims(dims: tuple[str, ...], shape: Shape) -> str:
-    return ", ".join(f"{dim}: {length}" for dim, length in zip(dims, shape, strict=True))
 
 
 def to_text(raw: bytes) -> str:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError, suggestion
-from mpivcs.grid.areas import area_weights
 from mpivcs.grid.coordinates import Grid
+from mpivcs.grid.positions import area_weights
 from mpivcs.matrix.source import Description, Source
 
 _GAP_POLICIES = ("drop", "fill", "error")

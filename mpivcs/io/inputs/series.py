@@ -1,6 +1,5 @@
 """Several files as one matrix: whether they belong together, and in which order."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -8,12 +7,10 @@ from itertools import pairwise
 import numpy as np
 
 from mpivcs.errors import InputError, warn
-from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.coordinates import Coordinate, Grid, format_dims, plain_units
 from mpivcs.grid.dates import convert_times, has_epoch, is_time
-from mpivcs.io.inputs.container import format_dims
+from mpivcs.grid.matching import is_same_coordinate
 from mpivcs.io.inputs.field import Field
-
-_SAME_UNITS = {"kelvin": "K", "Kelvin": "K", "degK": "K", "percent": "%"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +37,8 @@ def common_columns(first: Part, grid: Grid, part: Part, other: Grid) -> Grid:
         part.row_grid.shape[1:] != first.row_grid.shape[1:]
     ):
         raise InputError(
-            f"'{part.path}' is on the grid {_layout(part.row_grid, other)}, but '{first.path}' is "
-            f"on {_layout(first.row_grid, grid)}. {cure}"
+            f"'{part.path}' is on the grid {_all_dims(part.row_grid, other)}, but "
+            f"'{first.path}' is on {_all_dims(first.row_grid, grid)}. {cure}"
         )
     differing = _differing(grid, other) + _differing(first.row_grid, part.row_grid, joined=True)
     coords = grid.coords | first.row_grid.coords
@@ -87,7 +84,7 @@ def joined_rows(parts: Sequence[Part]) -> Grid:
             continue
         if grid.dims[0] in coordinate.dims:
             coords[name] = Coordinate(coordinate.dims, np.concatenate(values), coordinate.attrs)
-        elif all(_agree(values[0], other) for other in values):
+        elif all(_repeats(name, coordinate, other) for other in values):
             coords[name] = coordinate
     length = sum(part.row_grid.shape[0] for part in parts)
     return Grid(grid.dims, (length, *grid.shape[1:]), coords)
@@ -127,7 +124,7 @@ def _warn_without_times(parts: list[Part], names: list[str]) -> None:
             "The files' times cannot be compared, as their calendars or units differ or some are "
             "missing, so the files are joined in the order of their names."
         )
-    elif values and _agree(values[0], values[1]):
+    elif values and _repeats(grid.dims[0], grid.coords[grid.dims[0]], values[1]):
         warn(
             f"The files have no times, and are joined along '{grid.dims[0]}' although they repeat "
             "its values. If each is one step, give it a time coordinate."
@@ -143,41 +140,18 @@ def _differing(grid: Grid, other: Grid, joined: bool = False) -> list[str]:
         for name, own in grid.coords.items()
         if name in other.coords
         and not (joined and (not own.dims or grid.dims[0] in own.dims))
-        and not is_same_coordinate(own, other.coords[name])
+        and not is_same_coordinate(name, own, other.coords[name])
     ]
 
 
-def is_same_coordinate(first: Coordinate, second: Coordinate) -> bool:
-    values: np.ndarray | None = second.values
-    if has_epoch(first.attrs) and not _is_text(second.values):
-        values = convert_times(second.values, second.attrs, first.attrs)
-    return values is not None and first.dims == second.dims and _agree(first.values, values)
-
-
-def _agree(first: np.ndarray, second: np.ndarray) -> bool:
-    if first.shape != second.shape or _is_text(first) != _is_text(second):
-        return False
-    if np.array_equal(first, second):
-        return True
-    if "f" not in (first.dtype.kind, second.dtype.kind):
-        return False
-    # One file may hold in float32 what another holds in float64. Large offsets must hide no step.
-    known = first[np.isfinite(first)].astype(np.float64)
-    tolerance = 2e-7 * np.abs(known).max(initial=0)
-    if first.ndim == 1 and len(known) > 1:
-        tolerance = min(tolerance, np.abs(np.diff(known)).max() / 10)
-    return bool(np.allclose(first, second, rtol=0, atol=tolerance, equal_nan=True))
+def _repeats(name: str, first: Coordinate, values: np.ndarray) -> bool:
+    """Whether another file's `values`, in the first file's units, are those of the first."""
+    return is_same_coordinate(name, first, Coordinate(first.dims, values, first.attrs))
 
 
 def _is_text(values: np.ndarray) -> bool:
     return values.dtype.kind == "U"
 
 
-def plain_units(units: str) -> str:
-    """So that "m s**-1" is "m s-1"."""
-    plain = " ".join(re.sub(r"\*\*|\^", "", units).split())
-    return _SAME_UNITS.get(plain, plain)
-
-
-def _layout(rows: Grid, columns: Grid) -> str:
-    return f"({format_dims(rows.dims + columns.dims, rows.shape + columns.shape)})"
+def _all_dims(rows: Grid, columns: Grid) -> str:
+    return format_dims(rows.dims + columns.dims, rows.shape + columns.shape)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.grid.dates import encode_dates
+from mpivcs.grid.dates import encode_times
 from mpivcs.io.inputs.boxes import Box, Shape
 from mpivcs.io.inputs.container import Container, StoredArray, Variable, dim_names
 from mpivcs.io.inputs.decoding import PACKING_ATTRIBUTES, RANGE_ATTRIBUTES, working_dtype
@@ -117,10 +117,7 @@ def _as_numbers_or_text(variable: Variable, labelled: Any) -> tuple[Variable, An
     if variable.dtype.kind not in "MmO":
         return variable, labelled
     values = np.asarray(labelled.values)
-    if values.dtype.kind == "m":
-        values, attrs = np.asarray(values / np.timedelta64(1, "s")), {"units": "seconds"}
-    else:
-        values, attrs = encode_dates(values) or (values, {})
+    values, attrs = encode_times(values) or (values, {})
     return replace(variable, dtype=values.dtype, attrs={**variable.attrs, **attrs}), values
 
 

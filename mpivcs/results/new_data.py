@@ -2,30 +2,33 @@
 
 import numpy as np
 
-from mpivcs.errors import InputError, warn
-from mpivcs.grid.coordinates import Coordinate, Grid
-from mpivcs.grid.dates import format_dates
+from mpivcs.errors import InputError, option, warn
+from mpivcs.grid.coordinates import Coordinate, Grid, plain_units
+from mpivcs.grid.matching import is_same_coordinate
 from mpivcs.grid.positions import is_latitude, is_longitude
-from mpivcs.io.inputs.series import plain_units
 from mpivcs.matrix.source import Source
 from mpivcs.results.selection import Selection
 
 
 def holds_whole_fields(result: Selection, source: Source) -> bool:
-    """False if it holds the chosen columns only. Raises InputError if it is neither."""
+    """Whether new data has all n columns of the result's matrix, or only its r chosen ones.
+
+    Raises InputError if it has neither, or if its units or coordinates are not the result's. Not
+    collective.
+    """
     grid, new_grid = result.description.column_grid, source.description.column_grid
     r, n = len(result.columns), result.shape[1]
     if source.shape[1] not in (r, n):
         raise InputError(
-            f"The input has {source.shape[1]} columns {_layout(new_grid)}, but the result needs "
-            f"its {r} chosen columns or all {n} {_layout(grid)}. "
-            "Check --var, --rows and --transpose."
+            f"The input has {source.shape[1]} columns {new_grid.summary}, but the result needs "
+            f"its {r} chosen columns or all {n} {grid.summary}. "
+            f"Check {option('var')}, {option('rows')} and {option('transpose')}."
         )
     _check_units(result, source)
     is_whole = source.shape[1] == n
     if is_whole and _is_laid_out_differently(grid, new_grid):
         raise InputError(
-            f"The input's grid {_layout(new_grid)} is not the result's {_layout(grid)}. "
+            f"The input's grid {new_grid.summary} is not the result's {grid.summary}. "
             "Regrid the input, or choose columns again on it."
         )
     name = _first_mismatch(grid, np.arange(n) if is_whole else result.columns, new_grid)
@@ -43,7 +46,10 @@ def holds_whole_fields(result: Selection, source: Source) -> bool:
 
 
 def row_weights_for(result: Selection, source: Source) -> np.ndarray | None:
-    """The weights that put errors on the new rows into the result's norm."""
+    """Weights for the rows of new data, so that its error is measured as the result's was.
+
+    Returns one weight for each new row, or None if they are to count equally. Not collective.
+    """
     if result.row_weights is None:
         return None
     grid, new_grid = result.description.row_grid, source.description.row_grid
@@ -65,7 +71,10 @@ def _check_units(result: Selection, source: Source) -> None:
 
 
 def _is_laid_out_differently(grid: Grid, new_grid: Grid) -> bool:
-    """Fields that were flattened by their writer have only their length to be judged by."""
+    """Whether two grids of equal size differ in the order or the lengths of their dimensions.
+
+    A grid of one dimension may be the other one flattened, so it is never said to differ.
+    """
     old, new = _sizes(grid), _sizes(new_grid)
     if min(len(old), len(new)) < 2:
         return False
@@ -74,18 +83,25 @@ def _is_laid_out_differently(grid: Grid, new_grid: Grid) -> bool:
 
 
 def _first_mismatch(grid: Grid, indices: np.ndarray, new_grid: Grid) -> str | None:
-    """The first of the new grid's coordinates that contradicts the old one's at `indices`."""
+    """The name of a coordinate of `new_grid` that differs from `grid`'s at `indices`, if any."""
     for name, old in grid.coords.items():
         for new_name, new in new_grid.coords.items():
             if not (old.dims and new.dims and _correspond(name, old, new_name, new)):
                 continue
-            new_values = new_grid.values_at(new_name, np.arange(new_grid.size))
-            if not _agree(grid.values_at(name, indices), old, new_values, new):
+            ours = _at_points(grid, name, indices)
+            theirs = _at_points(new_grid, new_name, np.arange(new_grid.size))
+            if not is_same_coordinate(name, ours, theirs, whole=old.values):
                 return new_name
     return None
 
 
+def _at_points(grid: Grid, name: str, indices: np.ndarray) -> Coordinate:
+    """A coordinate at some flat indices of its grid, as a list of points."""
+    return Coordinate(("point",), grid.values_at(name, indices), grid.coords[name].attrs)
+
+
 def _correspond(name: str, old: Coordinate, new_name: str, new: Coordinate) -> bool:
+    """Whether two coordinates measure the same thing, and so can be compared."""
     if new_name in (name, f"chosen_{name}"):
         return True
     return any(
@@ -94,22 +110,5 @@ def _correspond(name: str, old: Coordinate, new_name: str, new: Coordinate) -> b
     )
 
 
-def _agree(values: np.ndarray, old: Coordinate, new_values: np.ndarray, new: Coordinate) -> bool:
-    if values.dtype.kind not in "iuf" or new_values.dtype.kind not in "iuf":
-        return np.array_equal(values.astype(str), new_values.astype(str))
-    if format_dates(values[:1], old.attrs) and format_dates(new_values[:1], new.attrs):
-        return format_dates(values, old.attrs) == format_dates(new_values, new.attrs)
-    if values.dtype.kind != "f" and new_values.dtype.kind != "f":
-        return np.array_equal(values, new_values)
-    # One file may hold in float32 what the other holds in float64.
-    tolerance = 1e-6 * np.abs(np.nan_to_num(old.values)).max()
-    return np.allclose(values, new_values, rtol=0, atol=tolerance, equal_nan=True)
-
-
 def _sizes(grid: Grid) -> dict[str, int]:
     return {dim: size for dim, size in zip(grid.dims, grid.shape, strict=True) if size > 1}
-
-
-def _layout(grid: Grid) -> str:
-    sizes = (f"{dim}: {size}" for dim, size in zip(grid.dims, grid.shape, strict=True))
-    return f"({', '.join(sizes)})"
