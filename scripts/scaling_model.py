@@ -37,8 +37,8 @@ from threadpoolctl import threadpool_limits
 
 import mpivcs
 from mpivcs.datasets.synthetic import WeatherField
+from mpivcs.io.formats.base import SCRATCH_BYTES
 from mpivcs.io.inputs import as_source
-from mpivcs.io.inputs.container import SCRATCH_BYTES
 from mpivcs.linalg import energies
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team

@@ -109,7 +109,7 @@ def _probe_blas() -> Report:
 
 
 def _probe_hdf5() -> Report:
-    from mpivcs.io.capabilities import has_mpio, hdf5_versions
+    from mpivcs.io.formats.hdf5_values import has_mpio, hdf5_versions
 
     return {"hdf5": {**hdf5_versions(), "mpio": has_mpio()}}
 

@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 
 def _report(arguments: argparse.Namespace) -> str:
     from mpivcs.io.inputs import describe_file
-    from mpivcs.io.inputs.formats import find_files
+    from mpivcs.io.inputs.opening import find_files
     from mpivcs.results.storage import is_result, load
     from mpivcs.results.summary import summary_json, summary_text
 

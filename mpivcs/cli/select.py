@@ -127,7 +127,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 
 def _check_everything(arguments: argparse.Namespace) -> tuple["Source", "Options"]:
     """All that one rank can check before the work starts."""
-    from mpivcs.io.index_files import read_indices
+    from mpivcs.io.column_lists import read_indices
     from mpivcs.io.outputs import check_output
     from mpivcs.pipeline.options import Options, check_options
 

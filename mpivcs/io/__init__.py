@@ -1,1 +1,5 @@
 """Input formats, CF metadata, output files and checkpoints: all that knows files."""
+
+import os
+
+StrPath = str | os.PathLike[str]

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpivcs.errors import InputError
 from mpivcs.grid.coordinates import Grid
-from mpivcs.grid.labelled import flatten, lies_on
+from mpivcs.grid.matching import flatten, lies_on
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.search import locate

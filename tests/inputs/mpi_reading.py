@@ -66,8 +66,9 @@ def main(folder, best):
             check_reads(team, folder / name, mode, mode)
     check_reads(team, folder / "plain.npy", "auto", "independent")
 
-    cause = "neither HDF5" if best == "collective" else "lacks the mpio driver"
-    check_refusal(team, open_matrix(folder / "plain.npy"), "collective", cause)
+    check_refusal(team, open_matrix(folder / "plain.npy"), "collective", "neither HDF5 nor")
+    if best == "independent":
+        check_refusal(team, open_matrix(folder / "chunked"), "collective", "lacks the mpio driver")
     check_refusal(team, open_matrix(folder / "chunked"), "colective", "Did you mean")
 
     # As if the file were on a disk that only one node has.

@@ -1,5 +1,6 @@
 """Each format's variants, and files that must be refused."""
 
+import doctest
 import fcntl
 import gzip
 import json
@@ -14,7 +15,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from mpivcs.errors import InputError, MpivcsWarning
+from mpivcs.errors import InputError, MpivcsWarning, naming_flags
 from mpivcs.io.inputs import describe_file, open_matrix
 from mpivcs.parallel.team import Team
 from tests.inputs.files import (
@@ -53,6 +54,12 @@ def write_virtual(path, **storage):
     return path
 
 
+def test_the_example_of_open_matrix():
+    (example,) = doctest.DocTestFinder().find(open_matrix, globs={})
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
 def test_groups(path):
     with netCDF4.Dataset(path, "w") as file:
         add(file, "lat", ["lat"], np.arange(6.0), units="degrees_north")
@@ -81,8 +88,10 @@ def test_matlab(path):
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
     assert_reads(open_matrix(path, transpose=True), (A - 1j * A).T)
-    with pytest.warns(MpivcsWarning, match="--transpose"):
+    with pytest.warns(MpivcsWarning, match="transpose=True.*rows=0"):
         assert_reads(open_matrix(path), A - 1j * A)
+    with naming_flags(), pytest.warns(MpivcsWarning, match="--transpose.*--rows 0"):
+        open_matrix(path)
 
 
 def test_virtual_dataset(path):

@@ -7,7 +7,7 @@ import netCDF4
 import numpy as np
 import pytest
 
-from mpivcs.errors import InputError, MpivcsWarning
+from mpivcs.errors import InputError, MpivcsWarning, naming_flags
 from mpivcs.io.inputs import open_matrix
 from tests.inputs.files import HOURS, add, appending, assert_reads, ramp, write_hdf5, write_weather
 
@@ -32,7 +32,10 @@ def test_the_data_is_not_the_largest_variable(path):
 def test_several_variables_are_listed_and_typos_corrected(path):
     with appending(write_weather(path)) as file:
         add(file, "wind", ["time", "lat"], ramp(4, 3))
-    with pytest.raises(InputError, match=r"--var: t \(time: 4, lat: 3, lon: 5\); wind \(time"):
+    listed = r"t \(time: 4, lat: 3, lon: 5\); wind \(time"
+    with pytest.raises(InputError, match=f"with var: {listed}"):
+        open_matrix(path)
+    with naming_flags(), pytest.raises(InputError, match=f"with --var: {listed}"):
         open_matrix(path)
     with pytest.raises(InputError, match="Did you mean 'wind'"):
         open_matrix(path, "Wnid")

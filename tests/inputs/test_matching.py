@@ -7,8 +7,7 @@ import xarray
 
 from mpivcs.errors import InputError
 from mpivcs.grid.coordinates import Coordinate, Grid
-from mpivcs.grid.labelled import flatten
-from mpivcs.grid.matching import is_same_coordinate
+from mpivcs.grid.matching import flatten, is_same_coordinate
 
 SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 DAYS = {"units": "days since 2000-01-01"}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from mpivcs.io.capabilities import has_mpio
+from mpivcs.io.formats.hdf5_values import has_mpio
 from tests.launch import run_python
 
 SCRIPT = Path(__file__).with_name("mpi_reading.py")

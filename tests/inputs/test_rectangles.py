@@ -51,7 +51,7 @@ def flattened(values, rows):
     return moved.reshape(math.prod(moved.shape[: len(rows)]), -1)
 
 
-def spans(length):
+def slices(length):
     return st.lists(st.integers(0, length), min_size=2, max_size=2).map(lambda s: slice(*sorted(s)))
 
 
@@ -65,7 +65,7 @@ def stored(request, tmp_path_factory):
 def test_any_rectangle(stored, rows, transpose, data):
     source = as_source(stored, rows=rows, transpose=transpose)
     expected = flattened(VALUES, rows).T if transpose else flattened(VALUES, rows)
-    down, across = (data.draw(spans(length)) for length in expected.shape)
+    down, across = (data.draw(slices(length)) for length in expected.shape)
     values = source.read(down, across)
     np.testing.assert_array_equal(values, expected[down, across], strict=True)
     assert values.flags.c_contiguous or values.flags.f_contiguous
@@ -93,7 +93,7 @@ def test_no_chunk_is_fetched_twice(rows, chunks, data):
     array = Counted(chunks)
     source = as_source(array, rows=rows)
     array.fetches[...] = 0
-    source.read(*(data.draw(spans(length)) for length in source.shape))
+    source.read(*(data.draw(slices(length)) for length in source.shape))
     assert array.fetches.max() <= 1
 
     array.fetches[...] = 0
@@ -129,7 +129,7 @@ def test_many_small_chunks(path):
 @pytest.mark.parametrize("chunks", [None, (2, 1, 2, 3)])
 @pytest.mark.parametrize("rows", [[0], [2, 3], [1]])
 def test_reads_too_large_for_one_call(path, monkeypatch, chunks, rows):
-    monkeypatch.setattr("mpivcs.io.inputs.hdf5_arrays._BYTES_PER_CALL", 100)
+    monkeypatch.setattr("mpivcs.io.formats.hdf5_values._BYTES_PER_CALL", 100)
     source = open_matrix(write_hdf5(path, VALUES, chunks=chunks), rows=rows)
     found = source.read(slice(1, source.shape[0]), slice(2, source.shape[1] - 1))
     np.testing.assert_array_equal(found, flattened(VALUES, rows)[1:, 2:-1])

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 
-from mpivcs.errors import InputError
+from mpivcs.errors import InputError, naming_flags
 from mpivcs.io.outputs import Contents, StreamedArray, check_output, create_netcdf, write_bytes
 from mpivcs.parallel.team import Team
 from mpivcs.results.saving import save
@@ -38,7 +38,7 @@ def test_check_output_names_each_obstacle(tmp_path):
     (tmp_path / "link.nc").symlink_to(old)
     os.mkfifo(tmp_path / "pipe")
     for arguments, message in [
-        ((old, False), "already exists.*--overwrite"),
+        ((old, False), "already exists.*with overwrite=True"),
         ((tmp_path, True), "is a directory"),
         ((f"{tmp_path}/new/", True), "is a directory"),
         ((tmp_path / "no" / "out.nc", True), "folder.*does not exist"),
@@ -48,6 +48,8 @@ def test_check_output_names_each_obstacle(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             check_output(*arguments)
+    with naming_flags(), pytest.raises(InputError, match=r"exists.*with --overwrite\.$"):
+        check_output(old, False)
     check_output(old, True)
     check_output(tmp_path / ("x" * 250), False)
     assert {path.name for path in tmp_path.iterdir()} == {"old.nc", "link.nc", "pipe"}

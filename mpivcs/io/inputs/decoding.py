@@ -7,24 +7,13 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError
-from mpivcs.io.inputs.container import Variable
+from mpivcs.io.formats.base import Variable, default_fill
 
 PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 
-_BLOCK = 1 << 15  # Values. All the steps on one block happen within the processor's cache.
-_ROUNDINGS_PER_STEP = 8  # float32 must be this much finer than the packing to be enough.
-# Bytes have no default fill: any of their few values may be data.
-_DEFAULT_FILLS = {
-    "i2": -32767,
-    "u2": 65535,
-    "i4": -2147483647,
-    "u4": 4294967295,
-    "i8": -9223372036854775806,
-    "u8": 18446744073709551614,
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
-}
+_BLOCK = 1 << 15  # Values decoded at a time, so that they stay in the processor's cache.
+_ROUNDINGS_PER_STEP = 8  # float32 is used only if this many times finer than the packing step.
 
 
 @dataclass(frozen=True)
@@ -38,7 +27,7 @@ class Decoding:
     high: Any = None
     scale: Any = 1
     offset: Any = 0
-    doubts: tuple[str, ...] = ()  # Warnings, for the caller to give once for all files.
+    doubts: tuple[str, ...] = ()  # Warnings. The caller gives each once, not for every file.
 
     @property
     def is_packed(self) -> bool:
@@ -46,7 +35,7 @@ class Decoding:
 
     @property
     def is_cast(self) -> bool:
-        """Whether there is nothing to it but a change of type."""
+        """Whether decoding is only a change of type, with no unpacking and no gaps to mark."""
         return not (self.gaps or self.is_packed) and self.low is None and self.high is None
 
     def apply(self, raw: np.ndarray) -> np.ndarray:
@@ -78,6 +67,7 @@ class Decoding:
             np.putmask(out, missing, np.nan)
 
     def missing(self, raw: np.ndarray) -> np.ndarray | None:
+        """A mask of the stored values that are gaps or invalid; None if none can be."""
         masks = [raw == gap for gap in self.gaps]
         masks += [] if self.low is None else [raw < self.low]
         masks += [] if self.high is None else [raw > self.high]
@@ -86,14 +76,8 @@ class Decoding:
         return masks[0] if masks else None
 
 
-def default_fill(dtype: np.dtype) -> Any:
-    """What NetCDF stores where nothing was written; None if that marks no gap."""
-    fill = _DEFAULT_FILLS.get(dtype.str[1:])
-    return None if fill is None else dtype.type(fill)
-
-
 def working_dtype(stored: np.dtype) -> np.dtype:
-    """The narrowest type of BLAS that holds the values."""
+    """The narrowest of the four types that BLAS has which can hold values of type `stored`."""
     if stored.kind == "c":
         return np.dtype(np.complex64 if stored.itemsize <= 8 else np.complex128)
     is_narrow = stored.itemsize <= (4 if stored.kind == "f" else 2)
@@ -101,10 +85,13 @@ def working_dtype(stored: np.dtype) -> np.dtype:
 
 
 def plan_decoding(variable: Variable, label: str) -> Decoding:
-    return _Planner(variable, label).plan()
+    """How to decode a variable, from its attributes. `label` names its file in messages."""
+    return _CfRules(variable, label).plan()
 
 
-class _Planner:
+class _CfRules:
+    """Interprets the packing, gap and range attributes of one variable."""
+
     def __init__(self, variable: Variable, label: str) -> None:
         self.variable, self.attrs = variable, variable.attrs
         self.subject = f"'{variable.name}' in {label}"
@@ -135,6 +122,7 @@ class _Planner:
             return np.empty(0)
 
     def _factor(self, name: str, neutral: int) -> Any:
+        """The value of `scale_factor` or `add_offset`, or `neutral` if it is absent."""
         if name not in self.attrs:
             return np.float32(neutral)
         values = self._numbers(name)
@@ -146,6 +134,7 @@ class _Planner:
         return values[0]
 
     def _dtype(self, scale: float, offset: float) -> np.dtype:
+        """The type of the decoded values: float64 where float32 would blur the packing steps."""
         dtype = working_dtype(self.stored)
         if dtype != np.float32 or not self.is_integer:
             return dtype
@@ -161,6 +150,7 @@ class _Planner:
         return sorted([limits.min * scale + offset, limits.max * scale + offset])
 
     def _gaps(self) -> tuple[Any, ...]:
+        """The stored values that mark a gap."""
         fills, others = self._markers("_FillValue"), self._markers("missing_value")
         if not fills and self.variable.has_default_fill and self.stored == self.variable.dtype:
             fills = [fill] if (fill := default_fill(self.stored)) is not None else []
@@ -179,7 +169,7 @@ class _Planner:
         return markers
 
     def _as_stored(self, value: Any) -> Any:
-        """None if the stored type cannot hold it. Floats are rounded, as their writer did."""
+        """An attribute's number in the stored type, rounded if a float; None if it cannot fit."""
         if not self.is_integer:
             with np.errstate(over="ignore"):
                 stored = self.stored.type(value if self.stored.kind == "c" else value.real)
@@ -192,6 +182,7 @@ class _Planner:
         return None
 
     def _valid_range(self, scale: float, offset: float) -> tuple[Any, Any]:
+        """The least and the greatest valid stored value; None for an end without a limit."""
         given: list[Any] = list(self._numbers("valid_range"))
         if len(given) != 2:
             given = [next(iter(self._numbers(name)), None) for name in ("valid_min", "valid_max")]
@@ -214,7 +205,7 @@ class _Planner:
         return end if stored is None else stored
 
     def _is_unpacked(self, given: list[Any], scale: float, offset: float) -> bool:
-        """CF wants the range in packed units, but many writers give it in the data's own."""
+        """Whether the valid range is in unpacked units, as many write it although CF does not."""
         ends = [end for end in given if end is not None]
         is_packed = self.is_integer and (scale, offset) != (1, 0) and scale != 0
         if not is_packed or all(end.dtype.kind != "f" for end in ends):
@@ -231,7 +222,10 @@ class _Planner:
         return True
 
     def _packed_range(self, given: list[Any], scale: float, offset: float) -> tuple[Any, Any]:
-        """Half a step wider, since a value at the very end was rounded when it was packed."""
+        """Convert a valid range from unpacked units to stored ones.
+
+        It is widened by half a step, since a value at its very end was rounded when it was packed.
+        """
         ends = [None if end is None else (float(end) - offset) / scale for end in given]
         low, high = ends[:: int(math.copysign(1, scale))]
         return (

@@ -1,24 +1,31 @@
-"""From paths to a lazy matrix."""
+"""From paths to a lazy matrix, or to the description that `mpivcs inspect` prints."""
 
+import glob
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
-from mpivcs.errors import InputError, warn
+from mpivcs.errors import InputError, option, suggestion, warn
 from mpivcs.grid.coordinates import Grid
-from mpivcs.io.inputs.arrangement import arrange
-from mpivcs.io.inputs.choice import choose_variable
-from mpivcs.io.inputs.container import Container, Variable
-from mpivcs.io.inputs.coordinates import clean_attributes, is_implausible
-from mpivcs.io.inputs.files import FileSource
-from mpivcs.io.inputs.formats import detect, examining, find_files, stamp
-from mpivcs.io.inputs.hdf5 import Hdf5File
-from mpivcs.io.inputs.series import Part, common_columns, in_order
+from mpivcs.io import StrPath
+from mpivcs.io.formats import detect, examining
+from mpivcs.io.formats.base import InputFile, SparseFile, Store, Variable, is_implausible, stamp
+from mpivcs.io.inputs.arrangement import arrange, plan_matrix
+from mpivcs.io.inputs.disk import FileSource
+from mpivcs.io.inputs.series import Segment, common_columns, in_order
 from mpivcs.io.inputs.sparse import SparseFileSource
+from mpivcs.io.inputs.variables import (
+    choose_variable,
+    clean_attributes,
+    find_coordinates,
+    json_value,
+    roles,
+)
 from mpivcs.matrix.source import Source
 from mpivcs.runtime.resources import format_size
 
-StrPath = str | os.PathLike[str]
 Rows = str | int | Sequence[str | int] | None
 
 
@@ -30,80 +37,189 @@ def open_matrix(
     transpose: bool = False,
     missing: str = "drop",
 ) -> Source:
-    """Open files as one matrix, reading only their metadata. Not collective.
+    """Open files as one matrix, for `select_columns` or `cur`.
+
+    Only metadata is read now, and no file stays open. Not collective: under MPI, every rank calls
+    it with the same arguments, and the ranks later share the reading.
 
     Args:
-        paths: A path, a pattern or a list of either, of HDF5, NetCDF, .npy or sparse .npz files.
-            Several are joined along the rows, in time order or else in natural name order.
-        var: The variable; by default the only data variable.
-        rows: The dimensions, by name or number, that form the rows; by default time, or else
-            axis 0. The others, flattened in C order, are the columns.
-        transpose: Swap rows and columns.
-        missing: What to do with columns that have gaps: "drop", "fill" or "error".
+        paths: A path, a pattern such as "era5_*.nc", or a list of either. The format is known by
+            the content; docs/inputs.md lists the formats. Several files are joined along the rows,
+            in the order of their times, or else of their names ("part2" before "part10").
+        var: The name of the variable, as "t2m" or "group/t2m". By default, the only one that is
+            not a coordinate or the like.
+        rows: The dimensions that form the rows, by name or number: "time", ["time", "level"] or
+            0. By default time, or else axis 0. The others, flattened in C order, form the columns.
+        transpose: Swap rows and columns, for example to choose time steps instead of places.
+        missing: What to do with a column that has some gaps: "drop" leaves it out, "fill" sets
+            its gaps to its mean, and "error" stops the run.
+
+    Returns:
+        A lazy matrix. It has the `shape` (m, n) and the `dtype` of the decoded values.
 
     Raises:
         InputError: If a file is missing, damaged or unlike the others, or an option does not fit.
+
+    Example:
+        >>> import tempfile
+        >>> import numpy as np
+        >>> import mpivcs
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.save(f"{folder}/maps.npy", np.random.default_rng(0).random((10, 4, 5)))
+        ...     A = mpivcs.open_matrix(f"{folder}/maps.npy")
+        ...     result = mpivcs.select_columns(A, 3)
+        >>> A.shape, len(result.columns)
+        ((10, 20), 3)
     """
     first_path, *others = files = find_files(paths)
-    if detect(first_path) == "sparse":
+    if issubclass(detect(first_path), SparseFile):
         return SparseFileSource(files, var, rows, transpose, missing)
-    with examining(first_path) as container:
-        variable = choose_variable(container, var)
-        first, columns = _examine(first_path, container, variable, rows, bool(others))
-        attrs = clean_attributes(variable.attrs)
-    parts = [first]
+    with examining(first_path) as store:
+        variable = choose_variable(store, var)
+        first, columns = _examine(store, variable, rows, bool(others))
+        attrs, writer = clean_attributes(variable.attrs), variable.reversed_by
+    segments = [first]
     for path in others:
-        with examining(path) as container:
-            variable = choose_variable(container, first.field.variable.name)
-            part, own_columns = _examine(path, container, variable, rows, in_series=True)
-        columns = common_columns(first, columns, part, own_columns)
-        parts.append(part)
-    _warn_of_doubts(parts)
-    if "MATLAB_class" in attrs and rows is None and not transpose:
+        with examining(path) as store:
+            if isinstance(store, SparseFile):
+                raise InputError(
+                    f"'{path}' is a sparse matrix, and can only be joined with other such."
+                )
+            variable = choose_variable(store, first.matrix.variable.name)
+            segment, own_columns = _examine(store, variable, rows, in_series=True)
+        columns = common_columns(first, columns, segment, own_columns)
+        segments.append(segment)
+    _warn_of_doubts(segments)
+    if writer and rows is None and not transpose:
         warn(
-            "MATLAB stores arrays with their axes reversed, so its columns are the rows here. "
-            "Use --transpose to choose among MATLAB's columns, or --rows 0 to keep it so."
+            f"{writer} stores arrays with their axes reversed, so its columns are the rows here. "
+            f"Use {option('transpose', True)} to choose among {writer}'s columns, "
+            f"or {option('rows', 0)} to keep it so."
         )
-    return FileSource(in_order(_with_values(parts)), columns, attrs, transpose, missing)
+    return FileSource(in_order(_with_values(segments)), columns, attrs, transpose, missing)
 
 
 def _examine(
-    path: str, container: Container, variable: Variable, rows: Any, in_series: bool
-) -> tuple[Part, Grid]:
+    store: InputFile, variable: Variable, rows: Any, in_series: bool
+) -> tuple[Segment, Grid]:
+    """Check one file's variable, and return the rows that it gives and the grid of its columns."""
     if not variable.shape:
         raise InputError(
-            f"'{variable.name}' in {container.label} is a single number, not a matrix. "
-            "Choose another variable with --var."
+            f"'{variable.name}' in {store.label} is a single number, not a matrix. "
+            f"Choose another variable with {option('var')}."
         )
-    variable, other_files = container.verified(variable)
-    stamps = [stamp(file) for file in (path, *other_files)]
+    variable, other_files = store.verified(variable)
+    stamps = [stamp(file) for file in (store.path, *other_files)]
     stored_bytes = sum(size for _, size, _ in stamps)
     if is_implausible(variable.nbytes, stored_bytes, harmless=1 << 30):
         raise InputError(
-            f"{container.label} declares {variable.summary}, which would take "
+            f"{store.label} declares {variable.summary}, which would take "
             f"{format_size(variable.nbytes)} of memory, but holds {format_size(stored_bytes)}. "
             "Its shape is damaged or its values were never written; create the file again."
         )
-    arranged = arrange(container, variable, rows, in_series)
-    units, is_hdf5 = str(variable.attrs.get("units", "")), isinstance(container, Hdf5File)
-    return Part(
-        path, arranged.field, arranged.row_grid, units, is_hdf5, stamps
-    ), arranged.column_grid
+    arranged = arrange(store, variable, rows, in_series)
+    units = str(variable.attrs.get("units", ""))
+    segment = Segment(store.path, arranged.matrix, arranged.row_grid, units, type(store), stamps)
+    return segment, arranged.column_grid
 
 
-def _warn_of_doubts(parts: list[Part]) -> None:
-    first_seen = {doubt: part.path for part in parts[::-1] for doubt in part.field.decoding.doubts}
+def _warn_of_doubts(segments: list[Segment]) -> None:
+    """Give each warning about decoding once, naming the first file that it applies to."""
+    first_seen = {
+        doubt: segment.path
+        for segment in segments[::-1]
+        for doubt in segment.matrix.decoding.doubts
+    }
     for doubt, path in first_seen.items():
         warn(f"{doubt} (In '{path}'.)")
 
 
-def _with_values(parts: list[Part]) -> list[Part]:
-    empty = [part for part in parts if 0 in part.field.shape]
-    if len(empty) == len(parts):
+def _with_values(segments: list[Segment]) -> list[Segment]:
+    """Leave out the files without rows, with a warning. Raises InputError if all are so."""
+    empty = [segment for segment in segments if 0 in segment.matrix.shape]
+    if len(empty) == len(segments):
         raise InputError(
-            f"{parts[0].field.variable.summary} in '{parts[0].path}' is empty. "
+            f"{segments[0].matrix.variable.summary} in '{segments[0].path}' is empty. "
             "Check that the file was written in full."
         )
     if empty:
         warn(f"{len(empty)} file(s) have no rows and are left out, the first '{empty[0].path}'.")
-    return [part for part in parts if 0 not in part.field.shape]
+    return [segment for segment in segments if 0 not in segment.matrix.shape]
+
+
+def describe_file(path: StrPath) -> dict[str, Any]:
+    """Describe a file in JSON values: its `path`, `format`, `bytes` and `variables`.
+
+    Each variable has `name`, `dims`, `shape`, `dtype` (as stored), `chunks`, `compression`,
+    `units`, `long_name` and `role`: data, coordinate, bounds, grid mapping, ancillary or other.
+    Data has `matrix_shape`, `row_dims` and `decoded_dtype` too, or else the `problem` that prevents
+    reading it. What does not apply is None. Not collective.
+    """
+    file, *others = find_files(path)
+    if others:
+        raise InputError(f"'{os.fspath(path)}' matches {len(others) + 1} files. Name one of them.")
+    with examining(file) as store:
+        role_of = roles(store)
+        variables = [_describe(store, v, role_of[v.name]) for v in store.variables()]
+    return {"path": file, "format": store.format, "bytes": store.size, "variables": variables}
+
+
+def _describe(store: Store, variable: Variable, role: str) -> dict[str, Any]:
+    chunks = store.stored_chunks(variable)
+    if role != "data":
+        return _entry(variable, role, chunks)
+    try:
+        variable = store.verified(variable)[0]
+        matrix = plan_matrix(store, variable, find_coordinates(store, variable))
+    except InputError as error:
+        return _entry(variable, role, chunks) | {"problem": str(error)}
+    return _entry(variable, role, chunks or variable.chunks) | {
+        "matrix_shape": list(matrix.shape),
+        "row_dims": [variable.dims[axis] for axis in matrix.flattening.axes[0]],
+        "decoded_dtype": matrix.decoding.dtype.name,
+    }
+
+
+def _entry(variable: Variable, role: str, chunks: tuple[int, ...] | None) -> dict[str, Any]:
+    return {
+        "name": variable.name,
+        "role": role,
+        "dims": list(variable.dims),
+        "shape": list(variable.shape),
+        "dtype": "text" if variable.dtype.kind in "SUO" else variable.dtype.name,
+        "chunks": list(chunks) if chunks else None,
+        "compression": variable.compression or None,
+        "units": json_value(variable.attrs.get("units")),
+        "long_name": json_value(variable.attrs.get("long_name")),
+        **dict.fromkeys(["matrix_shape", "row_dims", "decoded_dtype", "problem"]),
+    }
+
+
+def find_files(paths: Any) -> list[str]:
+    """Expand paths and patterns to absolute paths, sorted so that "part2" precedes "part10"."""
+    is_one = isinstance(paths, str | bytes | os.PathLike) or not isinstance(paths, Iterable)
+    given = [paths] if is_one else list(paths)
+    if not given or not all(isinstance(path, str | bytes | os.PathLike) for path in given):
+        raise InputError("Give the input as a path, a pattern such as 'era5_*.nc', or a list.")
+    found = [match for path in given for match in _expand(os.fsdecode(path))]
+    return sorted((str(Path(path).absolute()) for path in found), key=_natural_key)
+
+
+def _expand(given: str) -> list[str]:
+    path = os.path.expanduser(given)
+    if os.path.exists(path):  # Even if its name has brackets in it.
+        return [path]
+    if "://" in path:
+        raise InputError(f"'{given}' is an address. Download the file, and give its path.")
+    if glob.escape(path) != path:
+        if matches := glob.glob(path, recursive=True):
+            return matches
+        raise InputError(f"No file matches '{given}'. Check the pattern and the working directory.")
+    neighbours = glob.glob(os.path.join(os.path.dirname(path), "*"))
+    hint = suggestion(os.path.basename(path), map(os.path.basename, neighbours))
+    raise InputError(f"'{given}' does not exist.{hint or ' Check the path.'}")
+
+
+def _natural_key(path: str) -> tuple[list[Any], str]:
+    parts = re.split(r"([0-9]+)", path)
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -10,93 +11,104 @@ from mpivcs.errors import InputError, warn
 from mpivcs.grid.coordinates import Coordinate, Grid, format_dims, plain_units
 from mpivcs.grid.dates import convert_times, has_epoch, is_time
 from mpivcs.grid.matching import is_same_coordinate
-from mpivcs.io.inputs.field import Field
+from mpivcs.io.formats.base import InputFile
+from mpivcs.io.inputs.rectangles import VariableMatrix
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """The rows that one file contributes."""
+class Segment:
+    """The rows that one file contributes to the matrix."""
 
     path: str
-    field: Field
+    matrix: VariableMatrix
     row_grid: Grid
     units: str
-    is_hdf5: bool
-    stamps: list[list[object]]  # Of the file, then of those that it draws on.
+    format: type[InputFile]
+    stamps: list[list[Any]]  # The `stamp` of the file, then of others that hold its values.
 
 
-def common_columns(first: Part, grid: Grid, part: Part, other: Grid) -> Grid:
-    """Refuse a file that does not continue the first. Scalars that differ are left out."""
+def common_columns(first: Segment, grid: Grid, segment: Segment, other: Grid) -> Grid:
+    """Check that a file continues the first, and return the column grid that they share.
+
+    `grid` is the column grid so far, and `other` that of `segment`. Other units or another grid
+    raise InputError. Scalar coordinates that differ are only left out of the result.
+    """
     cure = "Leave it out, or convert it to match."
-    if plain_units(part.units) != plain_units(first.units):
+    if plain_units(segment.units) != plain_units(first.units):
         raise InputError(
-            f"'{part.path}' has units of '{part.units}', but '{first.path}' has '{first.units}'. "
-            + cure
+            f"'{segment.path}' has units of '{segment.units}', but '{first.path}' has "
+            f"'{first.units}'. {cure}"
         )
     if (other.dims, other.shape) != (grid.dims, grid.shape) or (
-        part.row_grid.shape[1:] != first.row_grid.shape[1:]
+        segment.row_grid.shape[1:] != first.row_grid.shape[1:]
     ):
         raise InputError(
-            f"'{part.path}' is on the grid {_all_dims(part.row_grid, other)}, but "
+            f"'{segment.path}' is on the grid {_all_dims(segment.row_grid, other)}, but "
             f"'{first.path}' is on {_all_dims(first.row_grid, grid)}. {cure}"
         )
-    differing = _differing(grid, other) + _differing(first.row_grid, part.row_grid, joined=True)
+    differing = _differing(grid, other) + _differing(first.row_grid, segment.row_grid, joined=True)
     coords = grid.coords | first.row_grid.coords
     if name := next((name for name in differing if coords[name].dims), None):
         raise InputError(
-            f"'{part.path}' is on another grid than '{first.path}': their '{name}' differs. {cure}"
+            f"'{segment.path}' is on another grid than '{first.path}': "
+            f"their '{name}' differs. {cure}"
         )
     return Grid(grid.dims, grid.shape, {n: c for n, c in grid.coords.items() if n not in differing})
 
 
-def in_order(parts: list[Part]) -> list[Part]:
-    """By time where the files' times tell them apart, else as they are. Warns of overlaps."""
-    if len(parts) == 1:
-        return parts
-    grid = parts[0].row_grid
+def in_order(segments: list[Segment]) -> list[Segment]:
+    """Sort the files by time if their times allow, else keep their order. Warns of overlaps."""
+    if len(segments) == 1:
+        return segments
+    grid = segments[0].row_grid
     names = [n for n, c in grid.coords.items() if grid.dims[0] in c.dims and is_time(n, c.attrs)]
-    clocks = [spans for name in names if (spans := _time_spans(parts, name)) is not None]
+    clocks = [
+        intervals for name in names if (intervals := _time_intervals(segments, name)) is not None
+    ]
     if not clocks:
-        _warn_without_times(parts, names)
-        return parts
-    # Some models count each file's time from 0, and keep the real one in another coordinate.
-    spans = max(clocks, key=lambda spans: len(np.unique(spans[:, 0])))
-    order = np.argsort(spans[:, 0], kind="stable")
-    overlaps = [(a, b) for a, b in pairwise(order) if spans[b, 0] <= spans[a, 1]]
+        _warn_without_times(segments, names)
+        return segments
+    # Use the time that best tells the files apart. Some models count each file's time from 0,
+    # and keep the real one in another coordinate.
+    intervals = max(clocks, key=lambda intervals: len(np.unique(intervals[:, 0])))
+    order = np.argsort(intervals[:, 0], kind="stable")
+    overlaps = [(a, b) for a, b in pairwise(order) if intervals[b, 0] <= intervals[a, 1]]
     if overlaps:
-        earlier, later = (parts[index].path for index in overlaps[0])
+        earlier, later = (segments[index].path for index in overlaps[0])
         more = f", as do those of {len(overlaps) - 1} more pair(s)" if len(overlaps) > 1 else ""
         warn(
             f"The times of '{earlier}' and '{later}' overlap{more}. "
             "All steps are kept, so any that are repeated count twice."
         )
-    return [parts[index] for index in order]
+    return [segments[index] for index in order]
 
 
-def joined_rows(parts: Sequence[Part]) -> Grid:
-    """With the coordinates that all files have, and times in the first one's units."""
-    grid = parts[0].row_grid
-    if len(parts) == 1:
+def joined_rows(segments: Sequence[Segment]) -> Grid:
+    """The row grid of all files: the coordinates that all have, with times in the first's units."""
+    grid = segments[0].row_grid
+    if len(segments) == 1:
         return grid
     coords = {}
     for name, coordinate in grid.coords.items():
-        if (values := _values_by_part(parts, name)) is None:
+        if (values := _values_by_file(segments, name)) is None:
             continue
         if grid.dims[0] in coordinate.dims:
             coords[name] = Coordinate(coordinate.dims, np.concatenate(values), coordinate.attrs)
         elif all(_repeats(name, coordinate, other) for other in values):
             coords[name] = coordinate
-    length = sum(part.row_grid.shape[0] for part in parts)
+    length = sum(segment.row_grid.shape[0] for segment in segments)
     return Grid(grid.dims, (length, *grid.shape[1:]), coords)
 
 
-def _values_by_part(parts: Sequence[Part], name: str) -> list[np.ndarray] | None:
-    """A row coordinate of the first file, in every file; None if one has nothing like it."""
-    grid, found = parts[0].row_grid, []
+def _values_by_file(segments: Sequence[Segment], name: str) -> list[np.ndarray] | None:
+    """Each file's values of a row coordinate, in the first's units; None if a file lacks it."""
+    grid, found = segments[0].row_grid, []
     wanted = grid.coords[name]
-    for part in parts:
-        # ERA5 renamed its time to valid_time.
-        own = part.row_grid.coords.get(part.row_grid.dims[0] if name == grid.dims[0] else name)
+    for segment in segments:
+        # The first dimension goes by position: ERA5 renamed its time to valid_time.
+        own = segment.row_grid.coords.get(
+            segment.row_grid.dims[0] if name == grid.dims[0] else name
+        )
         if own is None or own.values.shape[1:] != wanted.values.shape[1:]:
             return None
         if len(own.dims) != len(wanted.dims) or _is_text(own.values) != _is_text(wanted.values):
@@ -107,18 +119,19 @@ def _values_by_part(parts: Sequence[Part], name: str) -> list[np.ndarray] | None
     return found
 
 
-def _time_spans(parts: list[Part], name: str) -> np.ndarray | None:
-    """Each file's first and last time."""
-    values = _values_by_part(parts, name)
+def _time_intervals(segments: list[Segment], name: str) -> np.ndarray | None:
+    """Each file's first and last time, of shape (files, 2); None if any is unknown."""
+    values = _values_by_file(segments, name)
     if values is None or _is_text(values[0]):
         return None
     known = [times[np.isfinite(times)] for times in values]
     return np.array([(t.min(), t.max()) for t in known]) if all(map(len, known)) else None
 
 
-def _warn_without_times(parts: list[Part], names: list[str]) -> None:
-    grid = parts[0].row_grid
-    values = _values_by_part(parts, grid.dims[0]) if grid.dims[0] in grid.coords else None
+def _warn_without_times(segments: list[Segment], names: list[str]) -> None:
+    """Warn if files that are joined in the order of their names may not belong in that order."""
+    grid = segments[0].row_grid
+    values = _values_by_file(segments, grid.dims[0]) if grid.dims[0] in grid.coords else None
     if any(has_epoch(grid.coords[name].attrs) for name in names):
         warn(
             "The files' times cannot be compared, as their calendars or units differ or some are "
@@ -129,12 +142,16 @@ def _warn_without_times(parts: list[Part], names: list[str]) -> None:
             f"The files have no times, and are joined along '{grid.dims[0]}' although they repeat "
             "its values. If each is one step, give it a time coordinate."
         )
-    elif len({part.stamps[0][0] for part in parts}) < len(parts):
+    elif len({segment.stamps[0][0] for segment in segments}) < len(segments):
         warn("A file is given more than once, so its rows count twice.")
 
 
 def _differing(grid: Grid, other: Grid, joined: bool = False) -> list[str]:
-    """The coordinates that both have, unequal. If `joined`, those that files must share."""
+    """The names of the coordinates that both grids have, but with different values.
+
+    `joined` is for row grids. It passes over scalars and the coordinates along which files are
+    joined, as those are expected to differ.
+    """
     return [
         name
         for name, own in grid.coords.items()

@@ -1,7 +1,6 @@
-"""SciPy sparse matrices, in memory or in .npz files. Only rectangles of them are made dense."""
+"""Sources for sparse matrices, in memory or in files. Only rectangles of them are made dense."""
 
-import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -9,16 +8,13 @@ from typing import Any
 import numpy as np
 import scipy  # Loads scipy.sparse on first use.
 
-from mpivcs.errors import InputError
+from mpivcs.errors import InputError, option
 from mpivcs.grid.coordinates import Grid
+from mpivcs.io.formats import examining
+from mpivcs.io.formats.base import SparseFile, dim_names, stamp
 from mpivcs.io.inputs.arrangement import parse_rows
-from mpivcs.io.inputs.container import Variable, dim_names
-from mpivcs.io.inputs.coordinates import is_implausible
 from mpivcs.io.inputs.decoding import working_dtype
-from mpivcs.io.inputs.formats import detect, reporting_damage, stamp
-from mpivcs.io.inputs.npy import read_npy_header
-from mpivcs.io.inputs.oriented import OrientedSource
-from mpivcs.io.inputs.read_modes import is_collective
+from mpivcs.io.inputs.oriented import OrientedSource, is_collective
 from mpivcs.parallel.team import Team
 
 _DIMS = dim_names(["", ""])
@@ -37,11 +33,11 @@ class _SparseSource(OrientedSource):
         super().__init__((first, second), transpose, missing, **described)
 
     def _oriented(self, matrix: Any) -> Any:
-        """As a CSR or CSC array, sharing the values if they need no change."""
+        """The matrix as the source presents it, in CSR or CSC form; not copied if avoidable."""
         compressed = scipy.sparse.csc_array if matrix.format == "csc" else scipy.sparse.csr_array
         is_supported = matrix.dtype != np.float16
         matrix = compressed(matrix if is_supported else matrix.astype(self.dtype))
-        if not matrix.has_canonical_format:  # SciPy would tidy it up in place, which is the user's.
+        if not matrix.has_canonical_format:  # SciPy would sort the caller's own matrix in place.
             matrix = matrix.astype(self.dtype, copy=True)
             matrix.sum_duplicates()
         return matrix.T if self._row_axis ^ self._transposed else matrix
@@ -52,6 +48,8 @@ class _SparseSource(OrientedSource):
 
 
 class SparseArraySource(_SparseSource):
+    """A SciPy sparse matrix that the caller holds."""
+
     def __init__(self, matrix: Any, rows: Any, transpose: bool, missing: str) -> None:
         super().__init__(matrix.shape, rows, transpose, missing)
         self.dtype = working_dtype(matrix.dtype)
@@ -59,7 +57,7 @@ class SparseArraySource(_SparseSource):
 
 
 class SparseFileSource(_SparseSource):
-    """Each rank loads the files when it first needs them, since they cannot be read in part."""
+    """Sparse files, which cannot be read in part: each rank loads them whole on first use."""
 
     shared = True
 
@@ -67,8 +65,10 @@ class SparseFileSource(_SparseSource):
         self, paths: list[str], var: str | None, rows: Any, transpose: bool, missing: str
     ) -> None:
         if var is not None:
-            raise InputError(f"'{paths[0]}' is one sparse matrix without a name. Leave out --var.")
-        variables = [describe_sparse(path) for path in paths]
+            raise InputError(
+                f"'{paths[0]}' is one sparse matrix without a name. Leave out {option('var')}."
+            )
+        variables = [_from_file(path, lambda file: file.matrix) for path in paths]
         shape = list(variables[0].shape)
         axis = 0 if rows is None else parse_rows(rows, _DIMS, tuple(shape))[0]
         for path, variable in zip(paths, variables, strict=True):
@@ -89,7 +89,7 @@ class SparseFileSource(_SparseSource):
 
     @cached_property
     def held(self) -> Any:
-        parts = [_load(path) for path in self.description.paths]
+        parts = [_from_file(path, lambda file: file.load()) for path in self.description.paths]
         join = scipy.sparse.hstack if self._row_axis else scipy.sparse.vstack
         return self._oriented(parts[0] if len(parts) == 1 else join(parts))
 
@@ -110,31 +110,11 @@ class SparseFileSource(_SparseSource):
         }
 
 
-def describe_sparse(path: str) -> Variable:
-    """The shape and type of the matrix in a file, without loading it."""
-    if detect(path) != "sparse":
-        raise InputError(f"'{path}' is not a sparse matrix, as the other files are. Leave it out.")
-    with reporting_damage(path), zipfile.ZipFile(path) as archive:
-        with archive.open("shape.npy") as member:
-            shape = tuple(map(int, np.lib.format.read_array(member).ravel()))
-        with archive.open("data.npy") as member:
-            values = read_npy_header(member)
-        stored = archive.getinfo("data.npy")
-    if len(shape) != 2 or min(shape) < 0 or not values.is_numeric:
-        raise InputError(f"'{path}' holds {values.dtype} of shape {shape}, not a numeric matrix.")
-    if values.nbytes > stored.file_size or is_implausible(8 * max(shape), stamp(path)[1], 1 << 30):
-        raise InputError(
-            f"'{path}' declares the shape {shape} with {values.nbytes:,} bytes of values, which "
-            "is out of all proportion to its size. It is damaged; create it again."
-        )
-    return Variable(
-        "matrix", _DIMS, shape, values.dtype, compression="zip" * bool(stored.compress_type)
-    )
-
-
-def _load(path: str) -> Any:
-    with reporting_damage(path):
-        matrix = scipy.sparse.load_npz(path)
-        if hasattr(matrix, "check_format"):  # SciPy's kernels trust the indices blindly.
-            matrix.check_format(full_check=True)
-    return matrix
+def _from_file(path: str, get: Callable[[SparseFile], Any]) -> Any:
+    """Open a file, which must be sparse, and `get` something from it."""
+    with examining(path) as file:
+        if not isinstance(file, SparseFile):
+            raise InputError(
+                f"'{path}' is not a sparse matrix, as the other files are. Leave it out."
+            )
+        return get(file)

@@ -1,8 +1,8 @@
-"""Files that mpivcs writes: checked before the work, written in slabs, published atomically."""
+"""Files that mpivcs writes: checked before the work, written in parts, published atomically."""
 
-from mpivcs.io.outputs.atomic import StrPath, check_output, write_bytes
-from mpivcs.io.outputs.contents import Contents, StreamedArray, WholeArray
-from mpivcs.io.outputs.netcdf import Output, create_netcdf
+from mpivcs.io import StrPath
+from mpivcs.io.outputs.atomic import check_output, write_bytes
+from mpivcs.io.outputs.netcdf import Contents, Output, StreamedArray, WholeArray, create_netcdf
 
 __all__ = [
     "Contents",

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from mpivcs.errors import InputError
-
-StrPath = str | os.PathLike[str]
+from mpivcs.errors import InputError, option
+from mpivcs.io import StrPath
 
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 
@@ -20,7 +19,7 @@ def check_output(path: StrPath, overwrite: bool, inputs: Iterable[StrPath] = ())
     """Raise InputError unless `path` may be written. Not collective; leaves nothing behind."""
     with explained(path):
         _check_target(path, overwrite, inputs)
-        Draft.start(path).discard()  # Permission bits say nothing of read-only mounts.
+        Draft.start(path).discard()  # Really try: permissions do not show a read-only mount.
 
 
 def write_bytes(path: StrPath, data: bytes, overwrite: bool) -> None:
@@ -50,6 +49,7 @@ class Draft:
         return draft
 
     def publish(self, overwrite: bool) -> None:
+        """Flush the draft to disk, and rename it to its target."""
         _sync(self.path)
         _check_target(self.target, overwrite)  # Another job may have got there first.
         os.replace(self.path, self.target)
@@ -88,7 +88,7 @@ def _check_target(path: StrPath, overwrite: bool, inputs: Iterable[StrPath] = ()
     if not overwrite:
         raise InputError(
             f"The output '{path}' already exists. Choose another name, or replace it with "
-            "--overwrite (in Python, overwrite=True)."
+            f"{option('overwrite', True)}."
         )
 
 
@@ -101,7 +101,12 @@ def _sync(path: Path) -> None:
 
 
 class ShieldedFile:
-    """An existing file, for `h5py.File`. Stop writing soon after `failure` is set."""
+    """An existing file, to pass to `h5py.File`, that hides failed writes from HDF5.
+
+    HDF5 cannot close a file cleanly after a write has failed, as on a full disk. So the first error
+    is kept in `failure` for `check` to raise, and what is written after it is kept in memory. The
+    caller must therefore stop writing soon after `failure` is set.
+    """
 
     def __init__(self, path: Path) -> None:
         self.failure: OSError | None = None

@@ -1,8 +1,8 @@
-"""The collective, atomic NetCDF-4 writer behind every output."""
+"""The collective, atomic NetCDF-4 writer behind every output, and how to say what it writes."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,64 @@ import h5netcdf
 import h5py
 import numpy as np
 
-from mpivcs.io.outputs import slabs
-from mpivcs.io.outputs.atomic import Draft, ShieldedFile, StrPath, check_output, explained
-from mpivcs.io.outputs.contents import Contents, StreamedArray, WholeArray
-from mpivcs.io.outputs.routes import Route, can_write_in_parallel, in_parallel, through_root
+from mpivcs.io import StrPath
+from mpivcs.io.outputs.atomic import Draft, ShieldedFile, check_output, explained
+from mpivcs.io.outputs.routes import (
+    Route,
+    can_write_in_parallel,
+    gzip_batches,
+    in_parallel,
+    plain_batches,
+    through_root,
+)
 from mpivcs.parallel.team import Team
 
 _LONGEST_CHAR_ATTRIBUTE = 32_000  # Well inside the 64 KiB of an HDF5 object header.
+
+
+@dataclass(frozen=True, eq=False)
+class WholeArray:
+    """A variable whose values rank 0 holds whole: numbers or text."""
+
+    dims: tuple[str, ...]
+    values: np.ndarray
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class StreamedArray:
+    """A variable that the ranks write as rectangles of a matrix, with `Output.write`.
+
+    The matrix's rows are `row_dims` flattened in C order, and its columns `column_dims`.
+    """
+
+    row_dims: tuple[str, ...]
+    column_dims: tuple[str, ...]
+    dtype: np.dtype
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+    # To compress it: 0 makes each row a chunk, and 1 each column. That side must be a single
+    # dimension, and each rectangle must hold whole chunks.
+    gzip_axis: int | None = None
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return self.row_dims + self.column_dims
+
+
+@dataclass
+class Contents:
+    """What a file is to hold. It must be the same on all ranks.
+
+    Global attributes may be added to `attrs` until the file is complete.
+    """
+
+    dims: dict[str, int] = field(default_factory=dict)
+    variables: dict[str, WholeArray | StreamedArray] = field(default_factory=dict)
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+    def shape(self, dims: tuple[str, ...]) -> tuple[int, ...]:
+        return tuple(self.dims[dim] for dim in dims)
 
 
 @dataclass(frozen=True)
@@ -28,23 +79,26 @@ class Output:
     _route: Route
 
     def write(self, name: str, values: np.ndarray, row: int = 0, column: int = 0) -> None:
-        """Collective. Store this rank's rectangle, which may be empty, of a streamed variable."""
+        """Collective. Write this rank's rectangle of a streamed variable, which may be empty.
+
+        `values` is two-dimensional, and begins at `row` and `column` of the variable's matrix.
+        """
         variable = self._contents.variables[name]
         assert isinstance(variable, StreamedArray)
         if variable.gzip_axis is None:
             shape = self._contents.shape
             sides = shape(variable.row_dims), shape(variable.column_dims)
-            self._route(name, slabs.split(values, (row, column), sides))
+            self._route(name, plain_batches(values, (row, column), sides))
         else:
             values, ndim = values.astype(variable.dtype, copy=False), len(variable.dims)
-            self._route(name, slabs.gzip_chunks(values, (row, column), variable.gzip_axis, ndim))
+            self._route(name, gzip_batches(values, (row, column), variable.gzip_axis, ndim))
 
 
 @contextmanager
 def create_netcdf(
     path: StrPath, contents: Contents, team: Team, *, overwrite: bool = False, mode: str = "auto"
 ) -> Iterator[Output]:
-    """Collective. The block must write every element of every streamed variable.
+    """Collective. Create a file, all of whose streamed values the `with` block must write.
 
     The file appears at `path` when the block ends without error. Any failure to write it is an
     InputError on all ranks, and leaves an older file untouched.
@@ -69,25 +123,25 @@ def _start(path: StrPath, overwrite: bool) -> Draft:
 
 def _begin(draft: Draft, contents: Contents) -> None:
     with explained(draft.target):
-        write_header(draft.path, contents)
+        _write_header(draft.path, contents)
 
 
 def _complete(draft: Draft, contents: Contents, overwrite: bool) -> None:
     # The global attributes say what the file is. Coming last, they are absent from the draft
     # that a killed job leaves behind.
     with explained(draft.target):
-        write_global_attributes(draft.path, contents.attrs)
+        _write_global_attributes(draft.path, contents.attrs)
         draft.publish(overwrite)
 
 
 def _is_compressed(contents: Contents) -> bool:
-    """Ranks gzip_chunks their own chunks, but placing chunks of unknown sizes is one rank's job."""
+    """Whether any variable is compressed. Rank 0 must then place the chunks, of unknown sizes."""
     streamed = (item for item in contents.variables.values() if isinstance(item, StreamedArray))
     return any(item.gzip_axis is not None for item in streamed)
 
 
-def write_header(path: Path, contents: Contents) -> None:
-    """Dimensions, whole variables, and a place for each streamed one."""
+def _write_header(path: Path, contents: Contents) -> None:
+    """Write the dimensions and the whole variables, and make room for the streamed ones."""
     with ShieldedFile(path) as raw, h5netcdf.File(raw, "w") as file:
         file.dimensions = contents.dims
         for name, variable in contents.variables.items():
@@ -99,12 +153,13 @@ def write_header(path: Path, contents: Contents) -> None:
             _set(file.create_variable(name, variable.dims, fillvalue=fill, **storage), attrs)
 
 
-def write_global_attributes(path: Path, attrs: dict[str, Any]) -> None:
+def _write_global_attributes(path: Path, attrs: dict[str, Any]) -> None:
     with ShieldedFile(path) as raw, h5netcdf.File(raw, "r+") as file:
         _set(file, attrs)
 
 
 def _whole(variable: WholeArray) -> dict[str, Any]:
+    """The arguments of `create_variable` that store a variable with its values."""
     values = variable.values
     if values.dtype.kind != "U":
         return {"data": values}
@@ -113,6 +168,7 @@ def _whole(variable: WholeArray) -> dict[str, Any]:
 
 
 def _empty(variable: StreamedArray, contents: Contents) -> dict[str, Any]:
+    """The arguments of `create_variable` that make room for a streamed variable."""
     if variable.gzip_axis is not None:
         rows, columns = contents.shape(variable.row_dims), contents.shape(variable.column_dims)
         chunks = (*rows, 1) if variable.gzip_axis else (1, *columns)
@@ -120,7 +176,8 @@ def _empty(variable: StreamedArray, contents: Contents) -> dict[str, Any]:
         return {"dtype": variable.dtype, "chunks": chunks, **filters}
     if 0 in contents.shape(variable.dims):
         return {"dtype": variable.dtype}
-    # Placed now, so that writing it changes no metadata; not filled, or it would be written twice.
+    # Allocate it now, so that writing the values changes no metadata. Do not fill it, or every
+    # byte would be written twice.
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
@@ -133,7 +190,7 @@ def _set(owner: Any, attrs: dict[str, Any]) -> None:
 
 
 def _text_attribute(text: str) -> Any:
-    """NC_CHAR where possible, since ncview and Fortran programs read no NC_STRING."""
+    """Text as NC_CHAR where possible, since ncview and Fortran programs cannot read NC_STRING."""
     text = _encodable(text)
     fits = text.isascii() and 0 < len(text) <= _LONGEST_CHAR_ATTRIBUTE
     return np.bytes_(text) if fits else text

@@ -7,9 +7,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpivcs.io.outputs.atomic import StrPath
+from mpivcs.io import StrPath
 
-# How NetCDF-4 is laid over HDF5.
+# The HDF5 attributes in which NetCDF-4 keeps its own structure.
 BOOKKEEPING = frozenset(
     [
         "CLASS",

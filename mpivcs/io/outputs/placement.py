@@ -1,4 +1,4 @@
-"""An input's grid as CF dimensions and coordinates of an output, and back again."""
+"""Writing an input's grid into an output as CF dimensions and coordinates, and reading it back."""
 
 import re
 import warnings
@@ -10,13 +10,13 @@ import cftime
 import numpy as np
 
 from mpivcs.grid.coordinates import Coordinate, Grid
-from mpivcs.io.outputs.contents import Contents, WholeArray
+from mpivcs.io.outputs.netcdf import Contents, WholeArray
 from mpivcs.io.outputs.own_files import BOOKKEEPING, OwnFile
 
-# Marks an input's name or attribute that could not be used as it was.
+# The prefix for an input's name or attribute that the output cannot use as it is.
 _ASIDE = "input_"
 
-# These would make readers decode values that are decoded already, or seek absent variables.
+# Attributes that would make readers decode values a second time, or seek absent variables.
 _MISLEADING = BOOKKEEPING | frozenset(
     [
         "_FillValue",
@@ -51,7 +51,7 @@ class PlacedGrid:
 
     @property
     def auxiliary(self) -> list[str]:
-        """The coordinates that CF wants listed by the variables which lie on the grid."""
+        """The coordinates that a variable on the grid must list in its `coordinates` attribute."""
         return [name for name in self.names.values() if name not in self.dims]
 
     def to_json(self) -> dict[str, Any]:
@@ -147,6 +147,7 @@ def _safe_attributes(attrs: dict[str, Any], values: np.ndarray) -> dict[str, Any
 
 
 def _input_attributes(attrs: dict[str, Any]) -> dict[str, Any]:
+    """The attributes as the input had them: undoes the prefix of `storable_attributes`."""
     aside = {key[len(_ASIDE) :]: value for key, value in attrs.items() if key.startswith(_ASIDE)}
     return {key: value for key, value in attrs.items() if not key.startswith(_ASIDE)} | aside
 

@@ -1,29 +1,129 @@
-"""The two ways from the ranks' memory into the file: through rank 0, or by MPI-IO."""
+"""How values get from the ranks' memory into a file: through rank 0, or by MPI-IO.
+
+Either way, a rank's rectangle of a matrix is first divided into batches of bounded size.
+"""
 
 import errno
+import itertools
 import os
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
 import h5py
+import numpy as np
 
-from mpivcs.errors import InputError
-from mpivcs.io.capabilities import has_mpio
+from mpivcs.errors import InputError, option
+from mpivcs.io.boxes import Box, boxes_of, shape_of
+from mpivcs.io.formats.hdf5_values import has_mpio
 from mpivcs.io.outputs.atomic import Draft, ShieldedFile, explained
-from mpivcs.io.outputs.slabs import NOTHING, Slab
+from mpivcs.names import IO_MODES
 from mpivcs.parallel.team import Team, on_all_ranks, raised_on_all
+from mpivcs.ranges import pieces
 
-# Collective: writes this rank's Slabs or Chunks, of which it may have none, to a named variable.
+# Small, since rank 0 holds up to three batches at once, and an MPI-IO call must be below 2 GiB.
+_BATCH_BYTES = 1 << 23
+
+# Collective: writes this rank's batches, of which it may have none, to a named variable.
 Route = Callable[[str, Sequence[Any]], None]
 
-MODES = ("auto", "collective", "independent")
+
+@dataclass(frozen=True)
+class PlainBatch:
+    """Uncompressed values that fill some boxes of a dataset, in the dataset's C order."""
+
+    boxes: list[Box]
+    values: np.ndarray
+
+    def packed(self) -> "PlainBatch":
+        """The batch with contiguous values, which MPI sends and receives without more copies."""
+        return PlainBatch(self.boxes, np.ascontiguousarray(self.values))
+
+    def write(self, dataset: h5py.Dataset, transfer: Any = None) -> None:
+        values = np.ascontiguousarray(self.values, dataset.dtype)
+        in_file = dataset.id.get_space()
+        in_file.select_none()
+        for box in self.boxes:
+            if box:
+                corner = tuple(edge.start for edge in box)
+                in_file.select_hyperslab(corner, shape_of(box), op=h5py.h5s.SELECT_OR)
+            else:
+                in_file.select_all()
+        in_memory = h5py.h5s.create_simple((values.size,))
+        if not self.boxes:
+            in_memory.select_none()
+        dataset.id.write(in_memory, in_file, values, dxpl=transfer)
+
+
+# What a rank with nothing left writes, since it must take part in collective calls.
+_NO_VALUES = PlainBatch([], np.zeros(1))
+
+
+@dataclass(frozen=True)
+class GzipBatch:
+    """Chunks that the rank which holds their values has compressed, keyed by their first index."""
+
+    compressed: dict[tuple[int, ...], bytes]
+
+    def write(self, dataset: h5py.Dataset) -> None:
+        for corner, data in self.compressed.items():
+            dataset.id.write_direct_chunk(corner, data)
+
+
+def plain_batches(
+    values: np.ndarray, corner: tuple[int, int], sides: tuple[tuple[int, ...], tuple[int, ...]]
+) -> list[PlainBatch]:
+    """Divide a rectangle of a matrix into batches, without copying its values.
+
+    `corner` is the rectangle's first row and column in the matrix. `sides` are the shapes of the
+    dimensions that form the matrix's rows and its columns.
+    """
+    limit = _BATCH_BYTES // values.itemsize
+    width = max(1, min(values.shape[1], limit))
+    rectangles = itertools.product(
+        pieces(len(values), limit // width), pieces(values.shape[1], width)
+    )
+    batches = []
+    for rectangle in rectangles:
+        rows, columns = (
+            boxes_of(slice(origin + part.start, origin + part.stop), side)
+            for side, origin, part in zip(sides, corner, rectangle, strict=True)
+        )
+        joined = [down + across for down, _ in rows for across, _ in columns]
+        batches.append(PlainBatch(joined, values[rectangle]))
+    return batches
+
+
+def gzip_batches(
+    values: np.ndarray, corner: tuple[int, int], axis: int, ndim: int
+) -> list[GzipBatch]:
+    """Compress each row (axis 0) or column (axis 1) of a rectangle as a chunk, in batches.
+
+    `corner` is the rectangle's first row and column in the matrix, and `ndim` the number of the
+    dataset's dimensions.
+    """
+    lines, rest = np.moveaxis(values, axis, 0), (0,) * (ndim - 1)
+    batches = []
+    for batch in pieces(len(lines), _BATCH_BYTES // max(lines[:1].nbytes, 1)):
+        indices = range(corner[axis] + batch.start, corner[axis] + batch.stop)
+        corners = [(*rest, index) if axis else (index, *rest) for index in indices]
+        batches.append(GzipBatch(dict(zip(corners, map(_compress, lines[batch]), strict=True))))
+    return batches
+
+
+def _compress(line: np.ndarray) -> bytes:
+    """Do what HDF5's shuffle and gzip filters would do to a chunk."""
+    shuffled = np.ascontiguousarray(line).view(np.uint8).reshape(-1, line.itemsize).T
+    return zlib.compress(shuffled.tobytes(), 1)
 
 
 def can_write_in_parallel(draft: Draft, team: Team, mode: str) -> bool:
     """Collective. Whether `mode` asks for MPI-IO and the ranks are able to use it."""
-    if mode not in MODES:
-        raise on_all_ranks(InputError(f"The I/O mode is one of {', '.join(MODES)}, not {mode!r}."))
+    if mode not in IO_MODES:
+        message = f"{option('io')} must be auto, collective or independent, not {mode!r}."
+        raise on_all_ranks(InputError(message))
     if mode == "independent":
         return False
     if team.any(not has_mpio()):
@@ -33,20 +133,20 @@ def can_write_in_parallel(draft: Draft, team: Team, mode: str) -> bool:
     else:
         return team.size > 1
     if mode == "collective":
-        message = f"Collective writing needs {obstacle}. Use the I/O mode 'auto'."
+        message = f"Collective writing needs {obstacle}. Use {option('io', 'auto')}."
         raise on_all_ranks(InputError(message))
     return False
 
 
 @contextmanager
 def through_root(draft: Draft, team: Team) -> Iterator[Route]:
-    """Collective. Rank 0 takes one slab at a time, from each rank in turn."""
+    """Collective. A route on which rank 0 takes and writes a batch from each rank in turn."""
 
-    def write(name: str, slabs: Sequence[Any]) -> None:
-        for own in _rounds(slabs, team):
-            for slab in team.in_turn(own):
-                if slab is not None and not raw.failure:
-                    slab.write(file[name])
+    def write(name: str, batches: Sequence[Any]) -> None:
+        for own in _rounds(batches, team):
+            for batch in team.in_turn(own):
+                if batch is not None and not raw.failure:
+                    batch.write(file[name])
             with team.agree(), explained(draft.target):
                 if team.is_root:
                     raw.check()
@@ -61,19 +161,19 @@ def through_root(draft: Draft, team: Team) -> Iterator[Route]:
         with team.agree(), explained(draft.target):
             opened.close()
     finally:
-        with suppress(OSError):  # It must not replace the error that all ranks agreed on.
+        with suppress(OSError):  # A failure to close must not hide the error that all ranks have.
             opened.close()
 
 
 @contextmanager
 def in_parallel(draft: Draft, team: Team) -> Iterator[Route]:
-    """Collective. All ranks write their own slabs, in collective calls."""
+    """Collective. A route on which all ranks write their own batches, through MPI-IO."""
 
-    def write(name: str, slabs: Sequence[Any]) -> None:
+    def write(name: str, batches: Sequence[Any]) -> None:
         dataset = file[name]
-        for slab in _rounds(slabs, team):
+        for batch in _rounds(batches, team):
             with team.agree(), explained(draft.target):
-                (slab or NOTHING).write(dataset, transfer)
+                (batch or _NO_VALUES).write(dataset, transfer)
 
     with team.agree(), explained(draft.target):
         if team.is_root:
@@ -93,10 +193,10 @@ def in_parallel(draft: Draft, team: Team) -> Iterator[Route]:
         file.close()
 
 
-def _rounds(slabs: Sequence[Any], team: Team) -> Iterator[Any]:
-    """This rank's slabs, then None for as long as another rank has more."""
-    for slab in [*slabs, *[None] * (team.max(len(slabs)) - len(slabs))]:
-        yield slab.packed() if isinstance(slab, Slab) else slab
+def _rounds(batches: Sequence[Any], team: Team) -> Iterator[Any]:
+    """Collective. Yield this rank's batches, then None for as long as another rank has more."""
+    for batch in [*batches, *[None] * (team.max(len(batches)) - len(batches))]:
+        yield batch.packed() if isinstance(batch, PlainBatch) else batch
 
 
 def _reserve(draft: Draft) -> None:

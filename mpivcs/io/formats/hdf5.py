@@ -1,22 +1,47 @@
-"""The variables of HDF5 files, and of the NetCDF-4 files that are laid over them."""
+"""HDF5 files, which include NetCDF-4 and MATLAB v7.3: their variables and attributes."""
 
-import math
 import os
 import posixpath
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
 import h5py
 import numpy as np
 
-from mpivcs.errors import InputError, warn
-from mpivcs.io.inputs.boxes import Shape
-from mpivcs.io.inputs.container import Container, StoredArray, Variable, dim_names, to_text
-from mpivcs.io.inputs.decoding import default_fill
-from mpivcs.io.inputs.hdf5_arrays import Hdf5Array, open_file, open_for_reading, stored_dtype
-from mpivcs.io.inputs.hdf5_storage import filter_names, require_filters, verify_storage
+from mpivcs.errors import InputError
+from mpivcs.io.boxes import Shape
+from mpivcs.io.formats.base import (
+    InputFile,
+    Probe,
+    Store,
+    StoredArray,
+    Variable,
+    default_fill,
+    dim_names,
+    reporting_damage,
+    to_text,
+)
+from mpivcs.io.formats.hdf5_dependencies import (
+    broken_link,
+    dataset_names,
+    filter_names,
+    require_filters,
+    verify_dependencies,
+)
+from mpivcs.io.formats.hdf5_values import (
+    Hdf5Array,
+    indivisible_chunks,
+    obstacle_to_mpio,
+    open_file,
+    open_for_reading,
+    read_with_mpio,
+    stored_dtype,
+)
+from mpivcs.parallel.team import Team
 
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _NETCDF_FILE_MARKS = (b"_NCProperties", b"_nc3_strict")
 _NETCDF_VARIABLE_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates")
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -33,34 +58,73 @@ _BOOKKEEPING = frozenset(
 )
 
 
-class Hdf5File(Container):
-    def __init__(self, file: h5py.File, label: str) -> None:
-        self.file, self.label = file, label
-        self._is_netcdf = any(h5py.h5a.exists(file.id, mark) for mark in _NETCDF_FILE_MARKS)
+class Hdf5File(InputFile):
+    format_names = ("HDF5", "NetCDF-4")
+    has_collective_reads = True
+
+    def __init__(self, path: str, file: h5py.File | None = None) -> None:
+        """Open `path`, unless it is given as a `file` that is open already."""
+        if file is None:
+            super().__init__(path)
+        else:  # It may be in memory or have been deleted, so its size on disk is not asked.
+            self.path, self.label = path, f"'{path}'"
+        self.file = open_file(path) if file is None else file
+        self._is_netcdf = any(h5py.h5a.exists(self.file.id, mark) for mark in _NETCDF_FILE_MARKS)
         self.format = "NetCDF-4" if self._is_netcdf else "HDF5"
         self._variables: dict[str, Variable | None] = {}
         self._datasets: dict[str, h5py.Dataset] = {}
         self._scales: dict[Any, tuple[str, int]] = {}
 
+    @staticmethod
+    def recognises(probe: Probe) -> bool:
+        if probe.start.startswith(_SIGNATURE):
+            return True
+        if probe.is_directory or probe.is_zip:
+            return False
+        # A user block, such as MATLAB's header, moves the signature to 512 times a power of two.
+        with open(probe.path, "rb", buffering=0) as file:
+            offsets = (1 << bits for bits in range(9, os.path.getsize(probe.path).bit_length()))
+            return any(os.pread(file.fileno(), 8, offset) == _SIGNATURE for offset in offsets)
+
     @classmethod
-    def open(cls, path: str, comm: Any = None) -> "Hdf5File":
-        """With a communicator, collective."""
-        container = cls(open_file(path, comm), f"'{path}'")
-        container.size = os.path.getsize(path)
-        return container
+    def wrap(cls, array: Any) -> tuple[Store, Variable] | None:
+        if isinstance(array, h5py.Group):
+            raise InputError(f"Pass one array of the {type(array).__name__}, such as data['t2m'].")
+        if not isinstance(array, h5py.Dataset):
+            return None
+        _require_open(array)
+        store = cls(array.file.filename, array.file)
+        variable = store._describe((array.name or "").lstrip("/"), array)
+        if variable is None:
+            raise InputError(f"'{array.name}' is a dimension without values. Pass a variable.")
+        return store, store.verified(variable)[0]
+
+    @classmethod
+    def obstacle_to_collective(cls, path: str, variable: Variable) -> str | None:
+        return obstacle_to_mpio(path, variable)
+
+    @classmethod
+    def open_collectively(
+        cls, path: str, variable: Variable, team: Team
+    ) -> AbstractContextManager[StoredArray]:
+        return read_with_mpio(path, team, lambda file: cls(path, file).array(variable))
+
+    def guarding_reads(self) -> AbstractContextManager[None]:
+        _require_open(self.file)
+        return reporting_damage(self.path)
 
     def names(self) -> list[str]:
-        stored = _dataset_names(self.file, "", set())
+        stored = dataset_names(self.file, "", set())
         return list(dict.fromkeys(name.replace(_RENAMED, "") for name in stored))
 
     def variable(self, name: str) -> Variable | None:
         if name not in self._variables:
             dataset = self._dataset(name)
-            self._variables[name] = None if dataset is None else self.describe(name, dataset)
+            self._variables[name] = None if dataset is None else self._describe(name, dataset)
         return self._variables[name]
 
-    def describe(self, name: str, dataset: h5py.Dataset) -> Variable | None:
-        """None for a dimension without values of its own."""
+    def _describe(self, name: str, dataset: h5py.Dataset) -> Variable | None:
+        """The dataset as a variable; None if it only stands for a dimension, and has no values."""
         attrs, shape = _Attributes(dataset), dataset.shape
         if str(attrs.raw("NAME")).startswith(_BARE_DIMENSION):
             return None
@@ -74,14 +138,16 @@ class Hdf5File(Container):
             lengths,
             dtype,
             attrs,
-            chunks=_indivisible_chunks(dataset, bool(compression)),
+            chunks=indivisible_chunks(dataset, bool(compression)),
             compression=compression,
             has_default_fill=self._has_default_fill(dataset, attrs, dtype),
             written=None if lengths == shape else shape,
             scales=scales,
+            is_text_codes=str(attrs.raw("MATLAB_class")) == "char",
+            reversed_by="MATLAB" if attrs.has_raw("MATLAB_class") else "",
         )
 
-    def array(self, variable: Variable) -> StoredArray:
+    def array(self, variable: Variable) -> Hdf5Array:
         dataset = self._datasets.get(variable.name)
         if dataset is None:
             dataset = open_for_reading(self.file, self._stored_name(variable.name), variable)
@@ -91,7 +157,7 @@ class Hdf5File(Container):
 
     def verified(self, variable: Variable) -> tuple[Variable, list[str]]:
         dataset = self._datasets[variable.name]
-        chunks, compression, files = verify_storage(dataset, self.label)
+        chunks, compression, files = verify_dependencies(dataset, self.label)
         if dataset.is_virtual:
             variable = replace(
                 variable, chunks=chunks, compression=f"virtual {compression}".strip()
@@ -117,7 +183,7 @@ class Hdf5File(Container):
         try:
             found = h5py.h5o.open(self.file.id, self._stored_name(name).encode())
         except KeyError as error:
-            if broken := _broken_link(self.file, name):
+            if broken := broken_link(self.file, name):
                 raise InputError(f"{broken} Restore that, or choose another variable.") from error
             raise
         is_dataset = isinstance(found, h5py.h5d.DatasetID)
@@ -129,7 +195,7 @@ class Hdf5File(Container):
         """The names and lengths of the dimensions, and the paths of their scales."""
         names, lengths, paths = [""] * len(shape), list(shape), []
         for axis, scale in _scales_of(dataset, attrs).items():
-            if scale.id not in self._scales:  # Both halves are slow to find out.
+            if scale.id not in self._scales:  # Its path and its length are both slow to find.
                 path = name if scale is dataset else (scale.name or "").lstrip("/")
                 self._scales[scale.id] = path, self._dimension_length(scale)
             path, length = self._scales[scale.id]
@@ -141,7 +207,7 @@ class Hdf5File(Container):
         return dim_names(names), tuple(lengths), tuple(paths)
 
     def _dimension_length(self, scale: h5py.Dataset) -> int:
-        """An unlimited NetCDF dimension is as long as its longest variable. 0 for any other."""
+        """For an unlimited NetCDF dimension, the length of its longest variable; else 0."""
         if scale.maxshape[:1] != (None,) or not (self._is_netcdf or "_Netcdf4Dimid" in scale.attrs):
             return 0
         lengths = [scale.shape[0]]
@@ -156,12 +222,12 @@ class Hdf5File(Container):
             return False
         if self._is_netcdf or any(map(attrs.has_raw, _NETCDF_VARIABLE_MARKS)):
             return True
-        # Early NetCDF-4 has no other mark.
+        # Early NetCDF-4 files have none of those marks, but set the dataset's own fill value.
         return attrs.has_raw("DIMENSION_LIST") and bool(dataset.fillvalue == fill)
 
 
 class _Attributes(Mapping[str, Any]):
-    """Read on demand, since opening thousands of files spends most of its time on them."""
+    """A dataset's attributes, each read on first use: they take most of the time of opening."""
 
     def __init__(self, dataset: h5py.Dataset) -> None:
         self._dataset = dataset
@@ -177,12 +243,12 @@ class _Attributes(Mapping[str, Any]):
         if name in self._names and name not in self._values:
             try:
                 self._values[name] = _plain(self._read(name))
-            except (TypeError, KeyError):  # Of a type that NumPy lacks, or misnamed.
+            except (TypeError, KeyError):  # Its type is not NumPy's, or its name not UTF-8.
                 self._values[name] = ""
         return self._values.get(name)
 
     def _read(self, name: str) -> Any:
-        """Text of fixed length, the usual kind, is much faster to read without h5py's help."""
+        """Read one attribute. Fixed-length text, the usual kind, bypasses h5py's slow interface."""
         attribute = h5py.h5a.open(self._dataset.id, name.encode())
         kind = attribute.get_type()
         is_fixed = isinstance(kind, h5py.h5t.TypeStringID) and not kind.is_variable_str()
@@ -204,7 +270,13 @@ class _Attributes(Mapping[str, Any]):
         return sum(1 for _ in self)
 
 
+def _require_open(member: h5py.HLObject) -> None:
+    if not member:
+        raise InputError("The dataset's file is closed. Keep it open, or pass its path instead.")
+
+
 def _plain(value: Any) -> Any:
+    """An attribute's value, with text as `str` and an array of one value as that value."""
     if isinstance(value, h5py.Empty):
         return ""
     if isinstance(value, np.ndarray) and value.size == 1:
@@ -215,6 +287,7 @@ def _plain(value: Any) -> Any:
 
 
 def _scales_of(dataset: h5py.Dataset, attrs: _Attributes) -> dict[int, h5py.Dataset]:
+    """The dimension scale of each axis that has one. A scale is its own."""
     if attrs.has_raw("DIMENSION_LIST"):
         attached = enumerate(dataset.attrs["DIMENSION_LIST"][: dataset.ndim])
         return {
@@ -223,39 +296,3 @@ def _scales_of(dataset: h5py.Dataset, attrs: _Attributes) -> dict[int, h5py.Data
             if len(references)
         }
     return {0: dataset} if str(attrs.raw("CLASS")) == "DIMENSION_SCALE" and dataset.shape else {}
-
-
-def _indivisible_chunks(dataset: h5py.Dataset, is_filtered: bool) -> Shape | None:
-    """Plain chunks that are whole slices of the array can be read in part, like no chunks."""
-    chunks, shape = dataset.chunks, dataset.shape
-    if chunks is None:
-        return None
-    is_large = math.prod(chunks) * dataset.dtype.itemsize >= 1 << 16
-    return None if not is_filtered and is_large and chunks[1:] == shape[1:] else chunks
-
-
-def _broken_link(group: h5py.Group, name: str) -> str | None:
-    """A sentence that says so, if `name` is a link that leads nowhere."""
-    link = group.get(name, getlink=True)
-    if not isinstance(link, h5py.SoftLink | h5py.ExternalLink) or group.get(name) is not None:
-        return None
-    target = f"'{link.path}' in '{getattr(link, 'filename', group.file.filename)}'"
-    return f"'{name}' in '{group.file.filename}' is a link to {target}, which is missing."
-
-
-def _dataset_names(group: h5py.Group, prefix: str, visited: set[Any]) -> Iterator[str]:
-    """Unlike `visit`, this follows links to other files. It passes over MATLAB's "#refs#"."""
-    visited.add(group.id)
-    for name in group:
-        if not isinstance(name, str) or name.startswith("#"):
-            continue
-        if isinstance(group.get(name, getlink=True), h5py.SoftLink):
-            continue
-        if broken := _broken_link(group, name):
-            warn(f"{broken} It is passed over.")
-            continue
-        member = group[name]
-        if isinstance(member, h5py.Dataset):
-            yield prefix + name
-        elif isinstance(member, h5py.Group) and member.id not in visited:
-            yield from _dataset_names(member, f"{prefix}{name}/", visited)

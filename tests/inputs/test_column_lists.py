@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mpivcs.errors import InputError
-from mpivcs.io.index_files import read_indices
+from mpivcs.io.column_lists import read_indices
 from mpivcs.io.inputs import open_matrix
 from tests.inputs.files import add, appending, ramp, write_weather
 

@@ -1,6 +1,7 @@
-"""Whether all that an HDF5 dataset needs is there: its filters and the files it draws on.
+"""Checks that all that an HDF5 dataset depends on is there: its filters, and other files.
 
-HDF5 reads a virtual dataset's absent sources as fill values, and says nothing.
+HDF5 does not check this itself. It silently reads a virtual dataset's absent sources as fill
+values.
 """
 
 import os
@@ -11,20 +12,22 @@ from typing import Any, NamedTuple
 
 import h5py
 
-from mpivcs.errors import InputError, import_extra
-from mpivcs.io.inputs.boxes import Shape
-from mpivcs.io.inputs.container import to_text
-from mpivcs.io.inputs.hdf5_arrays import open_file
+from mpivcs.errors import InputError, import_extra, warn
+from mpivcs.io.boxes import Shape
+from mpivcs.io.formats.base import to_text
+from mpivcs.io.formats.hdf5_values import open_file
 
 _DEEPEST_NESTING = 8
 _SPARE_DESCRIPTORS = 64  # For MPI, Python and the outputs.
 _BUILT_IN_FILTERS = {1: "gzip", 2: "shuffle", 3: "fletcher32", 4: "szip", 32000: "lzf"}
 
 
-class Storage(NamedTuple):
+class Dependencies(NamedTuple):
+    """How a dataset's values are really stored, which for a virtual one is as its sources are."""
+
     chunks: Shape | None
     compression: str
-    files: list[str]  # Other than the dataset's own.
+    files: list[str]  # Those that hold its values, other than the dataset's own.
 
 
 def filter_names(dataset: h5py.Dataset) -> str:
@@ -32,7 +35,7 @@ def filter_names(dataset: h5py.Dataset) -> str:
 
 
 def require_filters(dataset: h5py.Dataset, label: str) -> None:
-    """Load hdf5plugin if the dataset needs it."""
+    """Raise InputError unless HDF5 can undo the dataset's filters. Loads hdf5plugin if needed."""
     if dataset.is_virtual:  # Its sources were verified when it was first opened.
         with suppress(ImportError):
             import hdf5plugin  # noqa: F401 (importing it registers its filters)
@@ -47,10 +50,11 @@ def require_filters(dataset: h5py.Dataset, label: str) -> None:
             )
 
 
-def verify_storage(dataset: h5py.Dataset, label: str, depth: int = 0) -> Storage:
+def verify_dependencies(dataset: h5py.Dataset, label: str, depth: int = 0) -> Dependencies:
+    """Follow a dataset to the files that hold its values; raise InputError if any is lacking."""
     if not dataset.is_virtual:
         require_filters(dataset, label)
-        return Storage(dataset.chunks, filter_names(dataset), _external_files(dataset, label))
+        return Dependencies(dataset.chunks, filter_names(dataset), _external_files(dataset, label))
     if depth > _DEEPEST_NESTING:
         raise InputError(f"{label} has a virtual dataset that draws on itself. Rebuild it.")
     sources = [_verify_source(dataset, label, depth, *link) for link in _mappings(dataset)]
@@ -66,7 +70,7 @@ def verify_storage(dataset: h5py.Dataset, label: str, depth: int = 0) -> Storage
     chunks = sources[0].chunks
     if chunks:  # Sources are usually stacked along leading axes.
         chunks = ((1,) * dataset.ndim + chunks)[-dataset.ndim :]
-    return Storage(chunks, sources[0].compression, files)
+    return Dependencies(chunks, sources[0].compression, files)
 
 
 def _filters(dataset: h5py.Dataset) -> list[tuple[int, str]]:
@@ -79,7 +83,11 @@ def _filters(dataset: h5py.Dataset) -> list[tuple[int, str]]:
 
 
 def _mappings(dataset: h5py.Dataset) -> Iterator[tuple[str, str, int, Shape | None]]:
-    """Each source's file and dataset, how many values it gives, and its last index if it is set."""
+    """Yield what a virtual dataset takes from each of its sources.
+
+    That is the source's file name and dataset name, the number of values taken, and the last index
+    taken along each axis (None unless only a part of the source is taken).
+    """
     creation = dataset.id.get_create_plist()
     for index in range(creation.get_virtual_count()):
         file, name = creation.get_virtual_filename(index), creation.get_virtual_dsetname(index)
@@ -104,7 +112,7 @@ def _is_unlimited(space: Any) -> bool:
 
 def _verify_source(
     dataset: h5py.Dataset, label: str, depth: int, file: str, name: str, count: int, last: Any
-) -> Storage:
+) -> Dependencies:
     lacking = f"{label} has a virtual dataset that draws on '{name}' in '{file}'"
     if (path := _locate(file, dataset.file.filename)) is None:
         raise InputError(f"{lacking}, but that file is missing. Put it beside this one.")
@@ -119,12 +127,12 @@ def _verify_source(
         ends = zip(last or (), source.shape, strict=False)
         if source.size < count or any(index >= length for index, length in ends):
             raise InputError(f"{lacking}, which is smaller than it expects. Restore that file.")
-        storage = verify_storage(source, f"'{path}'", depth + 1)
-    return storage._replace(files=storage.files + ([] if file == "." else [os.path.abspath(path)]))
+        found = verify_dependencies(source, f"'{path}'", depth + 1)
+    return found._replace(files=found.files + ([] if file == "." else [os.path.abspath(path)]))
 
 
 def _locate(name: str, origin: str) -> str | None:
-    """Where HDF5 finds a source file."""
+    """The path at which HDF5 will find the source file `name` of the file `origin`, if any."""
     if name == ".":
         return origin
     if os.path.isabs(name):
@@ -138,7 +146,7 @@ def _locate(name: str, origin: str) -> str | None:
 
 
 def _external_files(dataset: h5py.Dataset, label: str) -> list[str]:
-    """Raw files that hold the values. HDF5 would pad a short one with zeros."""
+    """The raw files that hold a dataset's values, checked, as HDF5 pads a short one with zeros."""
     home = os.path.dirname(os.path.abspath(dataset.file.filename))
     prefix = os.environ.get("HDF5_EXTFILE_PREFIX", "").replace("${ORIGIN}", home)
     files, left = [], dataset.nbytes if dataset.external else 0
@@ -152,3 +160,33 @@ def _external_files(dataset: h5py.Dataset, label: str) -> list[str]:
                 "Restore it, or set HDF5_EXTFILE_PREFIX to its folder."
             )
     return files
+
+
+def broken_link(group: h5py.Group, name: str) -> str | None:
+    """If `name` is a link whose target is missing, a sentence that says so; else None."""
+    link = group.get(name, getlink=True)
+    if not isinstance(link, h5py.SoftLink | h5py.ExternalLink) or group.get(name) is not None:
+        return None
+    target = f"'{link.path}' in '{getattr(link, 'filename', group.file.filename)}'"
+    return f"'{name}' in '{group.file.filename}' is a link to {target}, which is missing."
+
+
+def dataset_names(group: h5py.Group, prefix: str, visited: set[Any]) -> Iterator[str]:
+    """Yield the paths of all datasets below a group, passing over MATLAB's "#refs#".
+
+    Unlike h5py's `visit`, this follows links to other files, and warns of those that are broken.
+    """
+    visited.add(group.id)
+    for name in group:
+        if not isinstance(name, str) or name.startswith("#"):
+            continue
+        if isinstance(group.get(name, getlink=True), h5py.SoftLink):
+            continue
+        if broken := broken_link(group, name):
+            warn(f"{broken} It is passed over.")
+            continue
+        member = group[name]
+        if isinstance(member, h5py.Dataset):
+            yield prefix + name
+        elif isinstance(member, h5py.Group) and member.id not in visited:
+            yield from dataset_names(member, f"{prefix}{name}/", visited)

@@ -1,6 +1,6 @@
-"""Uncompressed arrays at a known place in a file, as in NetCDF-3 and .npy.
+"""A base for formats that keep uncompressed arrays at known offsets, as NetCDF-3 and .npy do.
 
-They are read, not mapped: mapped pages would count towards a rank's resident memory.
+Values are read, not memory-mapped: mapped pages would count towards a rank's resident memory.
 """
 
 import math
@@ -11,22 +11,21 @@ from typing import BinaryIO
 import numpy as np
 
 from mpivcs.errors import InputError
-from mpivcs.io.inputs.boxes import Box, Flattening, Shape, boxes_of, shape_of
-from mpivcs.io.inputs.container import SCRATCH_BYTES, Container, StoredArray, Variable
+from mpivcs.io.boxes import Box, Flattening, Shape, boxes_of, shape_of
+from mpivcs.io.formats.base import SCRATCH_BYTES, InputFile, StoredArray, Variable
 
-_CHEAP_GAP = 1 << 13  # Reading through so many unwanted bytes costs about one more system call.
+_CHEAP_GAP = 1 << 13  # Bytes. Reading this many unwanted ones costs as much as a system call.
 _LONGEST_READ = 1 << 30
 
 
-class RawFile(Container):
-    """Subclasses read their header, and `_add` each variable."""
+class RawFile(InputFile):
+    """A subclass implements `_read_header`, which calls `_add` for each variable."""
 
     def __init__(self, path: str) -> None:
-        self.label = f"'{path}'"
+        super().__init__(path)
         self._variables: dict[str, Variable] = {}
         self._places: dict[str, tuple[int, Shape]] = {}
-        self._file = open(path, "rb")  # noqa: SIM115 (closed with the container)
-        self.size = os.fstat(self._file.fileno()).st_size
+        self._file = open(path, "rb")  # noqa: SIM115 (`close` closes it)
         try:
             self._read_header(self._file)
         except BaseException:
@@ -37,7 +36,10 @@ class RawFile(Container):
     def _read_header(self, file: BinaryIO) -> None: ...
 
     def _add(self, variable: Variable, offset: int, record_bytes: int | None = None) -> None:
-        """`record_bytes` is the step along axis 0, if other variables lie in between."""
+        """Note that a variable's values begin at byte `offset`, and check that the file has all.
+
+        `record_bytes` is the distance between steps of axis 0, if other variables lie in between.
+        """
         shape = variable.shape[::-1] if variable.is_fortran else variable.shape
         strides = [math.prod(shape[a + 1 :]) * variable.dtype.itemsize for a in range(len(shape))]
         if record_bytes is not None:
@@ -65,7 +67,7 @@ class RawFile(Container):
 
 
 class RawArray(StoredArray):
-    """Boxes and strides follow the stored order of axes, which Fortran order reverses."""
+    """Its boxes and strides list the axes as they are stored: reversed, for Fortran order."""
 
     def __init__(self, variable: Variable, descriptor: int, offset: int, strides: Shape) -> None:
         super().__init__(variable)
@@ -80,9 +82,9 @@ class RawArray(StoredArray):
     def read(self, flattening: Flattening, rows: slice, columns: slice) -> np.ndarray:
         flattening = flattening.mirrored() if self._is_fortran else flattening
         side = flattening.outer_side
-        if side is None or not self._is_dense(flattening, 1 - side):
+        if side is None or not self._is_contiguous(flattening, 1 - side):
             return super().read(flattening, rows, columns)
-        # The inner side is one run of bytes, however many boxes it would take.
+        # Each row (or each column) is one run of bytes, so read runs instead of many small boxes.
         outer, inner = (columns, rows) if side else (rows, columns)
         matrix, itemsize = np.empty(shape_of((outer, inner)), self.dtype), self.dtype.itemsize
         strides = tuple(self._strides[axis] for axis in flattening.axes[side])
@@ -91,7 +93,8 @@ class RawArray(StoredArray):
             self._fill(matrix[place].reshape(*shape_of(box), -1), offset, (*strides, itemsize))
         return matrix.T if side else matrix
 
-    def _is_dense(self, flattening: Flattening, side: int) -> bool:
+    def _is_contiguous(self, flattening: Flattening, side: int) -> bool:
+        """Whether the values along one side of the matrix follow each other without gaps."""
         shape, strides = (
             flattening.side_shape(side),
             [self._strides[a] for a in flattening.axes[side]],
@@ -99,12 +102,13 @@ class RawArray(StoredArray):
         return _reach(shape, tuple(strides)) == (math.prod(shape) - 1) * self.dtype.itemsize
 
     def _fill(self, out: np.ndarray, offset: int, strides: Shape) -> None:
+        """Read into `out` the values that begin at `offset` and lie `strides` bytes apart."""
         if _reach(out.shape, strides) + out.itemsize == out.nbytes:
             self._read_into(_bytes_of(out), offset)
             return
         step, item = strides[0], _reach(out.shape[1:], strides[1:]) + out.itemsize
         if step - item <= _CHEAP_GAP and step <= SCRATCH_BYTES:
-            self._sift(out, offset, strides)
+            self._fill_through_gaps(out, offset, strides)
         elif item * len(out) == out.nbytes:
             buffer = _bytes_of(out)
             for index in range(len(out)):
@@ -113,8 +117,8 @@ class RawArray(StoredArray):
             for index in range(len(out)):
                 self._fill(out[index], offset + index * step, strides[1:])
 
-    def _sift(self, out: np.ndarray, offset: int, strides: Shape) -> None:
-        """Read through the gaps between short runs, and pick the runs out."""
+    def _fill_through_gaps(self, out: np.ndarray, offset: int, strides: Shape) -> None:
+        """Read short runs together with the gaps between them, and then pick out the runs."""
         count = SCRATCH_BYTES // strides[0]
         for start in range(0, len(out), count):
             part = out[start : start + count]
@@ -136,7 +140,8 @@ def _reach(shape: Shape, strides: Shape) -> int:
 
 
 def _corner(box: Box, strides: Shape) -> int:
-    return sum(span.start * stride for span, stride in zip(box, strides, strict=True))
+    """Bytes from an array's first value to the first value of a box."""
+    return sum(edge.start * stride for edge, stride in zip(box, strides, strict=True))
 
 
 def _bytes_of(array: np.ndarray) -> memoryview:

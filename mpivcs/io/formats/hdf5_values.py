@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,13 +10,23 @@ import h5py
 import numpy as np
 from h5py import h5d, h5f, h5p, h5s
 
-from mpivcs.io.inputs.boxes import Box, Flattening, intersection, shape_of, tiles, whole, within
-from mpivcs.io.inputs.container import StoredArray, Variable
-from mpivcs.parallel.team import Team
+from mpivcs.io.boxes import (
+    Box,
+    Flattening,
+    Shape,
+    counted_from,
+    intersection,
+    shape_of,
+    split_between_chunks,
+    whole,
+)
+from mpivcs.io.formats.base import StoredArray, Variable, reporting_damage
+from mpivcs.parallel.team import Team, raised_on_all
 
 _BYTES_PER_CALL = 1 << 30  # MPI-IO counts bytes in 32 bits.
 _CHUNKS_PER_CALL = 256  # HDF5 spends kilobytes of memory on each chunk that a call touches.
-_SIEVE_BYTES = 1 << 13  # HDF5 rounds shorter runs up to this; its default would quadruple some.
+_SIEVE_BYTES = 1 << 13  # The least that HDF5 reads at once. Its default wastes much on short runs.
+_LEFT_OPEN: list[h5py.File] = []  # Out of reach of the garbage collector, which would close them.
 _COMPLEX_PARTS = [("real", "imag"), ("re", "im"), ("r", "i")]
 
 
@@ -39,15 +49,14 @@ class Hdf5Array(StoredArray):
         values = (np.empty if stored == box else np.zeros)(shape_of(box), self.dtype)
         if stored is None:
             return values
-        cell = self._chunks or self.chunks or (1,) * len(box)
-        at_once = _BYTES_PER_CALL // (math.prod(cell) * self.dtype.itemsize)
-        for tile in tiles(
-            stored, cell, min(at_once, _CHUNKS_PER_CALL) if self._chunks else at_once
-        ):
-            # Selections of equal rank and shape spare HDF5 from mapping them value by value.
-            self._transfer(
-                _select(h5s.create_simple(values.shape), [within(tile, box)]), [tile], values
-            )
+        chunks = self._chunks or self.chunks or (1,) * len(box)
+        at_once = _BYTES_PER_CALL // (math.prod(chunks) * self.dtype.itemsize)
+        if self._chunks:
+            at_once = min(at_once, _CHUNKS_PER_CALL)
+        for portion in split_between_chunks(stored, chunks, at_once):
+            # If both selections have the same shape, HDF5 need not map them value by value.
+            memory = _select(h5s.create_simple(values.shape), [counted_from(portion, box)])
+            self._transfer(memory, [portion], values)
         return values
 
     def read(self, flattening: Flattening, rows: slice, columns: slice) -> np.ndarray:
@@ -58,21 +67,24 @@ class Hdf5Array(StoredArray):
         step = -1 if side else 1
         rectangle = (rows, columns)[::step]
         matrix = np.empty(shape_of(rectangle), self.dtype)
-        for tile in tiles(rectangle, (1, 1), _BYTES_PER_CALL // self.dtype.itemsize):
-            part = matrix[within(tile, rectangle)]
-            boxes = [box for box, _ in flattening.pieces(*tile[::step])]
+        for portion in split_between_chunks(
+            rectangle, (1, 1), _BYTES_PER_CALL // self.dtype.itemsize
+        ):
+            part = matrix[counted_from(portion, rectangle)]
+            boxes = [box for box, _ in flattening.boxes_in(*portion[::step])]
             self._transfer(h5s.create_simple(part.shape), boxes, part)
         return matrix.T if side else matrix
 
     def _transfer(
         self, memory: Any, boxes: Sequence[Box], out: np.ndarray, dxpl: Any = None
     ) -> None:
+        """One call of H5Dread: from `boxes` of the dataset to the selection `memory` of `out`."""
         selection = _select(self.dataset.id.get_space(), boxes)
         self.dataset.id.read(memory, selection, out.view(self._memory_dtype), dxpl=dxpl)
 
 
 class CollectiveArray(Hdf5Array):
-    """A dataset that was opened with the mpio driver. All reading is done `in_step`.
+    """A dataset that all ranks opened with the mpio driver. Every read must be inside `in_step`.
 
     h5py's own `collective` context is not collective for floats, and `read_direct` hangs on an
     empty selection, so this calls H5Dread itself.
@@ -86,7 +98,10 @@ class CollectiveArray(Hdf5Array):
 
     @contextmanager
     def in_step(self) -> Iterator[None]:
-        """Collective. A rank that has finished or failed joins the others' calls with nothing."""
+        """Collective. Within the block, ranks may make different numbers of reads.
+
+        A rank that has finished, or failed, takes part in the others' calls with empty selections.
+        """
         try:
             yield
         finally:
@@ -95,7 +110,7 @@ class CollectiveArray(Hdf5Array):
     def _transfer(
         self, memory: Any, boxes: Sequence[Box], out: np.ndarray, dxpl: Any = None
     ) -> None:
-        self._team.any(True)
+        self._team.any(True)  # Tells the ranks that have finished to join this call.
         super()._transfer(memory, boxes, out, self.transfer_list)
 
     def _read_nothing_while_others_read(self) -> None:
@@ -110,8 +125,42 @@ class CollectiveArray(Hdf5Array):
             raise failure
 
 
+def obstacle_to_mpio(path: str, variable: Variable) -> str | None:
+    """Why MPI-IO cannot read a variable, as a clause for a message; None if it can."""
+    if not has_mpio():
+        return "this h5py lacks the mpio driver (scripts/site-env builds one that has it)"
+    if variable.compression.startswith("virtual"):
+        return "the input is a virtual dataset"
+    if ":" in path:
+        return "MPI-IO would take what precedes the colon in the path for a kind of file system"
+    return None
+
+
+@contextmanager
+def read_with_mpio(
+    path: str, team: Team, find_array: Callable[[h5py.File], Hdf5Array]
+) -> Iterator[CollectiveArray]:
+    """Collective. Open a file on all ranks, and yield the array that `find_array` finds in it."""
+    with team.agree(), reporting_damage(path):
+        file = open_file(path, team.comm)
+        array = find_array(file)
+    try:
+        yield CollectiveArray(array.variable, array.dataset, team)
+    except BaseException as error:
+        # Closing is collective: it would hang a rank that fails alone before it can abort the job.
+        if team.size == 1 or raised_on_all(error):
+            file.close()
+        else:
+            _LEFT_OPEN.append(file)
+        raise
+    file.close()
+
+
 def open_file(path: str, comm: Any = None) -> h5py.File:
-    """For reading, and without a lock, which many cluster file systems refuse."""
+    """Open a file for reading, without the lock that many cluster file systems refuse.
+
+    With a communicator, this is collective and uses the mpio driver.
+    """
     if comm is not None:
         return h5py.File(path, "r", driver="mpio", comm=comm)
     access = h5p.create(h5p.FILE_ACCESS)
@@ -127,7 +176,10 @@ def open_file(path: str, comm: Any = None) -> h5py.File:
 
 
 def open_for_reading(file: h5py.File, name: str, variable: Variable) -> h5py.Dataset:
-    """With room to cache one chunk; none if virtual, as each source would get a cache."""
+    """Open a dataset with a cache that holds one chunk.
+
+    A virtual dataset gets no cache, since HDF5 would give one to each of its sources.
+    """
     is_cached = variable.chunks and not variable.compression.startswith("virtual")
     cache_bytes = math.prod(variable.chunks or ()) * variable.dtype.itemsize if is_cached else 0
     access = h5p.create(h5p.DATASET_ACCESS)
@@ -136,10 +188,10 @@ def open_for_reading(file: h5py.File, name: str, variable: Variable) -> h5py.Dat
 
 
 def stored_dtype(dataset: h5py.Dataset) -> np.dtype:
-    """The dataset's type, with the pairs that MATLAB and others write taken as complex."""
+    """The dataset's type. Pairs of real and imaginary parts, as MATLAB writes, count as complex."""
     try:
         dtype = dataset.dtype
-    except (TypeError, ValueError):  # One that NumPy lacks.
+    except (TypeError, ValueError):  # A type that NumPy lacks.
         return np.dtype("V1")
     if tuple(name.lower() for name in dtype.names or ()) in _COMPLEX_PARTS:
         return np.result_type(dtype[0], dtype[1], np.complex64)
@@ -149,7 +201,28 @@ def stored_dtype(dataset: h5py.Dataset) -> np.dtype:
 def _select(space: Any, boxes: Sequence[Box]) -> Any:
     space.select_none()
     for number, box in enumerate(boxes):
-        corner = tuple(span.start for span in box)
+        corner = tuple(edge.start for edge in box)
         operation = h5s.SELECT_OR if number else h5s.SELECT_SET
         space.select_hyperslab(corner, shape_of(box), op=operation)
     return space
+
+
+def has_mpio() -> bool:
+    """Whether h5py was built on parallel HDF5, and so can read and write collectively."""
+    return bool(h5py.get_config().mpi)
+
+
+def hdf5_versions() -> dict[str, str]:
+    return {"hdf5": h5py.version.hdf5_version, "h5py": h5py.version.version}
+
+
+def indivisible_chunks(dataset: h5py.Dataset, is_filtered: bool) -> Shape | None:
+    """The shape of the dataset's chunks, or None if a read need not take each chunk whole.
+
+    That is so for large uncompressed chunks that cover every axis but the first.
+    """
+    chunks, shape = dataset.chunks, dataset.shape
+    if chunks is None:
+        return None
+    is_large = math.prod(chunks) * dataset.dtype.itemsize >= 1 << 16
+    return None if not is_filtered and is_large and chunks[1:] == shape[1:] else chunks

@@ -1,6 +1,6 @@
-"""The header of NetCDF-3 files: classic (CDF-1), 64-bit offset (CDF-2) and 64-bit data (CDF-5).
+"""NetCDF-3 files: classic (CDF-1), 64-bit offset (CDF-2) and 64-bit data (CDF-5).
 
-SciPy's reader lacks CDF-5 and either maps or loads the whole file.
+The header is parsed here because SciPy's reader lacks CDF-5, and maps or loads the whole file.
 """
 
 import math
@@ -11,21 +11,27 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 
 from mpivcs.errors import InputError
-from mpivcs.io.inputs.container import Variable, dim_names, to_text
-from mpivcs.io.inputs.raw import RawFile
+from mpivcs.io.formats.base import Probe, Variable, dim_names, to_text
+from mpivcs.io.formats.raw import RawFile
 
 T = TypeVar("T")
 
-_FORMATS = {1: "NetCDF-3 classic", 2: "NetCDF-3 64-bit offset", 5: "NetCDF-3 64-bit data"}
+_VERSIONS = {1: "NetCDF-3 classic", 2: "NetCDF-3 64-bit offset", 5: "NetCDF-3 64-bit data"}
 _TYPE_CODES = ["i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"]
 _TYPES = dict(enumerate(map(np.dtype, _TYPE_CODES), start=1))
-_DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
+_DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12  # The tags of the header's three lists.
 
 
 class NetCdf3File(RawFile):
+    format_names = ("NetCDF-3",)
+
+    @staticmethod
+    def recognises(probe: Probe) -> bool:
+        return probe.start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05"))
+
     def _read_header(self, file: BinaryIO) -> None:
         header = _Header(file, int(self.size), self.label)
-        self.format = _FORMATS[header.version]
+        self.format = _VERSIONS[header.version]
         record_count = header.count()
         dims = header.items(_DIMENSIONS, lambda: (header.name(), header.count()))
         header.attributes()
@@ -46,7 +52,7 @@ class NetCdf3File(RawFile):
 
 
 class _Header:
-    """Reads the fields of a header in turn, trusting no count beyond the size of the file."""
+    """Reads the entries of a header in turn, and refuses any that would end beyond the file."""
 
     def __init__(self, file: BinaryIO, size: int, label: str) -> None:
         self._file, self._left, self._label = file, size, label

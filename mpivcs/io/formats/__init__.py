@@ -1,0 +1,134 @@
+"""The registry of input formats. Code outside this package never asks which format it has.
+
+A format is a subclass of `base.InputFile`, in a module of its own, with one line in `FORMATS`.
+Nothing here is collective.
+"""
+
+import os
+import re
+import stat
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from mpivcs.errors import InputError
+from mpivcs.io.formats.base import InputFile, Probe, SparseFile, Store, Variable, reporting_damage
+from mpivcs.io.formats.classic_cdf import NetCdf3File
+from mpivcs.io.formats.hdf5 import Hdf5File
+from mpivcs.io.formats.npy import NpyFile
+from mpivcs.io.formats.scipy_npz import SciPyNpzFile
+
+# The first that recognises an input reads it. HDF5 comes late, as it searches beyond the start.
+FORMATS: list[type[InputFile]] = [
+    NetCdf3File,
+    NpyFile,
+    SciPyNpzFile,
+    Hdf5File,
+]
+
+# How some files that no format reads begin, and what to tell the user about them.
+_UNSUPPORTED = {
+    rb"([\s\w]{0,60})?GRIB": "a GRIB file. Convert it with grib_to_netcdf or cdo -f nc4 copy",
+    rb"\x1f\x8b": "compressed with gzip. Unpack it with gunzip",
+    rb"BZh\d": "compressed with bzip2. Unpack it with bunzip2",
+    rb"\xfd7zXZ": "compressed with xz. Unpack it with unxz",
+    rb"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it with unzstd",
+    rb".{257}ustar": "a tar archive. Unpack it with tar xf",
+    rb"\x0e\x03\x13\x01": "an HDF4 file. Convert it with h4toh5",
+    rb"MATLAB 5": "a MAT-file older than v7.3. Save it again with save(..., '-v7.3')",
+    rb"version https://git-lfs": "a Git LFS pointer. Fetch the data with git lfs pull",
+    rb"\s*[<{]": "a web page or an error reply, not data. Download it again",
+}
+
+
+def detect(path: str) -> type[InputFile]:
+    """The format of a file or directory. If it has none, InputError says what to do."""
+    probe = _probe(path)
+    if found := _first_to_recognise(probe, is_text=False):
+        return found
+    _refuse_if_known(probe)
+    if found := _first_to_recognise(probe, is_text=True):
+        return found
+    raise InputError(
+        f"'{path}' is not {list_formats()}, or its start is damaged. Convert it to one."
+    )
+
+
+@contextmanager
+def examining(path: str) -> Iterator[InputFile]:
+    """Open an input for the length of the block, in which signs of damage become InputError."""
+    with reporting_damage(path), detect(path)(path) as file:
+        yield file
+
+
+def has_dense_variables(path: str) -> bool:
+    """Whether a path is in a binary format that holds dense arrays. False for text."""
+    probe = _probe(path)
+    found = _first_to_recognise(probe, is_text=False)
+    if found is None and probe.is_directory:
+        _refuse_if_known(probe)
+    return found is not None and not issubclass(found, SparseFile)
+
+
+def list_formats(
+    having: Callable[[type[InputFile]], bool] = lambda _: True, conjunction: str = "or"
+) -> str:
+    """The names of all formats, or of those `having` some property, as in "A, B or C"."""
+    *names, last = sorted(name for kind in FORMATS if having(kind) for name in kind.format_names)
+    return f"{', '.join(names)} {conjunction} {last}" if names else last
+
+
+def wrap_open_variable(array: Any) -> tuple[Store, Variable] | None:
+    """If a caller's array, such as an h5py dataset, belongs to an open file: the file, and it."""
+    return next(filter(None, (kind.wrap(array) for kind in FORMATS)), None)
+
+
+def _first_to_recognise(probe: Probe, is_text: bool) -> type[InputFile] | None:
+    with reporting_damage(probe.path):
+        kinds = (kind for kind in FORMATS if kind.is_text == is_text)
+        return next((kind for kind in kinds if kind.recognises(probe)), None)
+
+
+def _probe(path: str) -> Probe:
+    with reporting_damage(path):
+        status = os.stat(path)
+        if stat.S_ISDIR(status.st_mode):
+            return Probe(path, is_directory=True, members=tuple(sorted(os.listdir(path))))
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"'{path}' is a pipe or a device. Save the data to a file first.")
+        if not status.st_size:
+            raise InputError(f"'{path}' is empty (0 bytes). Copy or download it again.")
+        with open(path, "rb", buffering=0) as file:
+            probe = Probe(path, file.read(512))
+        return replace(probe, members=_names_in_zip(path)) if probe.is_zip else probe
+
+
+def _names_in_zip(path: str) -> tuple[str, ...]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return tuple(archive.namelist())
+    except zipfile.BadZipFile as error:
+        raise InputError(
+            f"'{path}' is a truncated or damaged ZIP archive. Copy or download it again."
+        ) from error
+
+
+def _refuse_if_known(probe: Probe) -> None:
+    """Raise InputError with advice, if it is clear what an input without a format is."""
+    path, members = probe.path, probe.members
+    if probe.is_directory:
+        raise InputError(
+            f"'{path}' is a directory. Give its files as a quoted pattern, such as '{path}/*.nc'. "
+            "Open a Zarr store in Python, and pass the array."
+        )
+    if probe.is_zip:
+        listed = ", ".join(members[:3]) + (", …" if len(members) > 3 else "")
+        raise InputError(
+            f"'{path}' is a ZIP archive (of {listed}), not {list_formats()}. "
+            "Unzip it, and give the files inside."
+        )
+    for pattern, advice in _UNSUPPORTED.items():
+        if re.match(pattern, probe.start, re.DOTALL):
+            raise InputError(f"'{path}' is {advice}.")

@@ -1,0 +1,135 @@
+"""One variable of one file as a matrix: rectangles of decoded values, and where to cut it.
+
+A cut is an index at which reads can be divided without splitting a chunk.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpivcs.io.boxes import Flattening, Shape, shape_of, whole
+from mpivcs.io.formats.base import SCRATCH_BYTES, Store, StoredArray, Variable
+from mpivcs.io.inputs.decoding import Decoding, plan_decoding
+
+_SHORTEST_RUN = 1 << 14  # Bytes. Shorter reads of contiguous values waste most of each page.
+_MOST_CUTS = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class VariableMatrix:
+    """How to read a variable as a matrix. It holds no open file, and so can be pickled."""
+
+    variable: Variable  # Without its attributes, which may need the open file.
+    flattening: Flattening
+    decoding: Decoding
+    # If the last column axis holds several versions of each value, as ERA5's expver does: their
+    # indices on that axis, the preferred one first. The axis is merged away in reading.
+    versions: tuple[int, ...] = (0,)
+
+    @classmethod
+    def plan(cls, store: Store, variable: Variable, flattening: Flattening) -> "VariableMatrix":
+        decoding = plan_decoding(variable, store.label)
+        return cls(replace(variable, attrs={}), flattening, decoding)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.flattening.matrix_shape
+        return rows, columns // len(self.versions)
+
+    @property
+    def read_overhead(self) -> int:
+        """Extra bytes that a read needs: a chunk being unpacked, one in the cache, and scratch."""
+        chunks, itemsize = self.variable.chunks, self.variable.dtype.itemsize
+        chunk_bytes = math.prod(chunks) * itemsize if chunks else 0
+        return 2 * chunk_bytes + min(self.variable.nbytes, SCRATCH_BYTES)
+
+    def cuts(self, side: int) -> np.ndarray | None:
+        """The cuts of the rows (side 0) or the columns (side 1); None if any index will do."""
+        cuts = _side_cuts(self.variable, self.flattening, side)
+        if cuts is None or side == 0 or len(self.versions) == 1:
+            return cuts
+        return np.unique(cuts // len(self.versions))
+
+    def read(self, array: StoredArray, rows: slice, columns: slice) -> np.ndarray:
+        """A rectangle of decoded values, with NaN where they are missing, in a new array."""
+        shape, count = shape_of((rows, columns)), len(self.versions)
+        if 0 in shape:
+            return np.empty(shape, self.decoding.dtype)
+        columns = slice(columns.start * count, columns.stop * count)
+        values = self.decoding.apply(array.read(self.flattening, rows, columns))
+        if self.variable.written:
+            values[self._unwritten(0, rows)] = np.nan
+            values[:, self._unwritten(1, columns)] = np.nan
+        return values if count == 1 else self._best_versions(values)
+
+    def _unwritten(self, side: int, indices: slice) -> np.ndarray:
+        """A mask of the rows or columns among `indices` that lie beyond the stored part."""
+        written, shape = self.variable.written or (), self.flattening.side_shape(side)
+        beyond = np.zeros(indices.stop - indices.start, bool)
+        for position, axis in enumerate(self.flattening.axes[side]):
+            if written[axis] < shape[position]:
+                flat = np.arange(indices.start, indices.stop) // math.prod(shape[position + 1 :])
+                beyond |= flat % shape[position] >= written[axis]
+        return beyond
+
+    def _best_versions(self, values: np.ndarray) -> np.ndarray:
+        """For each value, the most preferred of its versions that is not missing."""
+        first, *others = (values[:, version :: len(self.versions)] for version in self.versions)
+        best = first.copy()
+        for other in others:
+            np.copyto(best, other, where=np.isnan(best))
+        return best
+
+
+def read_stored(store: Store, variable: Variable) -> np.ndarray:
+    """A whole variable as it is stored."""
+    flattening = Flattening.with_rows(variable.shape, ())
+    if not variable.nbytes:
+        return np.empty(variable.shape, variable.dtype)
+    values = store.array(variable).read(flattening, *whole(flattening.matrix_shape))
+    return values.reshape(variable.shape)
+
+
+def read_decoded(store: Store, variable: Variable) -> np.ndarray:
+    """A whole numeric variable, with NaN where it is missing."""
+    matrix = VariableMatrix.plan(store, variable, Flattening.with_rows(variable.shape, ()))
+    return matrix.read(store.array(variable), *whole(matrix.shape)).reshape(variable.shape)
+
+
+def _side_cuts(variable: Variable, flattening: Flattening, side: int) -> np.ndarray | None:
+    """The cuts of one side, from 0 to its length; None if any index will do.
+
+    Without chunks, only the side that holds the fastest-varying axis is restricted: its cuts are
+    kept far enough apart for each read to fetch long runs of bytes.
+    """
+    shape, axes = flattening.side_shape(side), flattening.axes[side]
+    if not variable.nbytes:
+        return None
+    if variable.chunks:
+        return _chunk_cuts(shape, tuple(variable.chunks[axis] for axis in axes))
+    long_axes = [axis for axis, length in enumerate(variable.shape) if length > 1]
+    if not long_axes or long_axes[0 if variable.is_fortran else -1] not in axes:
+        return None
+    length, run = math.prod(shape), _SHORTEST_RUN // variable.dtype.itemsize
+    count = min(max(1, length // run), _MOST_CUTS)
+    return np.arange(count + 1) * (length // count) + np.minimum(
+        np.arange(count + 1), length % count
+    )
+
+
+def _chunk_cuts(shape: Shape, chunks: Shape) -> np.ndarray | None:
+    """The cuts of a side whose axes have `shape`, stored in `chunks`.
+
+    They lie between the chunks of the first axis along which a chunk is longer than 1. A cut at any
+    other flat index would split a chunk.
+    """
+    axis = next((a for a in range(len(shape)) if min(chunks[a], shape[a]) > 1), None)
+    if axis is None:
+        return None
+    outer, inner, length = math.prod(shape[:axis]), math.prod(shape[axis + 1 :]), math.prod(shape)
+    # Number the chunks along the side, and keep evenly spaced ones if there are too many.
+    count = -(-shape[axis] // chunks[axis])
+    numbers = np.arange(0, outer * count, -(-outer * count // _MOST_CUTS))
+    starts = (numbers // count * shape[axis] + numbers % count * chunks[axis]) * inner
+    return np.append(starts, length)
