@@ -21,13 +21,13 @@ from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
 from mpivcs.results.file_format import identifying_attributes, to_json
-from mpivcs.results.matching import holds_whole_fields, row_weights_for
+from mpivcs.results.new_data import holds_whole_fields, row_weights_for
 from mpivcs.results.reconstruction import Reconstructor, count_gaps, report_gaps
 from mpivcs.results.record import preparation_of
 from mpivcs.results.selection import Selection
 
 _STRIPE_BYTES = 1 << 24
-_LARGEST_STRIPE_BYTES = 1 << 27  # Chunks that rows more rows than this are read more than once.
+_LARGEST_STRIPE_BYTES = 1 << 27  # Chunks that cover more rows than this are read more than once.
 
 
 @dataclass
