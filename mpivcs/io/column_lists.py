@@ -1,4 +1,4 @@
-"""The columns that --keep or --candidates names: in a list, a file or a variable.
+"""The columns that `keep` or `candidates` names in the command: in a list, a file or a variable.
 
 Lists are read as people type them, and tables as spreadsheets save them.
 """

@@ -72,7 +72,7 @@ class Demand:
         if ranks := self._ranks_for(budget):
             cure += f", run on {ranks} ranks with {format_size(budget)} each"
         raise refusal(
-            f"A matrix with sides of {self.long:,} and {self.short:,}, reduction to "
+            f"A matrix with sides of {self.long:,} and {self.short:,}, reduced to "
             f"{self.width}, needs {format_size(self.least)} of memory on each of {self.ranks} "
             f"rank(s), but only {format_size(budget)} is allowed. "
             f"{cure}, or lower {option('r')} or {option('sketch_size')}."

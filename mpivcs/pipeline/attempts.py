@@ -31,7 +31,7 @@ from mpivcs.pipeline.steps import Attempt, Origin
 
 
 @dataclass(eq=False)
-class Sketcher:
+class SketchAttempts:
     """Its methods are collective."""
 
     job: Job

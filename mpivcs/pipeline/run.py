@@ -9,7 +9,7 @@ from mpivcs.io.checkpoint import CheckpointFolder
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
-from mpivcs.pipeline.attempts import Sketcher
+from mpivcs.pipeline.attempts import SketchAttempts
 from mpivcs.pipeline.fewest import fewest_columns
 from mpivcs.pipeline.findings import make_record
 from mpivcs.pipeline.first_pass import survey_matrix
@@ -30,13 +30,13 @@ def run(
 ) -> Selection:
     """Collective. If the matrix is tall, each rank's result holds only its own rows of C."""
     with _started(team, source, options, with_rows, monitor) as job:
-        sketcher = Sketcher(job, *survey_matrix(job))
+        attempts = SketchAttempts(job, *survey_matrix(job))
         if options.r is None:
-            matrix, verdict = fewest_columns(job, sketcher.sketch_for)
+            matrix, verdict = fewest_columns(job, attempts.sketch_for)
         else:
-            reduction = sketcher.sketch_for(options.r)
+            reduction = attempts.sketch_for(options.r)
             matrix, proposal = reduction.matrix, propose(job, reduction, options.r)
-            del reduction, sketcher  # The last pass needs their memory.
+            del reduction, attempts  # The last pass needs their memory.
             verdict = judge(job, matrix, proposal)
         return make_record(job, matrix, verdict)
 

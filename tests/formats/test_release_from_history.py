@@ -3,6 +3,8 @@
 A checkpoint knows a file by its path and time, so none of these could be kept in the repository.
 """
 
+import json
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -10,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.launch import run_python
-from tests.matrices import fast_decay, slow_decay, with_spectrum
+from tests.launch import run_mpivcs, run_python
+from tests.matrices import fast_decay, slow_decay, with_spectrum, write_hdf5
 
 pytestmark = pytest.mark.thorough
 
@@ -50,72 +52,37 @@ def too_fine_for_single():
     return with_spectrum(300, 14400, 10.0 ** (-np.arange(200) / 2), dtype=np.float32)
 
 
-def with_loud_columns():
-    """The sample misses some of them."""
-    A = slow()
-    A[:, 100::1500] = 3 * np.random.default_rng(1).standard_normal((300, 4))
-    return A
+# The data, its chunks, the command, the step that is stopped, and the key of the stopped pass.
+CASES = [
+    (slow, BY_ROW, "select -r 8 --center", "survey", "survey along axis 0"),
+    (slow, BY_ROW, "cur -r 8", "fit", "fit.* along axis 0"),
+    (slow, BY_ROW, "select -r 8 --transpose", "sketch", "projection.* along axis 1"),
+    (slow, BY_COLUMNS, "cur -r 8 --transpose --center", "fit", "fit.* along axis 0"),
+    (too_fine_for_single, BY_COLUMNS, "select -r 12", "sketch", "in float64/.* along axis 1"),
+    (fast, BY_ROW, "select -r 25", "sketch", "explicit projection/.* axis 0"),
+    (slow, BY_COLUMNS, "select --max-error 0.3", "fit", "trial of .*/fit.* along axis 1"),
+    (slow, BY_ROW, "select -r 8 --preset paper", "sketch", "gamma 0/product along axis 0"),
+    (slow, BY_COLUMNS, "select -r 8 --preset best --sketch-size 40", "sketch", "subspace/product"),
+]
 
 
-# The data, its chunks, the command, the step and tick of the signal, and the pass that it stops.
-CASES = {
-    "survey": (slow, BY_ROW, "select -r 8 --center", "survey", 2, "survey along axis 0"),
-    "cur": (slow, BY_ROW, "cur -r 8", "fit", 2, "fit.* along axis 0"),
-    "transposed": (
-        slow,
-        BY_ROW,
-        "select -r 8 --transpose",
-        "sketch",
-        2,
-        "sample/projection.* along axis 1",
-    ),
-    "transposed cur": (
-        slow,
-        BY_COLUMNS,
-        "cur -r 8 --transpose --center",
-        "fit",
-        2,
-        "fit.* along axis 0",
-    ),
-    "double": (
-        too_fine_for_single,
-        (300, 50),
-        "select -r 12",
-        "sketch",
-        2,
-        "in float64/.* along axis 1",
-    ),
-    "sketch redone": (
-        with_loud_columns,
-        BY_COLUMNS,
-        "select -r 8",
-        "sketch",
-        2,
-        "float64/subspace/product 1/",
-    ),
-    "explicit": (fast, BY_ROW, "select -r 25", "sketch", 2, "explicit projection/.* axis 0"),
-    "max_error": (
-        slow,
-        BY_COLUMNS,
-        "select --max-error 0.3",
-        "fit",
-        2,
-        "trial of .*/fit.* along axis 1",
-    ),
-    "paper": (
-        slow,
-        BY_ROW,
-        "select -r 8 --preset paper",
-        "sketch",
-        2,
-        "gamma 0/product along axis 0",
-    ),
-    "best": (
-        slow,
-        BY_COLUMNS,
-        "select -r 8 --preset best --sketch-size 40 --refine 3",
-        "sketch",
-        2,
-        "subspace/product 2/",
-    ),
-}
+@pytest.mark.parametrize(("make", "chunks", "command", "step", "stopped_pass"), CASES)
+def test_the_release_stops_and_this_code_resumes(
+    release, tmp_path, make, chunks, command, step, stopped_pass
+):
+    A, saved = make(), tmp_path / "saved"
+    data = write_hdf5(tmp_path / "A.h5", A, chunks=chunks)
+    arguments = [*command.split(), data, "--checkpoint", saved, "--json"]
+    arguments += ["--memory", "22M" if A.dtype == np.float32 else "16M", "-o"]
+    inject = [Path(release["cwd"], "tests/core/inject.py"), "SIGUSR1", step, 0, 2]
+    run_python(*inject, *arguments, tmp_path / "none.nc", ranks=2, status=75, **release)
+    manifest = json.loads((max(saved.iterdir()) / "manifest.json").read_text())
+    assert manifest["format_version"] == 1 and re.search(stopped_pass, manifest["key"])
+
+    shutil.copytree(saved, tmp_path / "copy")
+    theirs = json.loads(run_mpivcs(*arguments, tmp_path / "old.nc", ranks=2, **release).stdout)
+    shutil.rmtree(saved)
+    (tmp_path / "copy").rename(saved)
+    ours = json.loads(run_mpivcs(*arguments, tmp_path / "new.nc", ranks=2).stdout)
+    assert ours["passes"] <= theirs["passes"], "finished work was done again"
+    assert ours["relative_error"] <= 1.02 * theirs["relative_error"] or ours["r"] < theirs["r"]

@@ -9,7 +9,7 @@ import pytest
 import mpivcs
 from tests.literal import true_error
 
-VERSION_1 = Path(__file__).with_name("version-1")
+VERSION_1, VERSION_2 = (Path(__file__).with_name(f"version-{number}") for number in (1, 2))
 OPTIONS = {"r": 3, "center": True, "sketch_size": 6, "weights": 1 + np.arange(24) % 3}
 
 
@@ -38,8 +38,9 @@ def test_a_result_of_version_1():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("steps_lost", [0, 2])
-def test_a_checkpoint_of_version_1(tmp_path, steps_lost):
-    folder = shutil.copytree(VERSION_1 / "checkpoint", tmp_path / "checkpoint")
+@pytest.mark.parametrize("version", [VERSION_1, VERSION_2], ids=["1", "2"])
+def test_a_checkpoint(tmp_path, version, steps_lost):
+    folder = shutil.copytree(version / "checkpoint", tmp_path / "checkpoint")
     steps = sorted(folder.iterdir())
     for step in steps[len(steps) - steps_lost :]:
         shutil.rmtree(step)

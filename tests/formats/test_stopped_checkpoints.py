@@ -17,12 +17,14 @@ import csv
 import json
 import sys
 import tarfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import mpivcs
+from mpivcs.pipeline.plan import PRESETS
 from tests.launch import run_python
 from tests.literal import true_error
 
@@ -140,6 +142,16 @@ def assert_resumed(case, result, reads):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", CASES)
 def test_a_stopped_pass_goes_on_in_one_process(name, tmp_path):
+    case = unpack(name, tmp_path)
+    assert_resumed(case, *resume(case, tmp_path))
+
+
+@pytest.mark.parametrize("name", ["default-survey", "default-sketch", "best", "paper"])
+def test_retuning_a_preset_strands_no_checkpoint(name, tmp_path, monkeypatch):
+    for preset, numbers in list(PRESETS.items()):
+        larger = numbers.smallest_sketch + 7
+        retuned = replace(numbers, smallest_sketch=larger, sketch_extra=33, sample_per_row=3)
+        monkeypatch.setitem(PRESETS, preset, retuned)
     case = unpack(name, tmp_path)
     assert_resumed(case, *resume(case, tmp_path))
 
