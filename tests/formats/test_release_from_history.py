@@ -44,7 +44,7 @@ def slow():
 
 
 def fast():
-    return fast_decay(*SHAPE)
+    return fast_decay(300, 18000)
 
 
 def too_fine_for_single():
@@ -52,28 +52,43 @@ def too_fine_for_single():
     return with_spectrum(300, 14400, 10.0 ** (-np.arange(200) / 2), dtype=np.float32)
 
 
-# The data, its chunks, the command, the step that is stopped, and the key of the stopped pass.
+# The data, its chunks, the command, the step that is stopped, the key of the stopped pass, and
+# a memory too small to hold the data.
 CASES = [
-    (slow, BY_ROW, "select -r 8 --center", "survey", "survey along axis 0"),
-    (slow, BY_ROW, "cur -r 8", "fit", "fit.* along axis 0"),
-    (slow, BY_ROW, "select -r 8 --transpose", "sketch", "projection.* along axis 1"),
-    (slow, BY_COLUMNS, "cur -r 8 --transpose --center", "fit", "fit.* along axis 0"),
-    (too_fine_for_single, BY_COLUMNS, "select -r 12", "sketch", "in float64/.* along axis 1"),
-    (fast, BY_ROW, "select -r 25", "sketch", "explicit projection/.* axis 0"),
-    (slow, BY_COLUMNS, "select --max-error 0.3", "fit", "trial of .*/fit.* along axis 1"),
-    (slow, BY_ROW, "select -r 8 --preset paper", "sketch", "gamma 0/product along axis 0"),
-    (slow, BY_COLUMNS, "select -r 8 --preset best --sketch-size 40", "sketch", "subspace/product"),
+    (slow, BY_ROW, "select -r 8 --center", "survey", "survey along axis 0", "16M"),
+    (slow, BY_ROW, "cur -r 8", "fit", "fit.* along axis 0", "16M"),
+    (slow, BY_ROW, "select -r 8 --transpose", "sketch", "projection.* along axis 1", "16M"),
+    (slow, BY_COLUMNS, "cur -r 8 --transpose --center", "fit", "fit.* along axis 0", "16M"),
+    (
+        too_fine_for_single,
+        BY_COLUMNS,
+        "select -r 12",
+        "sketch",
+        "in float64/.* along axis 1",
+        "22M",
+    ),
+    (fast, (1, 18000), "select -r 25", "sketch", "explicit projection/.* axis 0", "40M"),
+    (slow, BY_COLUMNS, "select --max-error 0.3", "fit", "trial of .*/fit.* along axis 1", "16M"),
+    (slow, BY_ROW, "select -r 8 --preset paper", "sketch", "gamma 0/product along axis 0", "16M"),
+    (
+        slow,
+        BY_COLUMNS,
+        "select -r 8 --preset best --sketch-size 40",
+        "sketch",
+        "subspace/product",
+        "16M",
+    ),
 ]
 
 
-@pytest.mark.parametrize(("make", "chunks", "command", "step", "stopped_pass"), CASES)
+@pytest.mark.parametrize(("make", "chunks", "command", "step", "stopped_pass", "memory"), CASES)
 def test_the_release_stops_and_this_code_resumes(
-    release, tmp_path, make, chunks, command, step, stopped_pass
+    release, tmp_path, make, chunks, command, step, stopped_pass, memory
 ):
     A, saved = make(), tmp_path / "saved"
     data = write_hdf5(tmp_path / "A.h5", A, chunks=chunks)
     arguments = [*command.split(), data, "--checkpoint", saved, "--json"]
-    arguments += ["--memory", "22M" if A.dtype == np.float32 else "16M", "-o"]
+    arguments += ["--memory", memory, "-o"]
     inject = [Path(release["cwd"], "tests/core/inject.py"), "SIGUSR1", step, 0, 2]
     run_python(*inject, *arguments, tmp_path / "none.nc", ranks=2, status=75, **release)
     manifest = json.loads((max(saved.iterdir()) / "manifest.json").read_text())
