@@ -43,6 +43,10 @@ def slow():
     return slow_decay(*SHAPE)
 
 
+def slow_and_wide():
+    return slow_decay(300, 18000)
+
+
 def fast():
     return fast_decay(300, 18000)
 
@@ -68,7 +72,14 @@ CASES = [
         "22M",
     ),
     (fast, (1, 18000), "select -r 25", "sketch", "explicit projection/.* axis 0", "40M"),
-    (slow, BY_COLUMNS, "select --max-error 0.3", "fit", "trial of .*/fit.* along axis 1", "16M"),
+    (
+        slow_and_wide,
+        BY_COLUMNS,
+        "select --max-error 0.3",
+        "fit",
+        "trial of .*/fit.* along axis 1",
+        "49M",
+    ),
     (slow, BY_ROW, "select -r 8 --preset paper", "sketch", "gamma 0/product along axis 0", "16M"),
     (
         slow,
