@@ -74,10 +74,10 @@ CASES = [
     (fast, (1, 18000), "select -r 25", "sketch", "explicit projection/.* axis 0", "40M"),
     (
         slow_and_wide,
-        BY_COLUMNS,
+        (1, 18000),
         "select --max-error 0.3",
         "fit",
-        "trial of .*/fit.* along axis 1",
+        "trial of .*/fit.* along axis 0",
         "49M",
     ),
     (slow, BY_ROW, "select -r 8 --preset paper", "sketch", "gamma 0/product along axis 0", "16M"),
