@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, ParamSpec, TypeVar, cast
@@ -29,6 +30,7 @@ Rows = str | int | Sequence[str | int] | None
 _OF_THE_INPUT = ("rows", "transpose", "missing")
 
 _HINTS = {
+    **dict.fromkeys(("goal", "noise"), " Only select_columns can fit for unseen rows."),
     "k": " The number of sets is n_sets.",
     "var": " Name the variable in open_matrix(paths, var=...), and pass what that returns.",
 }
@@ -39,7 +41,13 @@ _ARGUMENTS = """
         r: The number of columns, the kept ones included. Leave it out if `max_error` is given.
         comm: None for this process alone. With an mpi4py communicator the call is collective,
             and an A that is not from `open_matrix` is this rank's block of columns.
-        max_error: Choose as few columns as reach this relative error, such as 0.05.
+        goal: "approximate", the default, for the least error on A itself. "predict" for the
+            least error of `reconstruct` on new rows; r may then exceed the number of rows.
+        noise: The standard deviation of the error of a new reading, in A's units: a number, the
+            name of a variable in the input, or an array with one for each column. It implies
+            the goal "predict".
+        max_error: Choose as few columns as reach this relative error, such as 0.05. For the goal
+            "predict", it is the estimated error on new rows.
         center: Subtract each column's mean.
         weights: What each column's squared error counts: "area", the name of a variable in the
             input, or an array. An array weighs the rows if only their number fits.
@@ -77,9 +85,9 @@ _ARGUMENTS = """
 def _public(function: Callable[P, T]) -> Callable[P, T]:
     """Adds the shared arguments to the docstring, and answers a misspelt keyword with a hint."""
     known = list(inspect.signature(function).parameters)
-    function.__doc__ = (function.__doc__ or "").replace(
-        "\n    Example:", f"{_ARGUMENTS}\n    Example:"
-    )
+    entries = re.split(r"(?m)^(?= {8}[a-z])", _ARGUMENTS)  # One for each keyword.
+    own = "".join(e for e in entries if e is entries[0] or e.split(":")[0].strip() in known)
+    function.__doc__ = (function.__doc__ or "").replace("\n    Example:", f"{own}\n    Example:")
 
     @functools.wraps(function)
     def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
@@ -100,6 +108,8 @@ def select_columns(
     r: int | None = None,
     comm: Any = None,
     *,
+    goal: str | None = None,
+    noise: float | str | ArrayLike | None = None,
     max_error: float | None = None,
     center: bool = False,
     weights: str | ArrayLike | None = None,
@@ -134,6 +144,9 @@ def select_columns(
         >>> result = mpivcs.select_columns(A, 4)
         >>> np.allclose(A[:, result.columns] @ result.coefficients, A)
         True
+        >>> sensors = mpivcs.select_columns(A[:40], 8, center=True, noise=0.1)
+        >>> sensors.reconstruct(A[40:, sensors.columns]).shape, sensors.unseen_error < 0.05
+        ((10, 300), True)
     """
     return _run(locals(), with_rows=False)
 

@@ -25,7 +25,10 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
     Parameters
     ----------
     n_columns : int
-        How many features to keep; fewer if X has fewer features or samples, or a lower rank.
+        How many features to keep; fewer if X has fewer features or, unless the goal is "predict",
+        fewer samples or a lower rank. It is ignored if `max_error` is given.
+    goal, noise, max_error
+        As for `mpivcs.select_columns`. "predict" takes the samples to be in order of time.
     preset, method, n_sets, selector, refine, center, weights, keep, candidates
         As for `mpivcs.select_columns`. None leaves the choice to the preset.
     random_state : int, RandomState or None
@@ -35,6 +38,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
     ----------
     columns_ : the kept features' indices, ascending, as `transform` orders them.
     relative_error_ : the error of the reconstruction of the training data.
+    unseen_error_ : its estimate for new samples, or NaN.
     selection_ : the whole `mpivcs.Selection`.
     """
 
@@ -42,6 +46,9 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         self,
         n_columns: int = 10,
         *,
+        goal: str | None = None,
+        noise: Any = None,
+        max_error: float | None = None,
         preset: str = "balanced",
         method: str | None = None,
         n_sets: int | None = None,
@@ -54,6 +61,9 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         random_state: Any = 0,
     ) -> None:
         self.n_columns = n_columns
+        self.goal = goal
+        self.noise = noise
+        self.max_error = max_error
         self.preset = preset
         self.method = method
         self.n_sets = n_sets
@@ -70,13 +80,20 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         X = validate_data(self, X, **_ACCEPTED)
         options = {key: value for key, value in self.get_params(False).items() if value is not None}
         r = options.pop("n_columns", None)
-        if not isinstance(r, numbers.Integral) or isinstance(r, bool) or r < 1:
-            raise InputError(f"n_columns must be a positive integer, not {r!r}.")
         seed = _seed(options.pop("random_state", None))
-        self.selection_ = select_columns(X, min(int(r), *X.shape), seed=seed, **options)
+        self.selection_ = select_columns(X, self._count(r, X.shape), seed=seed, **options)
         self.columns_ = np.sort(self.selection_.columns)
         self.relative_error_ = self.selection_.relative_error
+        self.unseen_error_ = self.selection_.unseen_error
         return self
+
+    def _count(self, r: Any, shape: tuple[int, int]) -> int | None:
+        if self.max_error is not None:
+            return None
+        if not isinstance(r, numbers.Integral) or isinstance(r, bool) or r < 1:
+            raise InputError(f"n_columns must be a positive integer, not {r!r}.")
+        predicts = self.goal == "predict" or self.noise is not None
+        return min(int(r), shape[1] if predicts else min(shape))
 
     def reconstruct(self, X: Any) -> np.ndarray:
         """All features, estimated from the kept ones as `transform` returns them.

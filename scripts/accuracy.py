@@ -4,7 +4,6 @@
 columns    every preset beside the baselines, and what partitioning adds to refinement
 cur        CUR beside DEIM-CUR
 max-error  the columns needed for a given error
-hold-out   columns chosen on early time steps, tried on later ones
 
 Needs the extra `demo`. Baselines and all errors are computed here, in double.
 
@@ -165,37 +164,10 @@ def compare_max_error(problems, seeds, arguments):
     table(header, (row(problem, t) for problem in problems for t in problem.case.targets))
 
 
-def compare_hold_out(problems, seeds, arguments):
-    A = baselines.weather(A1B)
-    early, late = np.split(A, [2 * len(A) // 3])
-    mean = early.mean(axis=0)
-    training, unseen = early - mean, late - mean
-    vectors = baselines.right_vectors(training)
-
-    def error_of_mpivcs(r, seed):
-        result = mpivcs.select_columns(early, r, center=True, seed=seed)
-        return np.linalg.norm(result.reconstruct(late[:, result.columns]) - late)
-
-    def row(r):
-        points = baselines.qdeim(vectors, r)
-        fitted = np.linalg.lstsq(training[:, points], training)[0]
-        interpolating = np.linalg.solve(vectors[points, :r].T, vectors[:, :r].T)
-        errors = [np.mean([error_of_mpivcs(r, seed) for seed in seeds])]
-        errors += [np.linalg.norm(unseen[:, points] @ X - unseen) for X in (fitted, interpolating)]
-        norm, root = np.linalg.norm(unseen), unseen.size**0.5
-        return [r, *(f"{error / norm:.4f} ({error / root:.3f} K)" for error in errors)]
-
-    say(f"### {A1B}: chosen on the first {len(early)} time steps, tried on the last {len(late)}")
-    header = ["r", "mpivcs", "QDEIM, least squares", "QDEIM, interpolation"]
-    table(header, map(row, arguments.ranks or (10, 20, 50)))
-    say("Errors relative to the unseen steps less the training mean, and as root mean squares.")
-
-
 SECTIONS = {
     "columns": compare_columns,
     "cur": compare_cur,
     "max-error": compare_max_error,
-    "hold-out": compare_hold_out,
 }
 
 
@@ -209,8 +181,6 @@ def parse_arguments():
     add("--ranks", type=int, nargs="+", metavar="R", help="instead of each matrix's own")
     add_images_option(parser)
     arguments = parser.parse_args()
-    if arguments.sections == ["hold-out"]:
-        arguments.matrices = []
     if not arguments.mnist and {"mnist", "images"} & set(arguments.matrices):
         parser.error("give --mnist, or --matrices snn a1b ostia")
     return arguments

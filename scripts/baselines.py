@@ -72,13 +72,19 @@ def mnist(path, count=None, dtype=float):
     return images.reshape(len(images), -1).astype(dtype)
 
 
+def complete(path, variable=None):
+    """A file's matrix, without the steps that are wholly missing and the points with gaps."""
+    source = mpivcs.open_matrix(path, variable)
+    A = source.read(*(slice(0, length) for length in source.shape)).astype(float)
+    A = A[~np.isnan(A).all(axis=1)]
+    return A[:, ~np.isnan(A).any(axis=0)]
+
+
 def weather(name):
-    """One of iris-sample-data's files, without the points that are missing."""
+    """One of iris-sample-data's files."""
     import iris_sample_data
 
-    source = mpivcs.open_matrix(f"{iris_sample_data.path}/{name}")
-    A = source.read(*(slice(0, length) for length in source.shape)).astype(float)
-    return A[:, ~np.isnan(A).any(axis=0)]
+    return complete(f"{iris_sample_data.path}/{name}")
 
 
 def centred_weather(name):

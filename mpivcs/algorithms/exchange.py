@@ -25,16 +25,19 @@ class Pool:
     index: np.ndarray
     vectors: np.ndarray  # l × size
     leftover: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def private(self) -> np.ndarray:
+        """The energy of each column's readings that no other column shares."""
+        return self.leftover + self.noise
 
     def take(self, positions: np.ndarray) -> "Pool":
-        return Pool(self.index[positions], self.vectors[:, positions], self.leftover[positions])
+        return Pool(*(values[..., positions] for values in vars(self).values()))
 
     def __add__(self, other: "Pool") -> "Pool":
-        return Pool(
-            np.concatenate([self.index, other.index]),
-            np.hstack([self.vectors, other.vectors]),
-            np.concatenate([self.leftover, other.leftover]),
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Pool(*(np.concatenate(pair, axis=-1) for pair in pairs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,20 +58,24 @@ class Frame:
     """A choice of r columns, factored, and its squared `error`.
 
     Vectors here have l + r coordinates: the sketch's, and then the direction of each chosen
-    column's leftover. `duals` holds each position's u, and `complement` is an orthonormal basis of
-    all that the chosen columns do not span.
+    column's leftover and noise. `duals` holds each position's u, and `complement` is an orthonormal
+    basis of all that the chosen columns do not span.
     """
 
     def __init__(self, chosen: Pool, target: Target) -> None:
         self.chosen, self.target = chosen, target
         r = len(chosen.index)
-        modelled = np.vstack([chosen.vectors, np.diag(np.sqrt(chosen.leftover))])
+        private = chosen.private
+        # Noise hides part of a column's leftover from its own readings.
+        visible = np.divide(chosen.leftover, private, out=np.ones(r), where=private > 0)
+        self._own = np.sqrt(private) * visible
+        modelled = np.vstack([chosen.vectors, np.diag(np.sqrt(private))])
         basis, triangle = np.linalg.qr(modelled, "complete")
         self.duals = basis[:, :r] @ adjoint(invert_triangle(triangle[:r]))
         self.duals /= np.linalg.norm(self.duals, axis=0)
         self.complement = basis[:, r:]
         left, right = self._seen_by_target(self.complement)
-        unchosen = target.leftover - target.own_weight * chosen.leftover.sum()
+        unchosen = target.leftover - target.own_weight * (chosen.leftover * visible).sum()
         self.error = max(float(np.vdot(left, right).real + unchosen), 0.0)
 
     def residuals(self, vectors: np.ndarray) -> np.ndarray:
@@ -89,7 +96,7 @@ class Frame:
         # The chosen columns are in B too, and their product with a vector is shared + own. The
         # factor has counted |shared|² only, so the other blocks add the rest of |shared + own|².
         shared = adjoint(self.chosen.vectors) @ top
-        own = np.sqrt(self.chosen.leftover)[:, None] * bottom
+        own = self._own[:, None] * bottom
         return np.vstack([seen, shared, own]), np.vstack([seen, own, shared + own])
 
 
@@ -118,7 +125,7 @@ class Tableau:
         own[np.diag_indices_from(own)] += frame.target.own_weight * leftover**2 / 2 / frame.error
         self.seen = frame.products(np.hstack([duals, frame.complement @ residuals]))
         self.seen += own + adjoint(own)
-        self.gram[np.diag_indices_from(own)] += leftover
+        self.gram[np.diag_indices_from(own)] += np.append(np.zeros(count), candidates.private)
         # A copy of a chosen column would seem useful, as its leftover is taken to be independent.
         # A second Gram matrix, without leftovers, exposes such dependent columns.
         self.bare, self.floors = _bare_tableau(frame, positions, candidates.vectors)
@@ -240,7 +247,9 @@ class Scorer:
         self._losses = products.diagonal()[:count].real.astype(real)[:, None]
         self._target = frame.target.own_weight, frame.target.rounding
 
-    def gains(self, points: np.ndarray, norms: np.ndarray, leftover: np.ndarray) -> np.ndarray:
+    def gains(
+        self, points: np.ndarray, norms: np.ndarray, leftover: np.ndarray, noise: np.ndarray
+    ) -> np.ndarray:
         """Positions × candidates, relative to the squared error."""
         own_weight, rounding = self._target
         products, size = self._operator @ points.T, self._sums.shape[1]
@@ -251,6 +260,7 @@ class Scorer:
         g += own * (2 * n + leftover)
         # Counting rounding as a leftover keeps a dependent column's gain from being 0 / 0.
         n += leftover + (4 * rounding / self._unit) ** 2 * norms + np.finfo(n.dtype).tiny
+        n += noise / self._unit**2
         gain = np.multiply(alpha.conj(), gain, out=gain).real
         # The candidate's own leftover adds α·own to h, and so 2·own·|α|² to the numerator. As
         # |α|² = freed − n, that is −2·own·n here and 2·own after the division.

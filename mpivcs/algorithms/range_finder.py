@@ -165,7 +165,7 @@ def reduce_gaussian(
 def _column_sketch(matrix: DistributedMatrix, points: np.ndarray, leftover: np.ndarray) -> Sketch:
     layout = matrix.layout
     points, leftover = layout.to_block(points), layout.to_block(leftover)
-    sketch = Sketch(layout.team, points, leftover, layout.blocks.index, 0.0)
+    sketch = Sketch(layout.team, points, leftover, matrix.noise, layout.blocks.index, 0.0)
     sketch = sketch.subset(layout.to_block(matrix.gaps.kept[COLUMNS]))
     own_energy = float(energies(sketch.points).sum() + sketch.leftover.sum())
     return replace(sketch, rounding=_rounding(matrix, layout.team.sum(own_energy)))
@@ -176,7 +176,14 @@ def _row_sketch(matrix: DistributedMatrix, points: np.ndarray, leftover: np.ndar
     share = layout.row_share
     local = layout.rows.local(share.own)
     rounding = _rounding(matrix, matrix.energy())
-    sketch = Sketch(layout.team, points[local], leftover[local], share.index, rounding)
+    sketch = Sketch(
+        layout.team,
+        points[local],
+        leftover[local],
+        np.zeros(share.own_length),
+        share.index,
+        rounding,
+    )
     return sketch.subset(matrix.gaps.kept[ROWS][local])
 
 

@@ -95,7 +95,7 @@ def _scorer_for(search: "PoolSearch", floor: float, dtype: np.dtype) -> Scorer |
 
 
 def _gather(sketch: Sketch, columns: np.ndarray) -> Pool:
-    return Pool(columns, sketch.columns(columns), sketch.leftovers(columns))
+    return Pool(columns, sketch.columns(columns), *sketch.private_energies(columns))
 
 
 def _nominate(sketch: Sketch, scorer: Scorer, eligible: np.ndarray) -> np.ndarray:
@@ -132,7 +132,8 @@ def _best_of_each_group(
     ]
 
     def winners_of(block: slice) -> tuple[np.ndarray, np.ndarray]:
-        scores = ranking(scorer.gains(sketch.points[block], norms[block], sketch.leftover[block]))
+        private = sketch.leftover[block], sketch.noise[block]
+        scores = ranking(scorer.gains(sketch.points[block], norms[block], *private))
         scores[:, ~eligible[block]] = -np.inf
         winners = scores.argmax(axis=1)
         return scores[np.arange(len(scores)), winners], sketch.index[block][winners]
@@ -220,7 +221,7 @@ def _order_by_usefulness(chosen: Pool, target: Target, fixed: int) -> np.ndarray
     order: list[int] = []
     for step in range(len(chosen.index)):
         norms = energies(columns)
-        gains = energies(seen) / np.where(norms > 0, norms + chosen.leftover, np.inf)
+        gains = energies(seen) / np.where(norms > 0, norms + chosen.private, np.inf)
         gains[order] = -1
         best = step if step < fixed else int(np.argmax(gains >= gains.max() * (1 - 1e-6)))
         order.append(best)

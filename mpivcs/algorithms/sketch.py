@@ -25,6 +25,7 @@ class Sketch:
     team: Team
     points: np.ndarray  # Yᵀ, so that each column is contiguous.
     leftover: np.ndarray  # t_j, the energy of a_j that y_j lacks.
+    noise: np.ndarray  # The energy that errors of measurement would add to readings of a_j.
     index: np.ndarray  # Global and ascending.
     rounding: float  # Relative to ‖Y‖, what rounding alone may have put into a singular value.
 
@@ -84,9 +85,8 @@ class Sketch:
         """Collective. Only the columns in each rank's mask."""
         if not self.team.any(not mask.all()):
             return self
-        return replace(
-            self, points=self.points[mask], leftover=self.leftover[mask], index=self.index[mask]
-        )
+        arrays = ("points", "leftover", "noise", "index")
+        return replace(self, **{name: getattr(self, name)[mask] for name in arrays})
 
     def columns(self, wanted: np.ndarray) -> np.ndarray:
         """Collective. Y[:, wanted] in double, on every rank."""
@@ -97,8 +97,12 @@ class Sketch:
         """Collective. The sum of one number for each column, over all ranks."""
         return float(self.team.sum(float(values.sum())))
 
-    def leftovers(self, wanted: np.ndarray) -> np.ndarray:
-        return search.fetch(self.team, self.leftover, self.index, wanted)
+    def private_energies(self, wanted: np.ndarray) -> np.ndarray:
+        """Collective. The leftovers (row 0) and noise (row 1) of some columns, on every rank."""
+        here, positions = search.locate(self.index, wanted)
+        found = np.zeros((2, len(wanted)))
+        found[:, here] = self.leftover[positions], self.noise[positions]
+        return self.team.sum(found)
 
     def factor_of(self, members: np.ndarray, center: np.ndarray | None = None) -> np.ndarray:
         """Local. A small F with FᴴF = VVᴴ, for V the columns at these positions, less `center`."""

@@ -23,7 +23,7 @@ BAD_INPUT, STOPPED, FAILED = 2, 75, 1
 _EXAMPLES = """\
 examples:
   mpivcs inspect t2m.nc
-  mpiexec -n 4 mpivcs select t2m.nc -r 100 --center -o sensors.nc
+  mpiexec -n 4 mpivcs select t2m.nc -r 100 --center --goal predict -o sensors.nc
   mpivcs plot sensors.nc -o sensors.png
 
 'mpivcs COMMAND --help' explains a command.

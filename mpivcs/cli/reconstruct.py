@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import json
+import math
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -96,7 +97,10 @@ def _as_text(outcome: dict[str, Any], result: "Selection", path: str) -> str:
     if outcome["relative_error"] is None:
         return text
     original = getattr(result, "column_error", result.relative_error)
-    return (
-        f"{text}\n  relative error    {outcome['relative_error']:.4g} on this input, "
+    text += (
+        f"\n  relative error    {outcome['relative_error']:.4g} on this input, "
         f"{original:.4g} on the one that the columns were chosen from"
     )
+    if math.isnan(result.unseen_error):
+        return text
+    return f"{text}\n  unseen error      {result.unseen_error:.4g} was the estimate for new rows"

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+from contextlib import suppress
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +18,8 @@ if TYPE_CHECKING:
 
 _SELECT_EXAMPLES = """\
 examples:
-  # Which 50 grid points to observe
-  mpiexec -n 2 mpivcs select t2m.nc -r 50 --center -o sensors.nc
+  # Which 50 grid points to observe, so as to know the whole field in future
+  mpiexec -n 2 mpivcs select t2m.nc -r 50 --center --goal predict -o sensors.nc
 
   # Which 50 days stand for a decade
   mpiexec -n 8 mpivcs select 'era5_20*.nc' --var t2m --transpose -r 50 --weights area -o days.nc
@@ -45,14 +46,15 @@ def register(commands: Any) -> None:
             epilog=examples,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
-        _add_problem(parser)
+        _add_problem(parser, has_goal=name == "select")
         add_matrix_options(parser)
         _add_method(parser)
         _add_running(parser)
         parser.set_defaults(run=run, with_rows=name == "cur")
 
 
-def _add_problem(parser: argparse.ArgumentParser) -> None:
+def _add_problem(parser: argparse.ArgumentParser, has_goal: bool) -> None:
+    """`cur` knows the options of the goal too, so as to refuse them with a reason."""
     add = parser.add_argument
     add(
         "inputs", metavar="INPUT", nargs="+", help="files or quoted patterns, joined along the rows"
@@ -62,6 +64,10 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     size("--max-error", type=float, metavar="E", help="as few columns as reach relative error E")
     add("-o", "--output", metavar="OUT", required=True, help="the result file, NetCDF-4")
     add("--csv", metavar="FILE", help="also write the chosen columns and their coordinates as CSV")
+    goal = "least error on the input itself (default), or on new rows, to place sensors"
+    add("--goal", choices=names.GOALS, help=goal if has_goal else argparse.SUPPRESS)
+    noise = "of new readings, as a standard deviation or a variable of them; implies predict"
+    add("--noise", metavar="SD", help=noise if has_goal else argparse.SUPPRESS)
     add("--center", action="store_true", help="subtract each column's mean")
     add("--weights", metavar="NAME", help="weigh squared errors by 'area' or by a variable")
     forms = "indices such as 3,17,20-25, a file of them, or a mask variable"
@@ -132,7 +138,11 @@ def _check_everything(arguments: argparse.Namespace) -> tuple["Source", "Options
     from mpivcs.pipeline.options import Options, check_options
 
     given = {field.name: getattr(arguments, field.name) for field in fields(Options)}
+    with suppress(ValueError, TypeError):  # Anything else is the name of a variable.
+        given["noise"] = float(arguments.noise)
     options = check_options(given | {"dims": _numbers(arguments.dims)})
+    if options.predicts and arguments.with_rows:
+        raise InputError("cur approximates the input itself. For --goal or --noise, use select.")
     source = open_input(arguments)
     if arguments.output.lower().endswith(".csv"):
         raise InputError("-o names a NetCDF file, such as out.nc. For a table, add --csv FILE.")

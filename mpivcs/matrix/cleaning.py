@@ -81,7 +81,9 @@ def plan_preparation(
         transforms.append(CloseGaps(means if needs_filling else None, gaps.kept[ROWS]))
     for axis, noun in (ROWS, "row"), (COLUMNS, "column"):
         if weights[axis] is not None:
-            checked = _checked(weights[axis], gaps.kept[axis], layout.sides[axis], noun)
+            checked = at_least_zero(
+                "weight", weights[axis], gaps.kept[axis], layout.sides[axis], noun
+            )
             transforms.append(Weigh(axis, checked))
     if gaps.counts["dropped_columns"]:
         transforms.append(Multiply(COLUMNS, gaps.kept[COLUMNS].astype(float)))
@@ -97,14 +99,15 @@ def first_where(side: Side, mask: np.ndarray) -> int | None:
     return None if first == NOWHERE else first
 
 
-def _checked(weights: Any, kept: np.ndarray, side: Side, noun: str) -> np.ndarray:
-    usable = np.isfinite(weights) & (weights >= 0)
+def at_least_zero(name: str, values: Any, kept: np.ndarray, side: Side, noun: str) -> np.ndarray:
+    """Collective. A weight or the like for each index, which may be anything where data is not."""
+    usable = np.isfinite(values) & (values >= 0)
     if (index := first_where(side, kept & ~usable)) is not None:
         raise refusal(
-            f"The weight of {noun} {index} is negative, infinite or missing, though the {noun} "
-            "holds data. Weights must be finite and at least 0."
+            f"The {name} of {noun} {index} is negative, infinite or missing, though the {noun} "
+            f"holds data. A {name} must be finite and at least 0."
         )
-    return np.where(usable, weights, 0.0)
+    return np.where(usable, values, 0.0)
 
 
 def _safe_scale(layout: Layout, survey: Survey, gaps: Gaps, unscaled: Preparation) -> float:

@@ -29,6 +29,7 @@ class DistributedMatrix:
     scale: float  # The power of two that `preparation` ends with.
     dtype: np.dtype  # In which passes compute.
     data_dtype: np.dtype  # To which the values were rounded before we saw them.
+    noise: np.ndarray  # The energy that errors of measurement add, in this rank's block of columns.
     column_energies: np.ndarray | None = None  # Kept by the first pass that measures them.
     # If this is the sample of a larger matrix: where its long side lies in that one's arrays.
     picked: np.ndarray | None = None
@@ -56,6 +57,14 @@ class DistributedMatrix:
     def in_precision(self, dtype: np.dtype) -> "DistributedMatrix":
         """Not collective. The same matrix, computed in another precision."""
         return self if dtype == self.dtype else replace(self, dtype=dtype, column_energies=None)
+
+    def heights(self) -> np.ndarray:
+        """Not collective. How much each row counts: its weight, and zero if it was dropped."""
+        return self.gaps.kept[ROWS] * np.square(self.preparation.factors(ROWS))
+
+    def counted_columns(self) -> np.ndarray:
+        """Not collective. A mask of the columns that were not dropped, and have a weight."""
+        return self.gaps.kept[COLUMNS] & (self.preparation.factors(COLUMNS) > 0)
 
     def sampled(self, sample: Sample, values: np.ndarray) -> "DistributedMatrix":
         """Not collective. The matrix of the sampled rows or columns, whose raw values are given."""

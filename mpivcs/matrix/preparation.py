@@ -162,6 +162,14 @@ class Preparation:
             product = product * scaling.factors if scaling.axis == axis else product
         return product
 
+    def removed(self, row_count: int) -> np.ndarray:
+        """Rows × h. Centring takes a combination of these h vectors out of each prepared column."""
+        vectors = [np.empty((row_count, 0))]
+        for center in (step for step in self.transforms if isinstance(step, Center)):
+            groups = np.zeros(row_count, int) if center.groups is None else center.groups
+            vectors.append(groups[:, None] == np.arange(len(np.atleast_2d(center.means))))
+        return np.hstack(vectors) * np.reshape(self.factors(ROWS), (-1, 1))
+
     def column_energies(self, raw_energies: np.ndarray) -> np.ndarray | None:
         """From the raw columns' energies, with gaps as zeros. None if those do not settle it."""
         for transform in self._fused:

@@ -76,6 +76,10 @@ class Source(ABC):
         """The axis that the weights `name` ("area" or a variable) lie along, and their values."""
         raise InputError(f"Weights '{name}' need an input with coordinates; pass an array instead.")
 
+    def other_variable(self, name: str) -> tuple[int, np.ndarray]:
+        """The axis that another variable of the input lies along, and its value at each index."""
+        raise InputError(f"The input has no variable '{name}'; pass an array instead.")
+
     def identity(self) -> dict[str, Any]:
         """JSON values that change when a shared input does, by which a checkpoint knows it."""
         return {}

@@ -36,6 +36,7 @@ class Sample:
 
     indices: np.ndarray
     side: Side
+    serves_sketch: bool = True  # If not, it is only for validation.
 
     @classmethod
     def draw(cls, layout: Layout, size: int, seed: int) -> "Sample":

@@ -27,6 +27,7 @@ from mpivcs.matrix.survey import Sample
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.journal import Journal
+from mpivcs.pipeline.outlook import Evidence, gather_evidence
 from mpivcs.pipeline.steps import Attempt, Origin
 
 
@@ -57,13 +58,17 @@ class SketchAttempts:
                 )
         return outcome
 
+    def evidence_for(self, reduction: Reduction, r: int) -> Evidence | None:
+        return gather_evidence(self.job, reduction, self.sample, self.sampled_values, r)
+
     def _size(self, r: int) -> int:
         return self.job.plan.sketch_size(r, self.job.layout.short.length)
 
     def _cheapest_origin(self, r: int) -> Origin:
         if self.job.plan.is_exact(r, self.job.layout.short.length):
             return "exact"
-        return "sample" if len(self.sample.indices) >= 2 * self._size(r) else "matrix"
+        suffices = self.sample.serves_sketch and len(self.sample.indices) >= 2 * self._size(r)
+        return "sample" if suffices else "matrix"
 
     def _first_attempt(self, r: int) -> Attempt:
         """The last that an earlier run began, or else the cheapest."""

@@ -1,4 +1,4 @@
-"""The options that say something about each column: weights, keep, candidates and first labels.
+"""The options that say something about each column: weights, noise, keep, candidates and labels.
 
 An array may cover all columns or, under MPI, this rank's own block.
 """
@@ -24,6 +24,7 @@ class Constraints:
     keep: np.ndarray  # Global indices.
     candidates: np.ndarray  # A mask of this rank's block.
     labels: np.ndarray | None  # For this rank's block.
+    noise: np.ndarray  # The standard deviation of a reading's error, for this rank's block.
 
 
 def read_constraints(options: Options, source: Source, layout: Layout) -> Constraints:
@@ -41,7 +42,11 @@ def read_constraints(options: Options, source: Source, layout: Layout) -> Constr
             f"{option('keep')} names {len(keep)} columns, but r = {options.r}, and r counts the "
             f"kept columns too. Raise r to {len(keep)} plus the number of new ones."
         )
-    return Constraints(_weights(options.weights, source, layout), keep, candidates, labels)
+    weights, noise = (
+        _weights(options.weights, source, layout),
+        _noise(options.noise, source, blocks),
+    )
+    return Constraints(weights, keep, candidates, labels, noise)
 
 
 def _mask(name: str, given: Any, blocks: Side, grid: Grid) -> np.ndarray:
@@ -103,6 +108,27 @@ def _weights(given: Any, source: Source, layout: Layout) -> tuple[Any, Any]:
     with team.agree():
         weights = _own("weights", weights, layout.blocks)
     return None, team.concatenate(weights) if layout.is_tall else weights
+
+
+def _noise(given: Any, source: Source, blocks: Side) -> np.ndarray:
+    if given is None or isinstance(given, float):
+        return np.full(blocks.own_length, given or 0.0)
+    with blocks.team.agree():
+        if isinstance(given, str):
+            axis, noise = source.other_variable(given)
+        else:
+            on_rows = lies_on(given, source.description.row_grid)
+            axis = ROWS if on_rows else COLUMNS
+            noise = flatten("noise", given, source.description.column_grid)
+        if axis == ROWS:
+            raise InputError(
+                f"{option('noise')} varies along the rows. Give one number, or one for each column."
+            )
+        if noise.dtype.kind not in "iuf":
+            raise InputError(f"{option('noise')} must be real numbers, not {noise.dtype}.")
+        if not isinstance(given, str) and not np.ndim(given):
+            return np.full(blocks.own_length, float(noise[0]))
+        return _own("noise", np.ravel(noise).astype(float), blocks)
 
 
 def _own(name: str, values: np.ndarray, blocks: Side) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Puts a run's findings into the record that users get, back in the data's own scale."""
 
+from dataclasses import asdict
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from mpivcs.errors import warn
 from mpivcs.matrix.distributed import DistributedMatrix
-from mpivcs.matrix.layout import ROWS
+from mpivcs.matrix.layout import COLUMNS, ROWS
 from mpivcs.parallel.search import fetch, locate
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.verdict import Verdict
@@ -26,7 +27,7 @@ def make_record(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> Select
     _warn_of_shortfalls(job, verdict, len(columns))
     with job.monitor.step("finish", job.team):
         found = _errors(job, verdict, scale) | _factors(job, matrix, verdict)
-        found |= _preparation(job, matrix, columns)
+        found = _preparation(job, matrix, columns) | found | _outlook(job, matrix, verdict)
     with np.errstate(over="ignore"):
         energy = sets.energy / scale / scale
     return (CUR if job.with_rows else Selection)(
@@ -56,10 +57,10 @@ def _warn_of_shortfalls(job: Job, verdict: Verdict, count: int) -> None:
         )
     if job.options.r is not None and count < job.options.r:
         among = "the matrix" if job.options.candidates is None else "the candidates"
-        warn(
-            f"Only {count} of the {job.options.r} columns asked for were chosen: "
-            f"that is the numerical rank of {among}."
-        )
+        cause = f"that is the numerical rank of {among}"
+        if job.options.predicts:
+            cause = f"the rest of {among} is zero"
+        warn(f"Only {count} of the {job.options.r} columns asked for were chosen: {cause}.")
 
 
 def _errors(job: Job, verdict: Verdict, scale: float) -> dict[str, Any]:
@@ -67,15 +68,19 @@ def _errors(job: Job, verdict: Verdict, scale: float) -> dict[str, Any]:
     index = job.layout.blocks.index
     chosen_labels = fetch(job.team, sets.labels, index, fit.columns)
     set_errors = fit.set_errors(sets.labels, chosen_labels, len(sets.dims))
-    column_errors = np.sqrt(fit.leftover) / scale
-    column_errors[locate(index, fit.columns)[1]] = 0
+    if verdict.prediction:
+        errors = verdict.prediction.errors
+        column_errors, curve = np.sqrt(errors.by_column) / scale, np.sqrt(errors.curve / fit.energy)
+    else:
+        column_errors, curve = np.sqrt(fit.leftover) / scale, fit.error_curve()
+        column_errors[locate(index, fit.columns)[1]] = 0
     lower_bound, estimate = (min(e, fit.relative_error) for e in proposal.svd_error_range)
     return {
         "relative_error": verdict.relative_error,
         "error_is_estimate": False,
         "error_before_refinement": verdict.error_before,
         "error_before_refinement_is_estimate": verdict.error_before_is_estimate,
-        "error_curve": np.pad(fit.error_curve(), (0, len(proposal.redundant)), "edge"),
+        "error_curve": np.pad(curve, (0, len(proposal.redundant)), "edge"),
         "column_errors": column_errors,
         "set_errors": set_errors,
         "error_bound": max(float(np.linalg.norm(set_errors)), fit.relative_error),
@@ -89,10 +94,13 @@ def _factors(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> dict[str,
     fit, rows, scale = verdict.fit, job.layout.rows, matrix.scale
     kept, spare = matrix.gaps.kept[ROWS], len(verdict.proposal.redundant)
     start = sum(rows.team.allgather(int(kept.sum()))[: rows.team.rank])
-    coefficients = fit.into_coefficients()
-    here, positions = locate(job.layout.blocks.index, fit.columns)
-    coefficients[:, positions] = np.eye(len(here))[:, here]
-    dtype = matrix.data_dtype if fit.relative_error > _VISIBLE_IN_SINGLE else matrix.dtype
+    if verdict.prediction:
+        coefficients, error = verdict.prediction.coefficients, verdict.relative_error
+    else:
+        coefficients, error = fit.into_coefficients(), fit.relative_error
+        here, positions = locate(job.layout.blocks.index, fit.columns)
+        coefficients[:, positions] = np.eye(len(here))[:, here]
+    dtype = matrix.data_dtype if error > _VISIBLE_IN_SINGLE else matrix.dtype
     coefficients = coefficients.astype(dtype, copy=False)
     factors = {
         "C": (np.hstack([fit.C, verdict.redundant_values])[kept] / scale).astype(dtype, copy=False),
@@ -104,6 +112,23 @@ def _factors(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> dict[str,
     taken = (fit.taken_rows.T / scale).astype(dtype, copy=False)
     link = np.pad(verdict.link, ((0, spare), (0, 0))) * scale
     return factors | {"rows": verdict.proposal.rows, "U": link, "R": taken}
+
+
+def _outlook(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> dict[str, Any]:
+    outlook, prediction, layout = verdict.outlook, verdict.prediction, job.layout
+    if outlook is None:
+        return {}
+    found: dict[str, Any] = {"unseen_error": float(outlook.curve[-1])}
+    if prediction is None or outlook.column_errors is None:
+        return found
+    height = layout.rows.team.sum(matrix.heights().sum())
+    factors = np.where(matrix.counted_columns(), matrix.preparation.factors(COLUMNS), np.nan)
+    return found | {
+        "unseen_error_curve": outlook.curve,
+        "unseen_column_errors": np.sqrt(outlook.column_errors / height) / layout.to_block(factors),
+        "readings_factor": prediction.factor / matrix.scale,
+        "regularization": asdict(prediction.how),
+    }
 
 
 def _preparation(job: Job, matrix: DistributedMatrix, columns: np.ndarray) -> dict[str, Any]:

@@ -1,10 +1,12 @@
 """The first pass over the data, and the prepared matrix that follows from it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mpivcs.errors import option
 from mpivcs.linalg import is_sparse
-from mpivcs.matrix.cleaning import Gaps, plan_preparation, sort_out_gaps
+from mpivcs.matrix.cleaning import Gaps, at_least_zero, plan_preparation, sort_out_gaps
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS
 from mpivcs.matrix.passes import Runner
@@ -12,7 +14,7 @@ from mpivcs.matrix.survey import Sample, Survey, SurveyPass
 from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline import steps
-from mpivcs.pipeline.job import Job, first_precision
+from mpivcs.pipeline.job import Job, check_rows_to_validate, first_precision
 from mpivcs.pipeline.plan import FIRST_GUESS
 from mpivcs.runtime.resources import format_size
 
@@ -25,7 +27,8 @@ def survey_matrix(job: Job) -> tuple[DistributedMatrix, Sample, np.ndarray]:
     _load_if_it_fits(job, runner, any_sparse)
     # Iterating on a sparse matrix is cheap, and its sample would be dense and poor.
     size = 0 if any_sparse else job.plan.sample_size(layout.short.length, layout.long.length)
-    sample = Sample.draw(layout, size, options.seed)
+    sample = Sample.draw(layout, size or job.plan.spare_sample_size(layout.shape), options.seed)
+    sample = replace(sample, serves_sketch=size > 0)
     with job.monitor.step("survey", job.team):
         task = SurveyPass(layout, sample, source.dtype, options.center or source.missing == "fill")
         survey = Survey(**job.journal.remember(steps.SURVEY, lambda: runner.run(task), task.sides))
@@ -36,8 +39,20 @@ def survey_matrix(job: Job) -> tuple[DistributedMatrix, Sample, np.ndarray]:
         _check_what_is_left(job, gaps)
     # Data that needs scaling has overflowed or underflowed in the survey's energies.
     known = preparation.column_energies(survey.energies) if scale == 1 else None
-    matrix = DistributedMatrix(runner, gaps, preparation, scale, source.dtype, source.dtype, known)
+    dtype, no_noise = source.dtype, np.zeros(layout.blocks.own_length)
+    matrix = DistributedMatrix(runner, gaps, preparation, scale, dtype, dtype, no_noise, known)
+    if options.predicts:
+        check_rows_to_validate(layout.rows.team.sum(int(np.count_nonzero(matrix.heights()))))
+        matrix = replace(matrix, noise=_noise_energies(job, matrix))
     return matrix.in_precision(first_precision(source, layout.shape)), sample, survey.sample
+
+
+def _noise_energies(job: Job, matrix: DistributedMatrix) -> np.ndarray:
+    layout = job.layout
+    kept = layout.to_block(matrix.gaps.kept[COLUMNS])
+    noise = at_least_zero("noise", job.constraints.noise, kept, layout.blocks, "column")
+    factors = np.broadcast_to(matrix.preparation.factors(COLUMNS), layout.columns.own_length)
+    return (noise * layout.to_block(factors)) ** 2 * layout.rows.team.sum(matrix.heights().sum())
 
 
 def _load_if_it_fits(job: Job, runner: Runner, any_sparse: bool) -> None:

@@ -27,6 +27,10 @@ def identity_of(job: Job) -> dict[str, Any]:
             for side, weights in zip(layout.sides, constraints.weights, strict=True)
         ],
     }
+    # An option that is off must be None, as it is in checkpoints from before it existed.
+    identity["goal"] = "predict" if job.options.predicts else None
+    if job.options.noise is not None:
+        identity["noise"] = _checksum_along(layout.blocks, constraints.noise)
     if constraints.labels is not None:
         identity["init"] = _checksum_along(layout.blocks, constraints.labels)
     return identity

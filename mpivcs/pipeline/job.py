@@ -4,7 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mpivcs.algorithms.localization import DIRECTIONS
 from mpivcs.algorithms.projection import Factored, Projection, Request, Spanner, project
+from mpivcs.algorithms.validation import FEWEST_ROWS
+from mpivcs.errors import option
 from mpivcs.linalg import double
 from mpivcs.matrix.budget import Demand
 from mpivcs.matrix.distributed import DistributedMatrix
@@ -86,7 +89,7 @@ def set_up(team: Team, source: Source, plan: Plan, with_rows: bool, monitor: Mon
     """Collective. Refuses a job that cannot work, before anything large is allocated."""
     options = plan.options
     shape, block_edges = _global_shape(team, source)
-    _check_shape(shape, options.r)
+    _check_shape(shape, options)
     budget = team.min(options.memory or int(_SHARE_OF_FREE_MEMORY * memory_per_rank(team.comm)))
     needs = demand(source, shape, plan, options.r or FIRST_GUESS, team, with_rows)
     needs.check(budget)
@@ -103,12 +106,13 @@ def demand(
 ) -> Demand:
     """Collective. The memory that choosing r columns takes."""
     options, (short, long) = plan.options, sorted(shape)
-    r = min(r, short)
+    r = min(r, shape[COLUMNS] if options.predicts else short)
     size = plan.sketch_size(r, short)
     # The last pass takes the columns from before and after refinement, and CUR's rows.
     width = max(size, r * (1 + bool(options.refine) + 2 * with_rows))
     width += size * (options.max_error is not None)  # The sketch outlives each trial.
-    sample = plan.sample_size(short, long)
+    width += DIRECTIONS * options.predicts
+    sample = plan.sample_size(short, long) or plan.spare_sample_size(shape)
     overhead = team.max(source.read_overhead)
     itemsizes = source.dtype.itemsize, first_precision(source, shape).itemsize
     return Demand(short, long, *itemsizes, width, sample, overhead, 1, long).on(team.size)
@@ -132,14 +136,25 @@ def _global_shape(team: Team, source: Source) -> tuple[tuple[int, int], np.ndarr
     return (source.shape[ROWS], int(edges[-1])), edges
 
 
-def _check_shape(shape: tuple[int, int], r: int | None) -> None:
-    m, n = shape
+def _check_shape(shape: tuple[int, int], options: Options) -> None:
+    (m, n), r = shape, options.r
     if not m or not n:
         raise refusal(f"The matrix is empty: it has {m} rows and {n} columns.")
-    if r is not None and r > min(shape):
+    if options.predicts:
+        check_rows_to_validate(m)
+    if r is not None and r > (n if options.predicts else min(shape)):
         raise refusal(
             f"r = {r} is too large: a matrix of {m} rows and {n} columns has at most "
             f"{min(shape)} independent columns. Lower r, or check which dimensions form the rows."
+        )
+
+
+def check_rows_to_validate(count: int) -> None:
+    if count < FEWEST_ROWS:
+        raise refusal(
+            f"{option('goal', 'predict')} tunes its fit by holding rows out, and needs at least "
+            f"{FEWEST_ROWS} rows with data, but there are {count}. Give it more, or check which "
+            "dimensions form the rows."
         )
 
 

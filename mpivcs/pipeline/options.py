@@ -11,7 +11,7 @@ from mpivcs import names
 from mpivcs.errors import InputError, option, suggestion
 from mpivcs.runtime.resources import parse_size
 
-_PER_COLUMN = ("init", "weights", "keep", "candidates")  # May be arrays, and differ by rank.
+_PER_COLUMN = ("init", "weights", "keep", "candidates", "noise")  # May differ by rank.
 _OF_THE_MACHINE = ("memory", "checkpoint", "checkpoint_interval", "io")  # Never change the result.
 
 
@@ -21,6 +21,8 @@ class Options:
 
     r: int | None
     max_error: float | None
+    goal: str
+    noise: Any
     preset: str
     method: str
     n_sets: int | None
@@ -42,11 +44,15 @@ class Options:
     checkpoint_interval: float
     io: str
 
+    @property
+    def predicts(self) -> bool:
+        return self.goal == "predict"
+
     def as_json(self) -> dict[str, Any]:
         """All that decides the result, with a word in place of each array."""
         values = {name: value for name, value in vars(self).items() if name not in _OF_THE_MACHINE}
         for name in _PER_COLUMN:
-            if not isinstance(values[name], str | None):
+            if not isinstance(values[name], str | float | None):
                 values[name] = "array"
         if callable(self.selector):
             values["selector"] = getattr(self.selector, "__qualname__", "callable")
@@ -60,11 +66,16 @@ def check_options(given: dict[str, Any]) -> Options:
         return default if given.get(name) is None else given[name]
 
     selector, init, checkpoint = value("selector", "deim"), value("init"), value("checkpoint")
+    noise = value("noise")
     # Either tolerance replaces the preset's whole stopping rule.
     own_rule = value("tol") is not None or value("rtol") is not None
     options = Options(
         r=_whole("r", value("r"), 1),
         max_error=_real("max_error", value("max_error")),
+        goal=_one_of(
+            "goal", value("goal", "approximate" if noise is None else "predict"), names.GOALS
+        ),
+        noise=_real("noise", noise) if isinstance(noise, numbers.Number) else noise,
         preset=_one_of("preset", value("preset", "balanced"), names.PRESETS),
         method=_one_of("method", value("method", "adapt-cvod"), names.METHODS),
         n_sets=_whole("n_sets", value("n_sets"), 1) or _length(value("dims")),
@@ -86,6 +97,11 @@ def check_options(given: dict[str, Any]) -> Options:
         checkpoint_interval=_real("checkpoint_interval", value("checkpoint_interval", 300)),
         io=_one_of("io", value("io", "auto"), names.IO_MODES),
     )
+    if noise is not None and not options.predicts:
+        raise InputError(
+            f"{option('noise')} is the error of future readings, which only "
+            f"{option('goal', 'predict')} allows for. Leave out one of the two options."
+        )
     _check_size_of_selection(options)
     _check_sets(options)
     return options

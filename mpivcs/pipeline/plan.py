@@ -3,10 +3,16 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from mpivcs.algorithms.validation import TARGETS
 from mpivcs.pipeline.options import Options
 
 FIRST_GUESS = 32  # The r that a search for max_error makes room for at first.
 _SMALLEST_SAMPLE = 2048  # With ten sampled columns for each row of the sketch.
+
+
+def rows_to_validate(r: int) -> int:
+    """With this many, a fit to r columns overfits so little that more would tell nothing new."""
+    return max(4096, 16 * r)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +33,7 @@ class Preset:
     refine_rtol: float  # This and the next two are explained at refine.Effort.
     shakes: bool = False
     patience: int = 0
+    validates: bool = False  # Whether the unseen error is estimated for any goal.
 
     def sketch_size(self, r: int) -> int:
         return max(int(self.sketch_per_column * r) + self.sketch_extra, self.smallest_sketch)
@@ -55,6 +62,7 @@ PRESETS = {
         rtol=0.01,
         max_iter=30,
         refine=8,
+        validates=True,
         refine_rtol=0.004,
     ),
     "best": Preset(
@@ -70,6 +78,7 @@ PRESETS = {
         refine_rtol=0.001,
         shakes=True,
         patience=100,
+        validates=True,
     ),
     "paper": Preset(
         sketch_per_column=1,
@@ -110,6 +119,10 @@ class Plan:
     def is_gaussian(self) -> bool:
         return self.preset.is_gaussian and self.options.sketch_size != 0
 
+    @property
+    def validates(self) -> bool:
+        return self.preset.validates or self.options.predicts
+
     def sets_for(self, r: int) -> int:
         """More sets make more, smaller problems, but leave more for refinement to repair."""
         if self.options.method == "none":
@@ -135,3 +148,9 @@ class Plan:
         return self._sizes.setdefault(
             "sample", 0 if self.is_exact(r, short_side) else min(size, long_side)
         )
+
+    def spare_sample_size(self, shape: tuple[int, int]) -> int:
+        """How many the survey keeps for validation, if the sketch needs no sample."""
+        m, n = shape
+        wanted = rows_to_validate(self.options.r or FIRST_GUESS) if m > n else 2 * TARGETS
+        return self._sizes.setdefault("spare sample", min(wanted, max(shape)) * self.validates)

@@ -7,9 +7,11 @@ import numpy as np
 
 from mpivcs.algorithms.cur import row_target
 from mpivcs.algorithms.exchange import Target
+from mpivcs.algorithms.greedy import add_columns
 from mpivcs.algorithms.merge import IndependentColumns, partitioned_deim
 from mpivcs.algorithms.range_finder import Reduction
 from mpivcs.algorithms.refine import Effort, estimate_error, refine
+from mpivcs.algorithms.regression import Regularization
 from mpivcs.algorithms.seeding import random_labels, seeded_labels
 from mpivcs.algorithms.selectors import SELECTORS, from_callable
 from mpivcs.algorithms.sketch import Sketch
@@ -21,6 +23,10 @@ from mpivcs.pipeline import steps
 from mpivcs.pipeline.constraints import Constraints
 from mpivcs.pipeline.job import Job
 from mpivcs.runtime.threads import small_algebra
+
+_ROWS_PER_EXCHANGED = 3
+# Rows abound if the last fifth of the singular values holds less than this part of the variance.
+_FULLY_KNOWN = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +48,18 @@ def propose(job: Job, reduction: Reduction, r: int) -> Proposal:
     """Partition, merge and refine on the sketch. Collective; the same columns on every rank."""
     sketch, scale = reduction.columns, reduction.matrix.scale
     target = Target(sketch.factor, sketch.total_leftover, sketch.rounding)
-    proposal = _Chooser(
-        job, sketch, job.layout.blocks, job.constraints, scale, r, of_rows=False
-    ).choose(r, target)
+    chooser = _Chooser(job, sketch, job.layout.blocks, job.constraints, scale, r, of_rows=False)
+    if job.options.predicts:
+        rows = job.layout.rows.team.sum(int(np.count_nonzero(reduction.matrix.heights())))
+        proposal = chooser.choose_to_predict(r, target, rows)
+    else:
+        proposal = chooser.choose(r, target)
     proposal = replace(proposal, svd_error_range=reduction.svd_error_range(len(proposal.refined)))
     if reduction.rows is None:
         return proposal
     share = job.layout.row_share
-    free = Constraints((None, None), np.empty(0, int), np.ones(share.own_length, bool), None)
+    count = share.own_length
+    free = Constraints((None, None), np.empty(0, int), np.ones(count, bool), None, np.zeros(count))
     chooser = _Chooser(job, reduction.rows, share, free, scale, r, of_rows=True)
     count = len(proposal.refined) + len(proposal.redundant)
     return replace(
@@ -87,6 +97,34 @@ class _Chooser:
         fixed = len(self.constraints.keep) - len(redundant)
         refined = self._step("refine", lambda: self._refine(columns, fixed, eligible, target))
         return replace(proposal, refined=refined["columns"], refined_error=float(refined["error"]))
+
+    def choose_to_predict(self, r: int, target: Target, rows: int) -> Proposal:
+        """As `choose` while there are rows enough for each column, and greedily from there on.
+
+        With fewer rows, exchanges would only fit chance. Greedy choices are also nested, so the
+        error on unseen rows falls steadily with r.
+        """
+        sketch, options, keep = self.sketch, self.job.options, self.constraints.keep
+        skipped = int(not options.center and sketch.numerical_rank > 1)  # The mean's direction.
+        tails = np.cumsum(sketch.spectrum[::-1] ** 2)[::-1] + sketch.total_leftover
+        variance, tail = tails[skipped], tails[min(4 * rows // 5, len(tails) - 1)]
+        supported = rows if tail < _FULLY_KNOWN * variance else rows // _ROWS_PER_EXCHANGED
+        first = self.choose(min(r, max(supported, len(keep))), target)
+        if len(first.refined) == r:
+            return first
+        kept, others = np.split(first.refined, [len(keep) - len(first.redundant)])
+        start = np.concatenate([kept, first.redundant, others])
+        # The less the first columns explain, the more of the covariances is chance.
+        doubt = max((tails[min(len(first.refined), len(tails) - 1)]) / variance, 1e-4)
+        how = Regularization(ridge=doubt / 2, by_correlation=min(14 * doubt, 0.6))
+        eligible = self.constraints.candidates[self._positions]
+
+        def extend() -> dict:
+            has_mean = not options.center
+            return {"columns": add_columns(sketch, start, eligible, r, how, has_mean, options.seed)}
+
+        columns = self._step("extend", extend)["columns"]
+        return Proposal(r, first.partition, columns, columns, start[:0], 0.0, 0.0)
 
     def _step(
         self, name: str, compute: Callable[[], dict], sides: dict[str, Side] | None = None

@@ -32,12 +32,13 @@ def run(
     with _started(team, source, options, with_rows, monitor) as job:
         attempts = SketchAttempts(job, *survey_matrix(job))
         if options.r is None:
-            matrix, verdict = fewest_columns(job, attempts.sketch_for)
+            matrix, verdict = fewest_columns(job, attempts)
         else:
             reduction = attempts.sketch_for(options.r)
             matrix, proposal = reduction.matrix, propose(job, reduction, options.r)
+            evidence = attempts.evidence_for(reduction, options.r)
             del reduction, attempts  # The last pass needs their memory.
-            verdict = judge(job, matrix, proposal)
+            verdict = judge(job, matrix, proposal, evidence)
         return make_record(job, matrix, verdict)
 
 

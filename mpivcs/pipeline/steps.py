@@ -46,9 +46,10 @@ class Attempt:
 
 
 def choice(stage: str, r: int, of_rows: bool) -> str:
-    """One of three stages in choosing r columns, or CUR's rows to go with them.
+    """One of the stages in choosing r columns, or CUR's rows to go with them.
 
     partition: the fields of a Partition. merge: columns, redundant, error. refine: columns, error.
+    extend: columns.
     """
     return f"{stage} r={r}{' rows' * of_rows}"
 

@@ -6,11 +6,13 @@ import numpy as np
 
 from mpivcs.algorithms.cur import linking_matrix
 from mpivcs.algorithms.fit import Fit
+from mpivcs.algorithms.prediction import Prediction
 from mpivcs.algorithms.projection import Request, Spanner
 from mpivcs.linalg import subtraction_is_safe
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.pipeline import steps
 from mpivcs.pipeline.job import Job
+from mpivcs.pipeline.outlook import Evidence, Outlook, look_ahead
 from mpivcs.pipeline.proposal import Proposal
 
 _CHEAP_PRODUCT = 2e9  # A pass of fewer multiplications takes no noticeable time.
@@ -32,14 +34,36 @@ class Verdict:
     error_before_is_estimate: bool
     link: np.ndarray | None  # CUR's U
     relative_error: float
+    outlook: Outlook | None
+
+    @property
+    def prediction(self) -> Prediction | None:
+        """The fit that replaces least squares, for the goal `predict`."""
+        return self.outlook.prediction if self.outlook else None
+
+    @property
+    def aim(self) -> tuple[float, np.ndarray]:
+        """Collective. The error that the goal is about, and its curve against r."""
+        if self.outlook and self.prediction:
+            return float(self.outlook.curve[-1]), self.outlook.curve
+        return self.relative_error, self.fit.error_curve()
 
 
-def judge(job: Job, matrix: DistributedMatrix, proposal: Proposal) -> Verdict:
+def judge(
+    job: Job, matrix: DistributedMatrix, proposal: Proposal, evidence: Evidence | None
+) -> Verdict:
     """Collective. One pass over a file."""
     with job.monitor.step("fit", job.team):
-        fit, spare, before, is_estimate = _fit_the_better(job, matrix, proposal)
+        if job.options.predicts:  # The error on A cannot say which columns predict better.
+            fit = _fit(job, matrix, proposal, proposal.refined, of_both=False)
+            spare, before, is_estimate = fit.C[:, :0], np.nan, False
+        else:
+            fit, spare, before, is_estimate = _fit_the_better(job, matrix, proposal)
         link, error = linking_matrix(fit) if job.with_rows else (None, fit.relative_error)
-    return Verdict(proposal, fit, spare, before, is_estimate, link, error)
+    outlook = look_ahead(job, matrix, fit, evidence) if evidence else None
+    if outlook and outlook.prediction:
+        error = float(outlook.prediction.errors.curve[-1] / fit.energy) ** 0.5
+    return Verdict(proposal, fit, spare, before, is_estimate, link, error, outlook)
 
 
 def _fit_the_better(
@@ -90,7 +114,9 @@ def _fit(
         key = steps.fit(proposal.r, of_both, again)
         return Fit.of(matrix, columns, job.project(key, matrix, spanner, request))
 
-    expected = max(proposal.refined_error, proposal.svd_error_range[1])
+    expected = proposal.svd_error_range[1]
+    if not job.options.predicts:  # There, the estimate on the sketch includes the noise.
+        expected = max(expected, proposal.refined_error)
     explicit = not subtraction_is_safe(expected**2 / 2, matrix.dtype)
     fit = measure(explicit, again=False)
     if explicit or subtraction_is_safe(fit.squared_error / fit.energy, matrix.dtype):

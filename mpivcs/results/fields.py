@@ -9,8 +9,9 @@ import numpy as np
 import scipy.linalg
 
 from mpivcs.errors import InputError
-from mpivcs.io.outputs import Contents, StreamedArray, StrPath, create_netcdf
+from mpivcs.io.outputs import Contents, StreamedArray, StrPath, WholeArray, create_netcdf
 from mpivcs.io.outputs.placement import (
+    PlacedGrid,
     coordinates_attribute,
     free_name,
     place_grid,
@@ -22,7 +23,7 @@ from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
 from mpivcs.results.file_format import identifying_attributes, to_json
 from mpivcs.results.new_data import holds_whole_fields, row_weights_for
-from mpivcs.results.reconstruction import Reconstructor, count_gaps, report_gaps
+from mpivcs.results.reconstruction import Reconstructor, count_gaps, report_gaps, report_overfit
 from mpivcs.results.record import preparation_of
 from mpivcs.results.selection import Selection
 
@@ -77,6 +78,7 @@ def write_fields(
         outcome = _outcome(team.allgather(tally))
         contents.attrs |= {key: value for key, value in outcome.items() if value is not None}
     report_gaps(outcome["incomplete_rows"], outcome["empty_rows"])
+    report_overfit(result)
     shape = [source.shape[0], result.shape[1]]
     return {
         "variable": name,
@@ -100,9 +102,27 @@ def _lay_out(result: Selection, source: Source) -> tuple[Contents, str]:
     }
     if dtype.kind == "f":
         attrs["_FillValue"] = dtype.type(np.nan)
+    if result.unseen_column_errors is not None:
+        attrs["ancillary_variables"] = _add_uncertainty(contents, name, result, column_grid)
     contents.variables[name] = StreamedArray(row_grid.dims, column_grid.dims, dtype, attrs)
     contents.attrs |= {"inputs": to_json(new.paths), "columns": to_json(result.columns)}
     return contents, name
+
+
+def _add_uncertainty(contents: Contents, field: str, result: Selection, grid: PlacedGrid) -> str:
+    name, described = free_name(f"{field}_uncertainty", contents), result.description.attrs
+    attrs = {
+        "long_name": f"estimated RMS error of {field}, in rows that lack no reading",
+        "_FillValue": np.nan,
+        **coordinates_attribute(grid.auxiliary),
+    }
+    if "units" in described:
+        attrs["units"] = str(described["units"])
+    if "standard_name" in described:
+        attrs["standard_name"] = f"{described['standard_name']} standard_error"
+    values = np.asarray(result.unseen_column_errors).reshape(contents.shape(grid.dims))
+    contents.variables[name] = WholeArray(grid.dims, values, attrs)
+    return name
 
 
 def _own_stripes(source: Source, n: int, team: Team, monitor: Monitor) -> Iterator[slice]:

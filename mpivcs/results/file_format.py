@@ -41,10 +41,15 @@ ARRAYS = {
     "weights": ArraySpec(("COLUMNS",), "weight of squared errors in each column"),
     "row_weights": ArraySpec(("ROWS",), "weight of squared errors in each row"),
     "C": ArraySpec(("KEPT_ROWS", "chosen"), "chosen columns of the prepared matrix"),
-    "coefficients": ArraySpec(("chosen", "flat_column"), "pinv(C) times the prepared matrix"),
+    "coefficients": ArraySpec(
+        ("chosen", "flat_column"), "C times these is the prepared matrix, fitted"
+    ),
     "chosen_mean": ArraySpec(("chosen",), "mean at each chosen column"),
     "chosen_weights": ArraySpec(("chosen",), "weight at each chosen column"),
     "error_curve": ArraySpec(("chosen",), "relative error with the columns up to this one"),
+    "unseen_error_curve": ArraySpec(("chosen",), "the same, estimated for unseen rows"),
+    "unseen_column_errors": ArraySpec(("COLUMNS",), "RMS error, estimated for unseen rows"),
+    "readings_factor": ArraySpec(("chosen", "other_chosen"), "factor of the readings' covariance"),
     "set_dims": ArraySpec(("final_set",), "dimension of each set"),
     "set_errors": ArraySpec(("final_set",), "relative error that a set's own columns leave in it"),
     "dims_history": ArraySpec(
@@ -57,11 +62,16 @@ ARRAYS = {
     "R": ArraySpec(("chosen_row", "flat_column"), "chosen rows of the prepared matrix"),
 }
 CUR_ONLY = ("rows", "U", "R", "column_error")
-OPTIONAL = ("mean", "weights", "row_weights", "chosen_mean", "chosen_weights")
+OPTIONAL = (
+    *("mean", "weights", "row_weights", "chosen_mean", "chosen_weights"),
+    *("unseen_error_curve", "unseen_column_errors", "readings_factor"),
+)
+ADDED_LATER = ("unseen_error", "regularization")  # Attributes that older files lack.
 
 NUMBERS: dict[str, type] = {
     "relative_error": float,
     "error_is_estimate": bool,
+    "unseen_error": float,
     "error_before_refinement": float,
     "error_before_refinement_is_estimate": bool,
     "error_bound": float,
@@ -71,7 +81,7 @@ NUMBERS: dict[str, type] = {
     "passes": int,
     "n_ranks": int,
 }
-MAPPINGS = ("options", "gaps", "timings", "versions")
+MAPPINGS = ("options", "gaps", "timings", "versions", "regularization")
 
 _RESERVED = {*ARRAYS, *(dim for spec in ARRAYS.values() for dim in spec.dims), "kept_row"}
 _STORED_AS = {float: np.float64, int: np.int64, bool: np.int8}
@@ -95,7 +105,7 @@ def lay_out(result: Record) -> Contents:
     for name, array in arrays_of(result).items():
         contents.variables[name] = _variable(name, array, axes, contents)
     if "units" in description.attrs and "since" not in str(description.attrs["units"]):
-        for name in {"mean", "chosen_mean"} & set(contents.variables):
+        for name in {"mean", "chosen_mean", "unseen_column_errors"} & set(contents.variables):
             contents.variables[name].attrs["units"] = str(description.attrs["units"])
     contents.attrs = {
         **identifying_attributes("cur" if hasattr(result, "U") else "selection"),

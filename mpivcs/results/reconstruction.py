@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError, warn
+from mpivcs.errors import InputError, option, warn
 from mpivcs.linalg import double
 from mpivcs.matrix.layout import COLUMNS, ROWS
-from mpivcs.results.record import Record, is_whole, preparation_of
+from mpivcs.results.record import Record, is_whole, overfits, preparation_of
 
 
 class Reconstructor:
@@ -38,16 +38,16 @@ class Reconstructor:
         return fields
 
     def _fill_gaps(self, prepared: np.ndarray) -> np.ndarray:
-        """Regress absent columns on present ones, over the rows that the columns were chosen on.
+        """Regress absent columns on present ones, with the covariance that the fit assumed.
 
-        The residual is orthogonal to all of C, so this gives exactly the least-squares
-        reconstruction from the present columns alone. A row with none stays NaN.
+        What that leaves is uncorrelated with them, so this gives exactly the fit, be it least
+        squares or tuned, from the present columns alone. A row with none stays NaN.
         """
         gaps = np.isnan(prepared)
         rows = np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1))
         if not len(rows):
             return prepared
-        factor, norms = self._factor_of_c
+        factor, norms = self._factor_of_readings
         scaled = prepared / norms
         patterns, pattern_of_row = np.unique(gaps[rows], axis=0, return_inverse=True)
         cutoff = np.finfo(self._result.C.dtype).eps * len(norms)
@@ -58,14 +58,15 @@ class Reconstructor:
         return np.where(gaps, scaled * norms, prepared)
 
     @cached_property
-    def _factor_of_c(self) -> tuple[np.ndarray, np.ndarray]:
-        """The R of C = QR after scaling C's columns to like sizes, and those scales."""
+    def _factor_of_readings(self) -> tuple[np.ndarray, np.ndarray]:
+        """A triangular factor of their covariance after scaling them alike, and those scales."""
         result = self._result
-        if len(result.C) < result.shape[0] - len(result.dropped_rows):
+        readings = result.C if result.readings_factor is None else result.readings_factor
+        if readings is result.C and len(result.C) < result.shape[0] - len(result.dropped_rows):
             raise InputError("Gaps in the values need the whole C. Save the result and load it.")
-        scales = np.abs(result.C).max(axis=0).astype(np.float64)
+        scales = np.abs(readings).max(axis=0).astype(np.float64)
         scales[scales == 0] = 1
-        return np.asarray(np.linalg.qr(result.C / scales, mode="r")), scales
+        return np.asarray(np.linalg.qr(readings / scales, mode="r")), scales
 
 
 def reconstruct(result: Record, values: Any) -> np.ndarray:
@@ -74,6 +75,7 @@ def reconstruct(result: Record, values: Any) -> np.ndarray:
     rows = values.reshape(-1, values.shape[-1])
     fields = Reconstructor(result)(rows)
     report_gaps(*count_gaps(rows))
+    report_overfit(result)
     shape = result.description.column_grid.shape if is_whole(result) else fields.shape[1:]
     return fields.reshape(values.shape[:-1] + shape)
 
@@ -93,6 +95,15 @@ def report_gaps(incomplete_rows: int, empty_rows: int) -> None:
         )
     if empty_rows:
         warn(f"{empty_rows} rows have no value at any chosen column, and are left as NaN.")
+
+
+def report_overfit(result: Record) -> None:
+    if overfits(result):
+        warn(
+            "These columns were fitted to the rows that they were chosen on, and overfit them. On "
+            f"other rows, expect a relative error of about {result.unseen_error:.2g}. For those, "
+            f"choose again with {option('goal', 'predict')}."
+        )
 
 
 def _as_numbers(values: Any, r: int) -> np.ndarray:

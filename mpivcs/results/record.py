@@ -1,12 +1,15 @@
 """The plain data of a result. `Selection` adds the methods that users call."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from mpivcs.matrix.preparation import Preparation
 from mpivcs.matrix.source import Description
+
+_NEGLIGIBLE_ERROR = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -15,7 +18,7 @@ class Record:
 
     columns: np.ndarray  # (r,)
     C: np.ndarray  # (m - dropped rows, r): those columns of the prepared matrix
-    coefficients: np.ndarray  # (r, own): C⁺A, zero for dropped columns
+    coefficients: np.ndarray  # (r, own): C⁺A or the tuned fit; zero for dropped columns
     labels: np.ndarray  # (own,): each column's Voronoi set, -1 if it was dropped
     set_dims: np.ndarray  # (final sets,)
     dims_history: np.ndarray  # (iterations, first sets): zero once a set has gone
@@ -31,6 +34,13 @@ class Record:
     error_bound: float  # The norm of set_errors, which the columns' error never exceeds.
     svd_error_lower_bound: float  # No matrix of rank r has a lower error.
     svd_error_estimate: float
+
+    unseen_error: float = math.nan  # An estimate, for `reconstruct` on new rows.
+    # Only for the goal `predict`:
+    unseen_error_curve: np.ndarray | None = None  # (r,)
+    unseen_column_errors: np.ndarray | None = None  # (own,): root mean squares, in physical units
+    readings_factor: np.ndarray | None = None  # (r, r): U, where UᴴU is the readings' covariance
+    regularization: dict[str, float] = field(default_factory=dict)
 
     mean: np.ndarray | None  # (own,), if centred
     weights: np.ndarray | None  # (own,), if the columns are weighted
@@ -70,6 +80,12 @@ class Record:
 def is_whole(result: Record) -> bool:
     """Whether this rank holds all of it, and not just a block of its columns."""
     return len(result.labels) == result.shape[1]
+
+
+def overfits(result: Record) -> bool:
+    """Whether it is a least-squares fit that does much worse on unseen rows than on its own."""
+    seen = getattr(result, "column_error", result.relative_error)
+    return not result.regularization and result.unseen_error > max(2 * seen, _NEGLIGIBLE_ERROR)
 
 
 def preparation_of(

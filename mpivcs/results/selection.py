@@ -24,8 +24,11 @@ class Selection(Record):
         coordinates: The input's coordinates at those columns.
         C: Those columns of the prepared matrix.
         coefficients: r×n. `C @ coefficients` approximates the prepared matrix.
-        relative_error: The error of that approximation.
+        relative_error: The error of that approximation, on the rows that it saw.
         error_curve: The error with only the first 1, 2, ..., r columns.
+        unseen_error: The estimated error of `reconstruct` on new rows; NaN if not estimated.
+        unseen_error_curve: For the goal "predict", the same with only the first 1, 2, ... columns.
+        unseen_column_errors: For that goal, each column's estimated RMS error in physical units.
         labels: Each column's Voronoi set, or -1 if it was dropped.
     """
 

@@ -12,6 +12,7 @@ from mpivcs.io.outputs.placement import read_grid
 from mpivcs.matrix.source import Description
 from mpivcs.parallel.team import Team, refusal
 from mpivcs.results.file_format import (
+    ADDED_LATER,
     ARRAYS,
     CONTENT_ATTRIBUTE,
     CUR_ONLY,
@@ -119,7 +120,7 @@ def _kind_of(attrs: dict[str, Any], path: StrPath) -> str:
 
 def _read(stored: OwnFile, kind: str) -> dict[str, Any]:
     attrs = stored.attrs()
-    absent = () if kind == "cur" else CUR_ONLY
+    absent = (*(() if kind == "cur" else CUR_ONLY), *(n for n in ADDED_LATER if n not in attrs))
     checksums = json.loads(attrs["checksums"])
     fields: dict[str, Any] = dict.fromkeys(OPTIONAL)
     for name in ARRAYS:
@@ -128,7 +129,7 @@ def _read(stored: OwnFile, kind: str) -> dict[str, Any]:
     fields |= {
         name: convert(attrs[name]) for name, convert in NUMBERS.items() if name not in absent
     }
-    fields |= {name: json.loads(attrs[name]) for name in MAPPINGS}
+    fields |= {name: json.loads(attrs[name]) for name in MAPPINGS if name not in absent}
     m, n = map(int, attrs["shape"])
     return fields | {
         "shape": (m, n),

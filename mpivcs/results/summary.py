@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.errors import option
 from mpivcs.grid.coordinates import Grid
 from mpivcs.results.file_format import NUMBERS, to_json
-from mpivcs.results.record import Record
+from mpivcs.results.record import Record, overfits
 from mpivcs.results.table import locations
 
 _SHOWN = 5
@@ -40,6 +41,8 @@ def summary_json(result: Record) -> dict[str, Any]:
         "coordinates": locations(description.column_grid, result.columns),
         "set_dims": result.set_dims,
         "iterations": len(result.energy),
+        "unseen_error_curve": result.unseen_error_curve,
+        "regularization": result.regularization,
         **{name: getattr(result, name) for name in ("gaps", "timings", "options", "versions")},
     }
     if (rows := getattr(result, "rows", None)) is not None:
@@ -58,6 +61,8 @@ def summary_text(result: Record) -> str:
 def summary_line(result: Record) -> str:
     shown = ", ".join(map(str, result.columns[:_SHOWN])) + ", ..." * (len(result.columns) > _SHOWN)
     error = _error(result.relative_error, result.error_is_estimate)
+    if result.regularization:
+        error += f", unseen error {_error(result.unseen_error, True)}"
     return (
         f"<{type(result).__name__}: {headline(result)}, relative error {error}, "
         f"{_count(len(result.set_dims), 'set')}, columns [{shown}]>"
@@ -91,7 +96,10 @@ def _entries(result: Record) -> Iterator[tuple[str, str]]:
 
 
 def _errors(result: Record) -> Iterator[tuple[str, str]]:
-    yield "relative error", _error(result.relative_error, result.error_is_estimate)
+    seen = _error(result.relative_error, result.error_is_estimate)
+    yield "relative error", f"{seen} on the rows that it saw"
+    if np.isfinite(result.unseen_error):
+        yield "unseen error", _outlook(result)
     if (column_error := getattr(result, "column_error", None)) is not None:
         yield "columns alone", _error(column_error, result.error_is_estimate)
     before = result.error_before_refinement
@@ -101,9 +109,17 @@ def _errors(result: Record) -> Iterator[tuple[str, str]]:
     facts = [_error(best, True)] if np.isfinite(best) else []
     if bound > 0:
         facts.append(f"at least {bound:.4g}")
-    if facts:
+    if facts and not result.regularization:  # A tuned fit does not aim at that error.
         ratio = f"; the result is {result.relative_error / best:.2f} times that" if best > 0 else ""
         yield f"rank-{len(result.columns)} SVD", ", ".join(facts) + ratio
+
+
+def _outlook(result: Record) -> str:
+    noisy = ", from noisy readings" if result.options.get("noise") else ""
+    text = f"{_error(result.unseen_error, True)} on new rows{noisy}"
+    if overfits(result):
+        text += f"\nthis fit is poor for new rows; for those, use {option('goal', 'predict')}"
+    return text
 
 
 def _first(grid: Grid, indices: np.ndarray, heading: str) -> str:

@@ -95,22 +95,25 @@ def test_refinement_never_loses_even_on_a_poor_sketch(m, n, r, seed):
     assert true_error(A, refined.columns) <= true_error(A, plain.columns) * (1 + 1e-12)
 
 
-@given(seeds, st.sampled_from([float, complex]), st.sampled_from([0, 3]))
-@settings(max_examples=20)
-def test_predicted_gains_are_those_of_swapping(seed, dtype, leftover_size):
+@given(seeds, st.sampled_from([float, complex]), st.sampled_from([0, 3]), st.sampled_from([0, 5]))
+@settings(max_examples=30)
+def test_predicted_gains_are_those_of_swapping(seed, dtype, leftover_size, noise_size):
     random = np.random.default_rng(seed)
     Y, t = slow_decay(9, 14, seed, dtype), leftover_size * random.random(14)
-    modelled = np.vstack([Y, np.diag(np.sqrt(t))])
+    noise = noise_size * random.random(14)
+    modelled = np.vstack([Y, np.diag(np.sqrt(t)), np.zeros((14, 14))])
+    readings = np.vstack([Y, np.diag(np.sqrt(t)), np.diag(np.sqrt(noise))])
 
     def squared_error(columns):
-        return np.linalg.norm(residual(modelled[:, columns], modelled)) ** 2
+        return np.linalg.norm(residual(readings[:, columns], modelled)) ** 2
 
-    everything, target = Pool(np.arange(14), Y, t), Target(Y.conj().T, t.sum(), 1e-15)
+    everything, target = Pool(np.arange(14), Y, t, noise), Target(Y.conj().T, t.sum(), 1e-15)
     chosen, others = everything.take(np.arange(5)), everything.take(np.arange(5, 14))
     frame = Frame(chosen, target)
     assert frame.error == pytest.approx(squared_error(np.arange(5)))
     tableau = Tableau(frame, np.arange(5), others)
-    scores = Scorer(frame, 0, Y.dtype).gains(others.vectors.T, np.zeros(9), others.leftover)
+    private = others.leftover, others.noise
+    scores = Scorer(frame, 0, Y.dtype).gains(others.vectors.T, np.zeros(9), *private)
     np.testing.assert_allclose(scores, tableau.gains()[:, 5:], atol=1e-12)
     for _ in range(6):
         position, column = random.integers(5), random.choice(np.setdiff1d(range(14), tableau.slots))

@@ -124,7 +124,7 @@ def test_the_summary_is_the_same_on_every_rank():
     text = summary_text(result)
     assert text == summary_text(share(result, 2, 3, split_c=True))
     assert text.startswith("4 of 35 columns and 4 of 12 rows of t (12 x 35)\n")
-    assert f"relative error    {result.relative_error:.4g}\n" in text
+    assert f"relative error    {result.relative_error:.4g} on the rows that it saw\n" in text
     assert f"before refinement {result.error_before_refinement:.4g} (estimate)" in text
     for expected in "1.25 times", "dimensions 2 1 1", "-15", "2000-06-01", "fit 1.50", "1 wholly":
         assert expected in text

@@ -62,7 +62,7 @@ class OrientedSource(Source):
 
     def _other_variable(self, name: str) -> tuple[int, np.ndarray]:
         """As `other_variable`, but returns the stored axis."""
-        raise InputError(f"The input has no variable '{name}'; pass an array instead.")
+        return super().other_variable(name)
 
     @abstractmethod
     def _read(self, rows: slice, columns: slice) -> np.ndarray:

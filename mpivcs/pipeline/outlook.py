@@ -1,0 +1,143 @@
+"""How the chosen columns will do on unseen rows and, for the goal `predict`, the fit for those."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpivcs.algorithms.fit import Fit
+from mpivcs.algorithms.localization import Neighbourhoods
+from mpivcs.algorithms.prediction import Prediction, predict
+from mpivcs.algorithms.range_finder import Reduction
+from mpivcs.algorithms.regression import Regularization, Setting
+from mpivcs.algorithms.validation import FEWEST_ROWS, TARGETS, Panel, Validation
+from mpivcs.linalg import double
+from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.matrix.layout import ROWS, Side
+from mpivcs.matrix.survey import Sample
+from mpivcs.parallel.search import fetch
+from mpivcs.pipeline.job import Job
+from mpivcs.pipeline.plan import rows_to_validate
+from mpivcs.ranges import within
+from mpivcs.runtime.threads import small_algebra
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    curve: np.ndarray  # The relative error on unseen rows, with the first 1, 2, … columns.
+    # Only for the goal `predict`:
+    prediction: Prediction | None = None
+    column_errors: np.ndarray | None = None  # This rank's block; sums of squares over m rows.
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What validation needs of the sample and the sketch, so that those can be freed."""
+
+    rows: np.ndarray  # Global indices.
+    sampled: Panel
+    neighbourhoods: Neighbourhoods | None
+    setting: Setting
+
+
+def gather_evidence(
+    job: Job, reduction: Reduction, sample: Sample, values: np.ndarray, r: int
+) -> Evidence | None:
+    """Collective. From the survey's sample and its raw `values`. None if there is to be none."""
+    options, matrix, layout = job.options, reduction.matrix, job.layout
+    if not job.plan.validates or not len(sample.indices):
+        return None
+    with job.monitor.step("validate", job.team), small_algebra():
+        heights = matrix.heights()
+        rows = _spread(layout.rows, heights > 0, rows_to_validate(r), layout.is_tall and sample)
+        if len(rows) < FEWEST_ROWS:
+            return None
+        columns = _spread(
+            layout.columns, matrix.counted_columns(), TARGETS, not layout.is_tall and sample
+        )
+        neighbourhoods = None
+        if options.predicts and options.method != "none":
+            neighbourhoods = Neighbourhoods.find(
+                reduction.columns, r, not options.center, options.seed
+            )
+        own = np.column_stack([heights, matrix.preparation.removed(layout.rows.own_length)])
+        of_rows = fetch(layout.rows.team, own, layout.rows.index, rows)
+        sampled = Panel(
+            columns,
+            _sampled_values(matrix, sample, values, rows, columns),
+            fetch(job.team, matrix.noise, layout.blocks.index, columns),
+            neighbourhoods.labels_of(columns) if neighbourhoods else None,
+            of_rows[:, 0] / layout.rows.team.sum(heights.sum()),
+            of_rows[:, 1:],
+        )
+    setting = Setting(not options.center, reduction.columns.rounding)
+    return Evidence(rows, sampled, neighbourhoods, setting)
+
+
+def look_ahead(job: Job, matrix: DistributedMatrix, fit: Fit, evidence: Evidence) -> Outlook:
+    """Collective. It reads no data."""
+    team, blocks, predicts = job.team, job.layout.blocks, job.options.predicts
+    with job.monitor.step("validate", team), small_algebra(len(fit.columns)):
+        chosen = _chosen_panel(matrix, fit, evidence)
+        validation = Validation(team, chosen, evidence.sampled, evidence.setting)
+        tuned = validation.tune(localizes=predicts)
+        fixed = int(np.isin(fit.columns, job.constraints.keep).sum())
+        overfit = validation.overfit(tuned, tuned if predicts else Regularization(), fixed)
+        # The error on A is known exactly. Only what unseen rows add to it rests on the panel.
+        others = job.layout.columns.team.sum(int(matrix.counted_columns().sum())) - len(fit.columns)
+        excess = overfit.excess * max(others, 0) / max(validation.target_count, 1)
+        excess /= chosen.heights.sum()
+        del validation
+        to_relative = overfit.optimism / (fit.energy * overfit.energy_growth)
+        if not predicts:
+            return Outlook(np.sqrt((fit.error_curve() ** 2 * fit.energy + excess) * to_relative))
+        found = predict(
+            fit, blocks.index, chosen.noise, tuned, evidence.neighbourhoods, evidence.setting
+        )
+        curve = found.errors.noisy_curve + excess
+        unplaced = curve[-1] * overfit.optimism[-1] - found.errors.noisy_curve[-1]
+        by_column = found.errors.by_column + found.noise_errors
+        by_column += unplaced * found.doubts / (team.sum(float(found.doubts.sum())) or 1)
+        return Outlook(np.sqrt(curve * to_relative), found, by_column)
+
+
+def _spread(side: Side, is_usable: np.ndarray, count: int, sample: Sample | bool) -> np.ndarray:
+    """Collective. Up to `count` usable indices, evenly spaced, from the sample if one is given."""
+    own = side.index[is_usable]
+    if isinstance(sample, Sample):
+        own = np.intersect1d(own, sample.indices, assume_unique=True)
+    usable = side.team.concatenate(own)
+    count = min(count, len(usable))
+    return usable[(2 * np.arange(count) + 1) * len(usable) // max(2 * count, 1)]
+
+
+def _sampled_values(
+    matrix: DistributedMatrix,
+    sample: Sample,
+    values: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+) -> np.ndarray:
+    """Collective. The prepared A[rows][:, columns] on every rank, from the sample's raw values."""
+    layout, long = matrix.layout, matrix.layout.long
+    along, across = (rows, columns) if layout.is_tall else (columns, rows)
+    along = along[within(along, long.own)]
+    raw = values[np.searchsorted(sample.indices[sample.side.own], along)]
+    raw = raw if len(across) == raw.shape[1] else raw[:, across]
+    along = along - long.own.start
+    where = (along, across) if layout.is_tall else (across, along)
+    prepared = matrix.preparation.apply(
+        raw if layout.is_tall else raw.T, double(matrix.dtype), *where, overwrite=True
+    )
+    return layout.team.concatenate(prepared, layout.long_axis)
+
+
+def _chosen_panel(matrix: DistributedMatrix, fit: Fit, evidence: Evidence) -> Panel:
+    layout, sets = matrix.layout, evidence.neighbourhoods
+    rows = layout.sides[ROWS]
+    return replace(
+        evidence.sampled,
+        columns=fit.columns,
+        values=fetch(rows.team, fit.C, rows.index, evidence.rows).astype(double(fit.C.dtype)),
+        noise=fetch(layout.team, matrix.noise, layout.blocks.index, fit.columns),
+        labels=sets.labels_of(fit.columns) if sets else None,
+    )
