@@ -4,6 +4,7 @@
 errors     the goal `predict` beside PySensors, the default goal, and parts of our own fit
 estimates  `unseen_error` divided by the true error
 growth     the largest rise of the true error from one r to the next
+time       of `predict` and of the default goal's estimate, on the weather field W
 
 Errors are relative to the later steps less the mean of the earlier ones, so above 1 is worse
 than no sensors. Noise is in units of the earlier anomalies' standard deviation. Needs the extra
@@ -18,7 +19,7 @@ from functools import cached_property
 
 import baselines
 import numpy as np
-from measuring import parser_for, say, table
+from measuring import parser_for, say, table, timed
 
 import mpivcs
 from mpivcs.datasets.synthetic import WeatherField
@@ -154,7 +155,28 @@ def compare_growth(fields, seeds):
     table(header, (row(f, noise) for f in fields if len(f.halves[0]) < 50 for noise in NOISES))
 
 
-SECTIONS = {"errors": compare_errors, "estimates": compare_estimates, "growth": compare_growth}
+def compare_times(_, seeds):
+    W = WeatherField().rows()
+
+    def row(center):
+        ratios = []
+        for seed in seeds:
+            plain, result = timed(mpivcs.select_columns, W, 100, center=center, seed=seed)
+            tuned = timed(mpivcs.select_columns, W, 100, center=center, seed=seed, goal="predict")
+            ratios.append([tuned[0] / plain, result.timings["validate"] / plain])
+        spans = np.quantile(ratios, [0.5, 0, 1], axis=0).T
+        return [center, *("{:.3f} ({:.3f}–{:.3f})".format(*span) for span in spans)]
+
+    say("### Times over that of the default goal, at r = 100: the median of pairs, and their range")
+    table(["Centred", "`predict`", "The default's estimate"], map(row, (False, True)))
+
+
+SECTIONS = {
+    "errors": compare_errors,
+    "estimates": compare_estimates,
+    "growth": compare_growth,
+    "time": compare_times,
+}
 
 
 def main():

@@ -78,6 +78,7 @@ def options_in(text):
 def test_the_commands_page_has_every_option_and_no_other(command):
     sections = dict(part.split("\n", 1) for part in read("docs/commands.md").split("\n## "))
     text = sections[command] + (sections["select"] if command == "cur" else "")
+    # This counts the hidden ones too, which `cur` knows only so as to refuse them with a reason.
     actions = [a for a in command_parsers()[command]._actions if a.dest != "help"]
 
     assert options_in(text) == {name for action in actions for name in action.option_strings}

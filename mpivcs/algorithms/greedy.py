@@ -20,6 +20,11 @@ def pool_size(r: int) -> int:
     return max(_SMALLEST_POOL, 2 * r)
 
 
+def pool_values(r: int, n: int) -> int:
+    """The most values that `add_columns` holds at once, for a matrix of n columns."""
+    return 6 * min(pool_size(r) + r, n) ** 2
+
+
 def greedy_order(
     with_targets: np.ndarray,
     among: np.ndarray,

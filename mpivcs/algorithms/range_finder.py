@@ -23,6 +23,9 @@ from mpivcs.runtime.threads import small_algebra
 _HEADROOM = 25
 # A sample that should hit a group of columns this often misses it only once in 3000 times.
 _EXPECTED_HITS = 8
+# The choice allows for half the readings' noise. All of it drives columns to where the seen rows
+# happened to vary most, which costs more on rows that have drifted than it gains on others.
+_NOISE_IN_CHOICE = 0.5**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +168,8 @@ def reduce_gaussian(
 def _column_sketch(matrix: DistributedMatrix, points: np.ndarray, leftover: np.ndarray) -> Sketch:
     layout = matrix.layout
     points, leftover = layout.to_block(points), layout.to_block(leftover)
-    sketch = Sketch(layout.team, points, leftover, matrix.noise, layout.blocks.index, 0.0)
+    noise = _NOISE_IN_CHOICE * matrix.noise
+    sketch = Sketch(layout.team, points, leftover, noise, layout.blocks.index, 0.0)
     sketch = sketch.subset(layout.to_block(matrix.gaps.kept[COLUMNS]))
     own_energy = float(energies(sketch.points).sum() + sketch.leftover.sum())
     return replace(sketch, rounding=_rounding(matrix, layout.team.sum(own_energy)))

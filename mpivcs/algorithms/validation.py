@@ -123,7 +123,7 @@ class Validation:
         count, h = min(r, len(sampled.columns) // 3), sampled.removed.shape[1]
         if not count:
             return np.ones(r)
-        blocks = _blocks(sampled, sampled.take(np.arange(0)))
+        blocks = [b.compressed() for b in _blocks(sampled, sampled.take(np.arange(0)))]
         near, setting = _shares_among(sampled, sampled)[0], self._setting
 
         def choice_on(number: int) -> np.ndarray:

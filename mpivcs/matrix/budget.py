@@ -28,6 +28,7 @@ class Demand:
     read_overhead: int
     ranks: int
     share: int  # The longest part of the long side that any rank holds.
+    between_passes: int = 0  # Bytes that some step needs while it holds no stripe.
 
     @property
     def working(self) -> int:
@@ -45,7 +46,9 @@ class Demand:
         Each stripe updates the thin arrays. With narrower ones, that would take all the time.
         """
         stripe = max(1, self.width // 8) * self.share * self.itemsize
-        return self.working + STRIPE_COPIES * max(stripe, _SMALLEST_STRIPE)
+        return self.working + max(
+            STRIPE_COPIES * max(stripe, _SMALLEST_STRIPE), self.between_passes
+        )
 
     @property
     def resident(self) -> int:

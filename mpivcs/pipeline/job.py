@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mpivcs.algorithms.greedy import pool_values
 from mpivcs.algorithms.localization import DIRECTIONS
 from mpivcs.algorithms.projection import Factored, Projection, Request, Spanner, project
 from mpivcs.algorithms.validation import FEWEST_ROWS
@@ -115,7 +116,9 @@ def demand(
     sample = plan.sample_size(short, long) or plan.spare_sample_size(shape)
     overhead = team.max(source.read_overhead)
     itemsizes = source.dtype.itemsize, first_precision(source, shape).itemsize
-    return Demand(short, long, *itemsizes, width, sample, overhead, 1, long).on(team.size)
+    adds_greedily = options.predicts and r > shape[ROWS] // 4
+    pool = adds_greedily * pool_values(r, shape[COLUMNS]) * double(source.dtype).itemsize
+    return Demand(short, long, *itemsizes, width, sample, overhead, 1, long, pool).on(team.size)
 
 
 def first_precision(source: Source, shape: tuple[int, int]) -> np.dtype:
@@ -142,7 +145,12 @@ def _check_shape(shape: tuple[int, int], options: Options) -> None:
         raise refusal(f"The matrix is empty: it has {m} rows and {n} columns.")
     if options.predicts:
         check_rows_to_validate(m)
-    if r is not None and r > (n if options.predicts else min(shape)):
+        if r is not None and r > n:
+            raise refusal(
+                f"r = {r} is too large: the matrix has only {n} columns. Lower r, or check which "
+                "dimensions form the rows."
+            )
+    elif r is not None and r > min(shape):
         raise refusal(
             f"r = {r} is too large: a matrix of {m} rows and {n} columns has at most "
             f"{min(shape)} independent columns. Lower r, or check which dimensions form the rows."

@@ -133,6 +133,8 @@ class Plan:
         """The rows of the sketch from which r columns are chosen."""
         given = self.options.sketch_size
         size = short_side if given == 0 else given or self.preset.sketch_size(r)
+        if given is None and self.options.predicts and short_side <= 2 * size:
+            size = max(size, short_side)  # With so few rows, each of them counts.
         return self._sizes.setdefault(
             f"sketch r={r}", size if self.is_gaussian else min(size, short_side)
         )

@@ -15,6 +15,7 @@ from mpivcs.algorithms.regression import Regularization
 from mpivcs.algorithms.seeding import random_labels, seeded_labels
 from mpivcs.algorithms.selectors import SELECTORS, from_callable
 from mpivcs.algorithms.sketch import Sketch
+from mpivcs.algorithms.validation import FEWEST_ROWS
 from mpivcs.algorithms.voronoi import METHODS, Partition, Stopping, even_dims, partition
 from mpivcs.matrix.layout import Side
 from mpivcs.matrix.passes import Arrays
@@ -24,6 +25,7 @@ from mpivcs.pipeline.constraints import Constraints
 from mpivcs.pipeline.job import Job
 from mpivcs.runtime.threads import small_algebra
 
+# To predict, one column is open to exchanges for every so many rows beyond the fewest allowed.
 _ROWS_PER_EXCHANGED = 3
 # Rows abound if the last fifth of the singular values holds less than this part of the variance.
 _FULLY_KNOWN = 1e-8
@@ -108,7 +110,9 @@ class _Chooser:
         skipped = int(not options.center and sketch.numerical_rank > 1)  # The mean's direction.
         tails = np.cumsum(sketch.spectrum[::-1] ** 2)[::-1] + sketch.total_leftover
         variance, tail = tails[skipped], tails[min(4 * rows // 5, len(tails) - 1)]
-        supported = rows if tail < _FULLY_KNOWN * variance else rows // _ROWS_PER_EXCHANGED
+        supported = max(1, (rows - FEWEST_ROWS) // _ROWS_PER_EXCHANGED)
+        if tail < _FULLY_KNOWN * variance:
+            supported = rows
         first = self.choose(min(r, max(supported, len(keep))), target)
         if len(first.refined) == r:
             return first

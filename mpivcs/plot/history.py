@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.plot.style import LINE, set_colours
+from mpivcs.plot.style import LINE, UNSEEN, set_colours
 from mpivcs.results.selection import Selection
 
 
@@ -28,9 +28,17 @@ def draw_dimensions(axes: Any, result: Selection) -> None:
 
 def draw_error_curve(axes: Any, result: Selection) -> None:
     curve, r = result.error_curve, len(result.columns)
-    label = "leading chosen columns" + " (estimate)" * result.error_is_estimate
-    axes.plot(1 + np.arange(len(curve)), curve, ".-" if r < 40 else "-", color=LINE, label=label)
-    if result.svd_error_estimate > 0:
+    counts, style = 1 + np.arange(len(curve)), ".-" if r < 40 else "-"
+    label = "on the rows seen" + " (estimate)" * result.error_is_estimate
+    axes.plot(counts, curve, style, color=LINE, label=label)
+    unseen = {"color": UNSEEN, "label": "on unseen rows (estimate)"}
+    if result.unseen_error_curve is not None:
+        axes.plot(counts, result.unseen_error_curve, style, **unseen)
+        curve = np.append(curve, result.unseen_error_curve)
+    elif np.isfinite(result.unseen_error):
+        axes.plot(r, result.unseen_error, "o", **unseen)
+        curve = np.append(curve, result.unseen_error)
+    if result.svd_error_estimate > 0 and not result.regularization:
         best = f"rank-{r} SVD (estimate)"
         axes.axhline(result.svd_error_estimate, color="grey", linestyle="--", label=best)
     positive = curve[curve > 0]

@@ -7,8 +7,7 @@ import numpy as np
 from mpivcs.grid.coordinates import Grid
 from mpivcs.grid.dates import format_dates, is_time
 from mpivcs.plot.raster import axis_values
-from mpivcs.plot.style import LINE, error_title, literal, mark_chosen, set_colours
-from mpivcs.results.reconstruction import rms_errors
+from mpivcs.plot.style import LINE, error_title, literal, mark_chosen, set_colours, shown_errors
 from mpivcs.results.selection import Selection
 
 _BINS = 1000
@@ -48,8 +47,8 @@ def _draw_sets(axes: Any, result: Selection, x: np.ndarray) -> None:
 
 
 def _draw_errors(axes: Any, result: Selection, x: np.ndarray) -> None:
-    order = np.argsort(x)
-    errors, starts = rms_errors(result)[order], np.arange(0, len(x), -(-len(x) // _BINS))
+    order, (title, by_column) = np.argsort(x), shown_errors(result)
+    errors, starts = by_column[order], np.arange(0, len(x), -(-len(x) // _BINS))
     if len(starts) == len(x):
         axes.plot(x[order], errors, ".-", color=LINE, linewidth=0.8, markersize=2)
     else:
@@ -59,7 +58,7 @@ def _draw_errors(axes: Any, result: Selection, x: np.ndarray) -> None:
         axes.fill_between(x[order[starts]], low, high, color=LINE, alpha=0.25, lw=0, label="range")
         axes.plot(x[order[starts]], mean, color=LINE, linewidth=0.8, label="mean")
         axes.legend(loc="upper right", ncols=2)
-    axes.set(title="Remaining error", ylabel=error_title(result), ylim=(0, None), xmargin=0.01)
+    axes.set(title=title, ylabel=error_title(result), ylim=(0, None), xmargin=0.01)
 
 
 def _label_dates(axes: Any, grid: Grid, dim: str) -> None:

@@ -6,8 +6,7 @@ import numpy as np
 
 from mpivcs.grid.coordinates import Grid
 from mpivcs.plot.raster import Plane
-from mpivcs.plot.style import DROPPED, error_title, literal, mark_chosen, set_colours
-from mpivcs.results.reconstruction import rms_errors
+from mpivcs.plot.style import DROPPED, error_title, literal, mark_chosen, set_colours, shown_errors
 from mpivcs.results.selection import Selection
 from mpivcs.results.table import locations
 
@@ -26,7 +25,7 @@ def draw_maps(sets_axes: Any, errors_axes: Any, result: Selection, plane: Plane)
         sets_axes.collections[-1].set_zorder(2)
         title += f" at {_layer_name(grid, plane, columns[layer, :1])}\n(white: chosen elsewhere)"
     sets_axes.set_title(title)
-    _draw_errors(errors_axes, result, plane, rms_errors(result)[columns])
+    _draw_errors(errors_axes, result, plane, columns)
     mark_chosen(errors_axes, plane.x[points], plane.y[points], "white")
     for axes in sets_axes, errors_axes:
         axes.set(xlabel=literal(plane.titles[0]), ylabel=literal(plane.titles[1]))
@@ -46,10 +45,12 @@ def height_over_width(plane: Plane) -> float:
     return float(np.clip(ratio, 0.16, 1))
 
 
-def _draw_errors(axes: Any, result: Selection, plane: Plane, layered: np.ndarray) -> None:
+def _draw_errors(axes: Any, result: Selection, plane: Plane, columns: np.ndarray) -> None:
+    title, by_column = shown_errors(result)
+    layered = by_column[columns]
     counts = np.isfinite(layered).sum(axis=0)
     errors = np.hypot.reduce(np.nan_to_num(layered)) / np.sqrt(np.where(counts, counts, np.nan))
-    axes.set_title("Remaining error" + (f", over all {len(layered)} layers" * (len(layered) > 1)))
+    axes.set_title(title + (f", over all {len(layered)} layers" * (len(layered) > 1)))
     # A few outliers must not wash out the rest.
     top = np.nanquantile(errors, 0.995) if counts.any() else 0
     painted = _paint(axes, plane, errors, cmap="viridis", vmin=0, vmax=top or 1)

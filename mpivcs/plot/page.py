@@ -1,6 +1,7 @@
 """The panels on one page, and the page in a file."""
 
 import io
+import math
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,8 @@ def draw(result: Selection) -> Any:
     panels = history.draw_energy, history.draw_dimensions, history.draw_error_curve
     for draw_panel, axes in zip(panels, bottom.subplots(1, 3), strict=True):
         draw_panel(axes, result)
-    error = f"{result.relative_error:.4g}" + " (estimate)" * result.error_is_estimate
+    error = f"{result.relative_error:.3g}{' (estimate)' * result.error_is_estimate} seen"
+    if not math.isnan(result.unseen_error):
+        error += f", about {result.unseen_error:.2g} unseen"
     figure.suptitle(f"{literal(headline(result))}: relative error {error}", fontweight="bold")
     return figure

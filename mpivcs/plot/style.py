@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.results.reconstruction import rms_errors
 from mpivcs.results.selection import Selection
 
 DROPPED = (0.88, 0.88, 0.88)
 LINE = "#27496d"
+UNSEEN = "#c8553d"
 
 
 def set_colours(labels: np.ndarray) -> np.ndarray:
@@ -24,6 +26,13 @@ def mark_chosen(axes: Any, x: np.ndarray, y: np.ndarray, fill: str = "black", **
     size = float(np.clip(1500 / max(len(x), 1), 6, 36))
     edge = "white" if fill == "black" else "black"
     axes.scatter(x, y, size, fill, edgecolors=edge, linewidths=0.7, zorder=3, **more)
+
+
+def shown_errors(result: Selection) -> tuple[str, np.ndarray]:
+    """A title, and each column's RMS error: on unseen rows if that was estimated."""
+    if result.unseen_column_errors is None:
+        return "Error on the rows seen", rms_errors(result)
+    return "Estimated error on unseen rows", result.unseen_column_errors
 
 
 def error_title(result: Selection) -> str:

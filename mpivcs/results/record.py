@@ -9,7 +9,9 @@ import numpy as np
 from mpivcs.matrix.preparation import Preparation
 from mpivcs.matrix.source import Description
 
+# As a fraction of what one column leaves, which is blind to a mean that was not taken out.
 _NEGLIGIBLE_ERROR = 0.01
+_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -85,7 +87,8 @@ def is_whole(result: Record) -> bool:
 def overfits(result: Record) -> bool:
     """Whether it is a least-squares fit that does much worse on unseen rows than on its own."""
     seen = getattr(result, "column_error", result.relative_error)
-    return not result.regularization and result.unseen_error > max(2 * seen, _NEGLIGIBLE_ERROR)
+    negligible = max(_NEGLIGIBLE_ERROR * result.error_curve[0], _ROUNDING)
+    return not result.regularization and result.unseen_error > max(2 * seen, negligible)
 
 
 def preparation_of(

@@ -109,3 +109,15 @@ def test_max_error(comm, own):
 def test_sparse(comm, own, shape):
     A = scipy.sparse.random_array(shape, density=0.05, random_state=0, format="csc")
     both_ways(mpivcs.select_columns, A, 7, comm, own)
+
+
+@pytest.mark.parametrize(
+    ("shape", "r"), [((40, 900), 60), ((250, 2200), 9), ((900, 40), 9), ((12, 3), 2)]
+)
+def test_prediction(comm, own, shape, r):
+    A, noise = slow_decay(*shape), np.linspace(0, 0.02, shape[1])
+    shared, alone = both_ways(mpivcs.select_columns, A, r, comm, own, center=True, noise=noise)
+    np.testing.assert_allclose(shared.unseen_error_curve, alone.unseen_error_curve, 1e-6)
+    np.testing.assert_allclose(
+        shared.unseen_column_errors, alone.unseen_column_errors[shared.block], 1e-6, 1e-12
+    )
