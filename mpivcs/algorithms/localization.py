@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE, Sketch
-from mpivcs.linalg import energies, leading_directions
+from mpivcs.linalg import leading_directions
 from mpivcs.parallel import search
 from mpivcs.parallel.streams import generator, uniform
 from mpivcs.ranges import pieces
@@ -64,7 +64,11 @@ class Neighbourhoods:
         """Local. The same for columns of this rank. A dropped one has the label -1."""
         here, positions = search.locate(self.sketch.index, columns)
         labels = np.full((len(self.centroids), len(columns)), -1, np.int16)
-        labels[:, here] = self._assign(self.sketch.points[positions])
+        found = in_threads(
+            lambda part: self._assign(self.sketch.points[positions[part]]),
+            pieces(len(positions), COLUMNS_AT_ONCE // 2),
+        )
+        labels[:, here] = np.hstack([labels[:, :0], *found])
         return labels
 
     def _assign(self, points: np.ndarray) -> np.ndarray:
@@ -128,5 +132,5 @@ def _components(centroids: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _nearest(components: np.ndarray) -> np.ndarray:
     """Of sets that explain a point equally well but for rounding, the first wins."""
-    explained = np.array([energies(each) for each in components])
+    explained = np.einsum("ijk,ijk->ik", components, components.conj()).real
     return np.argmax(explained >= explained.max(axis=0) * (1 - 1e-9), axis=0)

@@ -49,12 +49,13 @@ def predict(
     near = shares(labels, labels) if sets else None
     predictor = team.on_root(lambda: Predictor(excerpt(slice(0)), how, near, setting))
     own = predictor.whiten_chosen()
+    own_labels = sets.own_labels(index) if sets else labels
     coefficients = np.empty((len(index), r), fit.coordinates.dtype)
     by_column, noise_errors, doubts = np.empty((3, len(index)))
 
     def fit_part(part: slice) -> Any:
         rows = excerpt(part)
-        near = shares(labels, sets.own_labels(index[part])) if sets else None
+        near = shares(labels, own_labels[:, part]) if sets else None
         whitened = predictor.whiten(rows.targets, rows.leftover, near)
         here, positions = locate(index[part], fit.columns)
         whitened[:, positions] = own[:, here]

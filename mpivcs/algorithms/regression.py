@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.linalg import adjoint, energies, invert_triangle, leading_directions
+from mpivcs.linalg import adjoint, energies, invert_triangle, safe_cholesky
 
+_POWER_STEPS = 6
 _TINY = 1e-150  # Its square is still a normal number.
 _WORST_CONDITION_TO_INVERT = 1e6
+_SMALLEST_DIFFERENCE = 1e-4  # Of two energies, as a fraction of them, that a Gram matrix resolves.
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,12 @@ class Excerpt:
         """The same in a basis of at most r vectors."""
         if len(self.chosen) <= self.chosen.shape[1]:
             return self
+        if safe := safe_cholesky(adjoint(self.chosen) @ self.chosen):
+            inside = adjoint(safe[1]) @ (adjoint(self.chosen) @ self.targets)
+            whole = energies(self.targets)
+            outside = whole - energies(inside)
+            if outside.sum() >= _SMALLEST_DIFFERENCE * whole.sum():
+                return Excerpt(safe[0], inside, self.leftover + np.maximum(outside, 0), self.noise)
         basis, triangle = np.linalg.qr(self.chosen)
         inside = adjoint(basis) @ self.targets
         outside = basis @ inside
@@ -85,7 +93,7 @@ class Sensors:
     """
 
     def __init__(self, chosen: np.ndarray, has_mean: bool, leftover: Any = 0.0) -> None:
-        self._mean_direction = leading_directions(adjoint(chosen), 1)[1] if has_mean else None
+        self._mean_direction = _leading_direction(chosen) if has_mean else None
         self._mean, self._rest = self._split(chosen)
         self._variances = energies(self._rest) + leftover
         self.own = self.covariances(chosen, leftover)
@@ -106,6 +114,15 @@ class Sensors:
             return None, columns
         mean = adjoint(self._mean_direction) @ columns
         return mean, columns - self._mean_direction @ mean
+
+
+def _leading_direction(columns: np.ndarray) -> np.ndarray:
+    """By a few power steps, which suffice if a mean dominates. If none does, any will do."""
+    direction = columns[:, [np.argmax(energies(columns))]]
+    for _ in range(_POWER_STEPS):
+        direction = columns @ (adjoint(columns) @ (direction / (np.linalg.norm(direction) or 1)))
+        direction /= np.abs(direction).max() or 1
+    return direction / (np.linalg.norm(direction) or 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,9 @@ _WORTHWHILE = 0.004  # Stronger localisation must lower the squared error by thi
 # A squared error below this fraction of the energy is lost in the rounding of Gram matrices.
 _RESOLVED = 1e-9
 _TINY_RIDGES = (0, *10.0 ** np.arange(-24, -9, 2))
+# A choice exploits chance as its fit does. Where the fit is all chance, `_optimism` has found from
+# 0.04 to 0.37 more squared error on weather fields, and less in proportion where it is not.
+_USUAL_OPTIMISM = 0.25
 _ALL_ROWS = -1  # The number of the fold that is trained and tested on every block.
 
 
@@ -100,22 +103,33 @@ class Validation:
             best = steps[_first_best(costs)]
         return with_best_ridge(best)[1]
 
-    def overfit(self, tuned: Regularization, used: Regularization, fixed: int) -> Overfit:
-        """Of the fit with the regularisation `used`. The first `fixed` columns were not chosen.
-
-        If that is not the `tuned` one, its own folds could mislead: least squares does better with
-        fewer rows than columns than with as many. It is charged its distance from the tuned fit.
-        """
+    def overfit(self, tuned: Regularization, fixed: int) -> Overfit:
+        """Of the tuned fit. The first `fixed` columns were not chosen, but given."""
         held_out = self._held_out(lambda fold: fold.curve(tuned))
-        seen = self._on_all_rows(lambda fold: fold.curve(used))
-        distance = 0 if used == tuned else self._on_all_rows(lambda f: f.distance(used, tuned))
+        seen = self._on_all_rows(lambda fold: fold.curve(tuned))
         optimism = np.ones(len(seen))
         # The choice cannot have exploited chance much if the fit itself hardly does.
         if held_out[-1] > max(1.5 * seen[-1], _RESOLVED * self._held_out_energy):
             optimism[fixed:] = self._optimism(tuned, len(seen) - fixed)
+        return Overfit(np.maximum(held_out - seen, 0), optimism, self._energy_growth())
+
+    def overfit_of_least_squares(self, tuned: Regularization, fixed: int) -> Overfit:
+        """Likewise, but quickly and only for all the columns together.
+
+        Its own folds could mislead, as least squares does better with fewer rows than columns than
+        with as many. So it is charged the tuned fit's error, and its distance from that fit.
+        """
+        held_out = self._held_out(lambda fold: fold.error(tuned))
+        seen = self._on_all_rows(lambda fold: fold.error(Regularization()))
+        distance = self._on_all_rows(lambda fold: fold.distance(Regularization(), tuned))
+        excess = max(held_out + distance - seen, 0)
+        chance = excess / (excess + seen or 1) * (1 - fixed / len(self._chosen.columns))
+        optimism = 1 + _USUAL_OPTIMISM * chance
+        return Overfit(np.array([excess]), np.array([optimism]), self._energy_growth())
+
+    def _energy_growth(self) -> float:
         energy = self._on_all_rows(_Fold.energy)
-        growth = self._held_out_energy / energy if energy else 1.0
-        return Overfit(np.maximum(held_out + distance - seen, 0), optimism, growth)
+        return self._held_out_energy / energy if energy else 1.0
 
     def _optimism(self, how: Regularization, r: int) -> np.ndarray:
         """How much worse sampled columns do if they are chosen without the held-out rows."""
@@ -123,21 +137,25 @@ class Validation:
         count, h = min(r, len(sampled.columns) // 3), sampled.removed.shape[1]
         if not count:
             return np.ones(r)
-        blocks = [b.compressed() for b in _blocks(sampled, sampled.take(np.arange(0)))]
+        blocks = in_threads(_through_gram, _blocks(sampled, sampled.take(np.arange(0))))
         near, setting = _shares_among(sampled, sampled)[0], self._setting
 
+        def split(number: int) -> tuple[Excerpt, Excerpt]:
+            training, test = _split(blocks, number, h)
+            return _through_gram(training), test
+
         def choice_on(number: int) -> np.ndarray:
-            rows = _split(blocks, number, h)[0]
+            rows = splits[number][0]
             sensors = Sensors(rows.chosen, setting.has_mean)
             among = sensors.own.localized(how, near)
             variances = among.diagonal().real + rows.noise + how.ridge * sensors.ridge_unit
             return greedy_order(among, among, variances, 0, count)
 
         def curves_on(number: int) -> np.ndarray:
-            halves = _split(blocks, number, h)
-            orders = choices[number], on_all
+            halves, orders = splits[number], (choices[number], on_all)
             return np.array([_among(halves, near, order, setting).curve(how) for order in orders])
 
+        splits = dict(zip(self._folds, in_threads(split, self._folds), strict=True))
         choices = dict(zip(self._folds, in_threads(choice_on, self._folds), strict=True))
         on_all = self._team.sum(choices.pop(_ALL_ROWS, np.zeros(count, int)))
         curves = self._team.sum(sum(in_threads(curves_on, choices), np.zeros((2, count))))
@@ -169,6 +187,7 @@ class _Fold:
     def __init__(self, training: Excerpt, test: Excerpt, near: Any, setting: Setting) -> None:
         self._training, self._test = training.compressed(), test
         self._near, self._setting = near, setting
+        self._fits: dict[Regularization, tuple[Predictor, np.ndarray, np.ndarray]] = {}
 
     def energy(self) -> float:
         return float(self._test.target_energies.sum())
@@ -177,6 +196,12 @@ class _Fold:
         """The expected squared error from the first 1, 2, … noisy readings."""
         predictor, whitened, coefficients = self._fit(how)
         return predictor.errors(self._test, whitened, coefficients).noisy_curve
+
+    def error(self, how: Regularization) -> float:
+        """The last entry of `curve`, from exact readings."""
+        test = self._test
+        residual = test.targets - test.chosen @ self._fit(how)[2]
+        return float(energies(residual).sum() + test.leftover.sum())
 
     def distance(self, how: Regularization, tuned: Regularization) -> float:
         """The squared difference of two fits' predictions, under the tuned one's covariance."""
@@ -208,10 +233,12 @@ class _Fold:
         )
 
     def _fit(self, how: Regularization) -> tuple[Predictor, np.ndarray, np.ndarray]:
-        training = self._training
-        predictor = Predictor(training, how, self._near[0], self._setting)
-        whitened = predictor.whiten(training.targets, training.leftover, self._near[1])
-        return predictor, whitened, predictor.coefficients(whitened)
+        if how not in self._fits:
+            training = self._training
+            predictor = Predictor(training, how, self._near[0], self._setting)
+            whitened = predictor.whiten(training.targets, training.leftover, self._near[1])
+            self._fits[how] = predictor, whitened, predictor.coefficients(whitened)
+        return self._fits[how]
 
 
 def _blocks(chosen: Panel, targets: Panel) -> list[Excerpt]:
@@ -221,6 +248,17 @@ def _blocks(chosen: Panel, targets: Panel) -> list[Excerpt]:
         Excerpt(stacked[b], targets.values[b], nothing, chosen.noise * chosen.heights[b].sum())
         for b in (own_block(len(stacked), number, FOLDS) for number in range(FOLDS))
     ]
+
+
+def _through_gram(rows: Excerpt) -> Excerpt:
+    """Without its targets, in no more rows than columns. This loses half the digits."""
+    if len(rows.chosen) <= rows.chosen.shape[1]:
+        return rows
+    gram = adjoint(rows.chosen) @ rows.chosen
+    gram[np.diag_indices_from(gram)] *= 1 + 1e-12
+    gram[np.diag_indices_from(gram)] += np.finfo(float).tiny ** 0.5
+    factor = adjoint(np.linalg.cholesky(gram))
+    return replace(rows, chosen=factor, targets=factor[:, :0])
 
 
 def _split(blocks: list[Excerpt], number: int, h: int) -> tuple[Excerpt, Excerpt]:

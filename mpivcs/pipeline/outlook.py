@@ -8,7 +8,7 @@ from mpivcs.algorithms.fit import Fit
 from mpivcs.algorithms.localization import Neighbourhoods
 from mpivcs.algorithms.prediction import Prediction, predict
 from mpivcs.algorithms.range_finder import Reduction
-from mpivcs.algorithms.regression import Regularization, Setting
+from mpivcs.algorithms.regression import Setting
 from mpivcs.algorithms.validation import FEWEST_ROWS, TARGETS, Panel, Validation
 from mpivcs.linalg import double
 from mpivcs.matrix.distributed import DistributedMatrix
@@ -23,7 +23,8 @@ from mpivcs.runtime.threads import small_algebra
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    curve: np.ndarray  # The relative error on unseen rows, with the first 1, 2, … columns.
+    # The relative error on unseen rows, with the first 1, 2, … columns; or only with all of them.
+    curve: np.ndarray
     # Only for the goal `predict`:
     prediction: Prediction | None = None
     column_errors: np.ndarray | None = None  # This rank's block; sums of squares over m rows.
@@ -51,8 +52,9 @@ def gather_evidence(
         rows = _spread(layout.rows, heights > 0, rows_to_validate(r), layout.is_tall and sample)
         if len(rows) < FEWEST_ROWS:
             return None
+        count = TARGETS if options.predicts or 4 * r > layout.columns.length else TARGETS // 4
         columns = _spread(
-            layout.columns, matrix.counted_columns(), TARGETS, not layout.is_tall and sample
+            layout.columns, matrix.counted_columns(), count, not layout.is_tall and sample
         )
         neighbourhoods = None
         if options.predicts and options.method != "none":
@@ -81,7 +83,8 @@ def look_ahead(job: Job, matrix: DistributedMatrix, fit: Fit, evidence: Evidence
         validation = Validation(team, chosen, evidence.sampled, evidence.setting)
         tuned = validation.tune(localizes=predicts)
         fixed = int(np.isin(fit.columns, job.constraints.keep).sum())
-        overfit = validation.overfit(tuned, tuned if predicts else Regularization(), fixed)
+        measure = validation.overfit if predicts else validation.overfit_of_least_squares
+        overfit = measure(tuned, fixed)
         # The error on A is known exactly. Only what unseen rows add to it rests on the panel.
         others = job.layout.columns.team.sum(int(matrix.counted_columns().sum())) - len(fit.columns)
         excess = overfit.excess * max(others, 0) / max(validation.target_count, 1)
@@ -89,7 +92,7 @@ def look_ahead(job: Job, matrix: DistributedMatrix, fit: Fit, evidence: Evidence
         del validation
         to_relative = overfit.optimism / (fit.energy * overfit.energy_growth)
         if not predicts:
-            return Outlook(np.sqrt((fit.error_curve() ** 2 * fit.energy + excess) * to_relative))
+            return Outlook(np.sqrt((fit.squared_error + excess) * to_relative))
         found = predict(
             fit, blocks.index, chosen.noise, tuned, evidence.neighbourhoods, evidence.setting
         )

@@ -29,6 +29,9 @@ from mpivcs.runtime.threads import small_algebra
 _ROWS_PER_EXCHANGED = 3
 # Rows abound if the last fifth of the singular values holds less than this part of the variance.
 _FULLY_KNOWN = 1e-8
+# If the rows support no more columns than this, any smaller r takes the first of those. A choice of
+# its own would differ from that for r + 1 mostly by chance.
+_NESTED_UP_TO = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,12 +115,16 @@ class _Chooser:
         variance, tail = tails[skipped], tails[min(4 * rows // 5, len(tails) - 1)]
         supported = max(1, (rows - FEWEST_ROWS) // _ROWS_PER_EXCHANGED)
         if tail < _FULLY_KNOWN * variance:
-            supported = rows
-        first = self.choose(min(r, max(supported, len(keep))), target)
-        if len(first.refined) == r:
-            return first
+            count = min(r, rows)
+        elif supported <= _NESTED_UP_TO and options.refine and not options.dims:
+            count = supported
+        else:
+            count = min(r, supported)
+        first = self.choose(max(count, len(keep)), target)
+        if len(first.refined) >= r and not len(first.redundant):
+            return replace(first, r=r, refined=first.refined[:r])
         kept, others = np.split(first.refined, [len(keep) - len(first.redundant)])
-        start = np.concatenate([kept, first.redundant, others])
+        start = np.concatenate([kept, first.redundant, others])[:r]
         # The less the first columns explain, the more of the covariances is chance.
         doubt = max((tails[min(len(first.refined), len(tails) - 1)]) / variance, 1e-4)
         how = Regularization(ridge=doubt / 2, by_correlation=min(14 * doubt, 0.6))

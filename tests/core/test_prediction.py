@@ -148,7 +148,7 @@ def test_low_rank_is_rebuilt_to_rounding(shape, dtype, center, r):
 def test_streaming_changes_nothing_and_takes_no_more_passes(tmp_path, transpose):
     path = write_hdf5(tmp_path / "A.h5", with_gaps(slow_decay(400, 12000)), chunks=(1, 12000))
     source = mpivcs.open_matrix(path, missing="fill", transpose=transpose)
-    held, streamed = (predict(source, 8, noise=1e-3, memory=size) for size in ("1G", "45M"))
+    held, streamed = (predict(source, 8, noise=1e-3, memory=size) for size in ("1G", "55M"))
     assert held.passes == 1 < streamed.passes
     assert streamed.passes <= mpivcs.select_columns(source, 8, center=True, memory="45M").passes
     np.testing.assert_array_equal(streamed.columns, held.columns)

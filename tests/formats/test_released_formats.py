@@ -49,3 +49,27 @@ def test_a_checkpoint(tmp_path, version, steps_lost):
     stored = mpivcs.load(VERSION_1 / "result.nc")
     for name in ("columns", "rows", "labels", "coefficients", "U"):
         np.testing.assert_allclose(getattr(resumed, name), getattr(stored, name), atol=1e-12)
+
+
+PREDICTING = {"r": 9, "center": True, "noise": 0.5}
+
+
+def test_a_result_of_the_goal_predict():
+    result, A = mpivcs.load(VERSION_2 / "predict" / "result.nc"), np.delete(matrix(), 5, axis=1)
+    assert result.unseen_error == result.unseen_error_curve[-1] > result.relative_error
+    assert np.isnan(result.unseen_column_errors).nonzero()[0].tolist() == [5]
+    readings = matrix()[:, result.columns]
+    left = np.nansum((result.reconstruct(readings) - matrix()) ** 2) ** 0.5
+    assert left / np.linalg.norm(A - A.mean(axis=0)) == pytest.approx(result.relative_error)
+    readings[:, 0] = np.nan
+    with pytest.warns(mpivcs.MpivcsWarning, match="from the others"):
+        assert np.isnan(result.reconstruct(readings)).sum() == 10
+
+
+def test_a_checkpoint_of_the_goal_predict(tmp_path):
+    folder = shutil.copytree(VERSION_2 / "predict" / "checkpoint", tmp_path / "checkpoint")
+    steps = sorted(folder.glob("step-*"))
+    resumed = mpivcs.select_columns(matrix(), checkpoint=folder, **PREDICTING)
+    assert sorted(folder.glob("step-*")) == steps
+    stored = mpivcs.load(VERSION_2 / "predict" / "result.nc")
+    np.testing.assert_array_equal(resumed.columns, stored.columns)
