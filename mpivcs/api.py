@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpivcs.errors import InputError, suggestion
-from mpivcs.grid.coordinates import Grid
 from mpivcs.io.inputs import as_source
 from mpivcs.io.outputs import StrPath
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team, refusal
+from mpivcs.pipeline.constraints import whole_column_grid
 from mpivcs.pipeline.options import Options, check_options
 from mpivcs.pipeline.plan import Plan
 from mpivcs.pipeline.run import run
@@ -24,7 +24,7 @@ from mpivcs.results.selection import CUR, Selection
 
 P = ParamSpec("P")
 T = TypeVar("T")
-Columns = ArrayLike | Iterable[int]
+Columns = ArrayLike | Iterable[int] | Iterable[str] | StrPath | Selection
 Rows = str | int | Sequence[str | int] | None
 
 _OF_THE_INPUT = ("rows", "transpose", "missing")
@@ -50,8 +50,10 @@ _ARGUMENTS = """
             "predict", it is the estimated error on new rows.
         center: Subtract each column's mean.
         weights: What each column's squared error counts: "area", the name of a variable in the
-            input, or an array. An array weighs the rows if only their number fits.
-        keep: Columns that must be chosen, as indices or as a boolean mask.
+            input, "FILE:VARIABLE" or an array. Labelled arrays are matched by their labels.
+            Another weighs the rows if only their number fits.
+        keep: Columns that must be chosen: indices, names, a boolean mask, an earlier result, or
+            a table of stations with lat and lon or ids, as a DataFrame or the path of a CSV file.
         candidates: The only other columns that may be chosen, likewise.
         rows: The dimensions of an array, by name or number, that form the rows; by default time,
             or else axis 0. For files, give this and the next two to `open_matrix`.
@@ -230,6 +232,6 @@ def _with_whole_parts(team: Team, result: Selection, source: Source) -> Selectio
         whole = np.ascontiguousarray(team.concatenate(result.C))
         result = replace(result, C=whole, _c_rows=slice(0, len(whole)))
     if team.size > 1 and not source.shared:  # A block's grid does not describe the whole.
-        description = replace(result.description, column_grid=Grid(("column",), (n,)))
+        description = replace(result.description, column_grid=whole_column_grid(source, team))
         result = replace(result, description=description)
     return result

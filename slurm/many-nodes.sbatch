@@ -3,12 +3,12 @@
 # Activate the environment, then give the arguments of `select`:
 #   sbatch --nodes=8 --ntasks-per-node=16 --cpus-per-task=4 \
 #       slurm/many-nodes.sbatch era5/*.nc -r 500 --center -o sensors.nc
+# Ask for memory there too, with --mem or --mem-per-cpu. SLURM refuses one if a script has the other.
 #SBATCH --job-name=mpivcs
 #SBATCH --output=%x-%j.out
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=2
 #SBATCH --cpus-per-task=4
-#SBATCH --mem-per-cpu=2G
 #SBATCH --time=01:00:00
 set -euo pipefail
 

@@ -3,13 +3,13 @@
 # a checkpoint and queues itself again. Activate the environment, then give the arguments of
 # `select`, with --checkpoint DIR if you want to name the folder:
 #   sbatch --nodes=8 --time=04:00:00 slurm/requeue.sbatch era5/*.nc -r 500 -o sensors.nc
+# Ask for memory there too, with --mem or --mem-per-cpu. SLURM refuses one if a script has the other.
 #SBATCH --job-name=mpivcs
 #SBATCH --output=%x-%j.out
 #SBATCH --open-mode=append
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=2
 #SBATCH --cpus-per-task=4
-#SBATCH --mem-per-cpu=2G
 #SBATCH --time=01:00:00
 #SBATCH --signal=USR1@300
 #SBATCH --requeue

@@ -2,14 +2,13 @@
 # A strong scaling study: the same selection on 1, 2, 4, ... ranks, up to the whole allocation.
 # It writes scaling-JOBID/table.md. Activate the environment, then give the arguments of
 # `select`, without -o. Set MIN_RANKS if the input is too large for one rank:
-#   MIN_RANKS=8 sbatch --nodes=4 --ntasks-per-node=32 slurm/scaling.sbatch era5.nc -r 100
+#   MIN_RANKS=8 sbatch --mem=0 --nodes=4 --ntasks-per-node=32 slurm/scaling.sbatch era5.nc -r 100
 #SBATCH --job-name=mpivcs-scaling
 #SBATCH --output=%x-%j.out
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=4
 #SBATCH --cpus-per-task=1
 #SBATCH --exclusive
-#SBATCH --mem=0
 #SBATCH --time=02:00:00
 set -euo pipefail
 

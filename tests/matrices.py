@@ -49,3 +49,12 @@ def write_hdf5(path, A, **storage):
     with h5py.File(path, "w") as file:
         file.create_dataset("A", data=A, **storage)
     return path
+
+
+def places(result):
+    """The chosen latitudes and longitudes, however the grid names, orders and counts them."""
+    north, east = (
+        next(values for name, values in result.coordinates.items() if part in name.lower())
+        for part in ("lat", "lon")
+    )
+    return set(zip(north.round(3).tolist(), (east.round(3) % 360).round(3).tolist(), strict=True))

@@ -4,6 +4,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from mpivcs import names
+from mpivcs.errors import InputError
 
 if TYPE_CHECKING:
     from mpivcs.matrix.source import Source
@@ -11,7 +12,12 @@ if TYPE_CHECKING:
 
 def add_matrix_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("from the input to a matrix").add_argument
-    add("--var", metavar="NAME", help="the variable (default: the only data variable)")
+    add(
+        "--var",
+        metavar="NAME",
+        action="append",
+        help="the variable (default: the only data variable)",
+    )
     add(
         "--rows",
         metavar="DIM",
@@ -27,12 +33,18 @@ def add_matrix_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def one_variable(given: list[str] | None) -> str | None:
+    if given and len(given) > 1:
+        raise InputError(f"--var is given {len(given)} times, but a run takes one variable.")
+    return given[0] if given else None
+
+
 def open_input(arguments: argparse.Namespace) -> "Source":
     from mpivcs.io.inputs import open_matrix
 
     return open_matrix(
         arguments.inputs,
-        arguments.var,
+        one_variable(arguments.var),
         rows=arguments.rows and ",".join(arguments.rows),
         transpose=arguments.transpose,
         missing=arguments.missing,

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import io
-import os
 import re
 import signal
 import sys
@@ -15,6 +14,7 @@ from typing import Any, NoReturn
 from mpivcs.cli import doctor, generate, inspect, plot, reconstruct, select
 from mpivcs.errors import InputError, Interrupted, MpivcsWarning, naming_flags, suggestion
 from mpivcs.runtime import launch
+from mpivcs.runtime.log import give_up_on, is_terminal, write_log
 from mpivcs.runtime.signals import STOP_SIGNALS, catch_stop_signals
 from mpivcs.version import __version__
 
@@ -118,13 +118,24 @@ def _run_as_team(arguments: argparse.Namespace, world: Any) -> int:
     team = Team(world)
     _show_warnings(team.is_root)
     try:
-        arguments.run(arguments, team)
-        sys.stdout.flush()
+        with contextlib.redirect_stdout(io.StringIO()) as summary:
+            arguments.run(arguments, team)
     except Exception as error:
         if not raised_on_all(error):
             raise
         # Rank 0 speaks for all, and nobody leaves before it has.
         return team.broadcast(_report(error, 0) if team.is_root else FAILED)
+    return _print(summary.getvalue())
+
+
+def _print(summary: str) -> int:
+    """The work is done and saved by now. A reader that has left, as `head` does, is no failure."""
+    try:
+        print(summary, end="", flush=True)
+    except OSError as error:
+        give_up_on(sys.stdout)
+        if not isinstance(error, BrokenPipeError):
+            _say(f"warning: the work is done, but its summary is lost: {error.strerror}.")
     return 0
 
 
@@ -138,8 +149,6 @@ def _report(error: BaseException, rank: int) -> int:
         return BAD_INPUT
     if isinstance(error, KeyboardInterrupt):
         _say("interrupted")
-    elif isinstance(error, BrokenPipeError):  # As under `| head`. Python would complain at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     elif isinstance(error, MemoryError):
         _say(f"error: out of memory. Lower --memory, or use more nodes. {error}")
     else:
@@ -162,5 +171,5 @@ def _show_warnings(is_root: bool) -> None:
 
 
 def _say(text: str) -> None:
-    over_the_bar = "\r\033[K" if sys.stderr.isatty() else ""
-    print(f"{over_the_bar}mpivcs: {text}", file=sys.stderr, flush=True)
+    over_the_bar = "\r\033[K" if is_terminal() else ""
+    write_log(f"{over_the_bar}mpivcs: {text}\n")

@@ -1,10 +1,10 @@
 """Progress on standard error: a bar on a terminal, timed lines in a log."""
 
 import os
-import sys
 import time
 
 from mpivcs.parallel.monitor import Monitor
+from mpivcs.runtime.log import is_terminal, write_log
 
 _BAR_WIDTH = 30
 _SECONDS_BETWEEN_DRAWINGS = 0.1
@@ -35,7 +35,7 @@ class _Log(Monitor):
 
     def note(self, text: str) -> None:
         self._last = time.monotonic()
-        _write(f"[{self._last - self._start:8.1f} s] {text}\n")
+        write_log(f"[{self._last - self._start:8.1f} s] {text}\n")
 
 
 class _Bar(_Log):
@@ -48,20 +48,16 @@ class _Bar(_Log):
             self._draw(fraction)
 
     def end(self, name: str, seconds: float) -> None:
-        _write("\r\033[K")
+        write_log("\r\033[K")
 
     def note(self, text: str) -> None:
-        _write(f"\r\033[K{text}\n")
+        write_log(f"\r\033[K{text}\n")
 
     def _draw(self, fraction: float) -> None:
         self._last = time.monotonic()
         bar = "#" * round(fraction * _BAR_WIDTH)
         elapsed = self._last - self._start
-        _write(f"\r\033[K{self._step:<15}[{bar:<{_BAR_WIDTH}}] {fraction:4.0%} {elapsed:6.1f} s")
-
-
-def _write(text: str) -> None:
-    print(text, end="", file=sys.stderr, flush=True)
+        write_log(f"\r\033[K{self._step:<15}[{bar:<{_BAR_WIDTH}}] {fraction:4.0%} {elapsed:6.1f} s")
 
 
 def _reaches_a_terminal() -> bool:
@@ -78,7 +74,7 @@ def _reaches_a_terminal() -> bool:
             return os.readlink(f"/proc/{launchers[-1]}/fd/2").startswith(("/dev/pts", "/dev/tty"))
     except OSError:
         pass
-    return sys.stderr.isatty()
+    return is_terminal()
 
 
 def _name_of(process: int) -> str:

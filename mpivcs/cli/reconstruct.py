@@ -1,31 +1,30 @@
 """`mpivcs reconstruct`: whole fields from new values at the chosen columns."""
 
 import argparse
-import itertools
 import json
 import math
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from mpivcs import names
-from mpivcs.errors import InputError
+from mpivcs.cli.arguments import one_variable
 
 if TYPE_CHECKING:
-    from mpivcs.matrix.source import Description, Source
+    from mpivcs.matrix.source import Source
     from mpivcs.parallel.team import Team
     from mpivcs.results.selection import Selection
 
 _DESCRIPTION = """\
 Rebuild whole fields, in physical units, on the grid of a result.
 
-INPUT holds either new values at the r chosen columns, in the order of the
-result's 'columns', or new whole fields. Of those only the chosen columns are
-used, and the rest gives the error on this unseen data. If the result has every
-column, INPUT is taken for whole fields."""
+INPUT holds either new readings at the r chosen columns, or new whole fields. Of
+those only the chosen columns are used, and the rest gives the error on this
+unseen data. Readings may be a CSV table, with times down and stations across.
+They are matched by position, id or name; without any, they must be in the order
+of the result's 'columns'. A single vector or field gives a single step."""
 
 _EXAMPLES = """\
 examples:
-  mpivcs reconstruct sensors.nc stations.nc -o fields.nc
+  mpivcs reconstruct sensors.nc readings.csv -o fields.nc
   mpiexec -n 4 mpivcs reconstruct sensors.nc 'era5_2024*.nc' -o fields.nc --json"""
 
 
@@ -48,7 +47,7 @@ def register(commands: Any) -> None:
     add = parser.add_argument_group(
         "from the input to a matrix (default: as in RESULT)"
     ).add_argument
-    add("--var", metavar="NAME", help="the variable")
+    add("--var", metavar="NAME", action="append", help="the variable")
     add("--rows", metavar="DIM", nargs="+", help="the dimensions that form the rows")
     add("--transpose", action=argparse.BooleanOptionalAction, help="swap rows and columns")
     parser.set_defaults(run=run)
@@ -63,8 +62,8 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     path, overwrite = arguments.output, arguments.overwrite
     with team.agree():
         result = load(arguments.result)
-    source = team.on_root(lambda: _open_like(result.description, arguments))
-    inputs = arguments.result, *source.description.paths
+    source = team.on_root(lambda: _open_like(result, arguments))
+    inputs = arguments.result, *source.files()
     team.on_root(lambda: check_output(path, overwrite, inputs))
     monitor = show_progress(team.is_root and not arguments.quiet)
     with monitor.step("reconstruct", team):
@@ -75,19 +74,14 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
         print(json.dumps(outcome) if arguments.json else _as_text(outcome, result, path))
 
 
-def _open_like(original: "Description", arguments: argparse.Namespace) -> "Source":
+def _open_like(result: "Selection", arguments: argparse.Namespace) -> "Source":
     """Open the input with the original's variable and rows, as far as it has them."""
-    from mpivcs.io.inputs import open_matrix
+    from mpivcs.results.new_data import open_new_data
 
-    transpose = original.transposed if arguments.transpose is None else arguments.transpose
-    row_dims = (original.column_grid if original.transposed else original.row_grid).dims
-    variables = [arguments.var] if arguments.var else [original.variable or None, None]
-    rows = [",".join(arguments.rows)] if arguments.rows else [",".join(row_dims), None]
-    *guesses, last = itertools.product(variables, rows)
-    for var, dims in guesses:
-        with suppress(InputError):
-            return open_matrix(arguments.inputs, var, rows=dims, transpose=transpose)
-    return open_matrix(arguments.inputs, last[0], rows=last[1], transpose=transpose)
+    rows = arguments.rows and ",".join(arguments.rows)
+    return open_new_data(
+        result, arguments.inputs, one_variable(arguments.var), rows, arguments.transpose
+    )
 
 
 def _as_text(outcome: dict[str, Any], result: "Selection", path: str) -> str:

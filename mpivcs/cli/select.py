@@ -69,8 +69,12 @@ def _add_problem(parser: argparse.ArgumentParser, has_goal: bool) -> None:
     noise = "of new readings, as a standard deviation or a variable of them; implies predict"
     add("--noise", metavar="SD", help=noise if has_goal else argparse.SUPPRESS)
     add("--center", action="store_true", help="subtract each column's mean")
-    add("--weights", metavar="NAME", help="weigh squared errors by 'area' or by a variable")
-    forms = "indices such as 3,17,20-25, a file of them, or a mask variable"
+    add(
+        "--weights",
+        metavar="NAME",
+        help="weigh squared errors by 'area', a variable, or FILE:VARIABLE",
+    )
+    forms = "indices such as 3,17,20-25, names, a CSV of stations, a result, or a mask"
     add("--keep", metavar="WHICH", help=f"columns that must be chosen: {forms}")
     add("--candidates", metavar="WHICH", help="the only columns that may be chosen, likewise")
 
@@ -149,13 +153,32 @@ def _check_everything(arguments: argparse.Namespace) -> tuple["Source", "Options
     if arguments.csv and os.path.realpath(arguments.csv) == os.path.realpath(arguments.output):
         raise InputError("--csv and -o name the same file. Give each its own.")
     for path in filter(None, (arguments.output, arguments.csv)):
-        check_output(path, arguments.overwrite, source.description.paths)
+        check_output(path, arguments.overwrite, [*source.files(), *_other_inputs(arguments, path)])
     indices: dict[str, Any] = {
         name: read_indices(given[name], source, f"--{name}")
         for name in ("keep", "candidates")
         if given[name] is not None
     }
     return source, replace(options, **indices)
+
+
+def _other_inputs(arguments: argparse.Namespace, output: str) -> list[str]:
+    """The files that options name. An earlier result, or its CSV, may be extended in place."""
+    from mpivcs.io.inputs.overlays import split_reference
+    from mpivcs.results.storage import is_result
+    from mpivcs.results.table import is_own_csv
+
+    is_of_a_kind = is_result if output == arguments.output else is_own_csv
+    references = {
+        name: split_reference(text)
+        for name in ("keep", "candidates", "weights", "noise")
+        if (text := getattr(arguments, name))
+    }
+    return [
+        found[0]
+        for name, found in references.items()
+        if found and not (name == "keep" and is_of_a_kind(found[0]))
+    ]
 
 
 def _numbers(words: list[str] | None) -> list[int] | None:

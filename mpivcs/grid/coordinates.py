@@ -21,6 +21,11 @@ class Coordinate:
     dims: tuple[str, ...]
     values: np.ndarray
     attrs: dict[str, Any] = field(default_factory=dict)
+    bounds: np.ndarray | None = None  # Each cell's two ends or its corners, along one more axis.
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.values.dtype.kind in "biuf"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,7 @@ class Grid:
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     coords: dict[str, Coordinate] = field(default_factory=dict)
+    mappings: dict[str, dict[str, Any]] = field(default_factory=dict)  # CF's `grid_mapping`.
 
     @property
     def size(self) -> int:
@@ -42,22 +48,50 @@ class Grid:
 
     def values_at(self, name: str, indices: np.ndarray) -> np.ndarray:
         """The coordinate `name` at `indices` of the flattened grid, in the shape of `indices`."""
-        coordinate = self.coords[name]
+        return self.sample(self.coords[name], indices)
+
+    def sample(self, coordinate: Coordinate, indices: np.ndarray) -> np.ndarray:
+        """As `values_at`, for any coordinate that lies on some of the grid's dimensions."""
         if not coordinate.dims:
             return np.broadcast_to(coordinate.values, np.shape(indices))
         position = dict(zip(self.dims, np.unravel_index(indices, self.shape), strict=True))
         return coordinate.values[tuple(position[dim] for dim in coordinate.dims)]
 
+    def points(self, indices: np.ndarray, dim: str = "point") -> "Grid":
+        """The points at some flat indices, as a grid of one dimension."""
+        coords = {
+            name: Coordinate((dim,), self.sample(coordinate, indices), coordinate.attrs)
+            for name, coordinate in self.coords.items()
+            if coordinate.dims
+        }
+        return Grid((dim,), (len(indices),), coords, self.mappings)
 
-def spread(grid: Grid, dims: tuple[str, ...], values: np.ndarray) -> np.ndarray:
+    def length_of(self, dim: str) -> int:
+        return self.shape[self.dims.index(dim)]
+
+
+def joined_points(parts: list[Grid]) -> Grid:
+    """Lists of points end to end, with the coordinates that all of them have."""
+    first, size = parts[0], sum(part.size for part in parts)
+    filled = [part for part in parts if part.size] or parts
+    coords = {
+        name: Coordinate(
+            first.dims, np.concatenate([p.coords[name].values for p in filled]), c.attrs
+        )
+        for name, c in filled[0].coords.items()
+        if all(name in part.coords for part in filled)
+    }
+    return Grid(first.dims, (size,), coords, first.mappings)
+
+
+def spread(grid: Grid, dims: tuple[str, ...], values: np.ndarray, dtype: Any = float) -> np.ndarray:
     """Repeat `values` over the dimensions of the grid that they lack, and flatten them.
 
-    The axes of `values` are `dims`: some of the grid's dimensions, in any order. Returns float64 of
-    shape (grid.size,).
+    The axes of `values` are `dims`: some of the grid's dimensions, in any order.
     """
     values = values.transpose([dims.index(dim) for dim in grid.dims if dim in dims])
     shape = [n if dim in dims else 1 for dim, n in zip(grid.dims, grid.shape, strict=True)]
-    return np.broadcast_to(values.reshape(shape), grid.shape).astype(np.float64, "C").ravel()
+    return np.broadcast_to(values.reshape(shape), grid.shape).astype(dtype, "C").ravel()
 
 
 def format_dims(dims: tuple[str, ...], shape: tuple[int, ...]) -> str:

@@ -9,9 +9,13 @@ from typing import Any
 import cftime
 import numpy as np
 
+EPOCH = "seconds since 1970-01-01"  # The units of times that come without any.
+
 _SINCE = re.compile(r"\s*[A-Za-z]+\s+since\s+\S", re.IGNORECASE)
 _YEAR_ZERO = re.compile(r"since\s+0+-", re.IGNORECASE)
-_TIME_NAME = re.compile(r"t|dates?|datetime|(.*_)?time(s|steps?|\d+|_.*)?", re.IGNORECASE)
+_TIME_NAME = re.compile(
+    r"t|dates?|datetime|xtime|(.*_)?time(s|steps?|stamps?|\d+|_.*)?", re.IGNORECASE
+)
 _SAME_CALENDAR = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 _REAL_CALENDARS = {"standard", "proleptic_gregorian", "julian"}
 _SECONDS_IN = {
@@ -113,11 +117,11 @@ def encode_times(times: np.ndarray) -> tuple[np.ndarray, dict[str, str]] | None:
         return np.asarray(times / np.timedelta64(1, "s")), {"units": "seconds"}
     if times.dtype.kind == "M":
         seconds = (times - np.datetime64("1970-01-01")) / np.timedelta64(1, "s")
-        attrs = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+        attrs = {"units": EPOCH, "calendar": "proleptic_gregorian"}
         return np.asarray(seconds), attrs
     if not times.size or not all(isinstance(date, cftime.datetime) for date in times.flat):
         return None
-    attrs = {"units": "seconds since 1970-01-01", "calendar": times.flat[0].calendar}
+    attrs = {"units": EPOCH, "calendar": times.flat[0].calendar}
     return np.asarray(cftime.date2num(times, attrs["units"], attrs["calendar"]), float), attrs
 
 

@@ -1,4 +1,4 @@
-"""The one test of "the same place or time", and laying a caller's arrays on a grid by it.
+"""The one test of "the same place or time".
 
 Two copies of a coordinate are seldom equal bit for bit: one is float32 and the other float64, or
 they count time in other units. So they may differ by rounding, but never by a step of the grid.
@@ -6,13 +6,14 @@ A tolerance relative to the values alone would not do, since a millionth of "sec
 is half an hour. Every tolerance is therefore also held to a fraction of the grid's step.
 """
 
+import re
+import unicodedata
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError
-from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.coordinates import Coordinate
 from mpivcs.grid.dates import convert_times, encode_times, format_dates, has_epoch, seconds_per_unit
 from mpivcs.grid.positions import is_latitude, is_longitude
 
@@ -50,13 +51,65 @@ def is_same_coordinate(
         return True
     if "f" not in (first.values.dtype.kind, converted.dtype.kind):
         return False  # Integers are not rounded.
-    return _are_close(name, first, second, converted, whole)
+    return bool(_are_close(name, first, second, converted, whole).all())
+
+
+def find_values(name: str, known: Coordinate, sought: Coordinate) -> np.ndarray:
+    """For each of the `sought` values, its position among the `known` ones, or -1.
+
+    Both are vectors. The known values are distinct and ascending.
+    """
+    if not (known.is_numeric and sought.is_numeric):
+        return _find_names(known.values, sought.values)
+    if (converted := _in_units_of(known, sought)) is None:
+        dates = [format_dates(each.values, each.attrs) or [] for each in (known, sought)]
+        full = [
+            np.array([date if "T" in date else f"{date}T00:00:00" for date in d]) for d in dates
+        ]
+        return _find_names(*full) if all(dates) else np.full(len(sought.values), -1)
+    values = known.values
+    above = np.searchsorted(values, converted).clip(0, len(values) - 1)
+    below = np.maximum(above - 1, 0)
+    if "f" not in (values.dtype.kind, converted.dtype.kind):
+        return np.where(values[above] == converted, above, -1)
+    with np.errstate(invalid="ignore"):
+        is_lower = np.abs(values[below] - converted) < np.abs(values[above] - converted)
+    nearest = np.where(is_lower | (np.isnan(values[above]) & ~np.isnan(converted)), below, above)
+    found = Coordinate(known.dims, values[nearest], known.attrs)
+    return np.where(_are_close(name, found, sought, converted, values), nearest, -1)
+
+
+def position_tolerance(step: float) -> float:
+    """How many degrees apart two copies of a position may be, on a grid with this step."""
+    return max(min(360 * _RELATIVE_NOISE, _MOST_NOISE * step), min(2e-5, _MOST_ROUNDING * step))
+
+
+def _find_names(known: np.ndarray, sought: np.ndarray) -> np.ndarray:
+    """A name that is not known as it stands may be so but for its case, or its leading zeros."""
+    found = np.full(len(sought), -1)
+    for plain in str, _without_case, _as_number:
+        places: dict[str, int] = {}
+        for place, text in enumerate(map(plain, _as_text(known))):
+            places[text] = -1 if text in places else place
+        left = np.flatnonzero(found < 0)
+        found[left] = [places.get(plain(text), -1) for text in _as_text(sought[left])]
+        if (found >= 0).all():
+            break
+    return found
+
+
+def _without_case(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().removeprefix("'").split())
+
+
+def _as_number(text: str) -> str:
+    return re.sub(r"^0*(\d+)(\.0*)?$", r"\1", _without_case(text))
 
 
 def _are_close(
     name: str, first: Coordinate, second: Coordinate, converted: np.ndarray, whole: Any
-) -> bool:
-    """Whether `converted`, which is `second` in the units of `first`, differs only by rounding."""
+) -> np.ndarray:
+    """Where `converted`, which is `second` in the units of `first`, differs only by rounding."""
     values, others = first.values.astype(np.float64), converted.astype(np.float64)
     # Both copies show the grid's steps, and one may have lost some of them to rounding.
     has_whole = whole is not None and whole.dtype.kind in "biuf"
@@ -73,7 +126,7 @@ def _are_close(
         np.minimum(_noise(first, second, grids[0]), _MOST_NOISE * step),
         np.minimum(rounding, _MOST_ROUNDING * usual_step),
     )
-    return bool(np.isclose(values, others, rtol=0, atol=tolerance, equal_nan=True).all())
+    return np.isclose(values, others, rtol=0, atol=tolerance, equal_nan=True)
 
 
 def _as_numbers(coordinate: Coordinate, other: Coordinate) -> Coordinate | None:
@@ -146,53 +199,3 @@ def _rounding(values: np.ndarray) -> np.ndarray:
     spacing = np.spacing(np.abs(np.where(np.isfinite(values), values, 0))).astype(np.float64)
     # A float64 value is also allowed the rounding of a few operations, such as a change of units.
     return np.asarray(spacing * (2 if values.itemsize >= 8 else 0.5))
-
-
-def lies_on(given: Any, grid: Grid) -> bool:
-    """Whether `given` is a labelled array, such as xarray's, whose dimensions the grid all has."""
-    dims = getattr(given, "dims", ())
-    return hasattr(given, "coords") and bool(dims) and set(dims) <= set(grid.dims)
-
-
-def flatten(name: str, given: Any, grid: Grid) -> np.ndarray:
-    """The values of `given` as a vector, in the order of the flattened grid.
-
-    A labelled array is transposed and broadcast by the names of its dimensions, and must have the
-    grid's coordinates. Any other array is taken in its own order; the caller checks its length.
-    Error messages call it `name`.
-    """
-    if lies_on(given, grid):
-        return _by_name(name, given, grid)
-    try:
-        values = (
-            np.ma.filled(given, 0 if given.dtype == bool else np.nan)
-            if np.ma.is_masked(given)
-            else np.asarray(given)
-        )
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not an array of numbers: {error}") from None
-    shape, wanted = values.squeeze().shape, tuple(size for size in grid.shape if size != 1)
-    if min(len(shape), len(wanted)) > 1 and values.size == grid.size and shape != wanted:
-        raise InputError(f"{name} has the shape {shape}, but the grid has {wanted}. Transpose it.")
-    return values.ravel()
-
-
-def _by_name(name: str, given: Any, grid: Grid) -> np.ndarray:
-    ordered = given.transpose(*(dim for dim in grid.dims if dim in given.dims))
-    sizes = dict(zip(grid.dims, grid.shape, strict=True))
-    for dim, size in given.sizes.items():
-        if size != sizes[dim] or _contradicts(given, grid, dim):
-            raise InputError(
-                f"{name} and the matrix differ along '{dim}'. Put it on the matrix's "
-                "coordinates first, as with reindex_like."
-            )
-    shape = [sizes[dim] if dim in given.dims else 1 for dim in grid.dims]
-    return np.broadcast_to(np.asarray(ordered).reshape(shape), grid.shape).ravel()
-
-
-def _contradicts(given: Any, grid: Grid, dim: str) -> bool:
-    """Whether the array and the grid both have a coordinate for `dim`, and the two differ."""
-    if dim not in given.coords or dim not in grid.coords:
-        return False
-    theirs = Coordinate((dim,), np.asarray(given.coords[dim]), dict(given.coords[dim].attrs))
-    return not is_same_coordinate(dim, grid.coords[dim], theirs)

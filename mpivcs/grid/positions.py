@@ -1,170 +1,147 @@
-"""Where on the globe the points of a grid are, and how large the cells around them are."""
+"""Where on the globe the points of a grid are."""
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.coordinates import Coordinate, Grid, spread
 
-LATITUDE_NAMES = ("lat", "latitude", "nav_lat", "xlat")
+LATITUDE_NAMES = ("lat", "latitude", "nav_lat", "xlat", "lats", "clat")
+LONGITUDE_NAMES = ("lon", "longitude", "nav_lon", "xlong", "lons", "clon")
+NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}
+EARTH_RADIUS = 6371.0  # km
 
-LONGITUDE_NAMES = ("lon", "longitude", "nav_lon", "xlong")
-
-_LEAST_WEIGHT = 1e-6  # Relative to the largest. A weight of 0 would hide a pole's values.
-_JUMP = 3  # A step this many times longer than the next crosses a seam or a hole in the grid.
+_MPAS = r"(cell|vertex|edge)"  # As in latCell, which is in radians whether it says so or not.
+_LENGTHS = re.compile(r"k?m|(kilo)?met(er|re)s?", re.IGNORECASE)
+_FILLERS = (-1, 0)  # NEMO leaves one in both coordinates of subdomains that are all land.
 
 
 def is_latitude(name: str, attrs: Mapping[str, Any]) -> bool:
     """Whether a variable is a latitude, by its units, its `standard_name` or its own name."""
-    return _is_marked(attrs, "latitude", "n(orth)?") or name.lower() in LATITUDE_NAMES
+    return _is_angle(name, attrs, "latitude", "n(orth)?", LATITUDE_NAMES)
 
 
 def is_longitude(name: str, attrs: Mapping[str, Any]) -> bool:
     """Whether a variable is a longitude, by its units, its `standard_name` or its own name."""
-    return _is_marked(attrs, "longitude", "e(ast)?") or name.lower() in LONGITUDE_NAMES
+    return _is_angle(name, attrs, "longitude", "e(ast)?", LONGITUDE_NAMES)
 
 
-def _is_marked(attrs: Mapping[str, Any], standard_name: str, direction: str) -> bool:
-    in_units = re.fullmatch(rf"degrees?[_ ]?{direction}", str(attrs.get("units")).strip().lower())
-    return bool(in_units) or str(attrs.get("standard_name")) == standard_name
+def _is_angle(
+    name: str, attrs: Mapping[str, Any], kind: str, direction: str, names: tuple[str, ...]
+) -> bool:
+    units, standard_name = str(attrs.get("units")).strip().lower(), str(attrs.get("standard_name"))
+    if _LENGTHS.fullmatch(units) or standard_name.startswith(("grid_", "projection_")):
+        return False
+    is_named = name.lower() in names or re.fullmatch(kind[:3] + _MPAS, name.lower())
+    return bool(
+        is_named or standard_name == kind or re.fullmatch(rf"degrees?[_ ]?{direction}", units)
+    )
+
+
+def is_horizontal(name: str, attrs: Mapping[str, Any]) -> bool:
+    """Whether a dimension or coordinate runs along the ground, in any projection."""
+    return (
+        is_latitude(name, attrs)
+        or is_longitude(name, attrs)
+        or name.lower() in (*LATITUDE_NAMES, *LONGITUDE_NAMES)
+        or str(attrs.get("axis")).upper() in ("X", "Y")
+        or str(attrs.get("standard_name")).startswith(("grid_l", "projection_"))
+    )
 
 
 def find_position(grid: Grid) -> tuple[Coordinate | None, Coordinate | None]:
-    """The grid's latitude and longitude; None for either that it lacks."""
-    return _find(grid, is_latitude), _find(grid, is_longitude)
+    """The grid's latitude and longitude, in float64 degrees; None for either that it lacks.
+
+    They are NaN where a point has no position. A rotated grid's are worked out from its pole.
+    """
+    north, east = _find(grid, is_latitude, NORTH), _find(grid, is_longitude, EAST)
+    if north is None or east is None:
+        return _unrotated(grid) or (north, east)
+    if north.dims == east.dims and north.values.ndim > 1:
+        for filler in _FILLERS:
+            if (unknown := (north.values == filler) & (east.values == filler)).sum() > 1:
+                north.values[unknown] = east.values[unknown] = np.nan
+    return north, east
 
 
-def _find(grid: Grid, matches: Callable[[str, Mapping[str, Any]], bool]) -> Coordinate | None:
-    """The first numeric coordinate that matches, preferring one with several values."""
-    found = [
-        coordinate
-        for name, coordinate in grid.coords.items()
-        if coordinate.values.dtype.kind in "iuf" and matches(name, coordinate.attrs)
-    ]
-    return max(found, key=lambda c: (c.values.size > 1, bool(c.dims)), default=None)
+def find_rotated_axes(grid: Grid) -> tuple[Coordinate | None, Coordinate | None]:
+    """As `find_position`, for the angles from a rotated grid's own pole."""
+    return (
+        _find(grid, lambda _, attrs: attrs.get("standard_name") == "grid_latitude", NORTH),
+        _find(grid, lambda _, attrs: attrs.get("standard_name") == "grid_longitude", EAST),
+    )
 
 
-def in_degrees(angle: Coordinate) -> np.ndarray:
-    """A latitude or longitude in degrees, as float64, whichever units it is given in."""
-    values = angle.values.astype(np.float64)
-    return np.degrees(values) if _is_in_radians(angle) else values
+def surface_of(grid: Grid) -> tuple[Grid, np.ndarray] | None:
+    """The dimensions that positions lie on, and the (points, 2) latitudes and longitudes there."""
+    north, east = find_position(grid)
+    if north is None or east is None or not north.dims + east.dims:
+        return None
+    dims = tuple(dim for dim in grid.dims if dim in north.dims + east.dims)
+    surface = Grid(dims, tuple(map(grid.length_of, dims)), {"lat": north, "lon": east})
+    return surface, np.column_stack([spread(surface, c.dims, c.values) for c in (north, east)])
 
 
-def in_radians(angle: Coordinate) -> np.ndarray:
-    """A latitude or longitude in radians, as float64, whichever units it is given in."""
-    values = angle.values.astype(np.float64)
-    return values if _is_in_radians(angle) else np.radians(values)
-
-
-def _is_in_radians(angle: Coordinate) -> bool:
-    return str(angle.attrs.get("units")).strip().lower().startswith("rad")
+def is_in_radians(name: str, attrs: Mapping[str, Any]) -> bool:
+    units = str(attrs.get("units", "")).strip().lower()
+    return units.startswith("rad") or bool(not units and re.fullmatch(f"l..{_MPAS}", name.lower()))
 
 
 def on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """Points on the unit sphere, of shape (..., 3), from angles in radians of shape (...)."""
+    """Points on the unit sphere, of shape (..., 3), from degrees of shape (...)."""
+    latitude, longitude = np.radians(latitude), np.radians(longitude)
     across = np.cos(latitude)
     return np.stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)], -1)
 
 
-def area_weights(grid: Grid) -> np.ndarray | None:
-    """Weights in proportion to the area of each cell, of shape (grid.size,).
+def off_sphere(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `on_sphere`, for vectors of any length."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
 
-    On an evenly spaced grid they are cos(latitude). Returns None if the grid has no latitudes.
-    """
-    north, east = find_position(grid)
-    if north is None:  # On a rotated grid, the angles from its own pole give the same areas.
-        north = _find(grid, lambda _, attrs: attrs.get("standard_name") == "grid_latitude")
-        east = _find(grid, lambda _, attrs: attrs.get("standard_name") == "grid_longitude")
-    if north is None:
+
+def kilometres(chord: Any) -> Any:
+    """The distance along the ground between points of the unit sphere that are `chord` apart."""
+    return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / 2, 1))
+
+
+def _find(
+    grid: Grid, matches: Callable[[str, Mapping[str, Any]], bool], attrs: dict[str, str]
+) -> Coordinate | None:
+    """The match with the most values, since a cubed sphere's axes are placeholders in degrees."""
+    names = [n for n, c in grid.coords.items() if c.is_numeric and matches(n, c.attrs)]
+    if not names:
         return None
-    latitude = in_radians(north)
-    if (np.abs(latitude) > np.pi / 2 + 1e-5).any():
-        raise InputError(
-            "Area weights need latitudes within ±90°, but the input's go beyond. "
-            "Correct them or their units, or take the weights from a variable."
+    name = max(names, key=lambda n: (grid.coords[n].values.size, len(grid.coords[n].dims)))
+    found = grid.coords[name]
+    unit = np.degrees(1) if is_in_radians(name, found.attrs) else 1.0
+    bounds = None if found.bounds is None else found.bounds.astype(float) * unit
+    values = np.asarray(found.values.astype(float) * unit)
+    return replace(found, values=values, attrs=attrs, bounds=bounds)
+
+
+def _unrotated(grid: Grid) -> tuple[Coordinate, Coordinate] | None:
+    poles = [attrs for attrs in grid.mappings.values() if "grid_north_pole_latitude" in attrs]
+    north, east = find_rotated_axes(grid)
+    if not poles or north is None or east is None:
+        return None
+    latitude, longitude, turn = (
+        float(poles[0].get(name, 0))
+        for name in (
+            "grid_north_pole_latitude",
+            "grid_north_pole_longitude",
+            "north_pole_grid_longitude",
         )
-    if east is not None and north.dims == east.dims and latitude.ndim == 2:
-        weights = spread(grid, north.dims, _surface_areas(latitude, in_radians(east)))
-    elif latitude.ndim > 1 or (east is not None and set(north.dims) & set(east.dims)):
-        warn(
-            "The points lie on no grid that gives their areas, so they are weighted by "
-            "cos(latitude). If the file has cell areas, name that variable with "
-            f"{option('weights')}."
-        )
-        weights = spread(grid, north.dims, np.cos(latitude))
-    else:
-        weights = spread(grid, north.dims, _band_areas(latitude.ravel()).reshape(latitude.shape))
-        if east is not None and len(east.dims) == 1:
-            weights = weights * spread(grid, east.dims, _widths(in_radians(east)))
-    return np.maximum(weights, _LEAST_WEIGHT * np.nan_to_num(weights).max(initial=0))
-
-
-def _band_areas(latitude: np.ndarray) -> np.ndarray:
-    """The relative area of the band around each value of a latitude axis, given in radians.
-
-    Bands reach halfway to their neighbours, and no further than the pole.
-    """
-    levels, position = np.unique(latitude, return_inverse=True)
-    if len(levels) < 2 or np.isnan(levels).any():
-        return np.cos(latitude)
-    steps = _evened(np.diff(levels))
-    below, above = np.append(steps[0], steps) / 2, np.append(steps, steps[-1]) / 2
-    south, north = np.maximum(levels - below, -np.pi / 2), np.minimum(levels + above, np.pi / 2)
-    return ((np.sin(north) - np.sin(south)) / (2 * np.sin(np.median(steps) / 2)))[position]
-
-
-def _widths(longitude: np.ndarray) -> np.ndarray:
-    """The width of each cell of a longitude axis, given in radians, relative to the median width.
-
-    The widest gap around the circle is taken to lie outside the region, so it widens no cell.
-    """
-    around = np.radians(np.degrees(longitude).round(6) % 360)
-    meridians, position = np.unique(around, return_inverse=True)
-    if len(meridians) < 3 or np.isnan(meridians).any():
-        return np.ones(len(longitude))
-    gaps = np.diff(meridians, append=meridians[0] + 2 * np.pi)
-    first = int(gaps.argmax()) + 1
-    steps = _evened(np.roll(gaps, -first)[:-1])
-    widths = (np.append(steps[0], steps) + np.append(steps, steps[-1])) / (2 * np.median(steps))
-    return np.roll(widths, first)[position]
-
-
-def _evened(steps: np.ndarray) -> np.ndarray:
-    """Make steps equal if they differ only because the coordinates were rounded to float32."""
-    is_even = len(steps) and np.ptp(steps) < 1e-6
-    return np.full_like(steps, steps.mean()) if is_even else steps
-
-
-def _surface_areas(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """Relative areas of the cells of a curvilinear grid, from angles in radians of shape (y, x).
-
-    A cell is taken as the parallelogram formed by the steps to its neighbours along the two axes.
-    """
-    for turn in np.asarray, np.transpose:  # They may be two plain axes, stored as 2-D arrays.
-        north, east = turn(latitude), turn(longitude)
-        if (north == north[:, :1]).all() and (east == east[:1]).all():
-            return turn(np.outer(_band_areas(north[:, 0]), _widths(east[0])))
-    if min(latitude.shape) < 2:
-        return np.cos(latitude)
-    points = on_sphere(latitude, longitude)
-    down, along = _steps(points), _steps(points.swapaxes(0, 1)).swapaxes(0, 1)
-    areas = np.linalg.norm(np.cross(down, along), axis=-1)
-    usual = np.median(areas[areas > 0]) if (areas > 0).any() else 1.0
-    is_alone = np.isnan(areas) & np.isfinite(points).all(axis=-1)  # No known neighbours.
-    return np.where(is_alone, 1.0, areas / usual)
-
-
-def _steps(points: np.ndarray) -> np.ndarray:
-    """For `points` of shape (y, x, 3), the step along axis 0 at each, in the same shape.
-
-    It is the mean of the steps to the two neighbours, or the shorter alone if the other is a jump.
-    """
-    steps = np.diff(points, axis=0)
-    before, after = np.concatenate([steps[:1], steps]), np.concatenate([steps, steps[-1:]])
-    lengths = np.linalg.norm([before, after], axis=-1, keepdims=True)
-    back, forth = np.where(lengths > 1e-12, lengths, np.inf)
-    one_sided = [back > _JUMP * forth, forth > _JUMP * back]
-    return np.select(one_sided, [after, before], (before + after) / 2)
+    )
+    dims = tuple(dim for dim in grid.dims if dim in north.dims + east.dims)
+    surface = Grid(dims, tuple(map(grid.length_of, dims)))
+    own = on_sphere(
+        spread(surface, north.dims, north.values), spread(surface, east.dims, east.values) - turn
+    )
+    pole = on_sphere(np.array(latitude), np.array(longitude))
+    origin = on_sphere(np.array(90 - latitude), np.array(longitude + 180))
+    true = off_sphere((own @ [origin, np.cross(pole, origin), pole]).reshape(*surface.shape, 3))
+    return Coordinate(dims, true[0], NORTH), Coordinate(dims, true[1], EAST)

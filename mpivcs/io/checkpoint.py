@@ -8,12 +8,13 @@ import os
 import re
 import shutil
 import tempfile
+import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -26,6 +27,9 @@ FORMAT_VERSION = 2
 _STEP_NAME = re.compile(r"step-(\d{6,})")
 _UNFINISHED = ".unfinished"
 _BYTES_AT_ONCE = 1 << 24
+_PAUSES = (0.1, 0.5)  # Seconds before a failed read is tried again.
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +41,11 @@ class SavedStep:
     def open(cls, folder: Path) -> "SavedStep | None":
         """None if the manifest is damaged."""
         try:
-            manifest = json.loads((folder / "manifest.json").read_bytes())
+            manifest = json.loads(_patiently(folder / "manifest.json", Path.read_bytes) or b"")
             is_sound = manifest.pop("crc32") == _crc_of_manifest(manifest)
-        except (OSError, ValueError, KeyError, AttributeError, TypeError):
+        except InputError:
+            raise
+        except (ValueError, KeyError, AttributeError, TypeError):
             return None
         return cls(folder, manifest) if is_sound else None
 
@@ -53,14 +59,10 @@ class SavedStep:
         return sum(entry["shape"][0] for entry in entries if entry)
 
     def part_is_sound(self, part: dict[str, Any]) -> bool:
-        crc = 0
-        try:
-            with open(self.folder / part["file"], "rb") as file:
-                while block := file.read(_BYTES_AT_ONCE):
-                    crc = zlib.crc32(block, crc)
-                return crc == part["crc32"] and file.tell() == part["size"]
-        except OSError:
-            return False
+        return _patiently(self.folder / part["file"], _crc_and_size) == (
+            part["crc32"],
+            part["size"],
+        )
 
     def read(self, name: str, interval: slice | None) -> np.ndarray:
         """An array, or only `interval` of its axis 0, from whichever ranks wrote that."""
@@ -181,7 +183,9 @@ class CheckpointFolder:
         sound: list[SavedStep] = []
         for folder, step in self._found.items():
             parts = step.manifest["parts"][self._team.rank :: self._team.size] if step else []
-            if step is None or self._team.any(not all(map(step.part_is_sound, parts))):
+            with self._team.agree():
+                is_sound = step is not None and all(map(step.part_is_sound, parts))
+            if step is None or self._team.any(not is_sound):
                 then = "resumes from the last good step" if sound else "starts from the beginning"
                 warn(f"The checkpoint {folder} is damaged. The run {then}.")
                 self._team.on_root(lambda: _remove(list(self._found)[len(sound) :]))
@@ -201,6 +205,39 @@ class CheckpointFolder:
                 f"Cannot keep a checkpoint in {self.directory}: {error.strerror}. "
                 "Name a directory that you can write to."
             ) from None
+
+
+def _patiently(path: Path, read: Callable[[Path], T]) -> T | None:
+    """None if the file is not there. Any other failure proves no damage, so nothing is deleted."""
+    for pause in (*_PAUSES, None):
+        try:
+            return read(path)
+        except OSError as error:
+            if isinstance(error, FileNotFoundError) and _is_surely_absent(path):
+                return None
+            if pause is None:
+                raise InputError(
+                    f"Cannot read the checkpoint's {path}: {error.strerror or error}. Nothing was "
+                    "deleted. Run again when the file system is well, or delete that step's folder."
+                ) from error
+            time.sleep(pause)
+    return None
+
+
+def _is_surely_absent(path: Path) -> bool:
+    """A node that has lost its mount finds no file either, but cannot list the folder."""
+    try:
+        return path.name not in os.listdir(path.parent)
+    except OSError:
+        return False
+
+
+def _crc_and_size(path: Path) -> tuple[int, int]:
+    crc = 0
+    with open(path, "rb") as file:
+        while block := file.read(_BYTES_AT_ONCE):
+            crc = zlib.crc32(block, crc)
+        return crc, file.tell()
 
 
 def _write_part(path: Path, arrays: dict[str, tuple[np.ndarray, int]]) -> dict[str, Any]:

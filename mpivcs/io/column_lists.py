@@ -1,133 +1,157 @@
-"""The columns that `keep` or `candidates` names in the command: in a list, a file or a variable.
+"""The columns that `keep` or `candidates` names: in a list, a table, a mask or an earlier result.
 
-Lists are read as people type them, and tables as spreadsheets save them.
+Lists are read as people type them, and tables as spreadsheets save them. Not collective.
 """
 
-import codecs
-import csv
-import io
+import json
 import os
 import re
-import unicodedata
 from typing import Any
 
 import numpy as np
 
 from mpivcs.errors import InputError
-from mpivcs.grid.coordinates import Grid
+from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.dates import has_epoch
+from mpivcs.grid.labels import covers, distinct, labels_of, pair_labels
+from mpivcs.grid.matching import find_values
+from mpivcs.grid.positions import surface_of
+from mpivcs.grid.stations import Stations
+from mpivcs.grid.written_dates import looks_like_date
 from mpivcs.io.formats import examining, has_dense_variables, list_formats
-from mpivcs.io.formats.base import SparseFile, Store, Variable, is_implausible, reporting_damage
-from mpivcs.io.inputs.oriented import OrientedSource, read_on_grid, require_same_coordinates
+from mpivcs.io.formats.base import SparseFile, Store, reporting_damage
+from mpivcs.io.inputs.arrangement import grid_of
+from mpivcs.io.inputs.overlays import Overlay, split_reference
 from mpivcs.io.inputs.rectangles import read_decoded
 from mpivcs.io.inputs.variables import choose_variable
+from mpivcs.io.outputs.own_files import open_own_file
+from mpivcs.io.outputs.placement import read_grid
+from mpivcs.io.station_tables import headed_fields, stations_in
+from mpivcs.io.tables import DELIMITERS, GROUPED, Row, decode_text, is_number, split_rows
 from mpivcs.matrix.source import Source
 
-_FORMS = "Give indices such as 3,17,20-25, a file, FILE:VARIABLE or a mask variable of the input."
-
-Row = tuple[int, list[str]]  # A table's row: the number of its line, and its cells.
+_FORMS = (
+    "Give indices such as 3,17,20-25, names, a table of stations, FILE:VARIABLE or a mask variable "
+    "of the input."
+)
 
 _RANGE = re.compile(r"([0-9]+)\s*[-–]\s*([0-9]+)")
 _NUMBER = re.compile(r"\+?[0-9]+([.,][0-9]*)?(e\+?[0-9]{1,2})?", re.IGNORECASE)
-# Such as 1,000 or 1.000, which is one or a thousand, depending on the country.
-_GROUPED = re.compile(r"\+?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_MOST_COLUMNS = 1 << 40  # Beside coordinates, an index may count in a larger grid.
 _TRUTH = {"false": False, "true": True}
-_HEADINGS = ("column", "columns")
 
 
-def read_indices(text: str, source: Source, option: str) -> np.ndarray:
-    """Read the columns that `text` names. Not collective.
+def read_indices(text: str, source: Source, option: str) -> np.ndarray | Stations:
+    """Read the columns that `text` names.
 
-    `text` is a list such as "3,17,20-25", the path of a text, CSV, .npy or result file,
-    FILE:VARIABLE, or the name of a mask variable in the input. Messages begin with `option`.
-    Returns distinct indices in the order given, or a boolean mask of shape (n,).
+    `text` is a list such as "3,17,20-25" or "Oslo,Bergen", the path of a text, CSV, .npy or result
+    file, FILE:VARIABLE, or the name of a mask variable in the input. Messages begin with `option`.
+    Returns distinct indices in the order given, a boolean mask of shape (n,), or stations.
     """
     try:
         chosen = _read(text, source)
-        if not (chosen.any() if chosen.dtype == bool else chosen.size):
+        if isinstance(chosen, np.ndarray) and not (
+            chosen.any() if chosen.dtype == bool else chosen.size
+        ):
             raise InputError(f"'{text}' names no column. {_FORMS}")
     except InputError as error:
         raise InputError(f"{option}: {error}") from error
     return chosen
 
 
-def _read(text: str, source: Source) -> np.ndarray:
-    n, path = source.shape[1], os.path.expanduser(text)
-    if os.path.exists(path):
-        if _is_inline_list(text) or _is_variable_of(source, text):
-            raise InputError(
-                f"'{text}' is a file, but also a list or a variable of the input. "
-                f"Write ./{text} for the file, or rename it."
-            )
-        return _from_file(path, None, source)
+def named(names: Any) -> Stations:
+    """Stations, or time steps, that are given by their names or dates alone."""
+    return Stations(
+        Grid(("listed",), (len(names),), {"name": Coordinate(("listed",), np.array(names, str))})
+    )
+
+
+def _read(text: str, source: Source) -> np.ndarray | Stations:
+    n, grid, reference = source.shape[1], source.description.column_grid, split_reference(text)
+    is_file = reference and reference[1] is None
+    if is_file and (_is_inline_list(text) or _is_variable_of(source, text)):
+        raise InputError(
+            f"'{text}' is a file, but also a list or a variable of the input. "
+            f"Write ./{text} for the file, or rename it."
+        )
+    if reference:
+        return _from_file(*reference, source)
+    words = [word.strip() for word in re.split("[,;]", text) if word.strip()]
+    if _has_dates(grid) and words and all(re.match(r"\d{4}-\d\d-\d\d", word) for word in words):
+        return named(words)
     if _is_inline_list(text) or not text.strip():
         return _as_indices(_parse_inline(text, n), n)
-    file, _, name = path.rpartition(":")
-    if os.path.exists(file):
-        return _from_file(file, name, source)
     try:
-        axis, values = _input_variable(source, text)
+        axis, values = source.other_variable(text)
     except InputError as error:
+        if _has_names(grid) and os.sep not in text and not re.search(r"\.[a-z]{2,4}$", text):
+            return named(words)
         raise InputError(f"'{text}' is no file and no list of indices. {error} {_FORMS}") from error
     if axis != 1:
         raise InputError(f"'{text}' lies along the rows. Give a mask over the columns.")
     return _as_mask(values, f"'{text}'")
 
 
-def _input_variable(source: Source, name: str) -> tuple[int, np.ndarray]:
-    if not isinstance(source, OrientedSource):
-        raise InputError("The input has no other variables.")
-    return source.other_variable(name)
+def _has_names(grid: Grid) -> bool:
+    return any(not label.is_numeric for label in labels_of(grid).values())
+
+
+def _has_dates(grid: Grid) -> bool:
+    return any(has_epoch(label.attrs) for label in labels_of(grid).values())
 
 
 def _is_variable_of(source: Source, name: str) -> bool:
-    if os.sep in name:
+    if os.sep in name or not source.description.paths:
         return False
-    try:
-        _input_variable(source, name)
-    except InputError:
-        return False
-    return True
+    with examining(source.description.paths[0]) as store:
+        return store.variable(name) is not None
 
 
-def _from_file(path: str, name: str | None, source: Source) -> np.ndarray:
-    """The indices or the mask in a file: in its variable `name`, if that is given."""
+def _from_file(path: str, name: str | None, source: Source) -> np.ndarray | Stations:
+    """What a file names: in its variable `name`, if that is given."""
     n, grid = source.shape[1], source.description.column_grid
     if name is None and not has_dense_variables(path):
         with reporting_damage(path), open(path, "rb") as file:
-            return _interpret(_parse_table(file.read(), f"'{path}'", n), n, f"'{path}'")
+            return _from_text(file.read(), f"'{path}'", grid)
     with examining(path) as store:
-        if name is None and (columns := _result_columns(store, n, grid)):
-            return _as_indices(read_decoded(store, columns), n)
-        variable = store.verified(choose_variable(store, name, how=f"{path}:VARIABLE"))[0]
-        subject = f"{variable.summary} in '{path}'"
-        if is_implausible(variable.nbytes, store.size, 8 * n) or variable.dtype.kind == "c":
-            raise InputError(f"{subject} is neither a list of indices nor a mask of the input.")
-        is_on_grid = variable.has_named_dims and set(variable.dims) & set(grid.dims)
-        if is_on_grid or variable.dtype == bool or sum(size > 1 for size in variable.shape) > 1:
-            return _as_mask(_on_grid(store, variable, grid, subject), subject)
-        return _interpret(read_decoded(store, variable).ravel(), n, subject)
+        if name in (None, "columns") and (earlier := _earlier_result(store, path, grid)):
+            return earlier
+        variable = choose_variable(store, name, how=f"{path}:VARIABLE")
+        overlay = Overlay.read(store, variable, n)
+    is_mask = variable.dtype == bool or sum(length > 1 for length in variable.shape) > 1
+    is_binary = np.isin(np.nan_to_num(overlay.values), (0, 1)).all()
+    is_on_grid = variable.has_named_dims and set(variable.dims) & set(grid.dims)
+    if is_mask or is_on_grid or (is_binary and labels_of(overlay.grid)):
+        return _as_mask(overlay.on_a_side([grid], absent=0)[1], overlay.subject)
+    return _interpret(overlay.values, n, overlay.subject)
 
 
-def _result_columns(store: Store, n: int, grid: Grid) -> Variable | None:
-    """If the file is a result, its variable of chosen columns. It must be for the same grid."""
+def _earlier_result(store: Store, path: str, grid: Grid) -> Stations | None:
     columns, labels = store.variable("columns"), store.variable("labels")
-    if columns and labels and (size := int(np.prod(labels.shape))) != n:
+    if not (columns and labels):
+        return None
+    indices, own = read_decoded(store, columns).astype(np.int64), grid_of(store, labels)
+    if described := store.global_attribute("description"):  # With the input's own names.
+        with open_own_file(path) as stored:
+            own = read_grid(stored, json.loads(described)["column_grid"])
+    return chosen_in(own, indices, grid, store.label)
+
+
+def chosen_in(own: Grid, columns: np.ndarray, grid: Grid, label: str) -> Stations:
+    """The `columns` of a result whose grid is `own`, as stations for an input on `grid`."""
+    if covers(pair_labels(grid, own.points(columns)), grid) or (
+        surface_of(own) and surface_of(grid)
+    ):
+        return Stations(own.points(columns), columns)
+    if own.size != grid.size:
         raise InputError(
-            f"{store.label} is a result for {size} columns, but the input has {n}, so its "
-            "indices would mean other columns. Use a result from the same grid."
+            f"{label} is a result for {own.size} columns, but the input has {grid.size}, and no "
+            "coordinates match the two. Use a result from the same grid."
         )
-    if columns and labels:
-        require_same_coordinates(store, labels, grid)
-    return columns if labels else None
-
-
-def _on_grid(store: Store, variable: Variable, grid: Grid, subject: str) -> np.ndarray:
-    try:
-        values = read_on_grid(store, variable.name, (grid, grid))[1]
-    except InputError as error:
-        raise InputError(f"{subject} is not a mask on the columns' grid {grid.summary}.") from error
-    require_same_coordinates(store, variable, grid)
-    return values
+    numbers = Overlay(label, own, np.arange(own.size))
+    found = numbers.on_a_side([grid]) if len(grid.dims) > 1 else numbers.laid_on([grid])
+    theirs = found[1] if found else numbers.values
+    return Stations(Grid(("point",), columns.shape), np.argsort(theirs)[columns])
 
 
 def _interpret(values: np.ndarray, n: int, subject: str) -> np.ndarray:
@@ -176,61 +200,55 @@ def _parse_inline(text: str, n: int) -> np.ndarray:
     return _numbers(cells, n)
 
 
-def _parse_table(content: bytes, label: str, n: int) -> np.ndarray:
-    """The values in a table: its only row or column, or else the column headed "column"."""
-    text = _decode(content, label)
-    tables = [_rows(text, delimiter, label) for delimiter in ";\t,| "]
-    cells = next(filter(None, map(_named_column, tables)), None)
-    if cells is None:
-        # The first delimiter that splits any row of numbers is the file's.
-        bodies = [_without_headings(rows) for rows in tables]
-        split = (rows for rows in bodies if any(len(row) > 1 for _, row in rows))
-        cells = _only_line(next(split, bodies[0]), label)
-    if cells and all(cell.lower() in _TRUTH for _, cell in cells):
-        return np.array([_TRUTH[cell.lower()] for _, cell in cells])
-    return _numbers([(f"{label}, line {line}", cell) for line, cell in cells], n)
-
-
-def _decode(content: bytes, label: str) -> str:
-    """A file's text, in whichever encoding a spreadsheet or an editor saved it."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"  # In any code page, the digits are those of ASCII.
-    text = content.decode(encoding, "replace").rstrip("\0\x1a")
-    if "\0" in text or text.startswith("PK\x03\x04"):
+def _from_text(content: bytes, label: str, grid: Grid) -> np.ndarray | Stations:
+    """A table with headings that say what its fields are, or else a single row or column."""
+    if (text := decode_text(content)) is None:
         binary = list_formats(lambda kind: not (kind.is_text or issubclass(kind, SparseFile)))
         raise InputError(f"{label} is not text, {binary}. Save a spreadsheet as CSV.")
-    # Drop invisible marks, and make full-width characters and no-break spaces plain ones.
-    text = re.sub("[\ufeff\u200b]", "", text)
-    return re.sub("[\uff01-\uff5e\xa0]", lambda odd: unicodedata.normalize("NFKC", odd[0]), text)
+    tables, n = [split_rows(text, delimiter, label) for delimiter in DELIMITERS], grid.size
+    names = _bare_names(tables) if _has_names(grid) or _has_dates(grid) else []
+    # A first line such as "Gauge 3" may be a name, and no heading.
+    if not (names and _is_known(names[0], grid)) and (fields := headed_fields(tables, grid, label)):
+        cells = fields.pop("column", None)
+        limit = _MOST_COLUMNS if fields else n
+        indices = None if cells is None else _numbers(_with_lines(cells, label), limit)
+        if fields and (indices is None or len(indices) == len(cells or ())):
+            return stations_in(fields, indices, grid, label)
+        return _as_indices(indices, n)
+    if names:
+        return named(names)
+    # The first delimiter that splits any row of numbers is the file's.
+    bodies = [_without_headings(rows) for rows in tables]
+    split = (rows for rows in bodies if any(len(row) > 1 for _, row in rows))
+    cells = _only_line(next(split, bodies[0]), label)
+    if cells and all(cell.lower() in _TRUTH for _, cell in cells):
+        return _interpret(np.array([_TRUTH[cell.lower()] for _, cell in cells]), n, label)
+    return _interpret(_numbers(_with_lines(cells, label), n), n, label)
 
 
-def _rows(text: str, delimiter: str, label: str) -> list[Row]:
-    """Split text into rows of cells, leaving out blank rows and comments."""
-    if delimiter == " ":  # Keep a range such as "20 - 25" in one cell.
-        text = re.sub(r"([0-9]) *([-–]) +(?=[0-9])", r"\1\2", text)
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise InputError(f"{label} is not a table: {error}. Give one index a line.") from error
-    return [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")]
+def _is_known(name: str, grid: Grid) -> bool:
+    texts = (distinct(label)[0] for label in labels_of(grid).values() if not label.is_numeric)
+    return any(
+        find_values("", known, Coordinate(("",), np.array([name])))[0] >= 0 for known in texts
+    )
 
 
-def _named_column(rows: list[Row]) -> list[tuple[int, str]] | None:
-    """The cells below the heading "column", with their line numbers; None without that heading."""
-    for position, (_, heading) in enumerate(rows):
-        places = [place for place, cell in enumerate(heading) if cell.lower() in _HEADINGS]
-        below = rows[position + 1 :]
-        # A title such as "Chosen columns" has the word too, but is not as wide as the rows.
-        if len(places) == 1 and below and len(heading) == len(below[0][1]) > 1:
-            return [(line, row[places[0]] if places[0] < len(row) else "") for line, row in below]
-    return None
+def _bare_names(tables: list[list[Row]]) -> list[str]:
+    """Names or dates without a heading: one on each line, or all on one line."""
+    lines, by_commas = tables[DELIMITERS.index(";")], tables[DELIMITERS.index(",")]
+    is_one_line = len(lines) == 1 and len(lines[0][1]) == 1
+    cells = [cell for _, row in (by_commas if is_one_line else lines) for cell in row if cell]
+    last = cells[-1] if cells else "0"
+    is_index = (
+        is_number(last)
+        or last.lower() in _TRUTH
+        or (_is_inline_list(last) and not looks_like_date(last))
+    )
+    return [] if is_index else cells
+
+
+def _with_lines(cells: list[tuple[int, str]], label: str) -> list[tuple[str, str]]:
+    return [(f"{label}, line {line}", cell) for line, cell in cells]
 
 
 def _without_headings(rows: list[Row]) -> list[Row]:
@@ -246,8 +264,8 @@ def _only_line(rows: list[Row], label: str) -> list[tuple[int, str]]:
     cells = [(line, place, cell) for line, row in rows for place, cell in enumerate(row) if cell]
     if len(rows) > 1 and len({place for _, place, _ in cells}) > 1:
         raise InputError(
-            f"{label} is a table of several rows and columns, and none is headed 'column'. "
-            "Give the indices that heading, or put one on each line."
+            f"{label} is a table of several rows and columns, and none is headed 'column', "
+            "'lat' and 'lon', or with the name of a coordinate of the input. Give it such headings."
         )
     return [(line, cell) for line, _, cell in cells]
 
@@ -259,6 +277,8 @@ def _numbers(cells: list[tuple[str, str]], n: int) -> np.ndarray:
         first, last = _index_range(cell, where)
         if last >= n:
             raise InputError(f"{where}: {last} is not a column. Indices run from 0 to {n - 1}.")
+        if last - first > 1 << 27:
+            raise InputError(f"{where}: the range '{cell}' is too long. Check its ends.")
         numbers += range(first, last + 1)
     return np.array(numbers, np.int64)
 
@@ -266,7 +286,7 @@ def _numbers(cells: list[tuple[str, str]], n: int) -> np.ndarray:
 def _index_range(cell: str, where: str) -> tuple[int, int]:
     """The first and the last index of a cell that holds one index or a range."""
     cell = cell.removeprefix("'")  # A spreadsheet's mark for text.
-    if _GROUPED.fullmatch(cell):
+    if GROUPED.fullmatch(cell):
         raise InputError(
             f"{where}: in '{cell}' the separator could mark decimals or thousands. "
             "Write indices as plain digits."

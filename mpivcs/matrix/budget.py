@@ -4,8 +4,8 @@ from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
-from mpivcs.errors import option
-from mpivcs.parallel.team import refusal
+from mpivcs.errors import InputError, option
+from mpivcs.parallel.team import on_all_ranks
 from mpivcs.runtime.resources import format_size
 
 # Up to five copies of a stripe exist at once: read, sent, received, prepared, and its residual.
@@ -13,6 +13,11 @@ STRIPE_COPIES = 5
 STRIPE_BYTES = 1 << 24  # Stays in the last-level cache between being prepared and being used.
 _SMALLEST_STRIPE = 1 << 16
 _MOST_RANKS = 1 << 16
+_NARROWEST = 8  # Thin arrays narrower than this would choose too few columns to advise.
+
+
+class TooLittleMemory(InputError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -74,11 +79,19 @@ class Demand:
         cure = f"Give each rank that much ({option('memory', format_size(self.least))})"
         if ranks := self._ranks_for(budget):
             cure += f", run on {ranks} ranks with {format_size(budget)} each"
-        raise refusal(
-            f"A matrix with sides of {self.long:,} and {self.short:,}, reduced to "
-            f"{self.width}, needs {format_size(self.least)} of memory on each of {self.ranks} "
-            f"rank(s), but only {format_size(budget)} is allowed. "
-            f"{cure}, or lower {option('r')} or {option('sketch_size')}."
+        cause = f"reduced to {self.width}"
+        narrowest = replace(self, width=min(self.width, _NARROWEST), between_passes=0)
+        if 3 * self.read_overhead > self.least / 2 and narrowest.least > budget:
+            cause = f"stored in chunks of about {format_size(self.read_overhead / 2)}"
+            cure += ", or copy the input with smaller chunks, as nccopy -c and h5repack -l do"
+        elif narrowest.least <= budget:
+            cure += f", or lower {option('r')} and {option('sketch_size')}"
+        raise on_all_ranks(
+            TooLittleMemory(
+                f"A matrix with sides of {self.long:,} and {self.short:,}, {cause}, needs "
+                f"{format_size(self.least)} of memory on each of {self.ranks} rank(s), but only "
+                f"{format_size(budget)} is allowed. {cure}."
+            )
         )
 
     def _ranks_for(self, budget: int) -> int | None:

@@ -93,6 +93,7 @@ class Reader:
         if self._reads_at_once:  # Copying stripes into place would double a cached file's time.
             self.resident, self._loaded = self._read((rows.own, columns.own)), True
             self.passes += 1
+            self.layout.team.on_root(self.source.verify_unchanged)
             return
         for stripe in self._streamed(NONE_DONE, width=1):
             if stripe.values.size:
@@ -142,6 +143,7 @@ class Reader:
             where = ordered(axis, interval, self.layout.sides[1 - axis].own)
             values = self._read(where) if axis == self.layout.long_axis else self._share(interval)
             yield Stripe(where, values, True, number / len(ranges))
+        team.on_root(self.source.verify_unchanged)
 
     def _ranges(
         self, axis: int, done: np.ndarray, width: int, needed: np.ndarray | None

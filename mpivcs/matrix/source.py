@@ -77,8 +77,15 @@ class Source(ABC):
         raise InputError(f"Weights '{name}' need an input with coordinates; pass an array instead.")
 
     def other_variable(self, name: str) -> tuple[int, np.ndarray]:
-        """The axis that another variable of the input lies along, and its value at each index."""
+        """The axis that a variable of the input, or FILE:VARIABLE, lies along; and its values."""
         raise InputError(f"The input has no variable '{name}'; pass an array instead.")
+
+    def files(self) -> list[str]:
+        """The paths of all files that hold its values."""
+        return []
+
+    def verify_unchanged(self) -> None:  # noqa: B027 (an array has no file that could change)
+        """Raise InputError if one of them has changed since it was opened."""
 
     def identity(self) -> dict[str, Any]:
         """JSON values that change when a shared input does, by which a checkpoint knows it."""

@@ -3,19 +3,27 @@
 An array may cover all columns or, under MPI, this rank's own block.
 """
 
-from dataclasses import dataclass
-from typing import Any
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 
 from mpivcs.errors import InputError, option
-from mpivcs.grid.coordinates import Grid
-from mpivcs.grid.matching import flatten, lies_on
-from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
+from mpivcs.grid.coordinates import Grid, joined_points
+from mpivcs.grid.stations import Sites, Stations, find_sites, report_sites
+from mpivcs.io.column_lists import chosen_in, read_indices
+from mpivcs.io.inputs.overlays import Overlay
+from mpivcs.io.inputs.wrapping import as_coordinate, is_labelled
+from mpivcs.io.station_tables import stations_of_frame
+from mpivcs.matrix.layout import ROWS, Layout, Side
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.search import locate
-from mpivcs.parallel.team import refusal
+from mpivcs.parallel.team import Team, refusal
 from mpivcs.pipeline.options import Options
+from mpivcs.results.record import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,39 +33,137 @@ class Constraints:
     candidates: np.ndarray  # A mask of this rank's block.
     labels: np.ndarray | None  # For this rank's block.
     noise: np.ndarray  # The standard deviation of a reading's error, for this rank's block.
+    # If `keep` or `candidates` lists stations: those, and where they have gone.
+    stations: dict[str, tuple[Stations, Sites]] = field(default_factory=dict)
 
 
 def read_constraints(options: Options, source: Source, layout: Layout) -> Constraints:
-    """Collective."""
+    """Collective. Stations are put on their nearest columns, as if all had data."""
     blocks, grid = layout.blocks, source.description.column_grid
-    keep = np.empty(0, int)
-    if options.keep is not None:
-        keep = blocks.team.concatenate(blocks.index[_mask("keep", options.keep, blocks, grid)])
-    candidates = np.ones(blocks.own_length, bool)
-    if options.candidates is not None:
-        candidates = _mask("candidates", options.candidates, blocks, grid)
     labels = None if isinstance(options.init, str) else _labels(options.init, blocks, grid)
-    if options.r is not None and len(keep) > options.r:
+    weights = _weights(options.weights, source, layout)
+    noise = _noise(options.noise, source, blocks)
+    found = Constraints(weights, np.empty(0, int), np.ones(blocks.own_length, bool), labels, noise)
+    for name in "keep", "candidates":
+        if (given := getattr(options, name)) is not None:
+            listed = _listed(name, given, source, blocks)
+            everywhere = np.ones(blocks.own_length, bool)
+            found = _naming(found, name, listed, source, blocks, everywhere)
+    if "keep" not in found.stations:
+        check_kept(found, options)
+    return found
+
+
+def settle_stations(
+    found: Constraints, source: Source, blocks: Side, has_data: np.ndarray
+) -> Constraints:
+    """Collective. Move stations to the nearest columns with data, and warn of what that changes."""
+    for name, (stations, sites) in found.stations.items():
+        if blocks.team.any(not has_data.all()):
+            found = _naming(found, name, stations, source, blocks, has_data)
+            sites = found.stations[name][1]
+        with blocks.team.agree():
+            report_sites(option(name), stations, sites, each_counts=name == "keep")
+    return found
+
+
+def check_kept(found: Constraints, options: Options) -> None:
+    if options.r is not None and (count := len(found.keep)) > options.r:
         raise refusal(
-            f"{option('keep')} names {len(keep)} columns, but r = {options.r}, and r counts the "
-            f"kept columns too. Raise r to {len(keep)} plus the number of new ones."
+            f"{option('keep')} names {count} columns, but r = {options.r}, and r counts the "
+            f"kept columns too. Raise r to {count} plus the number of new ones."
         )
-    weights, noise = (
-        _weights(options.weights, source, layout),
-        _noise(options.noise, source, blocks),
-    )
-    return Constraints(weights, keep, candidates, labels, noise)
 
 
-def _mask(name: str, given: Any, blocks: Side, grid: Grid) -> np.ndarray:
+def whole_column_grid(source: Source, blocks_team: Team) -> Grid:
+    """Collective. The grid of all columns, also if each rank was given a block of its own."""
+    grid = source.description.column_grid
+    if source.shared or blocks_team.size == 1:
+        return grid
+    return joined_points(blocks_team.allgather(grid.points(np.arange(grid.size), "column")))
+
+
+def _listed(name: str, given: Any, source: Source, blocks: Side) -> np.ndarray | Stations:
+    """Indices, a mask or stations, from any form that a caller may give."""
+    grid, subject = source.description.column_grid, option(name)
     with blocks.team.agree():
-        values = flatten(name, sorted(given) if isinstance(given, set | frozenset) else given, grid)
-        if values.dtype == bool:
-            return _own(name, values, blocks)
-        _check_indices(name, values, blocks.length)
-        mask = np.zeros(blocks.own_length, bool)
-        mask[locate(blocks.index, values.astype(np.int64))[1]] = True
-        return mask
+        if isinstance(given, Stations):
+            return given
+        if isinstance(given, str | os.PathLike):
+            return read_indices(os.fspath(given), source, subject)
+        if isinstance(given, Record):
+            return chosen_in(given.description.column_grid, given.columns, grid, subject)
+        overlay = Overlay.of(
+            subject, sorted(given) if isinstance(given, set | frozenset) else given
+        )
+        values = overlay.values
+        if values.dtype == object and all(isinstance(value, bool | np.bool_) for value in values):
+            overlay = replace(overlay, values=(values := values.astype(bool)))
+        if hasattr(given, "columns") and values.dtype != bool:
+            with _about(subject):
+                return stations_of_frame(given, grid)
+        if values.size and values.dtype.kind in "SUOM":
+            coordinate = as_coordinate("listed", values)
+            return Stations(Grid(("listed",), (len(values),), {"name": coordinate}))
+        if values.dtype != bool and not (is_labelled(given) and values.size == grid.size):
+            return values
+        if not np.isin(values, (0, 1)).all():
+            return values
+        return (overlay.laid_on([grid], False) or (0, overlay.in_order(grid)))[1]
+
+
+@contextmanager
+def _about(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error
+
+
+def _naming(
+    found: Constraints,
+    name: str,
+    listed: np.ndarray | Stations,
+    source: Source,
+    blocks: Side,
+    has_data: np.ndarray,
+) -> Constraints:
+    """Collective. The constraints, with `keep` or `candidates` set to the listed columns."""
+    team = blocks.team
+    if team.any(isinstance(listed, Stations)):
+        grid, has_data = whole_column_grid(source, team), team.concatenate(has_data)
+        stations = cast(Stations, team.broadcast(listed))
+
+        def find() -> Sites:
+            if not isinstance(stations, Stations):
+                raise InputError(f"All ranks must pass the same kind of {option(name)}.")
+            with _about(option(name)):
+                return find_sites(stations, grid, has_data)
+
+        sites = team.on_root(find)
+        found = replace(found, stations=found.stations | {name: (stations, sites)})
+        mask = np.isin(blocks.index, sites.columns)
+    else:
+        with team.agree():
+            mask = _mask(name, np.asarray(listed), blocks)
+    if name == "keep":
+        return replace(found, keep=team.concatenate(blocks.index[mask]))
+    return replace(found, candidates=mask)
+
+
+def _mask(name: str, values: np.ndarray, blocks: Side) -> np.ndarray:
+    if values.dtype == bool:
+        return _own(name, values, blocks)
+    _check_indices(name, values, blocks.length)
+    mask = np.zeros(blocks.own_length, bool)
+    mask[locate(blocks.index, values.astype(np.int64))[1]] = True
+    return mask
+
+
+def _on_a_side(name: str, given: Any, grids: list[Grid]) -> tuple[int, np.ndarray]:
+    """The number of the grid that an array lies on, which is the last unless its labels say."""
+    overlay = Overlay.of(option(name), given)
+    return overlay.laid_on(grids) or (len(grids) - 1, overlay.in_order(grids[-1]))
 
 
 def _check_indices(name: str, indices: np.ndarray, n: int) -> None:
@@ -80,7 +186,7 @@ def _check_indices(name: str, indices: np.ndarray, n: int) -> None:
 
 def _labels(given: Any, blocks: Side, grid: Grid) -> np.ndarray:
     with blocks.team.agree():
-        labels = _own("init", flatten("init", given, grid), blocks)
+        labels = _own("init", _on_a_side("init", given, [grid])[1], blocks)
         if labels.size and labels.dtype.kind not in "iu":
             raise InputError(f"The labels in init must be whole numbers, not {labels.dtype}.")
         return labels.astype(np.int64)
@@ -94,9 +200,8 @@ def _weights(given: Any, source: Source, layout: Layout) -> tuple[Any, Any]:
         if isinstance(given, str):
             axis, weights = source.weights(given)
         else:
-            grids = source.description.row_grid, source.description.column_grid
-            axis = ROWS if lies_on(given, grids[ROWS]) else COLUMNS
-            weights = flatten("weights", given, grids[axis])
+            grids = [source.description.row_grid, source.description.column_grid]
+            axis, weights = _on_a_side("weights", given, grids)
             if weights.dtype.kind not in "biuf":
                 raise InputError(f"weights must be real numbers, not {weights.dtype}.")
         weights = np.ravel(weights).astype(float)
@@ -117,9 +222,8 @@ def _noise(given: Any, source: Source, blocks: Side) -> np.ndarray:
         if isinstance(given, str):
             axis, noise = source.other_variable(given)
         else:
-            on_rows = lies_on(given, source.description.row_grid)
-            axis = ROWS if on_rows else COLUMNS
-            noise = flatten("noise", given, source.description.column_grid)
+            grids = [source.description.row_grid, source.description.column_grid]
+            axis, noise = _on_a_side("noise", given, grids)
         if axis == ROWS:
             raise InputError(
                 f"{option('noise')} varies along the rows. Give one number, or one for each column."

@@ -17,6 +17,7 @@ from mpivcs.results.file_format import ARRAYS, OPTIONAL
 from mpivcs.results.selection import CUR, Selection
 from mpivcs.version import __version__
 
+_NO_MOVE = 0.005  # km: what rounding a position to float32 can do.
 _VISIBLE_IN_SINGLE = 1e-4  # Rounding the factors to float32 adds nothing to an error above this.
 
 
@@ -45,6 +46,7 @@ def make_record(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> Select
         passes=round(job.reader.passes),
         n_ranks=job.team.size,
         versions=dict(_versions()),
+        stations=_stations(job, columns),
         **found,
     )
 
@@ -144,6 +146,30 @@ def _preparation(job: Job, matrix: DistributedMatrix, columns: np.ndarray) -> di
             found[f"chosen_{name}"] = fetch(job.team, found[name], layout.blocks.index, columns)
         else:
             found[name] = rows.team.concatenate(values)
+    return found
+
+
+def _stations(job: Job, columns: np.ndarray) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, (stations, sites) in job.constraints.stations.items():
+        has_news = sites.distance.max() > _NO_MOVE or stations.names(0)
+        if not (sites.is_by_position and has_news):
+            continue  # They are the input's own columns, which its coordinates name already.
+        furthest = int(sites.distance.argmax())
+        found[name] = {
+            "count": len(np.unique(sites.station)),
+            "mean_km": float(sites.distance.mean()),
+            "most_km": float(sites.distance[furthest]),
+            "furthest": stations.title(sites.station[furthest]),
+        }
+        found["chosen"] = found.get("chosen", []) + [
+            {
+                "column": int(sites.columns[i]),
+                "names": stations.names(sites.station[i]),
+                "km": float(sites.distance[i]),
+            }
+            for i in np.flatnonzero(np.isin(sites.columns, columns))
+        ]
     return found
 
 

@@ -4,23 +4,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpivcs.errors import option
+from mpivcs.errors import option, warn
 from mpivcs.linalg import is_sparse
-from mpivcs.matrix.cleaning import Gaps, at_least_zero, plan_preparation, sort_out_gaps
-from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.matrix.cleaning import Gaps, at_least_zero, first_where, plan_preparation, sort_out_gaps
+from mpivcs.matrix.distributed import DistributedMatrix, Take
 from mpivcs.matrix.layout import COLUMNS
-from mpivcs.matrix.passes import Runner
+from mpivcs.matrix.passes import Bookmarks, Runner
 from mpivcs.matrix.survey import Sample, Survey, SurveyPass
 from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline import steps
+from mpivcs.pipeline.constraints import check_kept, settle_stations
 from mpivcs.pipeline.job import Job, check_rows_to_validate, first_precision
 from mpivcs.pipeline.plan import FIRST_GUESS
 from mpivcs.runtime.resources import format_size
 
+_LEAST_FILL = 1e19  # The usual ones are 1e20, 1e30, -1e34 and 9.97e36.
+_ABOVE_THE_DATA = 1e-10  # All other values are below this fraction of one.
 
-def survey_matrix(job: Job) -> tuple[DistributedMatrix, Sample, np.ndarray]:
-    """Collective. The prepared matrix, the sample, and this rank's raw values in the sample."""
+
+def survey_matrix(job: Job) -> tuple[Job, DistributedMatrix, Sample, np.ndarray]:
+    """Collective. The job with its stations settled, the prepared matrix, and the sample.
+
+    Last come this rank's raw values in the sample.
+    """
     options, source, layout = job.options, job.source, job.layout
     runner = Runner(job.reader, job.journal, job.monitor)
     any_sparse = job.team.any(is_sparse(source.held))
@@ -33,6 +40,12 @@ def survey_matrix(job: Job) -> tuple[DistributedMatrix, Sample, np.ndarray]:
         task = SurveyPass(layout, sample, source.dtype, options.center or source.missing == "fill")
         survey = Survey(**job.journal.remember(steps.SURVEY, lambda: runner.run(task), task.sides))
         gaps = sort_out_gaps(layout, survey, source.missing)
+        _refuse_undeclared_fill(job, survey)
+        has_data = layout.to_block(gaps.kept[COLUMNS])
+        job = replace(
+            job, constraints=settle_stations(job.constraints, source, layout.blocks, has_data)
+        )
+        check_kept(job.constraints, options)
         preparation, scale = plan_preparation(
             layout, survey, gaps, options.center, job.constraints.weights
         )
@@ -44,7 +57,37 @@ def survey_matrix(job: Job) -> tuple[DistributedMatrix, Sample, np.ndarray]:
     if options.predicts:
         check_rows_to_validate(layout.rows.team.sum(int(np.count_nonzero(matrix.heights()))))
         matrix = replace(matrix, noise=_noise_energies(job, matrix))
-    return matrix.in_precision(first_precision(source, layout.shape)), sample, survey.sample
+    return job, matrix.in_precision(first_precision(source, layout.shape)), sample, survey.sample
+
+
+def _refuse_undeclared_fill(job: Job, survey: Survey) -> None:
+    """A value such as -1e34 that towers over all the rest marks gaps, and would swamp the data."""
+    columns, team = job.layout.columns, job.team
+    sizes = np.where(np.isfinite(survey.magnitudes), survey.magnitudes, np.finfo(float).max)
+    largest = team.max(float(sizes.max(initial=0)))
+    if largest < _LEAST_FILL:
+        return
+    column = first_where(columns, sizes == largest)
+    task = Take(job.layout, COLUMNS, np.array([column]), job.source.dtype)
+    taken = Runner(job.reader, Bookmarks(), job.monitor).run(task)["taken"]
+    values = np.nan_to_num(job.layout.rows.team.concatenate(taken).ravel())
+    fill = values[np.argmax(np.abs(values))]
+    others, limit = np.abs(values[values != fill]), _ABOVE_THE_DATA * abs(fill)
+    is_filled = sizes >= abs(fill) / 2
+    if others.max(initial=0) > limit or team.any((~is_filled & (sizes > limit)).any()):
+        return
+    has_data = others.any() or team.any(((sizes > 0) & ~is_filled).any())
+    count = columns.team.sum(int(is_filled.sum()))
+    text = (
+        f"Column {column} holds the value {fill:.7g}, far beyond all the others, as do {count - 1} "
+        "more columns. It seems to mark gaps, but no attribute says so. Declare it, as with "
+        f"ncatted -a missing_value,{job.source.description.variable},o,d,{fill:.17g}, or replace "
+        "it with NaN."
+    )
+    if has_data and (count > 1 or len(others) < len(values) - 1):
+        raise refusal(text)
+    if has_data:
+        warn(text)
 
 
 def _noise_energies(job: Job, matrix: DistributedMatrix) -> np.ndarray:

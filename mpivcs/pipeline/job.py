@@ -1,5 +1,6 @@
 """Sets a run up: which rank holds what, within which memory."""
 
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -58,9 +59,23 @@ class Job:
 
     def reserve(self, r: int, dtype: np.dtype) -> bool:
         """Collective. Make room for r columns, or refuse. Returns whether the data fits as well."""
+        return self.reader.plan(self._demand(self.plan, r, dtype), self.budget)
+
+    def most_that_fit(self, r: int, dtype: np.dtype) -> int:
+        """Collective. The largest number of columns, up to r, for which there is room; or 0."""
+
+        def is_too_many(count: int) -> bool:  # On a copy, since a plan remembers what it was asked.
+            return (
+                self._demand(Plan(self.options, self.plan.as_json()), count, dtype).least
+                > self.budget
+            )
+
+        return bisect_left(range(1, r + 1), True, key=is_too_many) if is_too_many(r) else r
+
+    def _demand(self, plan: Plan, r: int, dtype: np.dtype) -> Demand:
         share = int(np.diff(self.layout.long.edges).max())
-        needs = demand(self.source, self.layout.shape, self.plan, r, self.team, self.with_rows)
-        return self.reader.plan(replace(needs, share=share, itemsize=dtype.itemsize), self.budget)
+        needs = demand(self.source, self.layout.shape, plan, r, self.team, self.with_rows)
+        return replace(needs, share=share, itemsize=dtype.itemsize)
 
     def project(
         self, key: str, matrix: DistributedMatrix, spanner: Spanner, request: Request

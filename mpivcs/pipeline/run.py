@@ -1,11 +1,12 @@
 """A run from start to end."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
 from mpivcs.io.checkpoint import CheckpointFolder
+from mpivcs.io.locking import sole_use_of
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
@@ -30,7 +31,8 @@ def run(
 ) -> Selection:
     """Collective. If the matrix is tall, each rank's result holds only its own rows of C."""
     with _started(team, source, options, with_rows, monitor) as job:
-        attempts = SketchAttempts(job, *survey_matrix(job))
+        attempts = SketchAttempts(*survey_matrix(job))
+        job = attempts.job
         if options.r is None:
             matrix, verdict = fewest_columns(job, attempts)
         else:
@@ -47,10 +49,14 @@ def _started(
     team: Team, source: Source, options: Options, with_rows: bool, monitor: Monitor
 ) -> Iterator[Job]:
     """The job, with its input open and, if it has a checkpoint, the plan and steps saved there."""
-    folder = None if options.checkpoint is None else CheckpointFolder(team, options.checkpoint)
-    plan = Plan(options, _plan_to_resume(folder, options))
-    job = set_up(team, source, plan, with_rows, monitor)
-    with source.reading(team, options.io) as mode:
+    with ExitStack() as stack:
+        folder = None
+        if options.checkpoint is not None:
+            stack.enter_context(sole_use_of(team, options.checkpoint))
+            folder = CheckpointFolder(team, options.checkpoint)
+        plan = Plan(options, _plan_to_resume(folder, options))
+        job = set_up(team, source, plan, with_rows, monitor)
+        mode = stack.enter_context(source.reading(team, options.io))
         if source.description.paths:
             monitor.note(f"reads are {mode}")
         if folder is None:

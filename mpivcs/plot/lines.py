@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.grid.coordinates import Grid
-from mpivcs.grid.dates import format_dates, is_time
+from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.dates import format_dates, has_epoch, is_time
+from mpivcs.grid.labels import labels_of
 from mpivcs.plot.raster import axis_values
 from mpivcs.plot.style import LINE, error_title, literal, mark_chosen, set_colours, shown_errors
 from mpivcs.results.selection import Selection
@@ -16,17 +17,27 @@ _BINS = 1000
 def draw_lines(sets_axes: Any, errors_axes: Any, result: Selection) -> None:
     grid = result.description.column_grid
     dims = [dim for dim, length in zip(grid.dims, grid.shape, strict=True) if length > 1]
-    dim = dims[0] if len(dims) == 1 and dims[0] in grid.coords else None
+    dim = dims[0] if len(dims) == 1 else None
+    dates = _dates_along(grid, dim)
     x = np.arange(grid.size, dtype=float) if dim is None else axis_values(grid, dim)
-    is_timeline = dim is not None and is_time(dim, grid.coords[dim].attrs)
+    x = dates.values.astype(float) if dates else x
+    dim = "time" if dates else dim if dim in grid.coords else None
+    is_timeline = dim is not None and is_time(dim, {})
     _draw_sets(sets_axes, result, x)
     sets_axes.set_title(f"Chosen {'time steps' if is_timeline else 'columns'} and Voronoi sets")
     _draw_errors(errors_axes, result, x)
     errors_axes.sharex(sets_axes)
     errors_axes.set_xlabel(literal(dim or "column"))
     sets_axes.tick_params(labelbottom=False)
-    if dim is not None and np.array_equal(x, grid.coords[dim].values):
-        _label_dates(errors_axes, grid, dim)
+    if dates:
+        _label_dates(errors_axes, dates)
+
+
+def _dates_along(grid: Grid, dim: str | None) -> Coordinate | None:
+    """The dates that best tell the steps apart. Some may repeat, where files overlap."""
+    labels = (label for label in labels_of(grid).values() if label.dims == (dim,))
+    clocks = [c for c in labels if has_epoch(c.attrs) and np.isfinite(c.values).all()]
+    return max(clocks, key=lambda clock: len(np.unique(clock.values)), default=None)
 
 
 def _draw_sets(axes: Any, result: Selection, x: np.ndarray) -> None:
@@ -61,11 +72,11 @@ def _draw_errors(axes: Any, result: Selection, x: np.ndarray) -> None:
     axes.set(title=title, ylabel=error_title(result), ylim=(0, None), xmargin=0.01)
 
 
-def _label_dates(axes: Any, grid: Grid, dim: str) -> None:
+def _label_dates(axes: Any, clock: Coordinate) -> None:
     """At actual steps, since matplotlib's own dates know only one calendar."""
-    times = np.sort(grid.coords[dim].values)
+    times = np.sort(clock.values)
     ticks = np.unique(times[np.linspace(0, len(times) - 1, 7).round().astype(int)])
-    if (dates := format_dates(ticks, grid.coords[dim].attrs)) is None:
+    if (dates := format_dates(ticks, clock.attrs)) is None:
         return
     days = [date.replace("T", " ").partition(" ")[0] for date in dates]
     axes.set_xticks(ticks, days if len(set(days)) == len(days) else dates)

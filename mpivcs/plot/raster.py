@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from mpivcs.grid.areas import cell_ends
 from mpivcs.grid.coordinates import Coordinate, Grid
-from mpivcs.grid.positions import find_position, in_degrees, on_sphere
+from mpivcs.grid.positions import find_position, on_sphere
 
 _PIXELS = 900  # Along a map's longer side.
 _MOST_DOTS = 3000  # More scattered points than this are drawn as a surface.
@@ -35,7 +36,14 @@ def find_plane(grid: Grid) -> Plane | None:
         return None
     rows, columns = dims[-2:]
     x, y = axis_values(grid, columns), axis_values(grid, rows)
-    return _rectangular((rows, columns), x, y, (columns, rows), is_geographic=False)
+    return _rectangular(
+        (rows, columns), x, y, (_title(grid, columns), _title(grid, rows)), is_geographic=False
+    )
+
+
+def _title(grid: Grid, dim: str) -> str:
+    units = grid.coords[dim].attrs.get("units") if dim in grid.coords else None
+    return f"{dim} ({units})" if units else dim
 
 
 def axis_values(grid: Grid, dim: str) -> np.ndarray:
@@ -49,21 +57,22 @@ def axis_values(grid: Grid, dim: str) -> np.ndarray:
 
 
 def _geographic(north: Coordinate, east: Coordinate) -> Plane | None:
-    y, x = in_degrees(north), in_degrees(east)
+    y, x = north.values, east.values
     if min(x.size, y.size) < 2:
         return None
     is_placed = np.isfinite(x).all() and np.isfinite(y).all()
     titles = "longitude (°E)", "latitude (°N)"
     if x.ndim == y.ndim == 1 and north.dims != east.dims and is_placed:
         return _rectangular(north.dims + east.dims, _unwrapped(x), y, titles, is_geographic=True)
-    if north.dims != east.dims or x.ndim > 2:
+    if north.dims != east.dims:
         return None
     located = np.flatnonzero(np.isfinite(x) & (np.abs(y) <= 90))
     if not len(located):
         return None
-    positions = on_sphere(np.radians(y), np.radians(x))
+    positions = on_sphere(y, x) if x.ndim == 2 else on_sphere(y.ravel(), x.ravel())
+    is_surface = x.ndim > 1
     x, y = _unwrapped(x.ravel()), y.ravel()
-    if positions.ndim == 2 and len(located) <= _MOST_DOTS:
+    if not is_surface and len(located) <= _MOST_DOTS:
         return Plane(north.dims, x, y, titles, True)
     extent = x[located].min(), x[located].max(), y[located].min(), y[located].max()
     return Plane(north.dims, x, y, titles, True, _nearest(positions, located, extent), extent)
@@ -78,6 +87,7 @@ def _rectangular(
 ) -> Plane:
     (columns, *across), (rows, *up) = _cells(x), _cells(y)
     pixels = rows[:, np.newaxis] * len(x) + columns
+    pixels[rows < 0] = pixels[:, columns < 0] = -1
     extent = across[0], across[1], up[0], up[1]
     return Plane(
         dims, np.tile(x, len(y)), np.repeat(y, len(x)), titles, is_geographic, pixels, extent
@@ -85,19 +95,23 @@ def _rectangular(
 
 
 def _cells(centres: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """The cell under each pixel along an axis, and the axis's two ends."""
-    order = np.argsort(centres)
-    ascending = centres[order]
-    borders = (ascending[1:] + ascending[:-1]) / 2
-    low, high = 2 * ascending[0] - borders[0], 2 * ascending[-1] - borders[-1]
-    return order[np.searchsorted(borders, _pixel_centres(low, high, _PIXELS))], low, high
+    """The cell under each pixel along an axis, or -1 in a hole; and the axis's two ends."""
+    levels, order = np.unique(centres, return_index=True)
+    lows, highs = cell_ends(levels) if len(levels) > 1 else (levels - 0.5, levels + 0.5)
+    pixels = _pixel_centres(lows[0], highs[-1], _PIXELS)
+    cells = np.searchsorted(highs, pixels)
+    return (
+        np.where(pixels >= lows[cells] - 1e-3 * (highs - lows)[cells], order[cells], -1),
+        lows[0],
+        highs[-1],
+    )
 
 
 def _nearest(positions: np.ndarray, located: np.ndarray, extent: tuple[float, ...]) -> np.ndarray:
     """For each pixel the nearest point on the sphere, which no seam or fold in a grid upsets."""
     west, east, south, north = extent
     across, up = _pixel_centres(west, east, _PIXELS), _pixel_centres(south, north, _PIXELS // 2)
-    pixels = on_sphere(*np.meshgrid(np.radians(up), np.radians(across), indexing="ij"))
+    pixels = on_sphere(*np.meshgrid(up, across, indexing="ij"))
     tree = KDTree(positions.reshape(-1, 3)[located], balanced_tree=False)
     if positions.ndim == 3 and min(positions.shape[:2]) > 1:
         steps = np.linalg.norm(np.gradient(positions, axis=(0, 1)), axis=-1)

@@ -12,8 +12,8 @@ from mpivcs.errors import InputError
 from mpivcs.io.outputs import Contents, StreamedArray, StrPath, WholeArray, create_netcdf
 from mpivcs.io.outputs.placement import (
     PlacedGrid,
-    coordinates_attribute,
     free_name,
+    grid_attributes,
     place_grid,
     storable_attributes,
 )
@@ -22,7 +22,7 @@ from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
 from mpivcs.results.file_format import identifying_attributes, to_json
-from mpivcs.results.new_data import holds_whole_fields, row_weights_for
+from mpivcs.results.new_data import check_units, find_readings, row_weights_for
 from mpivcs.results.reconstruction import Reconstructor, count_gaps, report_gaps, report_overfit
 from mpivcs.results.record import preparation_of
 from mpivcs.results.selection import Selection
@@ -57,24 +57,26 @@ def write_fields(
     whole fields to compare with.
     """
     with team.agree():
-        is_whole = holds_whole_fields(result, source)
-        row_weights = row_weights_for(result, source) if is_whole else None
+        check_units(result, source.description.attrs)
+        reading = find_readings(result, source.description.column_grid)
+        row_weights = None if reading.whole is None else row_weights_for(result, source)
     contents, name = _lay_out(result, source)
     reconstruct, tally = Reconstructor(result), _Tally()
     with (
         source.reading(team, mode),
         create_netcdf(path, contents, team, overwrite=overwrite, mode=mode) as output,
     ):
-        for rows in _own_stripes(source, result.shape[1], team, monitor):
+        for rows in _own_stripes(source, max(result.shape[1], source.shape[1]), team, monitor):
             with team.agree():
                 new = source.read(rows, slice(0, source.shape[1]))
-                values = new[:, result.columns] if is_whole else new
+                values = reading.at_chosen(new)
                 fields = reconstruct(values)
                 _count(tally, values)
-                if is_whole:
+                if reading.whole is not None:
                     weights = None if row_weights is None else row_weights[rows]
-                    _compare(tally, result, new, fields, weights)
+                    _compare(tally, result, new[:, reading.whole], fields, weights)
             output.write(name, fields, row=rows.start)
+        team.on_root(source.verify_unchanged)
         outcome = _outcome(team.allgather(tally))
         contents.attrs |= {key: value for key, value in outcome.items() if value is not None}
     report_gaps(outcome["incomplete_rows"], outcome["empty_rows"])
@@ -97,7 +99,7 @@ def _lay_out(result: Selection, source: Source) -> tuple[Contents, str]:
     dtype = np.result_type(source.dtype, result.coefficients)
     attrs = {
         **storable_attributes(old.attrs),
-        **coordinates_attribute(row_grid.auxiliary + column_grid.auxiliary),
+        **grid_attributes(row_grid, column_grid),
         "comment": f"reconstructed from its values at {len(result.columns)} columns",
     }
     if dtype.kind == "f":
@@ -114,7 +116,7 @@ def _add_uncertainty(contents: Contents, field: str, result: Selection, grid: Pl
     attrs = {
         "long_name": f"estimated RMS error of {field}, in rows that lack no reading",
         "_FillValue": np.nan,
-        **coordinates_attribute(grid.auxiliary),
+        **grid_attributes(grid),
     }
     if "units" in described:
         attrs["units"] = str(described["units"])

@@ -1,7 +1,7 @@
 """The result file's format: which variables and attributes hold a record, and where.
 
-docs/result-format.md describes it for users. Version 1 is frozen: names may be added, but any
-other change needs a new `FORMAT_VERSION`.
+docs/result-format.md describes it for users. A version is frozen: names may be added, but any other
+change needs a new `FORMAT_VERSION`. A file has the lowest version that can describe it.
 """
 
 import json
@@ -12,11 +12,18 @@ from typing import Any
 import numpy as np
 
 from mpivcs.io.outputs import Contents, StreamedArray
-from mpivcs.io.outputs.placement import PlacedGrid, coordinates_attribute, place_grid, place_points
+from mpivcs.io.outputs.placement import (
+    PlacedGrid,
+    coordinates_attribute,
+    grid_attributes,
+    place_grid,
+    place_points,
+)
+from mpivcs.parallel.team import Team
 from mpivcs.results.record import Record
 from mpivcs.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CONTENT_ATTRIBUTE = "mpivcs_content"
 
 
@@ -61,12 +68,19 @@ ARRAYS = {
     "U": ArraySpec(("chosen", "chosen_row"), "middle factor of the CUR decomposition"),
     "R": ArraySpec(("chosen_row", "flat_column"), "chosen rows of the prepared matrix"),
 }
+# In the file these are missing at dropped columns. If a record has other values than zero there,
+# they are kept in a second array, so that it loads as it was.
+MASKED = ("column_errors", "mean", "weights")
+ARRAYS |= {
+    f"unmasked_{name}": ArraySpec(("flat_column",), f"{name}, also at dropped columns")
+    for name in MASKED
+}
 CUR_ONLY = ("rows", "U", "R", "column_error")
 OPTIONAL = (
     *("mean", "weights", "row_weights", "chosen_mean", "chosen_weights"),
     *("unseen_error_curve", "unseen_column_errors", "readings_factor"),
 )
-ADDED_LATER = ("unseen_error", "regularization")  # Attributes that older files lack.
+ADDED_LATER = ("unseen_error", "regularization", "stations")  # Attributes that older files lack.
 
 NUMBERS: dict[str, type] = {
     "relative_error": float,
@@ -81,34 +95,58 @@ NUMBERS: dict[str, type] = {
     "passes": int,
     "n_ranks": int,
 }
-MAPPINGS = ("options", "gaps", "timings", "versions", "regularization")
+MAPPINGS = ("options", "gaps", "timings", "versions", "regularization", "stations")
 
 _RESERVED = {*ARRAYS, *(dim for spec in ARRAYS.values() for dim in spec.dims), "kept_row"}
 _STORED_AS = {float: np.float64, int: np.int64, bool: np.int8}
 
 
-def arrays_of(result: Record) -> dict[str, np.ndarray]:
+def arrays_of(result: Record, team: Team) -> tuple[dict[str, np.ndarray], bool]:
+    """Collective. The arrays as the file has them, and whether any column was dropped."""
     arrays = {name: array for name in ARRAYS if (array := getattr(result, name, None)) is not None}
-    return arrays | {"labels": result.labels.astype(np.int32)}  # A type that every viewer knows.
+    arrays["labels"] = result.labels.astype(np.int32)  # A type that every viewer knows.
+    is_dropped = result.labels < 0
+    if not team.any(is_dropped.any()):
+        return arrays, False
+    for name in (name for name in MASKED if name in arrays):
+        if team.any(arrays[name][is_dropped].any()):
+            arrays[f"unmasked_{name}"] = arrays[name]
+        arrays[name] = np.where(is_dropped, np.nan, arrays[name])
+    return arrays, True
+
+
+def unmask(fields: dict[str, Any]) -> None:
+    """Undo what `arrays_of` did to the arrays that a file gave."""
+    for name in MASKED:
+        if (values := fields.pop(f"unmasked_{name}", None)) is not None:
+            fields[name] = values
+        elif fields[name] is not None:
+            fields[name][(fields["labels"] < 0) & np.isnan(fields[name])] = 0
 
 
 def as_matrix(name: str, array: np.ndarray) -> np.ndarray:
     return array if len(ARRAYS[name].dims) == 2 else array[np.newaxis]
 
 
-def lay_out(result: Record) -> Contents:
-    """The file for a record, with each of `arrays_of(result)` as a streamed variable."""
+def lay_out(result: Record, arrays: dict[str, np.ndarray], is_masked: bool) -> Contents:
+    """The file for a record, from what `arrays_of` gives. Each array is a streamed variable."""
     contents, description = Contents(), result.description
     column_grid = place_grid(contents, description.column_grid, _RESERVED)
     row_grid = place_grid(contents, description.row_grid, _RESERVED)
     axes = _axes(result, contents, row_grid, column_grid)
-    for name, array in arrays_of(result).items():
-        contents.variables[name] = _variable(name, array, axes, contents)
+    for name, array in arrays.items():
+        variable = contents.variables[name] = _variable(name, array, axes, contents)
+        if ARRAYS[name].dims == ("COLUMNS",):
+            variable.attrs.update(grid_attributes(column_grid))
+            if is_masked and variable.dtype.kind != "c":
+                variable.attrs["_FillValue"] = variable.dtype.type(
+                    -1 if name == "labels" else np.nan
+                )
     if "units" in description.attrs and "since" not in str(description.attrs["units"]):
         for name in {"mean", "chosen_mean", "unseen_column_errors"} & set(contents.variables):
             contents.variables[name].attrs["units"] = str(description.attrs["units"])
     contents.attrs = {
-        **identifying_attributes("cur" if hasattr(result, "U") else "selection"),
+        **identifying_attributes("cur" if hasattr(result, "U") else "selection", 1 + is_masked),
         **_record_attributes(result),
         "description": _describe(result, row_grid, column_grid),
         # xarray's way to mark coordinates that no variable may refer to.
@@ -117,13 +155,13 @@ def lay_out(result: Record) -> Contents:
     return contents
 
 
-def identifying_attributes(content: str) -> dict[str, Any]:
+def identifying_attributes(content: str, version: int = 1) -> dict[str, Any]:
     """What every NetCDF file from mpivcs says about itself."""
     return {
         "Conventions": "CF-1.9",
         "source": f"mpivcs {__version__}",
         CONTENT_ATTRIBUTE: content,
-        "format_version": np.int32(FORMAT_VERSION),
+        "format_version": np.int32(version),
     }
 
 

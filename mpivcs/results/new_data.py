@@ -1,68 +1,70 @@
-"""Whether new data fits a result, as whole fields or as values at its chosen columns."""
+"""Where new data holds a result's chosen columns: among readings, or in whole fields.
+
+Nothing here is collective.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mpivcs.errors import InputError, option, warn
+from mpivcs.grid.alignment import ABSENT, Alignment, align
 from mpivcs.grid.coordinates import Coordinate, Grid, plain_units
-from mpivcs.grid.matching import is_same_coordinate
-from mpivcs.grid.positions import is_latitude, is_longitude
+from mpivcs.grid.dates import has_epoch
+from mpivcs.grid.labels import LATITUDE, LONGITUDE, is_identifier, labels_of, pair_labels
+from mpivcs.grid.matching import find_values
+from mpivcs.grid.stations import Stations, find_sites
+from mpivcs.io.formats import examining
+from mpivcs.io.inputs import open_matrix
+from mpivcs.io.inputs.opening import NO_ROWS, find_files
+from mpivcs.io.inputs.overlays import Overlay
+from mpivcs.io.inputs.variables import choose_variable
 from mpivcs.matrix.source import Source
-from mpivcs.results.selection import Selection
+from mpivcs.results.record import Record, is_whole, stations_at_chosen
+
+_REGRID = "Regrid the input, or choose columns again on it."
 
 
-def holds_whole_fields(result: Selection, source: Source) -> bool:
-    """Whether new data has all n columns of the result's matrix, or only its r chosen ones.
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """Which of the new data's columns to take."""
 
-    Raises InputError if it has neither, or if its units or coordinates are not the result's. Not
-    collective.
-    """
-    grid, new_grid = result.description.column_grid, source.description.column_grid
-    r, n = len(result.columns), result.shape[1]
-    if source.shape[1] not in (r, n):
-        raise InputError(
-            f"The input has {source.shape[1]} columns {new_grid.summary}, but the result needs "
-            f"its {r} chosen columns or all {n} {grid.summary}. "
-            f"Check {option('var')}, {option('rows')} and {option('transpose')}."
-        )
-    _check_units(result, source)
-    is_whole = source.shape[1] == n
-    if is_whole and _is_laid_out_differently(grid, new_grid):
-        raise InputError(
-            f"The input's grid {new_grid.summary} is not the result's {grid.summary}. "
-            "Regrid the input, or choose columns again on it."
-        )
-    name = _first_mismatch(grid, np.arange(n) if is_whole else result.columns, new_grid)
-    if name and is_whole:
-        raise InputError(
-            f"The input's coordinate '{name}' differs from the result's. "
-            "Regrid the input, or choose columns again on it."
-        )
-    if name:
-        raise InputError(
-            f"The input's coordinate '{name}' is not that of the chosen columns. "
-            "Give one value for each, in the order of the result's 'columns'."
-        )
-    return is_whole
+    chosen: np.ndarray  # For each chosen column; ABSENT for a sensor that is not there.
+    whole: np.ndarray | None  # For each of the result's n columns, if it has them all.
+
+    def at_chosen(self, new: np.ndarray) -> np.ndarray:
+        values = new[..., self.chosen]
+        values[..., self.chosen == ABSENT] = np.nan
+        return values
 
 
-def row_weights_for(result: Selection, source: Source) -> np.ndarray | None:
-    """Weights for the rows of new data, so that its error is measured as the result's was.
+def open_new_data(
+    result: Record, paths: Any, var: str | None, rows: str | None, transpose: bool | None
+) -> Source:
+    """Open files with the result's own variable and rows, as far as they have them."""
+    original, files = result.description, find_files(paths)
+    with examining(files[0]) as store:
+        is_there = original.variable and store.variable(original.variable)
+        variable = choose_variable(store, var or (original.variable if is_there else None))
+    row_dims = (original.column_grid if original.transposed else original.row_grid).dims
+    transpose = original.transposed if transpose is None else transpose
+    has_rows = set(row_dims) <= set(variable.dims)
+    shape = [length for length in variable.shape if length != 1]
+    is_one_step = shape in ([len(result.columns)], [result.shape[1]], _long(original.column_grid))
+    # Steps by readings can have the shape of a field too, and then go first.
+    is_one_step &= not (has_rows and variable.has_named_dims) and shape[1:] != [len(result.columns)]
+    is_one_step |= set(variable.dims) == set(original.column_grid.dims) and variable.has_named_dims
+    is_one_step &= len(result.columns) > 1 and variable.shape[:1] != (1,)
+    if is_one_step and rows is None and not transpose:
+        return open_matrix(files, variable.name, rows=NO_ROWS)
+    dims = rows or (",".join(row_dims) if has_rows and len(variable.dims) > len(row_dims) else None)
+    return open_matrix(files, variable.name, rows=dims, transpose=transpose)
 
-    Returns one weight for each new row, or None if they are to count equally. Not collective.
-    """
-    if result.row_weights is None:
-        return None
-    grid, new_grid = result.description.row_grid, source.description.row_grid
-    if grid.shape == new_grid.shape and not _first_mismatch(grid, np.arange(grid.size), new_grid):
-        return result.row_weights
-    if result.options.get("weights") == "area":
-        return np.nan_to_num(source.weights("area")[1]).ravel()
-    warn("The result's row weights belong to other rows, so the error weighs the new ones equally.")
-    return None
 
-
-def _check_units(result: Selection, source: Source) -> None:
-    old, new = result.description.attrs.get("units"), source.description.attrs.get("units")
+def check_units(result: Record, attrs: dict[str, Any]) -> None:
+    old, new = result.description.attrs.get("units"), attrs.get("units")
     if old and new and plain_units(str(old)) != plain_units(str(new)):
         raise InputError(
             f"The input is in units of '{new}', but the result was made from '{old}'. "
@@ -70,45 +72,158 @@ def _check_units(result: Selection, source: Source) -> None:
         )
 
 
-def _is_laid_out_differently(grid: Grid, new_grid: Grid) -> bool:
-    """Whether two grids of equal size differ in the order or the lengths of their dimensions.
-
-    A grid of one dimension may be the other one flattened, so it is never said to differ.
-    """
-    old, new = _sizes(grid), _sizes(new_grid)
-    if min(len(old), len(new)) < 2:
-        return False
-    is_permuted = old.keys() == new.keys() and list(old) != list(new)
-    return is_permuted or list(old.values()) != list(new.values())
-
-
-def _first_mismatch(grid: Grid, indices: np.ndarray, new_grid: Grid) -> str | None:
-    """The name of a coordinate of `new_grid` that differs from `grid`'s at `indices`, if any."""
-    for name, old in grid.coords.items():
-        for new_name, new in new_grid.coords.items():
-            if not (old.dims and new.dims and _correspond(name, old, new_name, new)):
-                continue
-            ours = _at_points(grid, name, indices)
-            theirs = _at_points(new_grid, new_name, np.arange(new_grid.size))
-            if not is_same_coordinate(name, ours, theirs, whole=old.values):
-                return new_name
-    return None
-
-
-def _at_points(grid: Grid, name: str, indices: np.ndarray) -> Coordinate:
-    """A coordinate at some flat indices of its grid, as a list of points."""
-    return Coordinate(("point",), grid.values_at(name, indices), grid.coords[name].attrs)
-
-
-def _correspond(name: str, old: Coordinate, new_name: str, new: Coordinate) -> bool:
-    """Whether two coordinates measure the same thing, and so can be compared."""
-    if new_name in (name, f"chosen_{name}"):
-        return True
-    return any(
-        is_kind(name, old.attrs) and is_kind(new_name, new.attrs)
-        for is_kind in (is_latitude, is_longitude)
+def find_readings(result: Record, new: Grid) -> Reading:
+    """By labels if both have any, and else by order. Raises InputError if `new` does not fit."""
+    grid, r = result.description.column_grid, len(result.columns)
+    if len(_long(new)) < 2 and (found := _by_listed_names(result, new)) is not None:
+        return _with_sensors_missing(result, new, found)
+    try:
+        aligned = align(grid, new)
+    except InputError as error:
+        if new.size == r and not pair_labels(grid, new):  # Stations may share only a name, "x" say.
+            return Reading(np.arange(r), None)
+        raise InputError(
+            f"The input's grid {new.summary} is not the result's {grid.summary}: {error}. {_REGRID}"
+        ) from error
+    if aligned is None:
+        return _by_order(result, new)
+    is_clear = aligned.index == aligned.twin
+    if aligned.is_complete and is_clear.all() and new.size >= grid.size:
+        return Reading(aligned.index[result.columns], aligned.index)
+    if new.size == r and _stand_in_order(grid.points(result.columns), new):
+        return Reading(np.arange(r), None)
+    chosen = np.where(is_clear, aligned.index, ABSENT)[result.columns]
+    if len(np.unique(chosen[chosen != ABSENT])) == r:
+        return Reading(chosen, None)
+    if len(_long(new)) < 2:
+        return _with_sensors_missing(result, new, _nearby(result, new, aligned, chosen))
+    raise InputError(
+        f"The input's coordinate '{aligned.differing}' differs from the result's, so that it lacks "
+        f"some of the chosen columns. {_REGRID}"
     )
 
 
-def _sizes(grid: Grid) -> dict[str, int]:
-    return {dim: size for dim, size in zip(grid.dims, grid.shape, strict=True) if size > 1}
+def split_off_steps(result: Record, grid: Grid) -> tuple[list[int], Grid]:
+    """For a labelled array: the axes that are not places, and the grid of those that are."""
+    own = result.description.column_grid
+    pairs = pair_labels(own, grid, guesses=False)
+    places = {dim for pair in pairs for dim in pair.theirs.dims}
+    places |= set(grid.dims) & (set(own.dims) - set(result.description.row_grid.dims))
+    if not places:
+        dated = {dim for c in labels_of(grid).values() if has_epoch(c.attrs) for dim in c.dims}
+        places = set([dim for dim in grid.dims if dim not in dated][-1:] or grid.dims[-1:])
+        if grid.shape[-len(own.shape) :] == own.shape and grid.shape[-1] != len(result.columns):
+            places = set(grid.dims[-len(own.shape) :])
+    dims = tuple(dim for dim in grid.dims if dim in places)
+    coords = {name: c for name, c in grid.coords.items() if set(c.dims) <= places}
+    steps = [axis for axis, dim in enumerate(grid.dims) if dim not in places]
+    return steps, Grid(dims, tuple(map(grid.length_of, dims)), coords, grid.mappings)
+
+
+def row_weights_for(result: Record, source: Source) -> np.ndarray | None:
+    """Weights for the rows of new data, so that its error is measured as the result's was.
+
+    Returns one weight for each new row, or None if they are to count equally.
+    """
+    if result.row_weights is None:
+        return None
+    weights = Overlay("", result.description.row_grid, result.row_weights)
+    with suppress(InputError):
+        found = weights.on_a_side([source.description.row_grid])[1]
+        if not np.isnan(found).any():
+            return found
+    if result.options.get("weights") == "area":
+        return np.nan_to_num(source.weights("area")[1]).ravel()
+    warn("The result's row weights belong to other rows, so the error weighs the new ones equally.")
+    return None
+
+
+def _by_order(result: Record, new: Grid) -> Reading:
+    grid, r = result.description.column_grid, len(result.columns)
+    if new.size not in (r, grid.size):
+        raise InputError(
+            f"The input has {new.size} columns {new.summary}, but the result needs "
+            f"its {r} chosen columns or all {grid.size} {grid.summary}. "
+            f"Check {option('var')}, {option('rows')} and {option('transpose')}."
+        )
+    if new.size != grid.size:
+        if names := [n for n, c in labels_of(new).items() if is_identifier(n, c)]:
+            warn(
+                f"The result knows nothing by the readings' '{names[0]}', so they are taken in the "
+                "order of its columns."
+            )
+        return Reading(np.arange(r), None)
+    if min(len(_long(grid)), len(_long(new))) > 1 and _long(grid) != _long(new):
+        raise InputError(
+            f"The input's grid {new.summary} is not the result's {grid.summary}. {_REGRID}"
+        )
+    return Reading(result.columns, np.arange(grid.size))
+
+
+def _by_listed_names(result: Record, new: Grid) -> np.ndarray | None:
+    """By the names in the table of stations that was kept, or by the columns' own indices.
+
+    Those count only where the input has no ids of its own that the labels could be.
+    """
+    pairs, listed = pair_labels(result.description.column_grid, new), stations_at_chosen(result)
+    if any(pair.name in (LATITUDE, LONGITUDE) for pair in pairs):
+        return None
+    known = [
+        (n, place) for place, here in enumerate(listed) for each in here for n in each["names"]
+    ]
+    if not pairs:
+        known += [(str(column), place) for place, column in enumerate(result.columns)]
+    for name, label in labels_of(new).items():
+        is_whole_axis = label.is_numeric and new.size == result.shape[1]
+        if not known or has_epoch(label.attrs) or label.values.dtype.kind == "f" or is_whole_axis:
+            continue
+        names = Coordinate(("",), np.array([name for name, _ in known]))
+        found = find_values(name, names, Coordinate(("",), label.values.ravel().astype(str)))
+        is_count = label.is_numeric and (np.diff(label.values.ravel()) == 1).all()  # 1, 2, 3, …
+        is_most = 2 * (found >= 0).sum() > min(len(listed), new.size)
+        if (found >= 0).all() or (is_most and not (pairs or is_count)):
+            chosen = np.full(len(listed), ABSENT)
+            chosen[[known[number][1] for number in found[found >= 0]]] = np.flatnonzero(found >= 0)
+            return chosen
+    return None
+
+
+def _stand_in_order(chosen: Grid, new: Grid) -> bool:
+    """Whether labels that cannot tell stations apart, such as latitudes alone, at least agree."""
+    found = align(chosen, new.points(np.arange(new.size)))
+    return found is not None and np.array_equal(found.index, np.arange(new.size))
+
+
+def _nearby(result: Record, new: Grid, aligned: Alignment, chosen: np.ndarray) -> np.ndarray:
+    """Real stations are not at the centres of cells, so they go where `keep` would put them."""
+    if not {LATITUDE, LONGITUDE} <= set(aligned.by) or aligned.is_ours.all():
+        return chosen
+    grid = result.description.column_grid
+    has_data = result.labels >= 0 if is_whole(result) else np.ones(grid.size, bool)
+    sites = find_sites(Stations(new.points(np.arange(new.size))), grid, has_data)
+    nearest = np.full(grid.size, ABSENT)
+    order = np.argsort(-sites.distance)  # The nearest of several in a cell is written last.
+    nearest[sites.columns[order]] = sites.station[order]
+    return nearest[result.columns]
+
+
+def _with_sensors_missing(result: Record, new: Grid, chosen: np.ndarray) -> Reading:
+    """Readings may have extra stations, or lack some. Both at once is more likely a mistake."""
+    used, lacking = np.unique(chosen[chosen != ABSENT]), result.columns[chosen == ABSENT]
+    is_shared = len(used) < (chosen != ABSENT).sum()
+    if is_shared or (len(lacking) and len(used) < new.size):
+        unknown = np.setdiff1d(np.arange(new.size), used)
+        example = f", such as {Stations(new.points(unknown)).title(0)}," if len(unknown) else ""
+        raise InputError(
+            f"{len(unknown)} of the readings' stations{example} match no chosen column, and "
+            f"{len(lacking)} chosen columns have no readings. Label them with the positions, ids "
+            "or indices in the result's CSV, or leave labels out and give them in the order of "
+            "its 'columns'."
+        )
+    if len(lacking):
+        warn(f"There are no readings for {len(lacking)} chosen column(s), such as {lacking[0]}.")
+    return Reading(chosen, None)
+
+
+def _long(grid: Grid) -> list[int]:
+    return [length for length in grid.shape if length != 1]

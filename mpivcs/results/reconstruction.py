@@ -6,8 +6,12 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError, option, warn
+from mpivcs.grid.labels import pair_labels
+from mpivcs.io.inputs.overlays import Overlay
+from mpivcs.io.inputs.wrapping import is_labelled, to_numpy
 from mpivcs.linalg import double
 from mpivcs.matrix.layout import COLUMNS, ROWS
+from mpivcs.results.new_data import find_readings, split_off_steps
 from mpivcs.results.record import Record, is_whole, overfits, preparation_of
 
 
@@ -71,7 +75,7 @@ class Reconstructor:
 
 def reconstruct(result: Record, values: Any) -> np.ndarray:
     """See `Selection.reconstruct`."""
-    values = _as_numbers(values, len(result.columns))
+    values = _at_chosen(result, values)
     rows = values.reshape(-1, values.shape[-1])
     fields = Reconstructor(result)(rows)
     report_gaps(*count_gaps(rows))
@@ -106,15 +110,34 @@ def report_overfit(result: Record) -> None:
         )
 
 
-def _as_numbers(values: Any, r: int) -> np.ndarray:
+def _at_chosen(result: Record, values: Any) -> np.ndarray:
+    """Readings or whole fields, labelled or not, as an array of shape (..., r)."""
+    grid, r = result.description.column_grid, len(result.columns)
+    array = _as_numbers(values)
+    if is_labelled(values):
+        steps, places = split_off_steps(result, Overlay.of("values", values).grid)
+        array = np.moveaxis(array, steps, range(len(steps)))
+        array = array.reshape(*array.shape[: len(steps)], places.size)
+        if places.size == r == grid.size and not pair_labels(grid, places):
+            return array
+        return find_readings(result, places).at_chosen(array)
+    if array.shape[-1:] == (r,):
+        return array
+    for shape in grid.shape, (grid.size,):
+        if array.shape[-len(shape) :] == shape:
+            return array.reshape(*array.shape[: -len(shape)], grid.size)[..., result.columns]
+    raise InputError(
+        f"Expected values of shape (..., {r}), one for each chosen column in the order of "
+        f"result.columns, or whole fields {grid.summary}, but got shape {array.shape}."
+    )
+
+
+def _as_numbers(values: Any) -> np.ndarray:
+    if hasattr(values, "iloc"):
+        values = to_numpy(values)
     array = np.ma.asarray(values) if np.ma.isMaskedArray(values) else np.asarray(values)
     if array.dtype.kind not in "biufc":
         raise InputError(f"The values to reconstruct from must be numbers, not {array.dtype}.")
-    if array.shape[-1:] != (r,):
-        raise InputError(
-            f"Expected values of shape (..., {r}), one for each chosen column in the order of "
-            f"result.columns, but got shape {array.shape}."
-        )
     return np.ma.filled(array.astype(np.result_type(array, np.float32), copy=False), np.nan)
 
 

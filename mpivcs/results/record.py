@@ -44,6 +44,9 @@ class Record:
     readings_factor: np.ndarray | None = None  # (r, r): U, where UᴴU is the readings' covariance
     regularization: dict[str, float] = field(default_factory=dict)
 
+    # If `keep` or `candidates` listed stations: how far they moved, and which of them were chosen.
+    stations: dict[str, Any] = field(default_factory=dict)
+
     mean: np.ndarray | None  # (own,), if centred
     weights: np.ndarray | None  # (own,), if the columns are weighted
     row_weights: np.ndarray | None  # (m,), if the rows are weighted
@@ -77,6 +80,12 @@ class Record:
         """Each of the input's coordinates at the chosen columns. Times are the input's numbers."""
         grid = self.description.column_grid
         return {name: grid.values_at(name, self.columns) for name in grid.coords}
+
+
+def stations_at_chosen(result: Record) -> list[list[dict[str, Any]]]:
+    """For each chosen column, the listed stations that went there, the nearest first."""
+    listed = sorted(result.stations.get("chosen", []), key=lambda station: station["km"])
+    return [[each for each in listed if each["column"] == column] for column in result.columns]
 
 
 def is_whole(result: Record) -> bool:

@@ -36,8 +36,10 @@ class Selection(Record):
         """Whole fields from values at the chosen columns, both in physical units. Not collective.
 
         Args:
-            values: Of shape (..., r), in the order of `columns`. A row with NaN or masked entries
-                is reconstructed from its other entries, with a warning.
+            values: Readings of shape (..., r), or whole fields. A DataArray, DataFrame or Series
+                is matched by its positions, ids or names; anything else must be in the order of
+                `columns`. A row with NaN or masked entries is reconstructed from its other
+                entries, with a warning.
 
         Returns:
             Fields of shape (..., *column grid), or flat if this rank holds only a block of them.

@@ -25,6 +25,7 @@ from mpivcs.results.file_format import (
     checksum,
     lay_out,
     to_json,
+    unmask,
 )
 from mpivcs.results.record import Record, is_whole
 
@@ -44,9 +45,10 @@ def save(
     m, n = result.shape
     columns_are_spread = _is_spread(result.block, n, team)
     rows_are_spread = _is_spread(result._c_rows, m - len(result.dropped_rows), team)
-    contents, checksums = lay_out(result), {}
+    arrays, is_masked = arrays_of(result, team)
+    contents, checksums = lay_out(result, arrays, is_masked), {}
     with create_netcdf(path, contents, team, overwrite=overwrite, mode=mode) as output:
-        for name, array in arrays_of(result).items():
+        for name, array in arrays.items():
             part, row, column = as_matrix(name, array), 0, 0
             if name == "C" and rows_are_spread:
                 row = result._c_rows.start
@@ -124,8 +126,9 @@ def _read(stored: OwnFile, kind: str) -> dict[str, Any]:
     checksums = json.loads(attrs["checksums"])
     fields: dict[str, Any] = dict.fromkeys(OPTIONAL)
     for name in ARRAYS:
-        if name in checksums or name not in absent + OPTIONAL:
+        if name in checksums or not (name in absent + OPTIONAL or name.startswith("unmasked_")):
             fields[name] = _array(stored, name, checksums[name])
+    unmask(fields)
     fields |= {
         name: convert(attrs[name]) for name, convert in NUMBERS.items() if name not in absent
     }
@@ -169,10 +172,12 @@ def to_xarray(result: Record) -> Any:
             "This rank holds only part of the result. Save it with result.save(path, comm=comm), "
             "then open that file with xarray."
         )
-    contents, arrays = lay_out(result), arrays_of(result)
+    arrays, is_masked = arrays_of(result, Team())
+    contents = lay_out(result, arrays, is_masked)
     variables = {}
     for name, variable in contents.variables.items():
         values = variable.values if isinstance(variable, WholeArray) else arrays[name]
         shape = contents.shape(variable.dims)
         variables[name] = (variable.dims, values.reshape(shape), variable.attrs)
+    variables["labels"][2].pop("_FillValue", None)  # Programs count on whole numbers, and on -1.
     return xarray.decode_cf(xarray.Dataset(variables, attrs=contents.attrs))

@@ -43,6 +43,7 @@ def summary_json(result: Record) -> dict[str, Any]:
         "iterations": len(result.energy),
         "unseen_error_curve": result.unseen_error_curve,
         "regularization": result.regularization,
+        "stations": result.stations,
         **{name: getattr(result, name) for name in ("gaps", "timings", "options", "versions")},
     }
     if (rows := getattr(result, "rows", None)) is not None:
@@ -86,6 +87,13 @@ def _entries(result: Record) -> Iterator[tuple[str, str]]:
     yield "sets", textwrap.fill(sets, 78)
     if gaps := [f"{n} {_GAPS.get(name, name)}" for name, n in result.gaps.items() if n]:
         yield "gaps", "\n".join(gaps)
+    for name, label in ("keep", "kept stations"), ("candidates", "candidates"):
+        if moved := result.stations.get(name):
+            furthest = f"{moved['most_km']:.1f} km at most ({_printable(moved['furthest'])})"
+            yield (
+                label,
+                f"{moved['count']}, moved by {moved['mean_km']:.1f} km on average and {furthest}",
+            )
     yield "first columns", _first(result.description.column_grid, result.columns, "column")
     if (rows := getattr(result, "rows", None)) is not None:
         yield "first rows", _first(result.description.row_grid, rows, "row")

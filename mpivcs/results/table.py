@@ -1,7 +1,10 @@
 """The chosen columns as a table: for the summary, and as CSV for a spreadsheet or a GIS."""
 
+import codecs
 import math
 import re
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +12,12 @@ import numpy as np
 from mpivcs.errors import InputError
 from mpivcs.grid.coordinates import Grid
 from mpivcs.grid.dates import format_dates
+from mpivcs.grid.positions import find_position, is_in_radians, is_latitude
+from mpivcs.grid.written_dates import as_dates
 from mpivcs.io.outputs import StrPath, write_bytes
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import within
-from mpivcs.results.record import Record
+from mpivcs.results.record import Record, stations_at_chosen
 
 _UNKNOWN = -2  # Below every label.
 
@@ -33,13 +38,30 @@ class _Date(str):
 def locations(grid: Grid, indices: np.ndarray) -> dict[str, list[Any]]:
     """Each coordinate that varies over the grid, at flat indices, as JSON values.
 
-    Times become ISO dates where they can be decoded, and NaN becomes None.
+    Times become ISO dates where they can be decoded, and NaN becomes None. Positions that are in
+    radians, or rotated, are given again in plain degrees.
     """
+    points = grid.points(indices)
+    coords = {name: as_dates(name, c) or c for name, c in points.coords.items()}
+    angles = [
+        n for n, c in coords.items() if is_latitude(n, c.attrs) and not is_in_radians(n, c.attrs)
+    ]
+    north, east = find_position(points)
+    if north and east and not angles:
+        for name, angle in ("latitude", north), ("longitude", east):
+            coords[f"{name}_degrees" if name in coords else name] = replace(
+                angle, values=angle.values.round(6)
+            )
     return {
-        name: _cells(grid.values_at(name, indices), coordinate.attrs)
-        for name, coordinate in grid.coords.items()
-        if coordinate.dims
+        name: _cells(coordinate.values, coordinate.attrs) for name, coordinate in coords.items()
     }
+
+
+def is_own_csv(path: StrPath) -> bool:
+    """Whether a file begins as those do that `write_csv` writes. Never raises."""
+    with suppress(OSError), open(path, "rb") as file:
+        return file.read(16).removeprefix(codecs.BOM_UTF8).startswith(b"column,set")
+    return False
 
 
 def write_csv(result: Record, path: StrPath, team: Team, *, overwrite: bool = False) -> None:
@@ -57,11 +79,15 @@ def _as_csv(result: Record, sets: np.ndarray) -> bytes:
             "This rank holds only part of the result. Call to_csv on all the ranks that computed "
             "it, with the same communicator: result.to_csv(path, comm=comm)."
         )
-    table = {"column": result.columns.tolist(), "set": sets.tolist()}
+    table: dict[str, list[Any]] = {"column": result.columns.tolist(), "set": sets.tolist()}
     for name, cells in locations(result.description.column_grid, result.columns).items():
         while name in table:
             name = f"input_{name}"
         table[name] = cells
+    if result.stations:
+        nearest = [here[0] if here else None for here in stations_at_chosen(result)]
+        table["listed_name"] = [(each and " ".join(each["names"][:1])) or None for each in nearest]
+        table["moved_km"] = [each and round(each["km"], 3) for each in nearest]
     rows = [list(table), *zip(*table.values(), strict=True)]
     text = "".join(",".join(map(_csv_field, row)) + "\r\n" for row in rows)
     # Without a byte-order mark Excel garbles accents; plain ASCII is better off without one.

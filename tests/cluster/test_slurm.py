@@ -94,8 +94,15 @@ def test_every_template_is_tested_here():
 
 
 def test_one_node(problem):
-    Job("one-node", *problem.arguments, "-o", "a result.nc").ends_as("COMPLETED")
+    job = Job("one-node", *problem.arguments, "-o", "a result.nc", options=["--mem=2G"])
+    job.ends_as("COMPLETED")
     assert columns_in("a result.nc") == problem.columns_of_one_process
+
+
+@pytest.mark.parametrize("template", ["one-node", "many-nodes", "requeue", "scaling"])
+@pytest.mark.parametrize("memory", ["--mem=2G", "--mem-per-cpu=200M"])
+def test_memory_can_be_asked_for_either_way(template, memory):
+    run("sbatch", "--test-only", memory, TEMPLATES / f"{template}.sbatch")
 
 
 def test_many_nodes(problem):

@@ -13,7 +13,7 @@ import xarray
 
 import mpivcs
 from tests.launch import ENVIRONMENT, MPIEXEC, run_mpivcs, run_python
-from tests.matrices import slow_decay, write_hdf5
+from tests.matrices import places, slow_decay, write_hdf5
 
 
 @pytest.fixture
@@ -66,13 +66,13 @@ def test_log_summary_and_table(data, tmp_path):
     assert f"{result.relative_error:.4g}" in run_mpivcs("inspect", out).stdout
 
 
-def test_a_result_on_another_grid_cannot_be_kept(tmp_path):
+def test_a_result_is_kept_by_its_places(tmp_path):
     coords = {"lat": np.arange(4.0), "lon": np.arange(5.0)}
     field = xarray.DataArray(slow_decay(9, 20).reshape(9, 4, 5), coords, ("time", "lat", "lon"))
-    mpivcs.select_columns(field, 2).save(tmp_path / "old.nc")
+    (old := mpivcs.select_columns(field, 2)).save(tmp_path / "old.nc")
     field[:, ::-1].rename("t").to_netcdf(tmp_path / "flipped.nc")
-    arguments = ("flipped.nc", "-r", 3, "--keep", "old.nc", "-o", "new.nc")
-    assert "lat" in run_mpivcs("select", *arguments, cwd=tmp_path, status=2).stderr
+    run_mpivcs("select", "flipped.nc", "-r", 2, "--keep", "old.nc", "-o", "new.nc", cwd=tmp_path)
+    assert places(mpivcs.load(tmp_path / "new.nc")) == places(old)
 
 
 def test_the_table_cannot_replace_the_result(data, tmp_path):

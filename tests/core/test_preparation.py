@@ -60,7 +60,8 @@ def test_labelled_masks_and_weights_are_matched_by_name():
     result = mpivcs.select_columns(field, 5, candidates=mask.T, weights=weights)
     assert mask.values.ravel()[result.columns].all()
     np.testing.assert_array_equal(result.weights, np.repeat(weights.values, 10))
-    for wrong, message in ((mask[::-1], "differ along 'lat'"), (mask.values.T, "Transpose")):
+    moved = mask.assign_coords(lat=mask.lat + 0.5)
+    for wrong, message in ((moved, "differ along 'lat'"), (mask.values.T, "Transpose")):
         with pytest.raises(mpivcs.InputError, match=message):
             mpivcs.select_columns(field, 5, candidates=wrong)
 

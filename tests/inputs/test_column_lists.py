@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from mpivcs.errors import InputError
+from mpivcs.grid.stations import Stations, find_sites
 from mpivcs.io.column_lists import read_indices
 from mpivcs.io.inputs import open_matrix
 from tests.inputs.files import add, appending, ramp, write_weather
@@ -21,7 +22,14 @@ def read(tmp_path, monkeypatch):
         add(file, "summer", ["time"], [0, 1, 1, 0])
         add(file, "picks", ["pick"], [11, 3, 7])
     source = open_matrix("in.nc", "t")
-    return lambda text: read_indices(text, source, "--keep").tolist()
+
+    def read(text):
+        found = read_indices(text, source, "--keep")
+        if isinstance(found, Stations):
+            found = find_sites(found, source.description.column_grid, np.ones(15, bool)).columns
+        return found.tolist()
+
+    return read
 
 
 def test_inline(read):
@@ -52,7 +60,7 @@ def test_text(read, tmp_path, text):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("lat,lon\n1,2\n3,4\n", "none is headed 'column'"),
+        ("a,b\n1,2\n3,4\n", "none is headed 'column'"),
         ("1\n2.5\n", "line 2: '2.5' is not an index"),
         ("1\n2\ntotal\n", "line 3"),
         ("-1\n2\n", "line 1"),
@@ -98,14 +106,14 @@ def test_lists_in_binary_files(read):
         ("summer", "along the rows"),
         ("in.nc", "in.nc:VARIABLE"),
         ("5", r"Write \./5"),
-        ("flipped.nc", "'lat' in 'flipped.nc' differs"),
-        ("turned.npy", "not a mask on the columns' grid"),
+        ("moved.nc", "differ along 'lat'"),
+        ("turned.npy", "another grid"),
         ("other.nc", "result for 99 columns"),
     ],
 )
 def test_refusals(read, tmp_path, text, cause):
     (tmp_path / "5").write_text("1")
-    write_weather("flipped.nc", MASK.astype("i1"), dims=("lat", "lon"), lat=[60.0, 30, 0])
+    write_weather("moved.nc", MASK.astype("i1"), dims=("lat", "lon"), lat=[1.0, 31, 61])
     np.save("turned.npy", MASK.T)
     with h5py.File("other.nc", "w") as file:
         file.update(columns=[1], labels=np.zeros(99))

@@ -1,5 +1,6 @@
 """CF decoding, against netCDF4-python wherever that reads what the writer meant."""
 
+import warnings
 from pathlib import Path
 
 import iris_sample_data
@@ -169,11 +170,12 @@ def test_other_experiments_stay_apart(path):
     write_weather(path, ramp(4, 2, 3), dims=("time", "expver", "lat"))
     with appending(path) as file:
         add(file, "expver", ["expver"], np.int32([1, 2]))
-    assert_reads(open_matrix(path), reference(path))
+    assert_reads(open_matrix(path, rows="time"), reference(path))
 
 
 @pytest.mark.parametrize("sample", sorted(SAMPLES.rglob("*.nc")), ids=lambda path: path.name)
 def test_real_files(sample):
+    warnings.filterwarnings("ignore", ".* has no time")
     data = [entry for entry in describe_file(sample)["variables"] if entry["role"] == "data"]
     assert data
     for entry in data:

@@ -272,7 +272,7 @@ def write_absurd(path):
         (lambda path: path.write_bytes(b"GRIB\0\0\0\2"), "is a GRIB file"),
         (lambda path: path.write_bytes(gzip.compress(b"CDF")), "gunzip"),
         (lambda path: path.write_text("<html>403</html>"), "web page"),
-        (lambda path: path.write_text("1,2\n3,4\n"), "is not HDF5, NetCDF"),
+        (lambda path: path.write_bytes(bytes(range(1, 99))), "is not CSV, HDF5"),
         (lambda path: h5py.File(path, "w").close(), "has no variables"),
         (lambda path: write_hdf5(path, np.bytes_([["a"]])), "holds text"),
         (lambda path: save_npy(path, np.array([[{}]])), "type object"),

@@ -1,6 +1,7 @@
 """Choosing the variable and the rows; coordinates; weights."""
 
 import json
+from contextlib import nullcontext
 
 import h5py
 import netCDF4
@@ -104,7 +105,9 @@ def test_latitudes_repeated_at_each_step(path, drift):
     with netCDF4.Dataset(path, "w") as file:
         add(file, "T2", dims, ramp(2, 3, 4), coordinates="XLAT")
         add(file, "XLAT", dims, [ramp(3, 4), ramp(3, 4) + drift], units="degree_north")
-    assert ("XLAT" in open_matrix(path).description.column_grid.coords) == (not drift)
+    with pytest.warns(MpivcsWarning, match="grid moves") if drift else nullcontext():
+        grid = open_matrix(path).description.column_grid
+    np.testing.assert_array_equal(grid.coords["XLAT"].values, ramp(3, 4))
 
 
 @pytest.mark.parametrize("transpose", [False, True])
@@ -142,9 +145,8 @@ def test_area_of_scattered_points_is_doubted(path):
     with appending(write_weather(path, ramp(4, 2), dims=("time", "site"))) as file:
         add(file, "lat", ["site"], [60.0, 90.0])
         add(file, "lon", ["site"], [5.0, 0.0])
-    with pytest.warns(MpivcsWarning, match="cos"):
-        weights = open_matrix(path).weights("area")[1]
-    assert weights[0] == pytest.approx(0.5) and 0 < weights[1] < 1e-5
+    with pytest.warns(MpivcsWarning, match="all weigh the same"):
+        assert open_matrix(path).weights("area")[1].tolist() == [1, 1]
 
 
 def test_weights_from_variables(path):

@@ -3,11 +3,9 @@
 import cftime
 import numpy as np
 import pytest
-import xarray
 
-from mpivcs.errors import InputError
-from mpivcs.grid.coordinates import Coordinate, Grid
-from mpivcs.grid.matching import flatten, is_same_coordinate
+from mpivcs.grid.coordinates import Coordinate
+from mpivcs.grid.matching import is_same_coordinate
 
 SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 DAYS = {"units": "days since 2000-01-01"}
@@ -148,12 +146,3 @@ def test_dates_in_float32(rng):
 )
 def test_cases(first, second, expected):
     assert same(first, second) == expected
-
-
-def test_a_labelled_array_must_have_the_grid_s_dates():
-    grid = Grid(("time",), (3,), {"time": Coordinate(("time",), np.arange(3.0), DAYS)})
-    dates = np.datetime64("2000-01-01") + np.arange(3)
-    mask = xarray.DataArray([True, False, True], {"time": dates})
-    assert flatten("keep", mask, grid).tolist() == [True, False, True]
-    with pytest.raises(InputError, match="differ along 'time'"):
-        flatten("keep", mask.assign_coords(time=dates + 1), grid)

@@ -124,7 +124,9 @@ WRITERS = {
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    monkeypatch.setattr(formats, "FORMATS", [*formats.FORMATS, *WRITERS])
+    monkeypatch.setattr(
+        formats, "FORMATS", [*sorted(WRITERS, key=lambda toy: toy.is_text), *formats.FORMATS]
+    )
 
 
 @pytest.mark.parametrize("toy", WRITERS)
@@ -141,7 +143,7 @@ def test_a_registered_format_is_opened_inspected_and_selected_from(path, toy):
 
 def test_messages_list_the_registered_formats(path):
     path.write_bytes(b"\xff\xfe\xfd")
-    with pytest.raises(InputError, match=r"is not HDF5, .*, Toy, .* or Toy text, or its start"):
+    with pytest.raises(InputError, match=r"is not .*HDF5, .*, Toy, .*Toy text.*, or its start"):
         open_matrix(path)
 
 

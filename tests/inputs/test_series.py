@@ -4,7 +4,9 @@ import pickle
 import resource
 from pathlib import Path
 
+import h5py
 import iris_sample_data
+import netCDF4
 import numpy as np
 import pytest
 
@@ -49,7 +51,7 @@ def test_time_order_across_units_formats_and_packing(tmp_path):
 def test_natural_order_and_cuts(tmp_path):
     for number in 10, 2:
         write_hdf5(tmp_path / f"part{number}.h5", ramp(3, 4) + number, chunks=(2, 2))
-    source = open_matrix(str(tmp_path / "part*.h5"), transpose=True)
+    source = open_matrix(str(tmp_path / "part*.h5"), rows=0, transpose=True)
     assert_reads(source, np.vstack([ramp(3, 4) + 2, ramp(3, 4) + 10]).T)
     assert (source.cuts(0).tolist(), source.cuts(1).tolist()) == ([0, 4], [0, 2, 3, 5, 6])
 
@@ -129,3 +131,55 @@ def test_more_files_than_may_be_open(tmp_path):
             assert pickle.loads(pickle.dumps(source)).read(slice(7, 8), slice(0, 1)) == 7
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
+def write_pair(folder, name, values, times=(None, LATER)):
+    """Two files that differ in a scalar coordinate."""
+    for file, value, steps in zip("ab", values, times, strict=True):
+        with appending(write_weather(folder / file, times=steps, coordinates=name)) as opened:
+            add(opened, name, [], value)
+    return folder / "?"
+
+
+def test_levels_are_joined_only_on_request(tmp_path):
+    pattern = write_pair(tmp_path, "level", [500, 850])
+    with pytest.raises(InputError, match=r"'level' is 500 in .* but 850"):
+        open_matrix(pattern)
+    with pytest.warns(MpivcsWarning, match="differ in 'level'"):
+        assert open_matrix(pattern, rows="time").shape == (8, 15)
+
+
+def test_members_label_their_rows(tmp_path):
+    with pytest.warns(MpivcsWarning, match="differ in 'number'"):
+        rows = open_matrix(
+            write_pair(tmp_path, "number", [3, 4], [None, None])
+        ).description.row_grid
+    assert rows.coords["number"].values.tolist() == [3] * 4 + [4] * 4
+
+
+def test_overlaps_show_in_times_as_text(tmp_path):
+    for name, days in ("a", "23"), ("b", "12"):
+        with netCDF4.Dataset(tmp_path / name, "w") as file:
+            add(file, "T2", ["Time", "x"], [[int(day)] for day in days])
+            add(file, "Times", ["Time"], [f"2020-07-0{day}_00:00:00" for day in days])
+    with pytest.warns(MpivcsWarning, match="overlap"):
+        assert_reads(open_matrix(tmp_path / "?"), [[1], [2], [2], [3]])
+
+
+def test_maps_and_snapshots_are_not_joined_as_strips(tmp_path):
+    for name in "ab":
+        write_weather(tmp_path / f"{name}.nc", ramp(3, 5), dims=("lat", "lon"))
+        np.save(tmp_path / f"{name}.1.npy", ramp(5))
+        np.save(tmp_path / f"{name}.2.npy", ramp(3, 5))
+    for pattern in "*.nc", "*.1.npy":
+        with pytest.raises(InputError, match="stack=True"):
+            open_matrix(tmp_path / pattern)
+    with pytest.warns(MpivcsWarning, match="stack=True"):
+        open_matrix(tmp_path / "*.2.npy")
+
+
+def test_a_mesh_is_not_the_data(path):
+    with h5py.File(write_hdf5(path, ramp(20, 3), "mesh/points"), "a") as file:
+        file.update({f"step_{i}/p": ramp(20) for i in range(3)})
+    with pytest.raises(InputError, match="Choose one with var"):
+        open_matrix(path)

@@ -24,6 +24,10 @@ def stations(array, columns):
     return array.isel(lat=("station", rows), lon=("station", columns))
 
 
+def unlabelled(array):
+    return array.drop_vars(["lat", "lon"]).rename(lat="a", lon="b")
+
+
 @pytest.fixture
 def rebuild(tmp_path):
     def rebuild(result, array):
@@ -71,11 +75,11 @@ def test_values_at_the_chosen_columns(rebuild):
     ("spoil", "message"),
     [
         (lambda t: t.assign_attrs(units="degC"), "units of 'degC'"),
-        (lambda t: t[:, ::-1], "coordinate 'lat' differs"),
         (lambda t: t.assign_coords(lon=t.lon + 0.01), "coordinate 'lon' differs"),
-        (lambda t: t.transpose("time", "lon", "lat").drop_vars(["lat", "lon"]), "is not the res"),
-        (lambda t: t[:, :4], "has 28 columns"),
-        (lambda t: stations(t, [2, 8, 17, 30]), "in the order"),
+        (lambda t: unlabelled(t.transpose("time", "lon", "lat")), "is not the res"),
+        (lambda t: unlabelled(t[:, :4]), "has 28 columns"),
+        (lambda t: t[:, :4], "lacks some of the chosen columns"),
+        (lambda t: stations(t, [2, 8, 17, 31]), "match no chosen column"),
         (lambda t: t.where(t.lat > -30, np.inf), "infinities"),
     ],
 )

@@ -93,7 +93,7 @@ def test_every_field_survives(saved):
 def test_netcdf4_reads_the_arrays(saved):
     result, path = saved
     with netCDF4.Dataset(path, auto_complex=True) as file:
-        assert file.format_version == 1
+        assert file.format_version == (2 if (result.labels < 0).any() else 1)
         assert json.loads(file.options) == result.options
         np.testing.assert_array_equal(file["coefficients"][...], result.coefficients)
         np.testing.assert_array_equal(np.ravel(file["labels"][...]).data, result.labels)
@@ -105,9 +105,11 @@ def test_xarray_opens_it_without_warnings_as_to_xarray_shows_it(saved, engine):
     options = {"auto_complex": True} if engine == "netcdf4" else {}
     with warnings.catch_warnings(action="error"):
         opened, direct = xarray.load_dataset(path, engine=engine, **options), result.to_xarray()
-    xarray.testing.assert_equal(opened, direct)
+    assert direct.labels.dtype.kind == "i"
+    xarray.testing.assert_equal(
+        opened, direct.assign(labels=direct.labels.where(direct.labels >= 0))
+    )
     assert all(type(item.attrs.get("units", "")) is str for item in opened.variables.values())
-    assert opened.labels.dtype.kind == "i"
     assert opened.labels.shape == result.description.column_grid.shape
 
 
@@ -121,7 +123,11 @@ def test_ncdump_prints_it(saved):
 def test_coordinates_are_attached(path):
     file = xarray.load_dataset(path)
     assert set(file.labels.coords) == {"lat", "lon", "height"}
-    assert file.labels.sel(lat=-30)[1] == -1
+    for name in "labels", "mean", "column_errors":
+        assert (
+            np.flatnonzero(file[name].isnull()).tolist()
+            == np.flatnonzero(record().labels < 0).tolist()
+        )
     np.testing.assert_array_equal(file["columns"].chosen_lat, [-15, -30, 30, 0])
     assert file["mean"].units == "K"
     assert "bounds" not in file.lon.attrs
@@ -150,8 +156,8 @@ def test_other_files_are_not_results(tmp_path):
 
 def test_a_newer_format_is_refused(path):
     with h5py.File(path, "r+") as file:
-        file.attrs.modify("format_version", 2)
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+        file.attrs.modify("format_version", 99)
+    with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
         load(path)
 
 

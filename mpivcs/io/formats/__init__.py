@@ -16,6 +16,7 @@ from typing import Any
 from mpivcs.errors import InputError
 from mpivcs.io.formats.base import InputFile, Probe, SparseFile, Store, Variable, reporting_damage
 from mpivcs.io.formats.classic_cdf import NetCdf3File
+from mpivcs.io.formats.delimited import DelimitedFile
 from mpivcs.io.formats.hdf5 import Hdf5File
 from mpivcs.io.formats.npy import NpyFile
 from mpivcs.io.formats.scipy_npz import SciPyNpzFile
@@ -26,6 +27,7 @@ FORMATS: list[type[InputFile]] = [
     NpyFile,
     SciPyNpzFile,
     Hdf5File,
+    DelimitedFile,
 ]
 
 # How some files that no format reads begin, and what to tell the user about them.

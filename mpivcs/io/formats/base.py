@@ -12,7 +12,7 @@ import tokenize
 import zipfile
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
@@ -22,6 +22,7 @@ import numpy as np
 from mpivcs.errors import InputError
 from mpivcs.grid.coordinates import format_dims
 from mpivcs.io.boxes import Box, Flattening, Shape, fill_boxes, shape_of
+from mpivcs.io.holes import Holes
 from mpivcs.parallel.team import Team
 
 SCRATCH_BYTES = 1 << 19  # The most extra memory that a read takes, apart from one chunk.
@@ -62,7 +63,9 @@ class Variable:
     compression: str = ""
     is_fortran: bool = False
     has_default_fill: bool = False  # Whether NetCDF's default fill value marks a gap.
+    own_fill: Any = None  # Another value that marks one, which the format keeps beside `attrs`.
     written: Shape | None = None  # The shape of the part that is stored, if that is not all of it.
+    holes: tuple[Holes, ...] = ()  # Other parts that were never written; see `Store.verified`.
     scales: tuple[str, ...] = ()  # The variables that the file attaches to its axes.
     is_text_codes: bool = False  # Whether its numbers are the codes of characters.
     reversed_by: str = ""  # The program that wrote it, if that shows the axes in reverse order.
@@ -142,6 +145,10 @@ class Store(ABC):
         """
         return variable, []
 
+    def global_attribute(self, name: str) -> Any:
+        """An attribute of the whole file; None if it has none of that name."""
+        return None
+
     def stored_chunks(self, variable: Variable) -> Shape | None:
         """The chunks that `mpivcs inspect` shows, including any that can be read in part."""
         return variable.chunks
@@ -155,6 +162,12 @@ class Store(ABC):
 
     def variables(self) -> list[Variable]:
         return [found for name in self.names() if (found := self.variable(name))]
+
+    def siblings(self, variable: Variable) -> list[Variable]:
+        """The variables in the same group as `variable`."""
+        group = posixpath.dirname(variable.name)
+        names = (name for name in self.names() if posixpath.dirname(name) == group)
+        return [found for name in names if (found := self.variable(name))]
 
     def near(self, variable: Variable, name: str) -> Variable | None:
         """The variable that an attribute of `variable` calls `name`, in its group or one above."""
@@ -298,6 +311,15 @@ def is_implausible(nbytes: int, stored_bytes: float, harmless: int) -> bool:
 def stamp(path: str) -> list[Any]:
     """The real path, size and time of change of an input: JSON values that change when it does."""
     return [os.path.realpath(path), *size_and_time(path)]
+
+
+def require_unchanged(stamps: Iterable[list[Any]]) -> None:
+    for path, *known in stamps:
+        if list(size_and_time(path)) != known:
+            raise InputError(
+                f"'{path}' has changed since it was opened, so a result would mix old values with "
+                "new ones. Run again once nothing is writing to it, or on a copy."
+            )
 
 
 def size_and_time(path: str) -> tuple[int, int]:

@@ -34,7 +34,7 @@ class NetCdf3File(RawFile):
         self.format = _VERSIONS[header.version]
         record_count = header.count()
         dims = header.items(_DIMENSIONS, lambda: (header.name(), header.count()))
-        header.attributes()
+        self._attrs = header.attributes()
         entries = header.items(_VARIABLES, lambda: header.variable(dims))
 
         # A length of 0 marks the unlimited dimension, along which variables are interleaved.
@@ -49,6 +49,9 @@ class NetCdf3File(RawFile):
                 self._add(replace(variable, shape=shape), offset, record_bytes)
             else:
                 self._add(variable, offset)
+
+    def global_attribute(self, name: str) -> Any:
+        return self._attrs.get(name)
 
 
 class _Header:

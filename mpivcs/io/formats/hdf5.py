@@ -2,6 +2,7 @@
 
 import os
 import posixpath
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -117,6 +118,14 @@ class Hdf5File(InputFile):
         stored = dataset_names(self.file, "", set())
         return list(dict.fromkeys(name.replace(_RENAMED, "") for name in stored))
 
+    def siblings(self, variable: Variable) -> list[Variable]:
+        """Without a walk through all groups, and passing over links, which may be broken."""
+        path = posixpath.dirname(variable.name)
+        group = self.file[path or "/"]
+        names = [n for n in group if isinstance(group.get(n, getlink=True), h5py.HardLink)]
+        paths = (posixpath.join(path, name.replace(_RENAMED, "")) for name in names)
+        return [found for name in paths if (found := self.variable(name))]
+
     def variable(self, name: str) -> Variable | None:
         if name not in self._variables:
             dataset = self._dataset(name)
@@ -141,6 +150,7 @@ class Hdf5File(InputFile):
             chunks=indivisible_chunks(dataset, bool(compression)),
             compression=compression,
             has_default_fill=self._has_default_fill(dataset, attrs, dtype),
+            own_fill=None if self._is_netcdf else _sentinel(dataset, dtype),
             written=None if lengths == shape else shape,
             scales=scales,
             is_text_codes=str(attrs.raw("MATLAB_class")) == "char",
@@ -157,7 +167,8 @@ class Hdf5File(InputFile):
 
     def verified(self, variable: Variable) -> tuple[Variable, list[str]]:
         dataset = self._datasets[variable.name]
-        chunks, compression, files = verify_dependencies(dataset, self.label)
+        chunks, compression, files, holes = verify_dependencies(dataset, self.label)
+        variable = replace(variable, holes=holes)
         if dataset.is_virtual:
             variable = replace(
                 variable, chunks=chunks, compression=f"virtual {compression}".strip()
@@ -165,6 +176,9 @@ class Hdf5File(InputFile):
         if dataset.file.filename != self.file.filename:  # Reached through an external link.
             files.append(os.path.abspath(dataset.file.filename))
         return variable, files
+
+    def global_attribute(self, name: str) -> Any:
+        return _Attributes(self.file["/"]).raw(name)
 
     def stored_chunks(self, variable: Variable) -> Shape | None:
         return self._datasets[variable.name].chunks
@@ -212,7 +226,8 @@ class Hdf5File(InputFile):
             return 0
         lengths = [scale.shape[0]]
         for reference, axis in scale.attrs.get("REFERENCE_LIST", ()):
-            lengths += h5py.h5r.dereference(reference, scale.id).shape[axis : axis + 1]
+            if (user := _dataset_at(reference, scale)) is not None:
+                lengths += user.shape[axis : axis + 1]
         return max(lengths)
 
     def _has_default_fill(
@@ -290,9 +305,35 @@ def _scales_of(dataset: h5py.Dataset, attrs: _Attributes) -> dict[int, h5py.Data
     """The dimension scale of each axis that has one. A scale is its own."""
     if attrs.has_raw("DIMENSION_LIST"):
         attached = enumerate(dataset.attrs["DIMENSION_LIST"][: dataset.ndim])
-        return {
-            axis: h5py.Dataset(h5py.h5r.dereference(references[0], dataset.id), readonly=True)
-            for axis, references in attached
-            if len(references)
-        }
+        found = {axis: _scale_at(each[0], dataset, axis) for axis, each in attached if len(each)}
+        return {axis: scale for axis, scale in found.items() if scale is not None}
     return {0: dataset} if str(attrs.raw("CLASS")) == "DIMENSION_SCALE" and dataset.shape else {}
+
+
+def _scale_at(reference: Any, dataset: h5py.Dataset, axis: int) -> h5py.Dataset | None:
+    """A dataset that was copied from another file refers to nothing here, or to a stranger."""
+    scale = _dataset_at(reference, dataset)
+    if scale is None or not scale.shape or not h5py.h5ds.is_scale(scale.id):
+        return None
+    return scale if scale.maxshape[0] is None or scale.shape[0] == dataset.shape[axis] else None
+
+
+def _dataset_at(reference: Any, beside: h5py.Dataset) -> h5py.Dataset | None:
+    try:
+        found = h5py.h5r.dereference(reference, beside.id)
+    except (KeyError, ValueError, OSError, RuntimeError):
+        return None
+    return h5py.Dataset(found, readonly=True) if isinstance(found, h5py.h5d.DatasetID) else None
+
+
+def _sentinel(dataset: h5py.Dataset, dtype: np.dtype) -> Any:
+    """The dataset's own fill value, if nobody would write it as data: -9999, say, but not 1.
+
+    The rest of a partly written chunk holds it, and only its value can tell that from data.
+    """
+    is_set = dataset.id.get_create_plist().fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
+    if not is_set or dtype.kind not in "iuf" or not np.isfinite(fill := dataset.fillvalue):
+        return None
+    size = abs(float(fill))
+    is_extreme = size >= (1e9 if dtype.kind == "f" else max(np.iinfo(dtype).max, 256))
+    return fill if is_extreme or re.fullmatch(r"9{3,}(\.9+)?|99\.9+", f"{size:.7g}") else None

@@ -1,9 +1,10 @@
-"""Checks that all that an HDF5 dataset depends on is there: its filters, and other files.
+"""Checks that all that an HDF5 dataset depends on is there: its filters, chunks and other files.
 
-HDF5 does not check this itself. It silently reads a virtual dataset's absent sources as fill
-values.
+HDF5 does not check this itself. For a chunk that was never written, or a virtual dataset's absent
+source, it silently gives fill values, or leaves the reader's memory as it was.
 """
 
+import math
 import os
 import resource
 from collections.abc import Iterator
@@ -11,13 +12,16 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import h5py
+import numpy as np
 
 from mpivcs.errors import InputError, import_extra, warn
 from mpivcs.io.boxes import Shape
 from mpivcs.io.formats.base import to_text
 from mpivcs.io.formats.hdf5_values import open_file
+from mpivcs.io.holes import Holes
 
 _DEEPEST_NESTING = 8
+_MOST_CHUNKS = 1 << 31  # A shape with more is damaged, and is refused as such.
 _SPARE_DESCRIPTORS = 64  # For MPI, Python and the outputs.
 _BUILT_IN_FILTERS = {1: "gzip", 2: "shuffle", 3: "fletcher32", 4: "szip", 32000: "lzf"}
 
@@ -28,6 +32,17 @@ class Dependencies(NamedTuple):
     chunks: Shape | None
     compression: str
     files: list[str]  # Those that hold its values, other than the dataset's own.
+    holes: tuple[Holes, ...]
+
+
+class _Link(NamedTuple):
+    """What a virtual dataset takes from one source."""
+
+    file: str
+    name: str
+    values: int  # How many are taken.
+    last: Shape | None  # The last index taken along each axis; None unless only a part is taken.
+    target: Any  # The selection that it fills.
 
 
 def filter_names(dataset: h5py.Dataset) -> str:
@@ -54,10 +69,12 @@ def verify_dependencies(dataset: h5py.Dataset, label: str, depth: int = 0) -> De
     """Follow a dataset to the files that hold its values; raise InputError if any is lacking."""
     if not dataset.is_virtual:
         require_filters(dataset, label)
-        return Dependencies(dataset.chunks, filter_names(dataset), _external_files(dataset, label))
+        files = _external_files(dataset, label)
+        return Dependencies(dataset.chunks, filter_names(dataset), files, _unwritten(dataset))
     if depth > _DEEPEST_NESTING:
         raise InputError(f"{label} has a virtual dataset that draws on itself. Rebuild it.")
-    sources = [_verify_source(dataset, label, depth, *link) for link in _mappings(dataset)]
+    links = list(_mappings(dataset))
+    sources = [_verify_source(dataset, label, depth, link) for link in links]
     if not sources:
         raise InputError(f"{label} has a virtual dataset without any source. Rebuild it.")
     files = sorted({path for source in sources for path in source.files})
@@ -70,7 +87,81 @@ def verify_dependencies(dataset: h5py.Dataset, label: str, depth: int = 0) -> De
     chunks = sources[0].chunks
     if chunks:  # Sources are usually stacked along leading axes.
         chunks = ((1,) * dataset.ndim + chunks)[-dataset.ndim :]
-    return Dependencies(chunks, sources[0].compression, files)
+    holes = (*_unmapped(dataset, links), *(each for source in sources for each in source.holes))
+    return Dependencies(chunks, sources[0].compression, files, holes)
+
+
+def _unwritten(dataset: h5py.Dataset) -> tuple[Holes, ...]:
+    if not dataset.size or not dataset.shape or dataset.external:
+        return ()
+    chunks, corners = dataset.chunks or dataset.shape, []
+    if dataset.chunks:
+        expected = math.prod(-(-n // step) for n, step in zip(dataset.shape, chunks, strict=True))
+        if dataset.id.get_num_chunks() >= expected or expected > _MOST_CHUNKS:
+            return ()
+        if hasattr(dataset.id, "chunk_iter"):
+            dataset.id.chunk_iter(lambda chunk: corners.append(chunk.chunk_offset))
+        else:
+            stored = map(dataset.id.get_chunk_info, range(dataset.id.get_num_chunks()))
+            corners = [chunk.chunk_offset for chunk in stored]
+    elif dataset.id.get_storage_size():
+        return ()
+    return (
+        Holes.of_chunks(dataset.shape, chunks, np.array(corners, int).reshape(-1, len(chunks))),
+    )
+
+
+def _unmapped(dataset: h5py.Dataset, links: list[_Link]) -> tuple[Holes, ...]:
+    """The parts of a virtual dataset that no source fills."""
+    if sum(link.values for link in links) == dataset.size and len(links) == 1:
+        return ()
+    filled = [runs for link in links for runs in _runs(link.target, dataset.shape)]
+    edges = tuple(
+        np.unique(np.concatenate([[0, length], *(runs[axis].ravel() for runs in filled)]))
+        for axis, length in enumerate(dataset.shape)
+    )
+    mask = np.ones([len(each) - 1 for each in edges], bool)
+    for runs in filled:
+        inside = (
+            np.searchsorted(r.ravel(), e[:-1], "right") % 2 == 1
+            for r, e in zip(runs, edges, strict=True)
+        )
+        mask[np.ix_(*inside)] = False
+    return (Holes(edges, mask),) if mask.any() else ()
+
+
+def _runs(space: Any, shape: Shape) -> list[list[np.ndarray]]:
+    """A selection as a union of products: each has ascending (start, stop) rows for every axis."""
+    if space.get_select_type() != h5py.h5s.SEL_HYPERSLABS:
+        return [[np.array([[0, length]]) for length in shape]]
+    if not space.is_regular_hyperslab():
+        corners = space.get_select_hyper_blocklist().astype(np.int64)
+        return [[np.array([[a, b + 1]]) for a, b in zip(*block, strict=True)] for block in corners]
+    runs = []
+    for length, start, stride, count, block in zip(
+        shape, *space.get_regular_hyperslab(), strict=True
+    ):
+        starts = np.arange(start, length, stride)[: min(count, length)]
+        runs.append(np.column_stack([starts, np.minimum(starts + min(block, length), length)]))
+    return [runs]
+
+
+def _moved(holes: Holes, source: h5py.Dataset, link: _Link, lacking: str) -> Holes:
+    """A source's holes, in the indices of the virtual dataset."""
+    first, last = (
+        np.array(link.target.get_select_bounds()) if link.values else np.zeros((2, 0), int)
+    )
+    box = last - first + 1
+    if link.values != source.size or box[box > 1].tolist() != [n for n in source.shape if n > 1]:
+        raise InputError(
+            f"{lacking}, parts of which were never written. Complete that file, or give the "
+            "source files themselves as the input."
+        )
+    own = iter(each for each, n in zip(holes.edges, source.shape, strict=True) if n > 1)
+    edges = tuple(
+        start + (next(own) if n > 1 else np.arange(2)) for start, n in zip(first, box, strict=True)
+    )
+    return Holes(edges, holes.mask.reshape([len(each) - 1 for each in edges]))
 
 
 def _filters(dataset: h5py.Dataset) -> list[tuple[int, str]]:
@@ -82,12 +173,7 @@ def _filters(dataset: h5py.Dataset) -> list[tuple[int, str]]:
     ]
 
 
-def _mappings(dataset: h5py.Dataset) -> Iterator[tuple[str, str, int, Shape | None]]:
-    """Yield what a virtual dataset takes from each of its sources.
-
-    That is the source's file name and dataset name, the number of values taken, and the last index
-    taken along each axis (None unless only a part of the source is taken).
-    """
+def _mappings(dataset: h5py.Dataset) -> Iterator[_Link]:
     creation = dataset.id.get_create_plist()
     for index in range(creation.get_virtual_count()):
         file, name = creation.get_virtual_filename(index), creation.get_virtual_dsetname(index)
@@ -100,7 +186,7 @@ def _mappings(dataset: h5py.Dataset) -> Iterator[tuple[str, str, int, Shape | No
             last = source.get_select_bounds()[1] if is_part else None
         else:
             continue
-        yield file.replace("%%", "%"), name.replace("%%", "%"), count, last
+        yield _Link(file.replace("%%", "%"), name.replace("%%", "%"), count, last, target)
 
 
 def _is_unlimited(space: Any) -> bool:
@@ -110,9 +196,8 @@ def _is_unlimited(space: Any) -> bool:
     return h5py.h5s.UNLIMITED in count + block
 
 
-def _verify_source(
-    dataset: h5py.Dataset, label: str, depth: int, file: str, name: str, count: int, last: Any
-) -> Dependencies:
+def _verify_source(dataset: h5py.Dataset, label: str, depth: int, link: _Link) -> Dependencies:
+    file, name, count, last, _ = link
     lacking = f"{label} has a virtual dataset that draws on '{name}' in '{file}'"
     if (path := _locate(file, dataset.file.filename)) is None:
         raise InputError(f"{lacking}, but that file is missing. Put it beside this one.")
@@ -128,7 +213,9 @@ def _verify_source(
         if source.size < count or any(index >= length for index, length in ends):
             raise InputError(f"{lacking}, which is smaller than it expects. Restore that file.")
         found = verify_dependencies(source, f"'{path}'", depth + 1)
-    return found._replace(files=found.files + ([] if file == "." else [os.path.abspath(path)]))
+        holes = tuple(_moved(each, source, link, lacking) for each in found.holes)
+    files = found.files + ([] if file == "." else [os.path.abspath(path)])
+    return found._replace(files=files, holes=holes)
 
 
 def _locate(name: str, origin: str) -> str | None:

@@ -3,13 +3,14 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import h5py
 import numpy as np
 from h5py import h5d, h5f, h5p, h5s
 
+from mpivcs.errors import InputError
 from mpivcs.io.boxes import (
     Box,
     Flattening,
@@ -131,9 +132,16 @@ def obstacle_to_mpio(path: str, variable: Variable) -> str | None:
         return "this h5py lacks the mpio driver (scripts/site-env builds one that has it)"
     if variable.compression.startswith("virtual"):
         return "the input is a virtual dataset"
+    if is_being_written(path):
+        return "the input is open for writing"
     if ":" in path:
         return "MPI-IO would take what precedes the colon in the path for a kind of file system"
     return None
+
+
+def is_being_written(path: str) -> bool:
+    with reporting_damage(path), open_file(path) as file:
+        return bool(file.swmr_mode)
 
 
 @contextmanager
@@ -170,9 +178,25 @@ def open_file(path: str, comm: Any = None) -> h5py.File:
     try:
         return h5py.File(h5f.open(os.fsencode(path), h5f.ACC_RDONLY, access))
     except OSError as error:
+        if "SWMR" in str(error) or "already open for write" in str(error):
+            return _open_while_written(path, access)
         if "locking" not in str(error):
             raise
     return h5py.File(path, "r")  # This process has it open already, with other settings.
+
+
+def _open_while_written(path: str, access: Any) -> h5py.File:
+    """HDF5 lets only a single-writer, multiple-reader (SWMR) file be read while it is open."""
+    flags = h5f.ACC_RDONLY | h5f.ACC_SWMR_READ
+    with suppress(OSError):
+        return h5py.File(h5f.open(os.fsencode(path), flags, access))
+    try:
+        return h5py.File(path, "r", swmr=True)
+    except OSError as error:
+        raise InputError(
+            f"'{path}' is open for writing, or its writer did not close it. Wait for that program "
+            "to end or, if it has, clear the mark with h5clear -s."
+        ) from error
 
 
 def open_for_reading(file: h5py.File, name: str, variable: Variable) -> h5py.Dataset:

@@ -10,11 +10,19 @@ import numpy as np
 
 from mpivcs.errors import InputError, option, suggestion
 from mpivcs.grid.coordinates import Coordinate, Grid, format_dims
-from mpivcs.grid.dates import has_epoch, is_marked_as_time, is_time
+from mpivcs.grid.dates import has_epoch, is_time
+from mpivcs.grid.positions import is_latitude, is_longitude
 from mpivcs.io.boxes import Flattening
 from mpivcs.io.formats.base import Store, Variable
+from mpivcs.io.inputs.locating import (
+    complete_grid,
+    dims_of,
+    find_coordinates,
+    read_coordinate,
+    read_first_of,
+)
 from mpivcs.io.inputs.rectangles import VariableMatrix
-from mpivcs.io.inputs.variables import dims_of, find_coordinates, read_coordinate, read_if_steady
+from mpivcs.io.inputs.row_choice import default_rows, doubts_of_default, has_time, steps_among
 
 _ERA5_VERSIONS = ["1", "5"]  # The final reanalysis, and the early release that it replaces.
 
@@ -26,32 +34,55 @@ class Arrangement:
     matrix: VariableMatrix
     row_grid: Grid
     column_grid: Grid
+    doubts: tuple[str, ...]  # Warnings. The caller gives each once, not for every file.
 
 
-def arrange(store: Store, variable: Variable, rows: Any, in_series: bool = False) -> Arrangement:
+def arrange(
+    store: Store, variable: Variable, rows: Any, in_series: bool = False, is_first: bool = True
+) -> Arrangement:
     """Lay a variable out as a matrix, and read the coordinates of both sides.
 
     `rows` is the user's choice of dimensions, or None. `in_series` says that the file is one of
-    several; if it has only a scalar time, it then gives a single row.
+    several; if it has only a scalar time, it then gives a single row. Only the first of a series
+    needs the bounds of its columns.
     """
     coordinates = find_coordinates(store, variable)
     matrix = plan_matrix(store, variable, coordinates, rows, in_series)
     row_axes, column_axes = matrix.flattening.axes
     if _version_axis(store, variable, coordinates, row_axes):
         column_axes = column_axes[:-1]
-    row_grid, column_grid = (
+    grids = [
         Grid(tuple(variable.dims[a] for a in axes), tuple(variable.shape[a] for a in axes), {})
         for axes in (row_axes, column_axes)
-    )
+    ]
+    doubts, clock = [], steps_among(variable, coordinates)
     for name, coordinate in coordinates.items():
         dims = dims_of(coordinate, variable)
-        is_of_rows = set(dims) <= set(row_grid.dims) if dims else is_time(name, coordinate.attrs)
-        grid = row_grid if is_of_rows else column_grid
+        is_of_rows = set(dims) <= set(grids[0].dims) if dims else is_time(name, coordinate.attrs)
+        grid = grids[not is_of_rows]
         if set(dims) <= set(grid.dims):
-            grid.coords[name] = read_coordinate(store, coordinate, dims, grid.dims)
-        elif placed := _place_if_steady(store, coordinate, (row_grid, column_grid)):
-            placed[0].coords[name] = placed[1]
-    return Arrangement(matrix, row_grid if row_axes else _one_step(row_grid), column_grid)
+            grid.coords[name] = read_coordinate(
+                store, coordinate, dims, grid.dims, is_first or is_of_rows
+            )
+        else:
+            doubts += _place_repeated(store, coordinate, grids, {clock})
+    row_grid, column_grid = (complete_grid(store, variable, grid) for grid in grids)
+    has_uneven_times = clock is not None and not has_time(row_grid)  # That is doubted already.
+    if rows is None and row_axes and not has_uneven_times:
+        doubts += doubts_of_default(variable, row_grid, column_grid, store.label, in_series)
+    doubts = [*matrix.decoding.doubts, *dict.fromkeys(doubts)]
+    return Arrangement(
+        matrix, row_grid if row_axes else _one_step(row_grid), column_grid, tuple(doubts)
+    )
+
+
+def grid_of(store: Store, variable: Variable) -> Grid:
+    """All of a variable's dimensions, with their coordinates."""
+    coords = {
+        name: read_coordinate(store, found, dims_of(found, variable), variable.dims)
+        for name, found in find_coordinates(store, variable).items()
+    }
+    return complete_grid(store, variable, Grid(variable.dims, variable.shape, coords))
 
 
 def plan_matrix(
@@ -63,7 +94,9 @@ def plan_matrix(
 ) -> VariableMatrix:
     """The matrix that `arrange` would give, without reading the grids."""
     if rows is None:
-        row_axes = _default_rows(variable, coordinates, in_series)
+        row_axes = default_rows(variable, coordinates, in_series)
+    elif isinstance(rows, tuple) and not rows:
+        row_axes = ()
     else:
         row_axes = parse_rows(rows, variable.dims, variable.shape)
     flattening = Flattening.with_rows(variable.shape, row_axes)
@@ -98,30 +131,6 @@ def parse_rows(rows: Any, dims: tuple[str, ...], shape: tuple[int, ...]) -> tupl
     return tuple(sorted(axes))
 
 
-def _default_rows(
-    variable: Variable, coordinates: dict[str, Variable], in_series: bool
-) -> tuple[int, ...]:
-    """The axis most likely to be time, else axis 0; no axis if the file is one step of a series."""
-    evidence = [_evidence_of_time(dim, coordinates) for dim in variable.dims]
-    if any(max(evidence)):
-        return (evidence.index(max(evidence)),)
-    is_one_step = any(not c.dims and has_epoch(c.attrs) for c in coordinates.values())
-    return () if in_series and is_one_step else (0,)
-
-
-def _evidence_of_time(dim: str, coordinates: dict[str, Variable]) -> tuple[bool, ...]:
-    """Signs that a dimension is time, the strongest first, so that tuples compare by strength."""
-    on_dim = {name: c.attrs for name, c in coordinates.items() if c.dims == (dim,)}
-    own = on_dim.get(dim, {})
-    return (
-        str(own.get("standard_name")) == "time",
-        is_marked_as_time(own),
-        dim.lower() == "time",
-        is_time(dim, {}),
-        any(is_marked_as_time(attrs) and is_time(name, {}) for name, attrs in on_dim.items()),
-    )
-
-
 def _version_axis(
     store: Store,
     variable: Variable,
@@ -143,24 +152,51 @@ def _version_axis(
     return axis, tuple(np.argsort(labels).tolist())
 
 
-def _place_if_steady(
-    store: Store, coordinate: Variable, grids: tuple[Grid, Grid]
-) -> tuple[Grid, Coordinate] | None:
-    """Place a coordinate that lies on both sides, such as latitude(time, y, x).
+def _place_repeated(
+    store: Store, coordinate: Variable, grids: list[Grid], clock: set[Any]
+) -> list[str]:
+    """Put latitude(time, y, x) or time(station, obs) on the side that it describes.
 
-    If it does not change with time, returns the grid without time and the coordinate on it.
+    `clock` holds the dimension that is time. Returns a warning if it changes along the other side.
     """
+    name, attrs = coordinate.base_name, coordinate.attrs
+    is_position = is_latitude(name, attrs) or is_longitude(name, attrs)
     for grid, other in grids, grids[::-1]:
-        across = [dim for dim in other.dims if dim in coordinate.dims]
-        if across and all(is_time(dim, {}) for dim in across):
-            found = read_if_steady(store, coordinate, grid.dims)
-            return (grid, found) if found else None
-    return None
+        own, across = (
+            {dim for dim in each.dims if dim in coordinate.dims} for each in (grid, other)
+        )
+        fits = across <= clock if is_position else is_time(name, attrs) and own <= clock
+        if not (own and across and fits and (found := read_first_of(store, coordinate, grid.dims))):
+            continue
+        if found[1] or is_position:
+            grid.coords[name] = found[0]
+        if found[1]:
+            return []
+        if is_position:
+            return [
+                "The grid moves from step to step, so a column is no fixed place. Positions and "
+                "areas are those of the first step. To choose places, regrid to a fixed grid."
+            ]
+        if not any(is_time(other_name, c.attrs) for other_name, c in grid.coords.items()):
+            return [
+                f"'{name}' differs along '{min(across)}', so the values that are taken as one step "
+                "are from different times. Put all series on common times first."
+            ]
+    return []
 
 
 def _one_step(grid: Grid) -> Grid:
     """Turn scalar times into a dimension of length 1, along which files can be joined."""
     times = [name for name, coordinate in grid.coords.items() if has_epoch(coordinate.attrs)]
-    dim = max(times, key=lambda name: grid.coords[name].attrs.get("standard_name") == "time")
-    coords = {n: Coordinate((dim,), c.values.reshape(1), c.attrs) for n, c in grid.coords.items()}
+    dim = max(
+        times,
+        key=lambda name: grid.coords[name].attrs.get("standard_name") == "time",
+        default="step",
+    )
+    coords = {
+        name: Coordinate(
+            (dim,), c.values.reshape(1), c.attrs, None if c.bounds is None else c.bounds[None]
+        )
+        for name, c in grid.coords.items()
+    }
     return Grid((dim,), (1,), coords)

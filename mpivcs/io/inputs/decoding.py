@@ -154,6 +154,8 @@ class _CfRules:
         fills, others = self._markers("_FillValue"), self._markers("missing_value")
         if not fills and self.variable.has_default_fill and self.stored == self.variable.dtype:
             fills = [fill] if (fill := default_fill(self.stored)) is not None else []
+        if self.variable.own_fill is not None:
+            others.append(self._as_stored(self.variable.own_fill))
         return tuple(dict.fromkeys(gap for gap in fills + others if not np.isnan(gap)))
 
     def _markers(self, name: str) -> list[Any]:

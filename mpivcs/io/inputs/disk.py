@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError
 from mpivcs.grid.coordinates import Grid
 from mpivcs.io.boxes import shape_of
 from mpivcs.io.formats import examining, list_formats
-from mpivcs.io.formats.base import Store, StoredArray, reporting_damage, size_and_time
-from mpivcs.io.inputs.oriented import OrientedSource, declared_areas, is_collective, read_on_grid
+from mpivcs.io.formats.base import Store, StoredArray, Variable, reporting_damage, require_unchanged
+from mpivcs.io.inputs.oriented import OrientedSource, is_collective
+from mpivcs.io.inputs.overlays import read_on_grid
 from mpivcs.io.inputs.series import Segment, joined_rows
 from mpivcs.io.inputs.variables import find_variable
 from mpivcs.parallel.team import Team
@@ -42,6 +42,7 @@ class FileSource(OrientedSource):
         self.dtype = np.result_type(*{segment.matrix.decoding.dtype for segment in segments})
         self.read_overhead = max(segment.matrix.read_overhead for segment in segments)
         self._segments = segments
+        self.stamps = [each for segment in segments for each in segment.stamps]
         self._edges = [0, *accumulate(segment.matrix.shape[0] for segment in segments)]
         self._known_cuts: dict[int, np.ndarray | None] = {}
         self._readers = 0  # How many `_keeping_open` blocks have been entered and not left.
@@ -84,7 +85,7 @@ class FileSource(OrientedSource):
 
     def identity(self) -> dict[str, Any]:
         return {
-            "files": [each for segment in self._segments for each in segment.stamps],
+            "files": self.stamps,
             "variable": self._name,
             "rows": list(self._grids[0].dims),
             "transpose": self._transposed,
@@ -104,9 +105,10 @@ class FileSource(OrientedSource):
             found.append(values)
         return 0, np.concatenate(found)
 
-    def _declared_areas(self) -> str | None:
+    @contextmanager
+    def _opened(self) -> Iterator[tuple[Store, Variable]]:
         with examining(self._segments[0].path) as store:
-            return declared_areas(store, find_variable(store, self._name))
+            yield store, find_variable(store, self._name)
 
     def _read(self, rows: slice, columns: slice) -> np.ndarray:
         if self.collective:
@@ -172,11 +174,7 @@ class FileSource(OrientedSource):
         if self._open is None or self._open[0] is not segment:
             self._close()
             with reporting_damage(segment.path), ExitStack() as on_failure:
-                if size_and_time(segment.path)[0] != segment.stamps[0][1]:
-                    raise InputError(
-                        f"'{segment.path}' has changed since it was opened. "
-                        "Run again once nothing is writing to it."
-                    )
+                require_unchanged(segment.stamps[:1])
                 store = on_failure.enter_context(segment.format(segment.path))
                 self._open = segment, store, store.array(segment.matrix.variable)
                 on_failure.pop_all()

@@ -1,6 +1,7 @@
 """From paths to a lazy matrix, or to the description that `mpivcs inspect` prints."""
 
 import glob
+import math
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -12,20 +13,22 @@ from mpivcs.grid.coordinates import Grid
 from mpivcs.io import StrPath
 from mpivcs.io.formats import detect, examining
 from mpivcs.io.formats.base import InputFile, SparseFile, Store, Variable, is_implausible, stamp
-from mpivcs.io.inputs.arrangement import arrange, plan_matrix
+from mpivcs.io.inputs.arrangement import Arrangement, arrange, plan_matrix
 from mpivcs.io.inputs.disk import FileSource
-from mpivcs.io.inputs.series import Segment, common_columns, in_order
+from mpivcs.io.inputs.locating import find_coordinates
+from mpivcs.io.inputs.row_choice import has_time
+from mpivcs.io.inputs.series import Segment, common_columns, in_order, singles_of, with_differences
 from mpivcs.io.inputs.sparse import SparseFileSource
 from mpivcs.io.inputs.variables import (
     choose_variable,
     clean_attributes,
-    find_coordinates,
     json_value,
     roles,
 )
 from mpivcs.matrix.source import Source
 from mpivcs.runtime.resources import format_size
 
+NO_ROWS = ()  # As `rows`: each file is a single row.
 Rows = str | int | Sequence[str | int] | None
 
 
@@ -85,8 +88,8 @@ def open_matrix(
                 raise InputError(
                     f"'{path}' is a sparse matrix, and can only be joined with other such."
                 )
-            variable = choose_variable(store, first.matrix.variable.name)
-            segment, own_columns = _examine(store, variable, rows, in_series=True)
+            variable = _same_variable(store, first, var)
+            segment, own_columns = _examine(store, variable, rows, in_series=True, is_first=False)
         columns = common_columns(first, columns, segment, own_columns)
         segments.append(segment)
     _warn_of_doubts(segments)
@@ -96,11 +99,24 @@ def open_matrix(
             f"Use {option('transpose', True)} to choose among {writer}'s columns, "
             f"or {option('rows', 0)} to keep it so."
         )
-    return FileSource(in_order(_with_values(segments)), columns, attrs, transpose, missing)
+    is_confirmed = rows is not None
+    segments = in_order(with_differences(_with_values(segments), is_confirmed), is_confirmed)
+    return FileSource(segments, columns, attrs, transpose, missing)
+
+
+def _same_variable(store: InputFile, first: Segment, var: str | None) -> Variable:
+    name = first.matrix.variable.name
+    if var is None and store.variable(name) is None:
+        other = choose_variable(store, None).name
+        raise InputError(
+            f"'{first.path}' holds '{name}', but {store.label} holds '{other}'. Give the files of "
+            f"one variable, or name both with {option('var', f'{name},{other}')}."
+        )
+    return choose_variable(store, name)
 
 
 def _examine(
-    store: InputFile, variable: Variable, rows: Any, in_series: bool
+    store: InputFile, variable: Variable, rows: Any, in_series: bool, is_first: bool = True
 ) -> tuple[Segment, Grid]:
     """Check one file's variable, and return the rows that it gives and the grid of its columns."""
     if not variable.shape:
@@ -117,19 +133,33 @@ def _examine(
             f"{format_size(variable.nbytes)} of memory, but holds {format_size(stored_bytes)}. "
             "Its shape is damaged or its values were never written; create the file again."
         )
-    arranged = arrange(store, variable, rows, in_series)
+    arranged = arrange(store, variable, rows, in_series, is_first)
+    if in_series and rows is None:
+        _refuse_a_snapshot(store, variable, arranged)
     units = str(variable.attrs.get("units", ""))
-    segment = Segment(store.path, arranged.matrix, arranged.row_grid, units, type(store), stamps)
+    about = stamps, singles_of(store, arranged.column_grid), arranged.doubts
+    segment = Segment(store.path, arranged.matrix, arranged.row_grid, units, type(store), *about)
     return segment, arranged.column_grid
 
 
+def _refuse_a_snapshot(store: InputFile, variable: Variable, arranged: Arrangement) -> None:
+    """Refuse a file of a series that shows itself to be one step, if it would give several rows."""
+    grid = arranged.row_grid
+    if has_time(grid):
+        return
+    clocks = (store.near(variable, name) for name in ("time", "Time", "t"))
+    has_one_time = any(clock and math.prod(clock.shape) == 1 for clock in clocks)
+    if grid.size > 1 and (has_one_time or len(variable.shape) == 1):
+        raise InputError(
+            f"{variable.summary} in {store.label} seems to be one snapshot. To make each file one "
+            f"row, use {option('stack', True)}. To join them along their first dimension, give "
+            f"{option('rows', 0)}."
+        )
+
+
 def _warn_of_doubts(segments: list[Segment]) -> None:
-    """Give each warning about decoding once, naming the first file that it applies to."""
-    first_seen = {
-        doubt: segment.path
-        for segment in segments[::-1]
-        for doubt in segment.matrix.decoding.doubts
-    }
+    """Give each warning once, naming the first file that it applies to."""
+    first_seen = {doubt: segment.path for segment in segments[::-1] for doubt in segment.doubts}
     for doubt, path in first_seen.items():
         warn(f"{doubt} (In '{path}'.)")
 

@@ -1,24 +1,21 @@
-"""What all sources share: transposing, the mode of reading, and weights or masks on a grid."""
+"""What all sources share: transposing, the mode of reading, and finding weights and areas."""
 
-import math
+import glob
+import os
 from abc import abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError, option, suggestion
+from mpivcs.errors import InputError, option, suggestion, warn
+from mpivcs.grid.areas import area_weights
 from mpivcs.grid.coordinates import Grid, spread
-from mpivcs.grid.matching import is_same_coordinate
-from mpivcs.grid.positions import area_weights
-from mpivcs.io.formats.base import Store, Variable
-from mpivcs.io.inputs.rectangles import read_decoded
-from mpivcs.io.inputs.variables import (
-    choose_variable,
-    dims_of,
-    find_coordinates,
-    read_coordinate,
-    referenced,
-)
+from mpivcs.grid.positions import find_position
+from mpivcs.io.formats.base import Store, Variable, require_unchanged
+from mpivcs.io.inputs.locating import find_areas, measure_of, node_areas
+from mpivcs.io.inputs.overlays import read_overlay, split_reference
 from mpivcs.matrix.source import Description, Source
 from mpivcs.names import IO_MODES, MISSING
 from mpivcs.parallel.team import Team, on_all_ranks
@@ -30,6 +27,8 @@ class OrientedSource(Source):
     Subclasses see only the stored matrix. Their `grids` and private methods use its axes, the
     stored axes: 0 for its rows and 1 for its columns. The public methods transpose.
     """
+
+    stamps: Sequence[list[Any]] = ()  # Of all files that hold its values.
 
     def __init__(
         self, grids: tuple[Grid, Grid], transpose: bool, missing: str, **described: Any
@@ -51,13 +50,25 @@ class OrientedSource(Source):
     def cuts(self, axis: int) -> np.ndarray | None:
         return self._cuts(axis ^ self._transposed)
 
+    def verify_unchanged(self) -> None:
+        require_unchanged(self.stamps)
+
+    def files(self) -> list[str]:
+        return [path for path, *_ in self.stamps]
+
     def weights(self, name: str) -> tuple[int, np.ndarray]:
-        stored_axis, values = self._areas() if name == "area" else self._other_variable(name)
+        if name != "area":
+            return self.other_variable(name)
+        stored_axis, values = self._areas()
         return stored_axis ^ self._transposed, values
 
     def other_variable(self, name: str) -> tuple[int, np.ndarray]:
-        """The axis that another variable of the input lies along, and its value at each index."""
-        stored_axis, values = self._other_variable(name)
+        try:
+            stored_axis, values = self._other_variable(name)
+        except InputError:
+            if (reference := split_reference(name)) is None:
+                raise
+            stored_axis, values = read_overlay(*reference, self._grids).on_a_side(self._grids)
         return stored_axis ^ self._transposed, values
 
     def _other_variable(self, name: str) -> tuple[int, np.ndarray]:
@@ -71,21 +82,48 @@ class OrientedSource(Source):
     def _cuts(self, stored_axis: int) -> np.ndarray | None:
         return None
 
-    def _declared_areas(self) -> str | None:
-        """The name of the variable in which the input gives its cells' areas, if it has one."""
-        return None
+    def _opened(self) -> AbstractContextManager[tuple[Store, Variable] | None]:
+        """The input's first store and its variable there, if it has any."""
+        return nullcontext()
 
     def _areas(self) -> tuple[int, np.ndarray]:
         """The stored axis that has areas, and those: as declared, or else from its coordinates."""
-        if name := self._declared_areas():
-            return self._other_variable(name)
-        for stored_axis in 1, 0:
-            if (weights := area_weights(self._grids[stored_axis])) is not None:
-                return stored_axis, weights
+        found = measure = of_nodes = None
+        with self._opened() as opened:
+            if opened:
+                found, of_nodes = find_areas(*opened), node_areas(*opened)
+                measure = measure_of(opened[1])
+        if found:
+            return self._other_variable(found.name)
+        if measure and (beside := self._areas_beside(measure)):
+            return beside
+        for axis, grid in (1, self._grids[1]), (0, self._grids[0]):
+            if of_nodes is not None and len(of_nodes) in grid.shape:
+                return axis, spread(grid, (grid.dims[grid.shape.index(len(of_nodes))],), of_nodes)
+            if (weights := area_weights(grid)) is not None:
+                return axis, weights
+            if find_position(grid)[0] is not None:
+                _doubt_equal_areas(measure)
+                return axis, np.ones(grid.size)
         raise InputError(
             "Area weights need latitudes, but the input has no coordinate in degrees_north or "
-            "named lat or latitude. Name a variable of weights or, in Python, pass an array."
+            "named lat or latitude. Name a variable of weights, which may be in another file as "
+            "FILE:VARIABLE, or, in Python, pass an array."
         )
+
+    def _areas_beside(self, name: str) -> tuple[int, np.ndarray] | None:
+        """CMIP keeps the areas in a file of their own, whose name begins with the variable's."""
+        folders = [os.path.dirname(path) for path in self.description.paths[:1]]
+        patterns = (
+            os.path.join(glob.escape(folder), f"{glob.escape(name)}[._]*") for folder in folders
+        )
+        for path in sorted(path for pattern in patterns for path in glob.glob(pattern)):
+            with suppress(InputError):  # It may be another model's.
+                found = read_overlay(path, name, self._grids).laid_on(self._grids)
+                if found:
+                    warn(f"The input's cell_measures names '{name}', which is read from '{path}'.")
+                    return found
+        return None
 
     def __repr__(self) -> str:
         name = f" '{self.description.variable}'" if self.description.variable else ""
@@ -111,70 +149,14 @@ def is_collective(team: Team, mode: str, obstacle: str | None, is_compressed: bo
     return mode == "collective" or (mode == "auto" and not obstacle and is_worthwhile)
 
 
-def declared_areas(store: Store, variable: Variable) -> str | None:
-    """The variable that CF's `cell_measures` names for area, or else one called "area"."""
-    words = str(variable.attrs.get("cell_measures", "")).split()
-    is_declared = "area:" in words[:-1] and referenced(store, variable, "cell_measures")
-    found = store.near(variable, words[words.index("area:") + 1] if is_declared else "area")
-    if found is None or found.name == variable.name or not found.is_numeric:
-        return None
-    return found.name if found.dims and set(found.dims) <= set(variable.dims) else None
-
-
-def read_on_grid(
-    store: Store, name: str, grids: tuple[Grid, Grid], beside: Variable | None = None
-) -> tuple[int, np.ndarray]:
-    """Read a variable, such as weights or a mask, that lies on one of two grids.
-
-    Returns which grid it is on (1 if it fits both), and float64 values of shape (grid.size,), with
-    NaN for gaps. The name is looked for first in the group of the variable `beside`.
-    """
-    found = store.near(beside, name) if beside else None
-    variable = choose_variable(store, found.name if found else name)
-    store.verified(variable)
-    if variable.dtype.kind == "c":
-        raise InputError(f"'{variable.name}' in {store.label} is complex; give real values.")
-    lengths = {dim: n for dim, n in zip(variable.dims, variable.shape, strict=True) if n != 1}
-    shape = tuple(lengths.values())
-    for axis in 1, 0:
-        grid = grids[axis]
-        on_grid = lengths.items() <= set(zip(grid.dims, grid.shape, strict=True))
-        if variable.has_named_dims and on_grid:
-            values = read_decoded(store, variable).reshape(shape)
-            return axis, spread(grid, tuple(lengths), values)
-    for axis in 1, 0:
-        if _fits_by_shape(lengths, variable, grids, axis):
-            return axis, read_decoded(store, variable).astype(np.float64).ravel()
-    raise InputError(
-        f"{variable.summary} in {store.label} lies along neither side of the matrix. "
-        f"Give a variable on {grids[0].summary} or on {grids[1].summary}."
+def _doubt_equal_areas(measure: str | None) -> None:
+    if measure:
+        raise InputError(
+            f"The input's cell_measures names '{measure}' for its areas, but that is in another "
+            f"file. Give {option('weights', f'FILE:{measure}')}."
+        )
+    warn(
+        "The points are a mesh or stations, and the input gives neither their areas nor their "
+        f"bounds, so all weigh the same. If a file has them, give "
+        f"{option('weights', 'FILE:VARIABLE')}."
     )
-
-
-def require_same_coordinates(store: Store, variable: Variable, grid: Grid) -> None:
-    """Raise InputError if a variable's coordinates contradict the grid's.
-
-    A mask from another file may have the right shape, and yet be upside down or shifted.
-    """
-    for name, found in find_coordinates(store, variable).items():
-        if name not in grid.coords or not grid.coords[name].dims:
-            continue
-        dims = dims_of(found, variable)
-        if not set(dims) <= set(grid.dims):
-            continue
-        own = read_coordinate(store, found, dims, grid.dims)
-        if not is_same_coordinate(name, grid.coords[name], own):
-            raise InputError(
-                f"'{name}' in {store.label} differs from the input's. "
-                f"Put '{variable.name}' on the input's grid."
-            )
-
-
-def _fits_by_shape(
-    lengths: dict[str, int], variable: Variable, grids: tuple[Grid, Grid], axis: int
-) -> bool:
-    """Whether a variable that shares no dimension's name with the grids has one grid's shape."""
-    if variable.has_named_dims and lengths.keys() & {*grids[0].dims, *grids[1].dims}:
-        return False
-    shape, wanted = tuple(lengths.values()), tuple(n for n in grids[axis].shape if n != 1)
-    return shape in (wanted, (math.prod(wanted),))

@@ -61,6 +61,9 @@ class VariableMatrix:
         if self.variable.written:
             values[self._unwritten(0, rows)] = np.nan
             values[:, self._unwritten(1, columns)] = np.nan
+        for holes in self.variable.holes:
+            if (mask := holes.within(self.flattening, rows, columns)) is not None:
+                values[mask] = np.nan
         return values if count == 1 else self._best_versions(values)
 
     def _unwritten(self, side: int, indices: slice) -> np.ndarray:

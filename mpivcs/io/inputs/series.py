@@ -1,18 +1,27 @@
 """Several files as one matrix: whether they belong together, and in which order."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError, warn
+from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.coordinates import Coordinate, Grid, format_dims, plain_units
-from mpivcs.grid.dates import convert_times, has_epoch, is_time
+from mpivcs.grid.dates import convert_times, has_epoch, is_time, seconds_per_unit
 from mpivcs.grid.matching import is_same_coordinate
-from mpivcs.io.formats.base import InputFile
+from mpivcs.grid.positions import is_horizontal
+from mpivcs.grid.written_dates import as_dates
+from mpivcs.io.formats.base import InputFile, Store
 from mpivcs.io.inputs.rectangles import VariableMatrix
+
+_NAMING_ATTRIBUTES = ("variant_label", "realization", "source_id", "model_id")  # CMIP's.
+_LEVEL = re.compile(
+    r"z|p?lev(el)?s?|(.*_)?(level|depth\w?|height|altitude|pressure)|isobaric.*", re.IGNORECASE
+)
+_PRESSURES = ("Pa", "hPa", "mb", "mbar", "millibar", "millibars")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +34,70 @@ class Segment:
     units: str
     format: type[InputFile]
     stamps: list[list[Any]]  # The `stamp` of the file, then of others that hold its values.
+    singles: dict[str, Coordinate]  # What holds for the whole file, such as its level or member.
+    doubts: tuple[str, ...]
+
+
+def singles_of(store: Store, columns: Grid) -> dict[str, Coordinate]:
+    """The coordinates with a single value, and the attributes that name a model or a member."""
+    named = {name: store.global_attribute(name) for name in _NAMING_ATTRIBUTES}
+    return {
+        name: Coordinate((), np.array(str(value)))
+        for name, value in named.items()
+        if value is not None
+    } | {
+        name: Coordinate((), c.values.reshape(()), c.attrs)
+        for name, c in columns.coords.items()
+        if c.values.size == 1 and "grid_mapping_name" not in c.attrs
+    }
+
+
+def with_differences(segments: list[Segment], is_confirmed: bool) -> list[Segment]:
+    """Give the rows a coordinate for whatever single value the files differ in, with a warning.
+
+    Levels and places are no further rows, so they are refused unless the user has named the rows.
+    """
+    first = segments[0]
+    for name, own in first.singles.items():
+        others = [s for s in segments if name in s.singles]
+        other = next(
+            (s for s in others if not is_same_coordinate(name, own, s.singles[name])), None
+        )
+        if other is None:
+            continue
+        values = (
+            f"{own.values} in '{first.path}', but {other.singles[name].values} in '{other.path}'"
+        )
+        if not is_confirmed and (is_horizontal(name, own.attrs) or _is_vertical(name, own.attrs)):
+            raise InputError(
+                f"The files are not from one place and level: '{name}' is {values}. Give those of "
+                f"one, or join them as further rows with {option('rows', first.row_grid.dims[0])}."
+            )
+        if seconds_per_unit(own.attrs) is None:  # A forecast's lead time is expected to differ.
+            warn(
+                f"The files differ in '{name}', which is {values}. They are joined as further rows."
+            )
+        if len(others) == len(segments):
+            segments = [_with_row_label(segment, name) for segment in segments]
+    return segments
+
+
+def _with_row_label(segment: Segment, name: str) -> Segment:
+    grid, single = segment.row_grid, segment.singles[name]
+    label = Coordinate(grid.dims[:1], np.repeat(single.values, grid.shape[0]), single.attrs)
+    return replace(segment, row_grid=replace(grid, coords=grid.coords | {name: label}))
+
+
+def _is_vertical(name: str, attrs: dict[str, Any]) -> bool:
+    is_marked = str(attrs.get("axis")).upper() == "Z" or "positive" in attrs
+    return is_marked or str(attrs.get("units")) in _PRESSURES or bool(_LEVEL.fullmatch(name))
 
 
 def common_columns(first: Segment, grid: Grid, segment: Segment, other: Grid) -> Grid:
     """Check that a file continues the first, and return the column grid that they share.
 
     `grid` is the column grid so far, and `other` that of `segment`. Other units or another grid
-    raise InputError. Scalar coordinates that differ are only left out of the result.
+    raise InputError. Single values that differ are only left out of the result.
     """
     cure = "Leave it out, or convert it to match."
     if plain_units(segment.units) != plain_units(first.units):
@@ -48,31 +114,58 @@ def common_columns(first: Segment, grid: Grid, segment: Segment, other: Grid) ->
         )
     differing = _differing(grid, other) + _differing(first.row_grid, segment.row_grid, joined=True)
     coords = grid.coords | first.row_grid.coords
-    if name := next((name for name in differing if coords[name].dims), None):
+    if name := next((name for name in differing if coords[name].values.size > 1), None):
         raise InputError(
-            f"'{segment.path}' is on another grid than '{first.path}': "
-            f"their '{name}' differs. {cure}"
+            f"'{segment.path}' is on another grid than '{first.path}': their '{name}' differs. "
+            f"It may be another tile, or the grid moves. {cure}"
         )
-    return Grid(grid.dims, grid.shape, {n: c for n, c in grid.coords.items() if n not in differing})
+    if str(grid.mappings) != str(other.mappings) and _parameters(grid) != _parameters(other):
+        raise InputError(f"'{segment.path}' has another projection than '{first.path}'. {cure}")
+    return replace(grid, coords={n: c for n, c in grid.coords.items() if n not in differing})
 
 
-def in_order(segments: list[Segment]) -> list[Segment]:
-    """Sort the files by time if their times allow, else keep their order. Warns of overlaps."""
+def _parameters(grid: Grid) -> list[dict[str, str]]:
+    return [
+        {key: f"{value:.6g}" for key, value in attrs.items() if isinstance(value, int | float)}
+        for attrs in grid.mappings.values()
+    ]
+
+
+def in_order(segments: list[Segment], is_confirmed: bool) -> list[Segment]:
+    """Sort the files by time if their times allow, else keep their order. Warns of overlaps.
+
+    `is_confirmed` says that the user has named the rows, along which the files are joined.
+    """
     if len(segments) == 1:
         return segments
     grid = segments[0].row_grid
-    names = [n for n, c in grid.coords.items() if grid.dims[0] in c.dims and is_time(n, c.attrs)]
+    on_rows = {name: c for name, c in grid.coords.items() if grid.dims[0] in c.dims}
+    names = [n for n, c in on_rows.items() if is_time(n, c.attrs) or as_dates(n, c)]
     clocks = [
         intervals for name in names if (intervals := _time_intervals(segments, name)) is not None
     ]
     if not clocks:
-        _warn_without_times(segments, names)
+        _warn_without_times(segments, names, is_confirmed)
         return segments
     # Use the time that best tells the files apart. Some models count each file's time from 0,
     # and keep the real one in another coordinate.
     intervals = max(clocks, key=lambda intervals: len(np.unique(intervals[:, 0])))
-    order = np.argsort(intervals[:, 0], kind="stable")
-    overlaps = [(a, b) for a, b in pairwise(order) if intervals[b, 0] <= intervals[a, 1]]
+    labels = [
+        str([s.row_grid.coords[n].values[:1] for n in on_rows if n in s.singles]) for s in segments
+    ]
+    members = np.array([labels.index(label) for label in labels])  # Each keeps its steps together.
+    order = np.lexsort((intervals[:, 0], members))
+    overlaps = [
+        (a, b)
+        for a, b in pairwise(order)
+        if members[a] == members[b] and intervals[b, 0] <= intervals[a, 1]
+    ]
+    if overlaps and not is_confirmed and _are_side_by_side(segments, intervals):
+        raise InputError(
+            f"'{segments[0].path}' and the other files all hold the same times, so they are no "
+            "series, but perhaps tiles or members. To join them as further rows all the same, give "
+            f"{option('rows', grid.dims[0])}."
+        )
     if overlaps:
         earlier, later = (segments[index].path for index in overlaps[0])
         more = f", as do those of {len(overlaps) - 1} more pair(s)" if len(overlaps) > 1 else ""
@@ -81,6 +174,15 @@ def in_order(segments: list[Segment]) -> list[Segment]:
             "All steps are kept, so any that are repeated count twice."
         )
     return [segments[index] for index in order]
+
+
+def _are_side_by_side(segments: list[Segment], intervals: np.ndarray) -> bool:
+    """A clock that starts anew in each file has no epoch, or gives only one step."""
+    has_dates = any(
+        c.values.size > 1 and as_dates(n, c) for n, c in segments[0].row_grid.coords.items()
+    )
+    are_distinct = len({segment.stamps[0][0] for segment in segments}) == len(segments)
+    return has_dates and are_distinct and bool((intervals == intervals[0]).all())
 
 
 def joined_rows(segments: Sequence[Segment]) -> Grid:
@@ -93,14 +195,18 @@ def joined_rows(segments: Sequence[Segment]) -> Grid:
         if (values := _values_by_file(segments, name)) is None:
             continue
         if grid.dims[0] in coordinate.dims:
-            coords[name] = Coordinate(coordinate.dims, np.concatenate(values), coordinate.attrs)
+            ends = _values_by_file(segments, name, of_bounds=True)
+            bounds = np.concatenate(ends) if ends else None
+            coords[name] = replace(coordinate, values=np.concatenate(values), bounds=bounds)
         elif all(_repeats(name, coordinate, other) for other in values):
             coords[name] = coordinate
     length = sum(segment.row_grid.shape[0] for segment in segments)
     return Grid(grid.dims, (length, *grid.shape[1:]), coords)
 
 
-def _values_by_file(segments: Sequence[Segment], name: str) -> list[np.ndarray] | None:
+def _values_by_file(
+    segments: Sequence[Segment], name: str, of_bounds: bool = False
+) -> list[np.ndarray] | None:
     """Each file's values of a row coordinate, in the first's units; None if a file lacks it."""
     grid, found = segments[0].row_grid, []
     wanted = grid.coords[name]
@@ -113,7 +219,8 @@ def _values_by_file(segments: Sequence[Segment], name: str) -> list[np.ndarray] 
             return None
         if len(own.dims) != len(wanted.dims) or _is_text(own.values) != _is_text(wanted.values):
             return None
-        if (values := convert_times(own.values, own.attrs, wanted.attrs)) is None:
+        given = own.bounds if of_bounds else own.values
+        if given is None or (values := convert_times(given, own.attrs, wanted.attrs)) is None:
             return None
         found.append(values)
     return found
@@ -122,13 +229,17 @@ def _values_by_file(segments: Sequence[Segment], name: str) -> list[np.ndarray] 
 def _time_intervals(segments: list[Segment], name: str) -> np.ndarray | None:
     """Each file's first and last time, of shape (files, 2); None if any is unknown."""
     values = _values_by_file(segments, name)
-    if values is None or _is_text(values[0]):
+    if values is not None and _is_text(values[0]):
+        attrs, edges = segments[0].row_grid.coords[name].attrs, np.cumsum([v.size for v in values])
+        dates = as_dates(name, Coordinate(("",), np.concatenate(values).ravel(), attrs))
+        values = np.split(dates.values, edges[:-1]) if dates else None
+    if values is None:
         return None
     known = [times[np.isfinite(times)] for times in values]
     return np.array([(t.min(), t.max()) for t in known]) if all(map(len, known)) else None
 
 
-def _warn_without_times(segments: list[Segment], names: list[str]) -> None:
+def _warn_without_times(segments: list[Segment], names: list[str], is_confirmed: bool) -> None:
     """Warn if files that are joined in the order of their names may not belong in that order."""
     grid = segments[0].row_grid
     values = _values_by_file(segments, grid.dims[0]) if grid.dims[0] in grid.coords else None
@@ -140,10 +251,20 @@ def _warn_without_times(segments: list[Segment], names: list[str]) -> None:
     elif values and _repeats(grid.dims[0], grid.coords[grid.dims[0]], values[1]):
         warn(
             f"The files have no times, and are joined along '{grid.dims[0]}' although they repeat "
-            "its values. If each is one step, give it a time coordinate."
+            f"its values. If each is one step, use {option('stack', True)}."
         )
     elif len({segment.stamps[0][0] for segment in segments}) < len(segments):
         warn("A file is given more than once, so its rows count twice.")
+    elif not (is_confirmed or values or is_time(grid.dims[0], {})) and _may_be_snapshots(segments):
+        warn(
+            "The files have no times, and are joined along their first dimension, of "
+            f"{grid.shape[0]}. If each is one snapshot, use {option('stack', True)}; if not, "
+            f"confirm with {option('rows', 0)}."
+        )
+
+
+def _may_be_snapshots(segments: list[Segment]) -> bool:
+    return len({segment.matrix.shape for segment in segments}) == 1 < segments[0].row_grid.size
 
 
 def _differing(grid: Grid, other: Grid, joined: bool = False) -> list[str]:

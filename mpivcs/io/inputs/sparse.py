@@ -82,7 +82,7 @@ class SparseFileSource(_SparseSource):
             raise InputError(f"'{paths[0]}' is empty: its shape is {tuple(shape)}.")
         super().__init__(tuple(shape), rows, transpose, missing, paths=tuple(paths))
         self.dtype = np.result_type(*{working_dtype(variable.dtype) for variable in variables})
-        self._stamps = list(map(stamp, paths))
+        self.stamps = list(map(stamp, paths))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "held"}
@@ -98,12 +98,13 @@ class SparseFileSource(_SparseSource):
         is_collective(team, mode, obstacle="the input is a sparse matrix")
         with team.agree():
             _ = self.held
+            self.verify_unchanged()
         yield "independent"
 
     def identity(self) -> dict[str, Any]:
         rows, transpose = list(self._grids[0].dims), self._transposed
         return {
-            "files": self._stamps,
+            "files": self.stamps,
             "rows": rows,
             "transpose": transpose,
             "missing": self.missing,

@@ -1,20 +1,18 @@
-"""Which variable of a file is the data and which are its coordinates, and reading the latter."""
+"""Which variable of a file is the data, and what the others are there for."""
 
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from mpivcs.errors import InputError, option, suggestion
-from mpivcs.grid.coordinates import Coordinate
 from mpivcs.grid.dates import has_epoch, is_time
-from mpivcs.grid.positions import LATITUDE_NAMES, LONGITUDE_NAMES, is_latitude, is_longitude
-from mpivcs.io.boxes import Flattening
-from mpivcs.io.formats.base import Store, Variable, is_implausible, to_text
-from mpivcs.io.inputs.decoding import PACKING_ATTRIBUTES, RANGE_ATTRIBUTES, plan_decoding
-from mpivcs.io.inputs.rectangles import VariableMatrix, read_decoded, read_stored
+from mpivcs.grid.positions import is_latitude, is_longitude
+from mpivcs.io.formats.base import Store, Variable, to_text
+from mpivcs.io.inputs.decoding import PACKING_ATTRIBUTES, RANGE_ATTRIBUTES
 
 # The attributes by which CF and UGRID refer to other variables, and the role that this gives them.
 _REFERENCES = {
@@ -26,11 +24,22 @@ _REFERENCES = {
     "edge_coordinates": "coordinate",
     "face_coordinates": "coordinate",
     "formula_terms": "coordinate",
+    "compress": "coordinate",
+    "face_node_connectivity": "other",
     "grid_mapping": "grid mapping",
     "cell_measures": "ancillary",
     "ancillary_variables": "ancillary",
 }
 _BOUNDS_NAME = re.compile(r".*_(bnds|bounds|vertices)|(bounds|vertices)_.*")
+AREA_NAMES = (
+    *("area", "areaCell", "areaTriangle", "cell_area", "areacella", "areacello", "AREA", "AREA2D"),
+    *("nod_area", "elem_area", "TAREA", "tarea", "gridcell_area"),
+)
+_MESH_NAME = re.compile(
+    r"(.*/)?(mesh/.*|points|geometry|topology|coordinates|nodes|vertices|connectivity|cells)",
+    re.IGNORECASE,
+)
+_MOST_CORNERS = 8  # A table of a mesh's points or cells is no wider than this.
 _LONGEST_LIST = 30  # Variables in a message.
 
 # Attributes that results do not keep: they describe undecoded values, or name other variables.
@@ -120,10 +129,19 @@ def _only_data_variable(store: Store, how: str | None) -> Variable:
 
 
 def _data_variables(store: Store) -> list[Variable]:
-    """The variables that could be the data. Vectors count only if there is no matrix."""
+    """The variables that could be the data. Vectors count only if there is no matrix but a mesh."""
     role_of = roles(store)
     data = [variable for variable in store.variables() if role_of[variable.name] == "data"]
-    return [variable for variable in data if len(variable.shape) > 1] or data
+    matrices = [variable for variable in data if len(variable.shape) > 1]
+    vectors = Counter(variable.shape for variable in data if len(variable.shape) == 1)
+    matrices = [each for each in matrices if each.base_name not in AREA_NAMES] or matrices
+    # Many vectors of one length are steps or fields, and a narrow table beside them their mesh.
+    has_steps = max(vectors.values(), default=0) >= _MOST_CORNERS
+    is_mesh = [
+        min(m.shape) <= _MOST_CORNERS and (has_steps or _MESH_NAME.fullmatch(m.name))
+        for m in matrices
+    ]
+    return data if all(is_mesh) else matrices
 
 
 def _own_role(variable: Variable) -> str:
@@ -152,65 +170,6 @@ def _listed(variables: list[Variable]) -> str:
     return f"{shown}; and {more} more, which mpivcs inspect lists" if more > 0 else shown
 
 
-def find_coordinates(store: Store, variable: Variable) -> dict[str, Variable]:
-    """The coordinates of a variable, by name.
-
-    They are the variables of its dimensions and those in its `coordinates` attribute. If these have
-    no latitude or no longitude, variables with the usual names for them are tried too.
-    """
-    found = [store.variable(path) for path in variable.scales]
-    found += [store.near(variable, dim) for dim in variable.dims if not variable.scales]
-    found += referenced(store, variable, "coordinates")
-    for is_kind, names in (is_latitude, LATITUDE_NAMES), (is_longitude, LONGITUDE_NAMES):
-        if variable.has_named_dims and not any(v and is_kind(v.base_name, v.attrs) for v in found):
-            found += [store.near(variable, name) for name in names]
-    return {
-        other.base_name: other
-        for other in found
-        if other and other.name != variable.name and _can_locate(store, other, variable)
-    }
-
-
-def dims_of(coordinate: Variable, variable: Variable) -> tuple[str, ...]:
-    """A coordinate's dimensions, without the last if that only holds the letters of its text."""
-    is_spelled = coordinate.dtype == "S1" and not set(coordinate.dims[-1:]) <= set(variable.dims)
-    return coordinate.dims[:-1] if is_spelled else coordinate.dims
-
-
-def read_coordinate(
-    store: Store, coordinate: Variable, dims: tuple[str, ...], order: tuple[str, ...]
-) -> Coordinate:
-    """Read a coordinate that lies on `dims`, with its axes put in the `order` of a grid's."""
-    if coordinate.is_numeric:
-        values = _numbers(store, coordinate)
-    else:
-        values = _texts(read_stored(store, coordinate), len(dims))
-    ordered = tuple(dim for dim in order if dim in dims)
-    values = values.transpose([dims.index(dim) for dim in ordered])
-    return Coordinate(ordered, values, clean_attributes(coordinate.attrs))
-
-
-def read_if_steady(store: Store, coordinate: Variable, order: tuple[str, ...]) -> Coordinate | None:
-    """Read a latitude or longitude that is stored again for each time step, as WRF does.
-
-    Returns it on those of its dimensions that are in `order`, or None if the first step and the
-    last differ.
-    """
-    name, attrs = coordinate.base_name, coordinate.attrs
-    dims = tuple(dim for dim in order if dim in coordinate.dims)
-    if not coordinate.is_numeric or not (is_latitude(name, attrs) or is_longitude(name, attrs)):
-        return None
-    steps = tuple(axis for axis, dim in enumerate(coordinate.dims) if dim not in dims)
-    flattening = Flattening(coordinate.shape, (steps, tuple(map(coordinate.dims.index, dims))))
-    matrix, array = VariableMatrix.plan(store, coordinate, flattening), store.array(coordinate)
-    (count, size), shape = matrix.shape, flattening.side_shape(1)
-    if not count:
-        return None
-    first, last = (matrix.read(array, slice(i, i + 1), slice(0, size)) for i in (0, count - 1))
-    is_steady = np.array_equal(first, last, equal_nan=True)
-    return Coordinate(dims, first.reshape(shape), clean_attributes(attrs)) if is_steady else None
-
-
 def clean_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes, as JSON values, that still hold once a variable is decoded and alone."""
     kept = (name for name in attrs if name not in _LEFT_BEHIND and not name.startswith("_"))
@@ -230,39 +189,3 @@ def json_value(value: Any) -> Any:
     if isinstance(value, int | np.integer | np.bool_):
         return int(value)
     return float(value) if isinstance(value, float | np.floating) and math.isfinite(value) else None
-
-
-def _can_locate(store: Store, coordinate: Variable, variable: Variable) -> bool:
-    """Whether `coordinate` holds numbers or text, on dimensions that `variable` has too."""
-    lengths = dict(zip(variable.dims, variable.shape, strict=True))
-    own = zip(dims_of(coordinate, variable), coordinate.shape, strict=False)
-    return (
-        coordinate.dtype.kind in "biufSUO"
-        and coordinate.has_named_dims
-        and all(lengths.get(dim) == length for dim, length in own)
-        and not is_implausible(coordinate.nbytes, store.size, harmless=1 << 26)
-    )
-
-
-def _numbers(store: Store, coordinate: Variable) -> np.ndarray:
-    """A numeric coordinate's decoded values. Integers stay so, unless packed or with gaps."""
-    if coordinate.dtype.kind == "f" or coordinate.written:
-        return read_decoded(store, coordinate)
-    decoding = plan_decoding(coordinate, store.label)
-    values = read_stored(store, coordinate).view(decoding.stored)
-    missing = decoding.missing(values)
-    if decoding.is_packed or (missing is not None and missing.any()):
-        return decoding.apply(values)
-    return values.astype(values.dtype.newbyteorder("="))
-
-
-def _texts(values: np.ndarray, ndim: int) -> np.ndarray:
-    """Stored text as strings on `ndim` axes. A further axis holds the letters of each."""
-    shape = values.shape[:ndim]
-    if values.ndim > ndim:
-        items = [row.tobytes() for row in values.reshape(math.prod(shape), values.shape[-1])]
-        items = [item.partition(b"\0")[0] for item in items]
-    else:
-        items = values.ravel().tolist()
-    texts = [to_text(item).rstrip() if isinstance(item, bytes) else str(item) for item in items]
-    return np.array(texts, str).reshape(shape)

@@ -3,6 +3,7 @@
 import errno
 import os
 import secrets
+import stat
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -45,13 +46,19 @@ class Draft:
     def start(cls, path: StrPath) -> "Draft":
         target = Path(os.path.realpath(path))  # Replace what a link points to, not the link.
         draft = cls(target.with_name(f"{target.name[:48]}.{secrets.token_hex(4)}.partial"), target)
-        draft.path.touch(exist_ok=False)
+        # What replaces a private file must be private from its first byte.
+        draft.path.touch(0o600 if target.exists() else 0o666, exist_ok=False)
         return draft
 
     def publish(self, overwrite: bool) -> None:
         """Flush the draft to disk, and rename it to its target."""
         _sync(self.path)
         _check_target(self.target, overwrite)  # Another job may have got there first.
+        with suppress(OSError):  # There is no older file, or no permissions on this file system.
+            older = self.target.stat()
+            with suppress(PermissionError):
+                os.chown(self.path, -1, older.st_gid)
+            self.path.chmod(stat.S_IMODE(older.st_mode))
         os.replace(self.path, self.target)
         with suppress(OSError):  # Some file systems cannot sync a folder.
             _sync(self.target.parent)

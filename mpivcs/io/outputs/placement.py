@@ -48,6 +48,8 @@ class PlacedGrid:
     grid: Grid
     dims: tuple[str, ...]
     names: dict[str, str]
+    bounds: dict[str, str]  # For each coordinate that has any, the variable that holds them.
+    mappings: dict[str, str]
 
     @property
     def auxiliary(self) -> list[str]:
@@ -55,12 +57,15 @@ class PlacedGrid:
         return [name for name in self.names.values() if name not in self.dims]
 
     def to_json(self) -> dict[str, Any]:
-        coords = {
+        coords: dict[str, dict[str, Any]] = {
             name: {"variable": self.names[name], "dims": list(coordinate.dims)}
             for name, coordinate in self.grid.coords.items()
         }
+        for name, variable in self.bounds.items():
+            coords[name]["bounds"] = variable
         shape = [int(length) for length in self.grid.shape]
-        return {"dims": list(self.grid.dims), "shape": shape, "coords": coords}
+        mappings = {"mappings": self.mappings} if self.mappings else {}
+        return {"dims": list(self.grid.dims), "shape": shape, "coords": coords, **mappings}
 
 
 def place_grid(contents: Contents, grid: Grid, reserved: Collection[str]) -> PlacedGrid:
@@ -79,7 +84,37 @@ def place_grid(contents: Contents, grid: Grid, reserved: Collection[str]) -> Pla
             values,
             _safe_attributes(coordinate.attrs, values),
         )
-    return PlacedGrid(grid, tuple(dims), names)
+    bounds = {
+        name: _place_bounds(contents, names[name], coordinate.bounds, reserved)
+        for name, coordinate in grid.coords.items()
+        if coordinate.bounds is not None
+    }
+    mappings = {}
+    for name, attrs in grid.mappings.items():
+        mappings[name] = names.get(name) or free_name(name, contents, reserved)
+        contents.variables.setdefault(
+            mappings[name], WholeArray((), np.array(0, np.int32), storable_attributes(attrs))
+        )
+    return PlacedGrid(grid, tuple(dims), names, bounds, mappings)
+
+
+def _place_bounds(
+    contents: Contents, owner: str, bounds: np.ndarray, reserved: Collection[str]
+) -> str:
+    coordinate, dim = contents.variables[owner], f"nv{bounds.shape[-1]}"
+    if contents.dims.get(dim) != bounds.shape[-1]:
+        dim = free_name(dim, contents, reserved)
+    contents.dims[dim] = bounds.shape[-1]
+    name = coordinate.attrs["bounds"] = free_name(f"{owner}_bnds", contents, reserved)
+    contents.variables[name] = WholeArray((*coordinate.dims, dim), _storable_values(bounds))
+    return name
+
+
+def grid_attributes(*grids: PlacedGrid) -> dict[str, str]:
+    """What a variable on these grids must say of them."""
+    mappings = [name for grid in grids for name in grid.mappings.values()]
+    auxiliary = [name for grid in grids for name in grid.auxiliary]
+    return coordinates_attribute(auxiliary) | ({"grid_mapping": mappings[0]} if mappings else {})
 
 
 def place_points(
@@ -88,8 +123,8 @@ def place_points(
     """Add a grid's coordinates at flat `indices`, as chosen_NAME along `dim`; return the names."""
     names = []
     for name, stored_name in placed.names.items():
-        attrs = dict(contents.variables[stored_name].attrs)
-        attrs.pop("axis", None)
+        attrs = contents.variables[stored_name].attrs
+        attrs = {key: attrs[key] for key in attrs if key not in ("axis", "bounds", "cf_role")}
         values = _storable_values(placed.grid.values_at(name, indices))
         names.append(free_name(f"chosen_{stored_name}", contents, reserved))
         contents.variables[names[-1]] = WholeArray((dim,), values, attrs)
@@ -103,10 +138,18 @@ def read_grid(stored: OwnFile, placement: dict[str, Any]) -> Grid:
             tuple(entry["dims"]),
             stored.values(entry["variable"]),
             _input_attributes(stored.attrs(entry["variable"])),
+            stored.values(entry["bounds"]) if "bounds" in entry else None,
         )
         for name, entry in placement["coords"].items()
     }
-    return Grid(tuple(placement["dims"]), tuple(placement["shape"]), coords)
+    mappings = {
+        name: {
+            key: np.asarray(value).tolist()
+            for key, value in _input_attributes(stored.attrs(variable)).items()
+        }
+        for name, variable in placement.get("mappings", {}).items()
+    }
+    return Grid(tuple(placement["dims"]), tuple(placement["shape"]), coords, mappings)
 
 
 def coordinates_attribute(names: list[str]) -> dict[str, str]:
@@ -149,7 +192,9 @@ def _safe_attributes(attrs: dict[str, Any], values: np.ndarray) -> dict[str, Any
 def _input_attributes(attrs: dict[str, Any]) -> dict[str, Any]:
     """The attributes as the input had them: undoes the prefix of `storable_attributes`."""
     aside = {key[len(_ASIDE) :]: value for key, value in attrs.items() if key.startswith(_ASIDE)}
-    return {key: value for key, value in attrs.items() if not key.startswith(_ASIDE)} | aside
+    return {
+        key: attrs[key] for key in attrs if not key.startswith(_ASIDE) and key != "bounds"
+    } | aside
 
 
 def _can_decode(values: np.ndarray, units: str, calendar: Any) -> bool:

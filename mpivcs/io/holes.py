@@ -1,0 +1,46 @@
+"""The parts of a stored array that nobody wrote, and where they lie in its matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpivcs.io.boxes import Flattening
+
+
+@dataclass(frozen=True, eq=False)
+class Holes:
+    """A mask over blocks of an array, such as its chunks. Nothing outside the blocks is a hole."""
+
+    edges: tuple[np.ndarray, ...]  # For each axis, where the blocks begin, and the last one ends.
+    mask: np.ndarray
+
+    @classmethod
+    def of_chunks(cls, shape: Sequence[int], chunks: Sequence[int], written: np.ndarray) -> "Holes":
+        """`written` has a row for each chunk that is stored: its first index along each axis."""
+        edges = tuple(
+            np.append(np.arange(0, n, step), n) for n, step in zip(shape, chunks, strict=True)
+        )
+        mask = np.ones([len(each) - 1 for each in edges], bool)
+        numbers = written // chunks
+        mask[tuple(numbers[(numbers < mask.shape).all(axis=1)].T)] = False
+        return cls(edges, mask)
+
+    def within(self, flattening: Flattening, rows: slice, columns: slice) -> np.ndarray | None:
+        """A mask of a rectangle of the matrix; None if that has no hole."""
+        padded = np.pad(self.mask, 1).transpose(flattening.axes[0] + flattening.axes[1])
+        blocks = [self._blocks(flattening, side, part) for side, part in enumerate((rows, columns))]
+        height = int(np.prod(padded.shape[: len(flattening.axes[0])]))
+        by_row = padded.reshape(height, -1)[blocks[0]]
+        return by_row[:, blocks[1]] if by_row.any() else None
+
+    def _blocks(self, flattening: Flattening, side: int, part: slice) -> np.ndarray:
+        """For each index of one side, the flat number of its block in the padded mask."""
+        flat, numbers = np.arange(part.start, part.stop), np.zeros(part.stop - part.start, np.int64)
+        if not flattening.axes[side]:
+            return numbers
+        indices = np.unravel_index(flat, flattening.side_shape(side))
+        for axis, index in zip(flattening.axes[side], indices, strict=True):
+            edges = self.edges[axis]
+            numbers = numbers * (len(edges) + 1) + np.searchsorted(edges, index, "right")
+        return numbers

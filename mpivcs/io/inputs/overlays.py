@@ -1,0 +1,150 @@
+"""Lays masks, weights and the like on a side of the matrix: by their labels, if both have any."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mpivcs.errors import InputError
+from mpivcs.grid.alignment import ABSENT, Alignment, align
+from mpivcs.grid.coordinates import Grid
+from mpivcs.io.formats import examining
+from mpivcs.io.formats.base import Store, Variable, is_implausible
+from mpivcs.io.inputs.arrangement import grid_of
+from mpivcs.io.inputs.rectangles import read_decoded
+from mpivcs.io.inputs.variables import choose_variable
+from mpivcs.io.inputs.wrapping import is_labelled, wrap_labels
+
+
+@dataclass(frozen=True, eq=False)
+class Overlay:
+    """Values that are to be laid on a grid, with their own."""
+
+    subject: str  # What messages call them.
+    grid: Grid
+    values: np.ndarray  # Flat.
+
+    @classmethod
+    def of(cls, subject: str, given: Any) -> "Overlay":
+        """From a caller's array, which may be xarray's or pandas'."""
+        try:
+            if np.ma.is_masked(given):
+                is_mask = given.dtype == bool
+                given = given.filled(False) if is_mask else given.astype(float).filled(np.nan)
+            values = np.asarray(given)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{subject} is not an array of numbers: {error}") from None
+        if not is_labelled(given):
+            dims = tuple(f"axis {axis}" for axis in range(values.ndim))
+            return cls(subject, Grid(dims, values.shape), values.ravel())
+        store = wrap_labels(given)
+        grid, is_named = grid_of(store, store.data), store.data.has_named_dims
+        return cls(subject, grid if is_named else _anonymous(grid), values.ravel())
+
+    @classmethod
+    def read(cls, store: Store, variable: Variable, most: int) -> "Overlay":
+        """From a file's variable, with NaN for gaps. `most` values are surely no damage."""
+        variable, subject = store.verified(variable)[0], f"{variable.summary} in {store.label}"
+        if variable.dtype.kind == "c":
+            raise InputError(f"{subject} is complex; give real values.")
+        if is_implausible(variable.nbytes, store.size, 8 * most):
+            raise InputError(f"{subject} is far larger than its file. Create that again.")
+        grid, is_named = grid_of(store, variable), variable.has_named_dims
+        values = read_decoded(store, variable).astype(float).ravel()
+        return cls(subject, grid if is_named else _anonymous(grid), values)
+
+    def laid_on(self, grids: Sequence[Grid], absent: Any = np.nan) -> tuple[int, np.ndarray] | None:
+        """The number of the last grid that its labels fit, and a value for each point of that.
+
+        It may cover more than the grid, or only a part, outside which it is `absent`. None if it
+        has nothing in common with any of the grids, so that only its order can count.
+        """
+        objections = []
+        for number, grid in reversed(list(enumerate(grids))):
+            try:
+                if found := align(grid, self.grid):
+                    return number, self._values_at(found, absent)
+            except InputError as error:
+                objections.append(str(error))
+        if objections:
+            raise InputError(
+                f"{self._misfit(grids)}: {objections[0]}. Put it on the coordinates of "
+                f"{' or '.join(grid.summary for grid in grids)} first."
+            )
+        return None
+
+    def in_order(self, grid: Grid) -> np.ndarray:
+        """The values as they stand, unless their shape is the grid's turned."""
+        shape, wanted = _long(self.grid.shape), _long(grid.shape)
+        if min(len(shape), len(wanted)) > 1 and self.grid.size == grid.size and shape != wanted:
+            raise InputError(
+                f"{self.subject} has the shape {shape}, but the grid has {wanted}. Transpose it."
+            )
+        return self.values
+
+    def on_a_side(self, grids: Sequence[Grid], absent: Any = np.nan) -> tuple[int, np.ndarray]:
+        """As `laid_on`, but without labels it must have the shape of one of the grids."""
+        if found := self.laid_on(grids, absent):
+            return found
+        for number, grid in reversed(list(enumerate(grids))):
+            if _long(self.grid.shape) in (_long(grid.shape), (grid.size,)):
+                return number, self.values
+        wanted = " or on ".join(grid.summary for grid in grids)
+        raise InputError(f"{self._misfit(grids)}. Give a variable on {wanted}.")
+
+    def _misfit(self, grids: Sequence[Grid]) -> str:
+        where = "neither side of" if len(grids) > 1 else "another grid than"
+        return f"{self.subject} lies on {where} the matrix"
+
+    def _values_at(self, found: Alignment, absent: Any) -> np.ndarray:
+        if not (found.is_complete or found.is_ours.all()):
+            raise InputError(f"they differ along '{found.differing}'")
+        values, is_absent = self.values[found.index], found.index == ABSENT
+        if not np.array_equal(values, self.values[found.twin], equal_nan=values.dtype.kind == "f"):
+            raise InputError(f"it has several values for the same {' and '.join(found.by)}")
+        return np.where(is_absent, absent, values) if is_absent.any() else values
+
+
+def split_reference(text: str) -> tuple[str, str | None] | None:
+    """The file and the variable in FILE:VARIABLE, or FILE alone; None if there is no such file."""
+    path = os.path.expanduser(text)
+    if os.path.exists(path):
+        return path, None
+    file, _, name = path.rpartition(":")
+    return (file, name) if os.path.exists(file) else None
+
+
+def read_overlay(path: str, name: str | None, grids: Sequence[Grid]) -> Overlay:
+    with examining(path) as store:
+        variable = choose_variable(store, name, how=f"{path}:VARIABLE")
+        return Overlay.read(store, variable, max(grid.size for grid in grids))
+
+
+def read_on_grid(
+    store: Store, name: str, grids: tuple[Grid, Grid], beside: Variable
+) -> tuple[int, np.ndarray]:
+    """Read a variable of the input's own file, looking first in the group of `beside`."""
+    found = store.near(beside, name)
+    variable = choose_variable(store, found.name if found else name)
+    if math.prod(variable.shape) > max(grid.size for grid in grids):  # It may be as large as A.
+        raise InputError(
+            f"{variable.summary} in {store.label} lies on neither side of the matrix. "
+            f"Give a variable on {grids[0].summary} or on {grids[1].summary}."
+        )
+    return Overlay.read(store, variable, max(grid.size for grid in grids)).on_a_side(grids)
+
+
+def _anonymous(grid: Grid) -> Grid:
+    """With names for its dimensions that match no other grid's."""
+    names = {dim: f"axis {axis}" for axis, dim in enumerate(grid.dims)}
+    coords = {
+        n: replace(c, dims=tuple(map(names.__getitem__, c.dims))) for n, c in grid.coords.items()
+    }
+    return Grid(tuple(names.values()), grid.shape, coords, grid.mappings)
+
+
+def _long(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(length for length in shape if length != 1)

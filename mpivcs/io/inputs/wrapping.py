@@ -1,0 +1,232 @@
+"""Wraps another library's array as a `Store`, so that it is arranged and decoded as a file is.
+
+Arrays are known by their attributes, so none of those libraries is imported.
+"""
+
+import base64
+import binascii
+import datetime
+import numbers
+import re
+import struct
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mpivcs.errors import InputError
+from mpivcs.grid.coordinates import Coordinate
+from mpivcs.grid.dates import encode_times, has_epoch
+from mpivcs.io.boxes import Shape
+from mpivcs.io.formats import wrap_open_variable
+from mpivcs.io.formats.base import Store, Variable, dim_names
+from mpivcs.io.formats.loaded import LoadedStore
+from mpivcs.io.inputs.decoding import PACKING_ATTRIBUTES, RANGE_ATTRIBUTES, working_dtype
+
+
+class ArrayStore(LoadedStore):
+    """One array, `data`, and any coordinates that come with it."""
+
+    label = "the array"
+
+    def __init__(self, data: Variable, values: Any) -> None:
+        super().__init__()
+        self.data = data
+        self.add(data, values)
+
+
+def wrap_array(A: Any) -> tuple[Store, Variable, np.ndarray | None]:
+    """A store for the array, its variable there, and its values if they are plainly in memory."""
+    if wrapped := wrap_open_variable(A):
+        return *wrapped, None
+    if hasattr(A, "data_vars") or isinstance(A, dict):
+        raise InputError(f"Pass one array of the {type(A).__name__}, such as data['t2m'].")
+    if _is_data_array(A):
+        store = _wrap_data_array(A)
+        is_loaded = getattr(A.variable, "_in_memory", False)
+        return store, store.data, A.values if is_loaded else None
+    is_sliced = all(hasattr(A, name) for name in ("shape", "dtype", "__getitem__"))
+    if isinstance(A, np.ndarray):
+        is_sliced = isinstance(A, np.memmap) or np.ma.is_masked(A)
+    if hasattr(A, "iloc"):
+        store = _wrap_pandas(A, to_numpy(A))
+        return store, store.data, None
+    values = A if is_sliced else to_numpy(A)
+    store = _wrap_sliced(values)
+    return store, store.data, None if is_sliced else values
+
+
+def to_numpy(A: Any) -> np.ndarray:
+    """Nested lists or a pandas table as an array, with NaN for masked or absent values."""
+    try:
+        if isinstance(A, list | tuple) and any(map(np.ma.is_masked, A)):
+            rows = np.ma.array(A)
+            return np.ma.filled(rows.astype(working_dtype(rows.dtype)), np.nan)
+        values = np.asarray(A)
+        if values.dtype != object or not values.ndim:
+            return values
+        if hasattr(A, "iloc"):  # Columns of mixed types, or with pandas.NA.
+            values = A.to_numpy(na_value=np.nan)
+        is_complex = any(isinstance(value, complex) for value in values.flat)
+        return values.astype(np.complex128 if is_complex else np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The matrix must be a rectangular array of numbers: {error}") from error
+
+
+def is_labelled(array: Any) -> bool:
+    return _is_data_array(array) or hasattr(array, "iloc")
+
+
+def wrap_labels(array: Any) -> ArrayStore:
+    """Wrap a DataArray, Series or DataFrame, for the sake of its coordinates."""
+    return (
+        _wrap_data_array(array) if _is_data_array(array) else _wrap_pandas(array, np.asarray(array))
+    )
+
+
+def as_coordinate(dim: str, labels: Any) -> Coordinate:
+    """A pandas index or column as numbers or text, with dates and durations as CF numbers."""
+    if getattr(getattr(labels, "dtype", None), "tz", None) is not None:
+        labels = getattr(labels, "dt", labels).tz_convert(None)
+    if str(labels.dtype).startswith("period"):
+        labels = getattr(labels, "dt", labels).to_timestamp()
+    values = np.asarray(labels)
+    if values.dtype == object and values.size:
+        with suppress(TypeError, ValueError):
+            if all(isinstance(value, datetime.date) for value in values):
+                values = values.astype("M8[us]")
+            elif all(isinstance(value, numbers.Real) for value in values):
+                values = np.array(values.tolist())
+    values, attrs = encode_times(values) or (values, {})
+    return Coordinate(
+        (dim,), np.array([*map(str, values)]) if values.dtype == object else values, attrs
+    )
+
+
+def index_labels(index: Any, dim: str, default: str) -> dict[str, Coordinate]:
+    """A coordinate for each level of a pandas index. The default 0, 1, 2, … is no label."""
+    found = {}
+    for level, name in enumerate(index.names):
+        coordinate = as_coordinate(dim, index.get_level_values(level))
+        is_count = np.array_equal(coordinate.values, np.arange(len(index)))
+        if name is None and index.nlevels == 1 and is_count:
+            continue
+        if name is None:
+            name = "time" if has_epoch(coordinate.attrs) else default + f"_{level}" * bool(level)
+        found[re.sub(r"[\s,/]+", "_", str(name).strip())] = coordinate
+    return found
+
+
+def _wrap_pandas(table: Any, values: np.ndarray) -> ArrayStore:
+    dims = dim_names([""] * values.ndim)
+    labels = index_labels(table.index, dims[0], "name" if values.ndim == 1 else "row_name")
+    headings = index_labels(table.columns, dims[1], "name") if values.ndim > 1 else {}
+    labels |= {f"column_{name}" if name in labels else name: c for name, c in headings.items()}
+    attrs, is_fortran = {"coordinates": " ".join(labels)}, bool(np.isfortran(values))
+    data = Variable("", dims, values.shape, values.dtype, attrs, is_fortran=is_fortran)
+    store = ArrayStore(data, values)
+    for name, coordinate in labels.items():
+        store.add_coordinate(name, coordinate)
+    return store
+
+
+def _is_data_array(array: Any) -> bool:
+    return all(hasattr(array, name) for name in ("dims", "coords", "variable", "encoding"))
+
+
+def _wrap_sliced(array: Any) -> ArrayStore:
+    """Wrap an array of NumPy, Zarr, Dask, netCDF4 or any library whose arrays slice alike."""
+    shape = tuple(map(int, array.shape))
+    # Take the type from a slice: netCDF4 unpacks and masks values, whatever its `dtype` says.
+    sample = array[tuple(slice(0, min(1, length)) for length in shape)]
+    dtype = np.asarray(sample).dtype
+    if dtype.kind in "biu" and (np.ma.isMaskedArray(sample) or hasattr(array, "set_auto_mask")):
+        dtype = working_dtype(dtype)
+    attrs = dict(getattr(array, "attrs", {}))
+    metadata = getattr(array, "metadata", None)
+    names = (
+        attrs.get("_ARRAY_DIMENSIONS")
+        or getattr(metadata, "dimension_names", None)
+        or getattr(array, "dimensions", ())
+    )
+    chunks = array.chunking() if hasattr(array, "chunking") else getattr(array, "chunks", None)
+    variable = Variable(
+        "",
+        dim_names([str(n or "") for n in names] if len(names) == len(shape) else [""] * len(shape)),
+        shape,
+        dtype,
+        attrs | _zarr_fill(array, attrs),
+        chunks=_chunk_shape(chunks, shape),
+        is_fortran=isinstance(array, np.ndarray) and np.isfortran(array),
+    )
+    return ArrayStore(variable, array)
+
+
+def _wrap_data_array(array: Any) -> ArrayStore:
+    """Wrap an xarray DataArray. Its values are decoded only if xarray left them undecoded."""
+    # A stacked dimension's own coordinate only repeats its levels, as tuples.
+    stacked = [dim for dim in array.dims if getattr(array.indexes.get(dim), "nlevels", 1) > 1]
+    coordinates = {str(n): c.variable for n, c in array.coords.items() if n not in stacked}
+    name = "" if array.name is None or str(array.name) in coordinates else str(array.name)
+    data = _describe(name, array.variable)
+    attrs = {**data.attrs, "coordinates": " ".join(coordinates)}
+    attrs |= {
+        key: array.encoding[key]
+        for key in ("cell_measures", "grid_mapping")
+        if key in array.encoding
+    }
+    preferred = array.encoding.get("preferred_chunks") or {}
+    chunks = array.chunks or [preferred.get(dim) for dim in array.dims]
+    data = replace(data, attrs=attrs, chunks=_chunk_shape(chunks, data.shape))
+    is_loaded = getattr(array.variable, "_in_memory", False)
+    store = ArrayStore(data, array.values if is_loaded else array.variable)
+    for name, coordinate in coordinates.items():
+        store.add(*_as_numbers_or_text(_describe(name, coordinate), coordinate))
+    return store
+
+
+def _describe(name: str, labelled: Any) -> Variable:
+    """Describe an xarray variable as a variable of a store."""
+    attrs = {str(key): value for key, value in labelled.attrs.items()}
+    is_unpacked = "scale_factor" in labelled.encoding or "add_offset" in labelled.encoding
+    if is_unpacked or not attrs.keys() & PACKING_ATTRIBUTES:
+        # xarray keeps the valid range after decoding, though it may be in the packed units.
+        attrs = {key: value for key, value in attrs.items() if key not in RANGE_ATTRIBUTES}
+    dtype = labelled.dtype if isinstance(labelled.dtype, np.dtype) else np.dtype(object)
+    dims = dim_names([str(dim) for dim in labelled.dims])
+    return Variable(name, dims, tuple(labelled.shape), dtype, attrs)
+
+
+def _as_numbers_or_text(variable: Variable, labelled: Any) -> tuple[Variable, Any]:
+    """A coordinate and its values, with dates and durations turned into CF numbers."""
+    if variable.dtype.kind not in "MmO":
+        return variable, labelled
+    values = np.asarray(labelled.values)
+    values, attrs = encode_times(values) or (values, {})
+    return replace(variable, dtype=values.dtype, attrs={**variable.attrs, **attrs}), values
+
+
+def _chunk_shape(chunks: Any, shape: Shape) -> Shape | None:
+    """The shape of a chunk, if known. Dask lists every block's length; the longest is taken."""
+    if not isinstance(chunks, tuple | list) or len(chunks) != len(shape) or None in chunks:
+        return None
+    return tuple(max(1, int(np.max(lengths, initial=1))) for lengths in chunks)
+
+
+def _zarr_fill(array: Any, attrs: dict[str, Any]) -> dict[str, Any]:
+    """The `_FillValue` of a Zarr array that xarray wrote, as attributes to add.
+
+    xarray keeps it in the array's own fill value in Zarr 2, and as base-64 text in Zarr 3.
+    """
+    fill = attrs.get("_FillValue")
+    if isinstance(fill, str) and fill.endswith("="):
+        with suppress(binascii.Error, struct.error):
+            return {"_FillValue": struct.unpack("<d", base64.b64decode(fill))[0]}
+    if (
+        fill is None
+        and "_ARRAY_DIMENSIONS" in attrs
+        and getattr(array, "fill_value", None) is not None
+    ):
+        return {"_FillValue": array.fill_value}
+    return {}

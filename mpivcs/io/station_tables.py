@@ -1,0 +1,189 @@
+"""Tables of stations: finds their headings, and reads positions, ids, names and dates."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mpivcs.errors import InputError
+from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.dates import has_epoch, is_time
+from mpivcs.grid.labels import (
+    LATITUDE,
+    LONGITUDE,
+    is_identifier,
+    labels_of,
+    names_identifier,
+    plain_name,
+)
+from mpivcs.grid.positions import EAST, NORTH, is_in_radians, is_latitude, is_longitude
+from mpivcs.grid.stations import Stations
+from mpivcs.grid.written_dates import parse_dates
+from mpivcs.io.inputs.wrapping import as_coordinate, index_labels
+from mpivcs.io.tables import Row, is_number, to_degrees, to_numbers
+
+Cells = list[tuple[int, str]]  # With the numbers of their lines.
+
+_DIM = "listed"
+_ANGLES = {
+    LATITUDE: re.compile(r"((station|site|decimal)_?)?lat(itude?)?(_?(dd|deg\w*|dec\w*|n|north))*"),
+    LONGITUDE: re.compile(
+        r"((station|site|decimal)_?)?(lon(g|gitude?)?|lng)(_?(dd|deg\w*|dec\w*|e|east))*"
+    ),
+}
+_WESTWARD = re.compile(r"[(\[_ °]\s*(deg\w*[ _]?)?(w|west|s|south)\b", re.IGNORECASE)
+
+
+def headed_fields(tables: list[list[Row]], grid: Grid, label: str) -> dict[str, Cells] | None:
+    """The fields that say which columns are meant, from the table split by each delimiter.
+
+    None if no row has such headings. The indices' field is called "column".
+    """
+    labels, best, most = labels_of(grid), None, 0
+    for rows in tables:
+        for position, (_, row) in enumerate(rows[:-1]):
+            names = [_field_name(cell, grid, labels) for cell in row]
+            # A title such as "Chosen columns" may have the word too, but is narrower than the rows.
+            count = sum(map(bool, names)) * _is_as_wide(row, rows[position + 1][1])
+            if count > most and _is_heading(names, rows[position + 1][1], labels):
+                best, most = (names, row, rows[position + 1 :]), count
+            if any(map(is_number, row)):
+                break
+    if best is None:
+        return None
+    names, headings, body = best
+    for line, row in body:
+        if any(row[len(names) :]):
+            raise InputError(
+                f"{label}, line {line}, has more cells than there are headings. If a name or a "
+                "number holds the separator, put it in quotes."
+            )
+    # A result's CSV may have the input's radians first, and degrees last.
+    if sum(name in _ANGLES for name in names) > 2 and "column" in names:
+        names = [
+            n if n not in _ANGLES or n not in names[p + 1 :] else "" for p, n in enumerate(names)
+        ]
+    if len(set(filter(None, names))) < sum(map(bool, names)):
+        raise InputError(
+            f"{label} has two fields for the same thing: {', '.join(headings)}. Remove one."
+        )
+    for name, heading in zip(names, headings, strict=True):
+        if name in _ANGLES and _WESTWARD.search(heading):
+            raise InputError(
+                f"{label}: '{heading}' counts south or west. Give degrees north and east."
+            )
+    return {
+        name: [(line, row[place] if place < len(row) else "") for line, row in body]
+        for place, name in enumerate(names)
+        if name
+    }
+
+
+def stations_in(
+    fields: dict[str, Cells], indices: np.ndarray | None, grid: Grid, label: str
+) -> Stations:
+    coords = {name: _read_field(name, cells, grid, label) for name, cells in fields.items()}
+    return _stations(coords, indices, grid)
+
+
+def stations_of_frame(frame: Any, grid: Grid) -> Stations:
+    """From a pandas DataFrame with a row for each station."""
+    labels, coords = labels_of(grid), index_labels(frame.index, _DIM, "name")
+    if frame.index.name is None and all(c.is_numeric and not c.attrs for c in coords.values()):
+        coords = {}  # What is left of the default index after rows were picked.
+    coords |= {str(name): as_coordinate(_DIM, frame[name]) for name in frame.columns}
+    coords = {
+        name: c for heading, c in coords.items() if (name := _field_name(heading, grid, labels))
+    }
+    indices = coords.pop("column").values.astype(np.int64) if "column" in coords else None
+    if not coords and indices is None:
+        raise InputError(
+            f"the table's fields ({', '.join(map(str, frame.columns))}) say nothing of which "
+            "columns are meant. Give it lat and lon, or a coordinate of the input."
+        )
+    return _stations(
+        {n: replace(c, attrs=c.attrs or _attrs_for(n, grid)) for n, c in coords.items()},
+        indices,
+        grid,
+    )
+
+
+def _stations(coords: dict[str, Coordinate], indices: np.ndarray | None, grid: Grid) -> Stations:
+    if LATITUDE in coords and LONGITUDE in coords:  # They overrule the input's own, in radians.
+        coords = {n: c for n, c in coords.items() if n in _ANGLES or not _is_angle_of(grid, n)}
+    count = len(indices) if indices is not None else len(next(iter(coords.values())).values)
+    return Stations(Grid((_DIM,), (count,), coords), indices)
+
+
+def _is_angle_of(grid: Grid, name: str) -> bool:
+    attrs = grid.coords[name].attrs if name in grid.coords else None
+    return attrs is not None and (is_latitude(name, attrs) or is_longitude(name, attrs))
+
+
+def _field_name(heading: str, grid: Grid, labels: dict[str, Coordinate]) -> str:
+    """What a heading is called here; empty if it says nothing of which column is meant."""
+    bare = re.sub(r"\s*[(\[].*", "", heading.removeprefix("'")).strip()
+    words = "_".join(re.findall(r"[^\W_]+", bare.lower()))
+    if words in ("column", "columns"):
+        return "column"
+    for name, coordinate in grid.coords.items():
+        spellings = [prefix + name.lower() for prefix in ("", "input_", "chosen_")]
+        is_named = coordinate.dims and bare.lower() in spellings
+        in_radians = is_in_radians(name, coordinate.attrs) and words not in ("lat", "lon", *_ANGLES)
+        if is_named and (in_radians or not _is_angle_of(grid, name)):
+            return name
+        if is_named:
+            return LATITUDE if is_latitude(name, coordinate.attrs) else LONGITUDE
+    for name, pattern in _ANGLES.items():
+        if pattern.fullmatch(words) or plain_name(words) == name:
+            return name
+    if len(words) > 1 and is_time(words, {}):
+        return words if any(has_epoch(c.attrs) for c in labels.values()) else ""
+    return words if names_identifier(words) else ""
+
+
+def _is_as_wide(headings: list[str], below: list[str]) -> bool:
+    """A short row may leave off its empty cells, and a long one is refused later."""
+    return len(headings) == len(below) or min(len(headings), len(below)) > 1
+
+
+def _is_heading(names: list[str], below: list[str], labels: dict[str, Coordinate]) -> bool:
+    """Numbers below a heading such as "station" are indices, if the input has no ids to match."""
+    if any(name and not names_identifier(name) for name in names):
+        return True
+    counts = (c.dims == (n,) and c.values.dtype.kind in "iu" for n, c in labels.items())
+    has_ids = any(is_identifier(n, c) for n, c in labels.items()) or (
+        len(labels) == 1 and any(counts)
+    )
+    return has_ids or not any(map(is_number, below))
+
+
+def _read_field(name: str, cells: Cells, grid: Grid, label: str) -> Coordinate:
+    texts, own = [cell.removeprefix("'") for _, cell in cells], labels_of(grid).get(name)
+    if name in _ANGLES or _is_angle_of(grid, name):
+        is_north = name == LATITUDE or is_latitude(
+            name, grid.coords[name].attrs if name in grid.coords else {}
+        )
+        angles = [to_degrees(text, "ns" if is_north else "ew") for text in texts]
+        if None in angles:
+            line, cell = cells[angles.index(None)]
+            raise InputError(
+                f"{label}, line {line}: '{cell}' is no {LATITUDE if is_north else LONGITUDE}. Give "
+                "degrees, such as -3.5 or 3°30′S."
+            )
+        return Coordinate((_DIM,), np.array(angles), _attrs_for(name, grid))
+    is_dated = has_epoch(own.attrs) if own else is_time(name, {})
+    if is_dated and (dates := parse_dates(texts, digits=len(texts[0]) >= 8)):
+        return Coordinate((_DIM,), *dates)
+    if own and own.is_numeric and not is_identifier(name, own):
+        numbers = to_numbers([(line, [cell]) for line, cell in cells], label, ";")
+        return Coordinate((_DIM,), numbers.ravel(), own.attrs)
+    return Coordinate((_DIM,), np.array(texts))
+
+
+def _attrs_for(name: str, grid: Grid) -> dict[str, Any]:
+    """A field has the units of the input's coordinate of its name, but "lat" is always degrees."""
+    if name in _ANGLES:
+        return NORTH if name == LATITUDE else EAST
+    return grid.coords[name].attrs if name in grid.coords and _is_angle_of(grid, name) else {}

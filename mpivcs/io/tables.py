@@ -1,0 +1,155 @@
+"""Text tables as people type them and spreadsheets save them: from bytes to cells, and numbers."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from mpivcs.errors import InputError
+
+DELIMITERS = ";\t,| "
+
+Row = tuple[int, list[str]]  # A table's row: the number of its line, and its cells.
+
+_GAP = re.compile(r"|-+|\?|\.|n/?a|#n/a|nan|null|none|missing|<na>", re.IGNORECASE)
+_NUMBER = re.compile(
+    r"[+-]?(\d+([ '’.,]\d{3})*([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE
+)
+# Such as 1,000 or 1.000, which is one or a thousand, depending on the country.
+GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_SEXAGESIMAL = re.compile(
+    r"(?P<before>[nsew])?\s*(?P<sign>[+-])?(?P<degrees>\d+(?:[.,]\d*)?)\s*[°ºd:]?"
+    r"(?:\s*(?<=[°ºd: ])(?P<minutes>\d+(?:[.,]\d*)?)\s*['′’:]?"
+    r"(?:\s*(?<=['′’: ])(?P<seconds>\d+(?:[.,]\d*)?)\s*(?:[\"″”]|'')?)?)?\s*(?P<after>[nsew])?",
+    re.IGNORECASE,
+)
+
+
+def decode_text(content: bytes) -> str | None:
+    """A file's text, in whichever encoding it was saved; None if it is no text."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = content.decode("utf-32", "replace")
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = content.decode("utf-16", "replace")
+    elif b"\0" in content[:2]:
+        text = content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
+    else:
+        try:
+            text = content.decode()
+        except UnicodeDecodeError:  # In any code page, the digits are those of ASCII.
+            text = content.decode("cp1252", "replace")
+    text = text.rstrip("\0\x1a")
+    if "\0" in text or text.startswith("PK\x03\x04"):
+        return None
+    if text.isascii():
+        return text
+    # Drop invisible marks, and make full-width characters, odd spaces and minus signs plain.
+    text = re.sub("[\ufeff\u200b]", "", text).replace("\u2212", "-")
+    odd = "[\uff01-\uff5e\xa0\u2009\u202f]"
+    return unicodedata.normalize(
+        "NFC", re.sub(odd, lambda m: unicodedata.normalize("NFKC", m[0]), text)
+    )
+
+
+def split_rows(text: str, delimiter: str, label: str) -> list[Row]:
+    """Rows of cells, without blank rows and comments. The delimiter " " is any white space."""
+    if delimiter == " ":  # Keep a range such as "20 - 25" in one cell.
+        text = re.sub(
+            r"(?m)^[ \t]+|[ \t]+(?=\r?$)", "", re.sub(r"([0-9]) *([-–]) +(?=[0-9])", r"\1\2", text)
+        )
+        text = text.replace("\t", " ")
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"{label} is not a table: {error}. Save it again as CSV.") from error
+    return [
+        (line, row)
+        for line, row in rows
+        if any(row) and not re.match("#(?!N/A)|sep=", row[0], re.IGNORECASE)
+    ]
+
+
+def find_delimiter(text: str, label: str) -> str:
+    """The first that splits most of the last lines, which are no titles, into several cells."""
+    tail = [line for line in text.splitlines() if line.strip()][-50:]
+    for delimiter in DELIMITERS:
+        widths = Counter(len(row) for _, row in split_rows("\n".join(tail), delimiter, label))
+        if 2 * sum(count for width, count in widths.items() if width > 1) > widths.total():
+            return delimiter
+    return ";"
+
+
+def is_gap(cell: str) -> bool:
+    return bool(_GAP.fullmatch(cell))
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.removeprefix("'")))
+
+
+def to_numbers(rows: Sequence[Row], label: str, delimiter: str) -> np.ndarray:
+    """Rows of equal length as floats, with NaN for gaps. The decimal mark is worked out."""
+    with suppress(ValueError):
+        if not any("_" in "".join(row) for _, row in rows):  # Python would read 1_000.
+            return np.array([row for _, row in rows], float)
+    for line, row in rows:
+        if (cell := next((c for c in row if not (is_number(c) or is_gap(c))), None)) is not None:
+            raise InputError(
+                f"{label}, line {line}: '{cell[:64]}' is not a number. Correct it, or leave the "
+                "cell empty if the value is missing."
+            )
+    mark = _decimal_mark(rows, label, delimiter)
+    plain = str.maketrans(
+        {mark: ".", ".,"[mark == "."]: "", **dict.fromkeys(" '’", ""), "d": "e", "D": "e"}
+    )
+    return np.array(
+        [["nan" if is_gap(c) else c.translate(plain) for c in row] for _, row in rows], float
+    )
+
+
+def to_degrees(cell: str, hemispheres: str) -> float | None:
+    """An angle such as -3.5, 3,5 S or 3°30′S. `hemispheres` is "ns" or "ew"."""
+    if not (match := _SEXAGESIMAL.fullmatch(cell.removeprefix("'"))):
+        with suppress(ValueError):
+            return float(cell.replace(",", "."))
+        return None
+    side = (match["before"] or match["after"] or hemispheres[0]).lower()
+    parts = [
+        float((match[part] or "0").replace(",", ".")) for part in ("degrees", "minutes", "seconds")
+    ]
+    if side not in hemispheres or max(parts[1:]) >= 60:
+        return None
+    is_negative = match["sign"] == "-" or side == hemispheres[1]
+    return (parts[0] + parts[1] / 60 + parts[2] / 3600) * (-1 if is_negative else 1)
+
+
+def _decimal_mark(rows: Sequence[Row], label: str, delimiter: str) -> str:
+    shown: dict[str, str] = {}  # For each mark, a cell that shows it to be the decimal one.
+    doubtful: dict[str, str] = {}
+    for line, row in rows:
+        for cell in row:
+            marks = [] if is_gap(cell) else re.findall("[.,]", cell)
+            if GROUPED.fullmatch(cell):
+                doubtful.setdefault(marks[0], f"line {line}: '{cell}'")
+            elif marks:  # A mark that repeats stands between thousands.
+                mark = marks[-1] if marks.count(marks[-1]) == 1 else ".,"[marks[-1] == "."]
+                shown.setdefault(mark, f"'{cell}' in line {line}")
+    if len(shown) > 1:
+        raise InputError(
+            f"{label} has two decimal marks: {' and '.join(shown.values())}. Use only one."
+        )
+    if shown or "," not in doubtful:
+        return next(iter(shown), ".")
+    if delimiter == ";" and "." not in doubtful:  # Semicolons are used where commas are decimal.
+        return ","
+    raise InputError(
+        f"{label}, {doubtful[',']} could have a decimal comma or a separator of thousands. "
+        "Save the table with decimal points, and without such separators."
+    )
