@@ -131,7 +131,8 @@ def _run_as_team(arguments: argparse.Namespace, world: Any) -> int:
 def _print(summary: str) -> int:
     """The work is done and saved by now. A reader that has left, as `head` does, is no failure."""
     try:
-        print(summary, end="", flush=True)
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # It may lack a name's letters.
+        print(summary.encode(encoding, "replace").decode(encoding), end="", flush=True)
     except OSError as error:
         give_up_on(sys.stdout)
         if not isinstance(error, BrokenPipeError):

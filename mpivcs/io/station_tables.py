@@ -32,6 +32,7 @@ _ANGLES = {
         r"((station|site|decimal)_?)?(lon(g|gitude?)?|lng)(_?(dd|deg\w*|dec\w*|e|east))*"
     ),
 }
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
 _WESTWARD = re.compile(r"[(\[_ °]\s*(deg\w*[ _]?)?(w|west|s|south)\b", re.IGNORECASE)
 
 
@@ -54,6 +55,8 @@ def headed_fields(tables: list[list[Row]], grid: Grid, label: str) -> dict[str, 
         return None
     names, headings, body = best
     for line, row in body:
+        if _TOTAL.fullmatch(row[0]):
+            raise InputError(f"{label}, line {line}, is a '{row[0]}' and no station. Remove it.")
         if any(row[len(names) :]):
             raise InputError(
                 f"{label}, line {line}, has more cells than there are headings. If a name or a "

@@ -72,7 +72,7 @@ def split_rows(text: str, delimiter: str, label: str) -> list[Row]:
     return [
         (line, row)
         for line, row in rows
-        if any(row) and not re.match("#(?!N/A)|sep=", row[0], re.IGNORECASE)
+        if any(row) and not re.match("#(?!N/A)|sep=|```", row[0], re.IGNORECASE)
     ]
 
 

@@ -23,8 +23,10 @@ def prepared():
     return np.nan_to_num((matrix() - matrix().mean(axis=0)) * OPTIONS["weights"] ** 0.5)
 
 
-def test_a_result_of_version_1():
-    result, A = mpivcs.load(VERSION_1 / "result.nc"), prepared()
+@pytest.mark.parametrize("version", [VERSION_1, VERSION_2], ids=["1", "2"])
+def test_a_result(version):
+    result, A = mpivcs.load(version / "result.nc"), prepared()
+    assert (result.column_errors[5], result.mean[5], result.weights[5]) == (0, 0, 3)
     assert result.options["sketch_size"] == 6 and result.labels[5] == -1
     np.testing.assert_allclose(result.C, A[:, result.columns])
     np.testing.assert_allclose(result.R, A[result.rows])

@@ -85,6 +85,7 @@ def test_a_station_moves_to_where_there_is_data(field):
         ("lat,lon\n47.4,\n48,3\n", "line 2: '' is no longitude"),
         ("lat,lon\n47,4,8,6\n", "more cells than there are headings"),
         ("lat,lon (W)\n47.4,4\n", "counts south or west"),
+        ("id,lat,lon\n1,47,8\nTotal,47,8\n", "line 3, is a 'Total'"),
         ("name\nZürich\n", "nothing matches"),
     ],
 )

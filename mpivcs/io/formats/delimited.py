@@ -24,6 +24,7 @@ from mpivcs.io.tables import (
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
 _PARTS_OF_A_DATE = ("year", "month", "day", "hour", "minute")
 _ROWS_TO_JUDGE = 200
+_SERIALS = (18263, 54789)  # The numbers that spreadsheets give to 1950 and 2050.
 
 
 class DelimitedFile(LoadedFile):
@@ -127,7 +128,11 @@ class DelimitedFile(LoadedFile):
             return Coordinate(("row",), *dates)
         if all(map(is_number, cells)):
             numbers = [(line, [cell]) for (line, _), cell in zip(body, cells, strict=True)]
-            return Coordinate(("row",), to_numbers(numbers, self.label, ";").ravel())
+            values = to_numbers(numbers, self.label, ";").ravel()
+            if is_time(name, {}) and ((values > _SERIALS[0]) & (values < _SERIALS[1])).all():
+                warn(f"'{name}' in {self.label} is read as a spreadsheet's days since 1900.")
+                return Coordinate(("row",), values, {"units": "days since 1899-12-30"})
+            return Coordinate(("row",), values)
         if looks_like_date(cells[0]):
             wrong = (pair for pair in zip(body, cells, strict=True) if not looks_like_date(pair[1]))
             (line, _), cell = next(wrong, (body[0], cells[0]))
@@ -142,9 +147,10 @@ def _starts_body(rows: list[Row], number: int) -> bool:
     row, later = rows[number][1], [row for _, row in rows[number + 1 :][-_ROWS_TO_JUDGE:]]
     if not any(is_number(cell) or looks_like_date(cell) for cell in row):
         return False
-    later = [other for other in later if len(other) == len(later[-1])]
     if not later:
         return True
+    usual_width = Counter(map(len, later)).most_common(1)[0][0]
+    later = [other for other in later if len(other) == usual_width]
     if len(row) < len(later[-1]) and len(row) < 3:
         return False  # A title with a number in it.
 
