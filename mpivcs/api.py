@@ -3,7 +3,7 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -16,7 +16,7 @@ from mpivcs.io.outputs import StrPath
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team, refusal
-from mpivcs.pipeline.constraints import whole_column_grid
+from mpivcs.pipeline.constraints import doubt_copied_blocks, whole_column_grid
 from mpivcs.pipeline.options import Options, check_options
 from mpivcs.pipeline.plan import Plan
 from mpivcs.pipeline.run import run
@@ -32,23 +32,29 @@ _OF_THE_INPUT = ("rows", "transpose", "missing")
 _HINTS = {
     **dict.fromkeys(("goal", "noise"), " Only select_columns can fit for unseen rows."),
     "k": " The number of sets is n_sets.",
-    "var": " Name the variable in open_matrix(paths, var=...), and pass what that returns.",
+    **dict.fromkeys(
+        ("var", "sel", "stack"), " Give it to open_matrix, and pass what that returns."
+    ),
 }
 
 _ARGUMENTS = """
     Args:
-        A: What `open_matrix` returns; or a NumPy, SciPy sparse, xarray, h5py or Zarr array.
+        A: What `open_matrix` returns; or a NumPy, SciPy sparse, xarray, h5py or Zarr array,
+            a DataFrame, or a Dataset of several variables.
         r: The number of columns, the kept ones included. Leave it out if `max_error` is given.
         comm: None for this process alone. With an mpi4py communicator the call is collective,
             and an A that is not from `open_matrix` is this rank's block of columns.
         goal: "approximate", the default, for the least error on A itself. "predict" for the
             least error of `reconstruct` on new rows; r may then exceed the number of rows.
         noise: The standard deviation of the error of a new reading, in A's units: a number, the
-            name of a variable in the input, or an array with one for each column. It implies
-            the goal "predict".
+            name of a variable in the input, or an array with one for each column. For several
+            variables, a dict of those. It implies the goal "predict".
         max_error: Choose as few columns as reach this relative error, such as 0.05. For the goal
             "predict", it is the estimated error on new rows.
-        center: Subtract each column's mean.
+        center: Subtract each column's mean. The next three imply it, as several variables do.
+        anomaly: Subtract its mean for each "month", "dayofyear", "hour" or "month,hour".
+        detrend: Subtract its linear trend in time.
+        standardize: Divide it by its standard deviation.
         weights: What each column's squared error counts: "area", the name of a variable in the
             input, "FILE:VARIABLE" or an array. Labelled arrays are matched by their labels.
             Another weighs the rows if only their number fits.
@@ -111,9 +117,12 @@ def select_columns(
     comm: Any = None,
     *,
     goal: str | None = None,
-    noise: float | str | ArrayLike | None = None,
+    noise: float | str | ArrayLike | Mapping[str, Any] | None = None,
     max_error: float | None = None,
     center: bool = False,
+    anomaly: str | None = None,
+    detrend: bool = False,
+    standardize: bool = False,
     weights: str | ArrayLike | None = None,
     keep: Columns | None = None,
     candidates: Columns | None = None,
@@ -161,6 +170,9 @@ def cur(
     *,
     max_error: float | None = None,
     center: bool = False,
+    anomaly: str | None = None,
+    detrend: bool = False,
+    standardize: bool = False,
     weights: str | ArrayLike | None = None,
     keep: Columns | None = None,
     candidates: Columns | None = None,
@@ -207,6 +219,7 @@ def _run(arguments: dict[str, Any], with_rows: bool) -> Selection:
             }
             source = as_source(arguments["A"], **reading)
         _check_ranks_agree(team, source, options)
+        doubt_copied_blocks(source, team)
         result = run(team, source, options, with_rows, Monitor())
         return _with_whole_parts(team, result, source)
 
@@ -218,6 +231,7 @@ def _check_ranks_agree(team: Team, source: Source, options: Options) -> None:
         "io": options.io,
         "missing": source.missing,
         "the kind of A": source.shared,
+        "the variables of A": list(source.description.variables),
         "the dtype of A": source.dtype.name,
     }
     everyones = team.allgather(own)

@@ -29,7 +29,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         fewer samples or a lower rank. It is ignored if `max_error` is given.
     goal, noise, max_error
         As for `mpivcs.select_columns`. "predict" takes the samples to be in order of time.
-    preset, method, n_sets, selector, refine, center, weights, keep, candidates
+    preset, method, n_sets, selector, refine, center, standardize, weights, keep, candidates
         As for `mpivcs.select_columns`. None leaves the choice to the preset.
     random_state : int, RandomState or None
         The seed.
@@ -55,6 +55,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         selector: Any = None,
         refine: int | None = None,
         center: bool = False,
+        standardize: bool = False,
         weights: Any = None,
         keep: Any = None,
         candidates: Any = None,
@@ -70,6 +71,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         self.selector = selector
         self.refine = refine
         self.center = center
+        self.standardize = standardize
         self.weights = weights
         self.keep = keep
         self.candidates = candidates

@@ -7,3 +7,6 @@ INITS = ("random", "seeded")
 MISSING = ("drop", "fill", "error")
 IO_MODES = ("auto", "collective", "independent")
 GOALS = ("approximate", "predict")
+
+
+PERIODS = {"month": 12, "dayofyear": 366, "hour": 24}  # For anomalies: how many there are of each.

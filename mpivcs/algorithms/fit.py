@@ -7,8 +7,7 @@ import numpy as np
 from mpivcs.algorithms.projection import Projection
 from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE
 from mpivcs.linalg import energies, epsilon, invert_triangle, multiply
-from mpivcs.matrix.distributed import DistributedMatrix
-from mpivcs.matrix.layout import COLUMNS
+from mpivcs.matrix.layout import COLUMNS, Layout
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads, small_algebra
@@ -27,11 +26,13 @@ class Fit:
     taken_rows: np.ndarray  # For CUR: the chosen rows, transposed.
     energy: float  # ‖A‖²
     squared_error: float
+    parts: tuple[
+        "Fit", ...
+    ] = ()  # Of several variables, each one's own fit. They may have more columns.
 
     @classmethod
-    def of(cls, matrix: DistributedMatrix, columns: np.ndarray, projection: Projection) -> "Fit":
+    def of(cls, layout: Layout, columns: np.ndarray, projection: Projection) -> "Fit":
         """Collective. From the projection of the matrix on those columns."""
-        layout = matrix.layout
         return cls(
             layout.team,
             columns,
@@ -40,9 +41,41 @@ class Fit:
             layout.to_block(projection.coordinates),
             layout.to_block(projection.leftover),
             layout.to_block(projection.taken_rows),
-            matrix.energy(),
+            float(layout.columns.team.sum(float(projection.energies.sum()))),
             float(layout.columns.team.sum(float(projection.leftover.sum()))),
         )
+
+    @classmethod
+    def stacked(cls, parts: list["Fit"]) -> "Fit":
+        """Its Q is block diagonal. Its R is no triangle until it is `restricted_to` columns."""
+        return cls(
+            parts[0].team,
+            parts[0].columns,
+            np.vstack([part.C for part in parts]),
+            np.vstack([part.triangle for part in parts]),
+            np.hstack([part.coordinates for part in parts]),
+            np.sum([part.leftover for part in parts], axis=0),
+            np.sum([part.taken_rows for part in parts], axis=0),
+            sum(part.energy for part in parts),
+            sum(part.squared_error for part in parts),
+            tuple(parts),
+        )
+
+    def leftover_by_part(self) -> np.ndarray:
+        """Local. Parts × columns: what the one fit to all variables leaves of each."""
+        positions = [self.parts[0].columns.tolist().index(column) for column in self.columns]
+        basis = np.linalg.qr(np.vstack([part.triangle[:, positions] for part in self.parts]))[0]
+        blocks = np.split(basis.astype(self.coordinates.dtype), len(self.parts))
+        leftover = np.array([part.leftover for part in self.parts])
+        for some in pieces(len(self.leftover), COLUMNS_AT_ONCE):
+            pairs = [
+                (part.coordinates[some], own) for part, own in zip(self.parts, blocks, strict=True)
+            ]
+            joint = sum(points @ own.conj() for points, own in pairs)
+            leftover[:, some] += [
+                energies(points - joint @ own.T, COLUMNS) for points, own in pairs
+            ]
+        return leftover
 
     @property
     def relative_error(self) -> float:
@@ -77,6 +110,7 @@ class Fit:
             self.taken_rows,
             self.energy,
             self.team.sum(float(leftover.sum())),
+            self.parts,
         )
 
     def set_errors(self, labels: np.ndarray, chosen_labels: np.ndarray, sets: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The tuned fit of every column, from what the last pass has found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,18 @@ class Prediction:
     errors: Errors  # Its curves are over all ranks.
     noise_errors: np.ndarray  # What the readings' noise is expected to add in each column.
     doubts: np.ndarray  # What the regularised covariance leaves unexplained of each column.
+
+    @classmethod
+    def stacked(cls, parts: list["Prediction"]) -> "Prediction":
+        """Of several variables: their factors along a new first axis, and their errors summed."""
+        errors = np.array([part.errors.by_column for part in parts])
+        curves = np.sum([(part.errors.curve, part.errors.noise_curve) for part in parts], axis=0)
+        return replace(
+            parts[0],
+            coefficients=np.array([part.coefficients for part in parts]),
+            factor=np.array([part.factor for part in parts]),
+            errors=Errors(errors.sum(axis=0), *curves),
+        )
 
 
 def predict(

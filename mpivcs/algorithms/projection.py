@@ -6,15 +6,15 @@ A, or of combinations of them, each stripe yields its own rows of P, and the QR 
 updated as they come. Fetching the chosen columns then takes no pass of its own.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mpivcs.linalg import adjoint, double, energies, multiply
 from mpivcs.matrix.distributed import DistributedMatrix, take_from
-from mpivcs.matrix.layout import COLUMNS, ROWS, Side
-from mpivcs.matrix.passes import Pass
+from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
+from mpivcs.matrix.passes import Arrays, Pass, SideBySide, unnumbered
 from mpivcs.matrix.reader import Stripe
 from mpivcs.parallel.qr import orthonormalize
 from mpivcs.parallel.team import Team
@@ -73,10 +73,9 @@ class Factored:
     triangle: np.ndarray
 
     @classmethod
-    def of(cls, matrix: DistributedMatrix, spanner: Spanner) -> "Factored":
-        """Collective. Getting P may take a pass."""
-        spanning = spanner.at_once()
-        return cls(spanning, *orthonormalize(matrix.layout.rows.team, spanning.copy()))
+    def of(cls, rows: Side, spanning: np.ndarray) -> "Factored":
+        """Collective."""
+        return cls(spanning, *orthonormalize(rows.team, spanning.copy()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +93,46 @@ class Projection:
 
 def project(matrix: DistributedMatrix, onto: Spanner | Factored, request: Request) -> Projection:
     """Collective; one pass. `onto` is a Spanner for stripes of rows, else already Factored."""
-    if isinstance(onto, Spanner):
-        totals = matrix.run(_ByRows(matrix, onto, request))
-    else:
-        totals = matrix.run(_ByColumns(matrix, onto.basis, request))
-        totals |= {"spanning": onto.spanning, "triangle": onto.triangle}
+    task = _pass_for(matrix.layout, matrix.dtype, onto, request, matrix.wants_energies)
+    totals = matrix.run(task)
     if not matrix.wants_energies:
         assert matrix.column_energies is not None
         totals["energies"] = matrix.column_energies
+    return _completed(totals, onto, request)
+
+
+def project_each(
+    matrix: DistributedMatrix,
+    onto: Sequence[Spanner | Factored],
+    request: Request,
+    parts: list[slice],
+) -> list[Projection]:
+    """Collective; one pass. As `project`, for each range of rows as a matrix of its own."""
+    tasks = [
+        _pass_for(
+            matrix.layout.within_rows(rows),
+            matrix.dtype,
+            own,
+            replace(request, rows=request.rows - rows.start),
+            True,
+        )
+        for own, rows in zip(onto, parts, strict=True)
+    ]
+    totals = unnumbered(matrix.run(SideBySide(matrix.layout, tasks, parts)))
+    return [_completed(*pair, request) for pair in zip(totals, onto, strict=True)]
+
+
+def _pass_for(
+    layout: Layout, dtype: np.dtype, onto: Spanner | Factored, request: Request, with_energies: bool
+) -> Pass:
+    if isinstance(onto, Spanner):
+        return _ByRows(layout, dtype, onto, request, with_energies)
+    return _ByColumns(layout, dtype, onto.basis, request, with_energies)
+
+
+def _completed(totals: Arrays, onto: Spanner | Factored, request: Request) -> Projection:
+    if isinstance(onto, Factored):
+        totals |= {"spanning": onto.spanning, "triangle": onto.triangle}
     if not request.explicit:
         captured = energies(totals["coordinates"], COLUMNS)
         totals["leftover"] = np.maximum(totals["energies"] - captured, 0)
@@ -111,10 +142,11 @@ def project(matrix: DistributedMatrix, onto: Spanner | Factored, request: Reques
 class _ProjectionPass(Pass):
     name = "projection"
 
-    def __init__(self, matrix: DistributedMatrix, width: int, request: Request) -> None:
-        layout, dtype = matrix.layout, matrix.dtype
+    def __init__(
+        self, layout: Layout, dtype: np.dtype, width: int, request: Request, with_energies: bool
+    ) -> None:
         super().__init__(layout)
-        self._with_energies = matrix.wants_energies
+        self._with_energies = with_energies
         self.copies_stripes = request.explicit
         self._request = request
         self._coordinates = self.tally("coordinates", layout.columns, dtype, width)
@@ -135,8 +167,15 @@ class _ProjectionPass(Pass):
 
 
 class _ByColumns(_ProjectionPass):
-    def __init__(self, matrix: DistributedMatrix, basis: np.ndarray, request: Request) -> None:
-        super().__init__(matrix, basis.shape[1], request)
+    def __init__(
+        self,
+        layout: Layout,
+        dtype: np.dtype,
+        basis: np.ndarray,
+        request: Request,
+        with_energies: bool,
+    ) -> None:
+        super().__init__(layout, dtype, basis.shape[1], request, with_energies)
         self._basis = basis
 
     def add(self, stripe: Stripe) -> None:
@@ -156,10 +195,16 @@ class _ByRows(_ProjectionPass):
     stripe stacked under B, gives the new B.
     """
 
-    def __init__(self, matrix: DistributedMatrix, spanner: Spanner, request: Request) -> None:
-        super().__init__(matrix, spanner.width, request)
-        layout, dtype, width = matrix.layout, matrix.dtype, spanner.width
-        self._spanner = spanner
+    def __init__(
+        self,
+        layout: Layout,
+        dtype: np.dtype,
+        spanner: Spanner,
+        request: Request,
+        with_energies: bool,
+    ) -> None:
+        super().__init__(layout, dtype, spanner.width, request, with_energies)
+        self._spanner, width = spanner, spanner.width
         self._spanning = self.tally("spanning", layout.rows, dtype, width)
         self._triangle = self.tally("triangle", Side.whole(width), double(dtype), width)
 

@@ -168,7 +168,7 @@ def reduce_gaussian(
 def _column_sketch(matrix: DistributedMatrix, points: np.ndarray, leftover: np.ndarray) -> Sketch:
     layout = matrix.layout
     points, leftover = layout.to_block(points), layout.to_block(leftover)
-    noise = _NOISE_IN_CHOICE * matrix.noise
+    noise = _NOISE_IN_CHOICE * matrix.noise.sum(axis=0)
     sketch = Sketch(layout.team, points, leftover, noise, layout.blocks.index, 0.0)
     sketch = sketch.subset(layout.to_block(matrix.gaps.kept[COLUMNS]))
     own_energy = float(energies(sketch.points).sum() + sketch.leftover.sum())

@@ -1,23 +1,19 @@
 """The options that several commands share."""
 
 import argparse
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from mpivcs import names
-from mpivcs.errors import InputError
 
 if TYPE_CHECKING:
+    from mpivcs.io.inputs.scanning import Query
     from mpivcs.matrix.source import Source
 
 
 def add_matrix_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("from the input to a matrix").add_argument
-    add(
-        "--var",
-        metavar="NAME",
-        action="append",
-        help="the variable (default: the only data variable)",
-    )
+    add_input_choice(add, "the variable, or several as u,v (default: the only data variable)")
     add(
         "--rows",
         metavar="DIM",
@@ -33,19 +29,33 @@ def add_matrix_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def one_variable(given: list[str] | None) -> str | None:
-    if given and len(given) > 1:
-        raise InputError(f"--var is given {len(given)} times, but a run takes one variable.")
-    return given[0] if given else None
+def add_input_choice(add: Callable[..., Any], about_var: str) -> None:
+    add("--var", metavar="NAME", action="append", help=about_var)
+    subset = "a subset, as time=2010:2024, longitude=-15:40 or level=850; may be repeated"
+    add("--sel", metavar="NAME=LOW:HIGH", action="append", help=subset)
+    add(
+        "--stack",
+        action="store_true",
+        help="one row from each file, or each dataset of a --var pattern",
+    )
+
+
+def add_preparation_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what is taken out of each column").add_argument
+    add("--center", action="store_true", help="its mean")
+    add("--anomaly", metavar="PART", help="its mean for each month, dayofyear, hour or month,hour")
+    add("--detrend", action="store_true", help="its linear trend in time")
+    add("--standardize", action="store_true", help="its mean, and its standard deviation")
+
+
+def query_of(arguments: argparse.Namespace) -> "Query":
+    from mpivcs.io.inputs.opening import make_query
+
+    rows = arguments.rows and ",".join(arguments.rows)
+    return make_query(arguments.var, rows, arguments.sel, arguments.stack)
 
 
 def open_input(arguments: argparse.Namespace) -> "Source":
-    from mpivcs.io.inputs import open_matrix
+    from mpivcs.io.inputs.opening import open_files
 
-    return open_matrix(
-        arguments.inputs,
-        one_variable(arguments.var),
-        rows=arguments.rows and ",".join(arguments.rows),
-        transpose=arguments.transpose,
-        missing=arguments.missing,
-    )
+    return open_files(arguments.inputs, query_of(arguments), arguments.transpose, arguments.missing)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from mpivcs import names
-from mpivcs.cli.arguments import add_matrix_options, open_input
+from mpivcs.cli.arguments import add_matrix_options, add_preparation_options, open_input
 from mpivcs.errors import InputError
 from mpivcs.runtime.resources import format_size
 
@@ -39,6 +39,7 @@ def register(commands: Any) -> None:
     add("--preset", choices=names.PRESETS, help="the preset to size a job for (balanced)")
     add("--json", action="store_true", help="print JSON")
     add_matrix_options(parser)
+    add_preparation_options(parser)
     parser.set_defaults(run=run)
 
 
@@ -63,7 +64,7 @@ def _report(arguments: argparse.Namespace) -> str:
     try:
         source = open_input(arguments)
     except InputError as error:
-        if arguments.var or arguments.rows:
+        if any(getattr(arguments, name) for name in ("var", "rows", "sel", "stack")):
             raise
         facts["problem"] = str(error)  # The list of variables is then all the more useful.
     else:
@@ -72,12 +73,15 @@ def _report(arguments: argparse.Namespace) -> str:
 
 
 def _size_up(source: "Source", arguments: argparse.Namespace) -> dict[str, Any]:
+    from mpivcs.grid.subsets import extent_of
+    from mpivcs.grid.written_dates import as_dates
     from mpivcs.parallel.team import Team
     from mpivcs.pipeline.job import demand
     from mpivcs.pipeline.options import check_options
     from mpivcs.pipeline.plan import Plan
 
-    plan = Plan(check_options({"r": arguments.r, "preset": arguments.preset}))
+    given = ("r", "preset", "center", "anomaly", "detrend", "standardize")
+    plan = Plan(check_options({name: getattr(arguments, name) for name in given}))
     description, r = source.description, min(arguments.r, *source.shape)
     needs = [demand(source, source.shape, plan, r, Team(), False)] if r else []
     return {
@@ -86,6 +90,12 @@ def _size_up(source: "Source", arguments: argparse.Namespace) -> dict[str, Any]:
         "dtype": source.dtype.name,
         "rows": description.row_grid.dims,
         "columns": description.column_grid.dims,
+        "extents": {
+            name: extent_of(as_dates(name, coordinate) or coordinate)
+            for grid in (description.row_grid, description.column_grid)
+            for name, coordinate in grid.coords.items()
+            if name != "variable" and "grid_mapping_name" not in coordinate.attrs
+        },
         "r": r,
         "memory_per_rank": [
             {"ranks": ranks, "streamed": need.on(ranks).least, "resident": need.on(ranks).resident}
@@ -111,7 +121,8 @@ def _as_lines(facts: dict[str, Any]) -> Iterator[str]:
         f"{matrix['variable'] or 'The array'} is a {matrix['dtype']} matrix of {m} rows "
         f"({', '.join(matrix['rows'])}) by {n} columns ({', '.join(matrix['columns'])})."
     )
-    yield f"Memory for each rank, to choose {matrix['r']} columns:\n"
+    yield from _table(list(matrix["extents"].items()))
+    yield f"\nMemory for each rank, to choose {matrix['r']} columns:\n"
     sizes = [
         (str(row["ranks"]), format_size(row["streamed"]), format_size(row["resident"]))
         for row in matrix["memory_per_rank"]

@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from mpivcs import names
-from mpivcs.cli.arguments import one_variable
+from mpivcs.cli.arguments import add_input_choice, query_of
 
 if TYPE_CHECKING:
     from mpivcs.matrix.source import Source
@@ -47,7 +47,7 @@ def register(commands: Any) -> None:
     add = parser.add_argument_group(
         "from the input to a matrix (default: as in RESULT)"
     ).add_argument
-    add("--var", metavar="NAME", action="append", help="the variable")
+    add_input_choice(add, "the variable; of a result's several, those to rebuild")
     add("--rows", metavar="DIM", nargs="+", help="the dimensions that form the rows")
     add("--transpose", action=argparse.BooleanOptionalAction, help="swap rows and columns")
     parser.set_defaults(run=run)
@@ -78,10 +78,7 @@ def _open_like(result: "Selection", arguments: argparse.Namespace) -> "Source":
     """Open the input with the original's variable and rows, as far as it has them."""
     from mpivcs.results.new_data import open_new_data
 
-    rows = arguments.rows and ",".join(arguments.rows)
-    return open_new_data(
-        result, arguments.inputs, one_variable(arguments.var), rows, arguments.transpose
-    )
+    return open_new_data(result, arguments.inputs, query_of(arguments), arguments.transpose)
 
 
 def _as_text(outcome: dict[str, Any], result: "Selection", path: str) -> str:
@@ -95,6 +92,8 @@ def _as_text(outcome: dict[str, Any], result: "Selection", path: str) -> str:
         f"\n  relative error    {outcome['relative_error']:.4g} on this input, "
         f"{original:.4g} on the one that the columns were chosen from"
     )
+    for name, error in outcome.get("variable_errors", {}).items():
+        text += f"\n    {name:<15} {error:.4g}" if error is not None else ""
     if math.isnan(result.unseen_error):
         return text
     return f"{text}\n  unseen error      {result.unseen_error:.4g} was the estimate for new rows"

@@ -3,12 +3,13 @@
 import argparse
 import json
 import os
+import re
 from contextlib import suppress
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 from mpivcs import names
-from mpivcs.cli.arguments import add_matrix_options, open_input
+from mpivcs.cli.arguments import add_matrix_options, add_preparation_options, open_input
 from mpivcs.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,6 +21,11 @@ _SELECT_EXAMPLES = """\
 examples:
   # Which 50 grid points to observe, so as to know the whole field in future
   mpiexec -n 2 mpivcs select t2m.nc -r 50 --center --goal predict -o sensors.nc
+
+  # The same for three variables' anomalies over Europe, from a whole archive
+  mpiexec -n 8 mpivcs select 'era5_*.nc' --var u10,v10,t2m --sel time=2010:2024 \\
+      --sel latitude=35:70 --sel longitude=-15:40 --anomaly month --weights area \\
+      --goal predict -r 50 -o stations.nc
 
   # Which 50 days stand for a decade
   mpiexec -n 8 mpivcs select 'era5_20*.nc' --var t2m --transpose -r 50 --weights area -o days.nc
@@ -48,6 +54,7 @@ def register(commands: Any) -> None:
         )
         _add_problem(parser, has_goal=name == "select")
         add_matrix_options(parser)
+        add_preparation_options(parser)
         _add_method(parser)
         _add_running(parser)
         parser.set_defaults(run=run, with_rows=name == "cur")
@@ -56,9 +63,7 @@ def register(commands: Any) -> None:
 def _add_problem(parser: argparse.ArgumentParser, has_goal: bool) -> None:
     """`cur` knows the options of the goal too, so as to refuse them with a reason."""
     add = parser.add_argument
-    add(
-        "inputs", metavar="INPUT", nargs="+", help="files or quoted patterns, joined along the rows"
-    )
+    add("inputs", metavar="INPUT", nargs="+", help="files or quoted patterns")
     size = parser.add_mutually_exclusive_group(required=True).add_argument
     size("-r", type=int, help="the number of columns")
     size("--max-error", type=float, metavar="E", help="as few columns as reach relative error E")
@@ -68,7 +73,6 @@ def _add_problem(parser: argparse.ArgumentParser, has_goal: bool) -> None:
     add("--goal", choices=names.GOALS, help=goal if has_goal else argparse.SUPPRESS)
     noise = "of new readings, as a standard deviation or a variable of them; implies predict"
     add("--noise", metavar="SD", help=noise if has_goal else argparse.SUPPRESS)
-    add("--center", action="store_true", help="subtract each column's mean")
     add(
         "--weights",
         metavar="NAME",
@@ -142,9 +146,9 @@ def _check_everything(arguments: argparse.Namespace) -> tuple["Source", "Options
     from mpivcs.pipeline.options import Options, check_options
 
     given = {field.name: getattr(arguments, field.name) for field in fields(Options)}
-    with suppress(ValueError, TypeError):  # Anything else is the name of a variable.
-        given["noise"] = float(arguments.noise)
-    options = check_options(given | {"dims": _numbers(arguments.dims)})
+    options = check_options(
+        given | {"dims": _numbers(arguments.dims), "noise": _noise(arguments.noise)}
+    )
     if options.predicts and arguments.with_rows:
         raise InputError("cur approximates the input itself. For --goal or --noise, use select.")
     source = open_input(arguments)
@@ -179,6 +183,15 @@ def _other_inputs(arguments: argparse.Namespace, output: str) -> list[str]:
         for name, found in references.items()
         if found and not (name == "keep" and is_of_a_kind(found[0]))
     ]
+
+
+def _noise(text: str | None) -> Any:
+    """A number, the name of a variable, or one of those for each variable, as u10=0.5,t2m=0.2."""
+    if text and re.fullmatch(r"[^=,]+=[^=,]+(,[^=,]+=[^=,]+)*", text) and not os.path.exists(text):
+        return {name.strip(): _noise(own) for name, own in (p.split("=") for p in text.split(","))}
+    with suppress(ValueError, TypeError):
+        return float(text)  # type: ignore[arg-type]
+    return text
 
 
 def _numbers(words: list[str] | None) -> list[int] | None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -65,6 +66,12 @@ class Grid:
             if coordinate.dims
         }
         return Grid((dim,), (len(indices),), coords, self.mappings)
+
+    def without(self, dims: Collection[str]) -> "Grid":
+        """Less some dimensions, and the coordinates on them."""
+        left = tuple(dim for dim in self.dims if dim not in dims)
+        coords = {name: c for name, c in self.coords.items() if set(c.dims) <= set(left)}
+        return Grid(left, tuple(map(self.length_of, left)), coords, self.mappings)
 
     def length_of(self, dim: str) -> int:
         return self.shape[self.dims.index(dim)]

@@ -11,12 +11,19 @@ import numpy as np
 
 EPOCH = "seconds since 1970-01-01"  # The units of times that come without any.
 
+DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "dayofyear")
+
 _SINCE = re.compile(r"\s*[A-Za-z]+\s+since\s+\S", re.IGNORECASE)
 _YEAR_ZERO = re.compile(r"since\s+0+-", re.IGNORECASE)
 _TIME_NAME = re.compile(
     r"t|dates?|datetime|xtime|(.*_)?time(s|steps?|stamps?|\d+|_.*)?", re.IGNORECASE
 )
-_SAME_CALENDAR = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+_SAME_CALENDAR = {
+    "gregorian": "standard",
+    "360": "360_day",
+    "365_day": "noleap",
+    "366_day": "all_leap",
+}
 _REAL_CALENDARS = {"standard", "proleptic_gregorian", "julian"}
 _SECONDS_IN = {
     r"days?|d": 86400.0,
@@ -62,15 +69,36 @@ def format_dates(values: Any, attrs: Mapping[str, Any]) -> list[str] | None:
     dates = _decode(values, attrs)
     if dates is None:
         return None
-    # Fractions of a day rarely hit a second exactly, so round, unless distinct dates then coincide.
-    with warnings.catch_warnings(action="ignore"):  # cftime warns of every date before year 1.
-        rounded = [(date + timedelta(seconds=0.5)).replace(microsecond=0) for date in dates]
-    texts, exact = [date.isoformat() for date in rounded], [date.isoformat() for date in dates]
+    texts, exact = ([date.isoformat() for date in each] for each in (_to_the_second(dates), dates))
     if len(set(texts)) < len(set(exact)):
         return exact
     if all(text.endswith("T00:00:00") for text in texts):
         return [text.partition("T")[0] for text in texts]
     return texts
+
+
+def date_fields(values: np.ndarray, attrs: Mapping[str, Any]) -> dict[str, np.ndarray] | None:
+    """Each of `DATE_FIELDS` in the shape of the values, in their own calendar and to the second.
+
+    None if the values are not all decodable times.
+    """
+    distinct, places = np.unique(values, return_inverse=True)
+    if (dates := _decode(distinct, attrs)) is None:
+        return None
+    dates = _to_the_second(dates)
+    table = np.array(
+        [(d.year, d.month, d.day, d.hour, d.minute, d.second, d.dayofyr) for d in dates], np.int64
+    ).reshape(-1, 7)
+    return {name: table[places.reshape(values.shape), k] for k, name in enumerate(DATE_FIELDS)}
+
+
+def _to_the_second(dates: list[Any]) -> list[Any]:
+    """Fractions of a day rarely hit a second exactly."""
+    with warnings.catch_warnings(action="ignore"):  # cftime warns of every date before year 1.
+        half = timedelta(seconds=0.5)
+        return [
+            (date + half).replace(microsecond=0) if date.microsecond else date for date in dates
+        ]
 
 
 def convert_times(

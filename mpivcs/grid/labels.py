@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpivcs.grid.coordinates import Coordinate, Grid
-from mpivcs.grid.dates import has_epoch
+from mpivcs.grid.dates import has_epoch, is_time
 from mpivcs.grid.matching import find_values
 from mpivcs.grid.positions import (
     LATITUDE_NAMES,
@@ -64,6 +64,19 @@ def labels_of(grid: Grid) -> dict[str, Coordinate]:
     for name, found in zip((LATITUDE, LONGITUDE), find_position(grid), strict=True):
         labels |= {name: found} if found else {}
     return {name: _squeezed(coordinate) for name, coordinate in labels.items() if coordinate.dims}
+
+
+def find_clock(grid: Grid) -> tuple[str, Coordinate] | None:
+    """The name and values of the time that best tells the steps apart. Dates come first."""
+    coords = {name: as_dates(name, c) or c for name, c in grid.coords.items()}
+    clocks = {name: c for name, c in coords.items() if c.is_numeric and is_time(name, c.attrs)}
+
+    def merit(name: str) -> tuple[bool, int, bool]:
+        attrs, is_valid = clocks[name].attrs, name == "valid_time"
+        is_valid |= attrs.get("standard_name") == "time"  # A forecast has its start as well.
+        return has_epoch(attrs), len(np.unique(clocks[name].values)), is_valid
+
+    return (name := max(clocks, key=merit), clocks[name]) if clocks else None
 
 
 def pair_labels(ours: Grid, theirs: Grid, guesses: bool = True) -> list[Pair]:

@@ -79,6 +79,14 @@ def find_values(name: str, known: Coordinate, sought: Coordinate) -> np.ndarray:
     return np.where(_are_close(name, found, sought, converted, values), nearest, -1)
 
 
+def tolerance_of(coordinate: Coordinate) -> float:
+    """How far rounding may have moved the values of a numeric coordinate."""
+    if coordinate.values.dtype.kind != "f":
+        return 0.0
+    values = coordinate.values.astype(float)
+    return min(_noise(coordinate, coordinate, values), _MOST_NOISE * _usual_step(values))
+
+
 def position_tolerance(step: float) -> float:
     """How many degrees apart two copies of a position may be, on a grid with this step."""
     return max(min(360 * _RELATIVE_NOISE, _MOST_NOISE * step), min(2e-5, _MOST_ROUNDING * step))

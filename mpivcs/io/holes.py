@@ -26,6 +26,14 @@ class Holes:
         mask[tuple(numbers[(numbers < mask.shape).all(axis=1)].T)] = False
         return cls(edges, mask)
 
+    def at(self, picks: Sequence[np.ndarray]) -> "Holes":
+        """The holes of the array that has only these indices along each axis."""
+        blocks = [np.searchsorted(e, p, "right") for e, p in zip(self.edges, picks, strict=True)]
+        starts = [np.flatnonzero(np.diff(each, prepend=-1)) for each in blocks]
+        edges = tuple(np.append(s, len(p)) for s, p in zip(starts, picks, strict=True))
+        chosen = (each[start] for each, start in zip(blocks, starts, strict=True))
+        return Holes(edges, np.pad(self.mask, 1)[np.ix_(*chosen)])
+
     def within(self, flattening: Flattening, rows: slice, columns: slice) -> np.ndarray | None:
         """A mask of a rectangle of the matrix; None if that has no hole."""
         padded = np.pad(self.mask, 1).transpose(flattening.axes[0] + flattening.axes[1])

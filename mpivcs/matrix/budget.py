@@ -34,13 +34,14 @@ class Demand:
     ranks: int
     share: int  # The longest part of the long side that any rank holds.
     between_passes: int = 0  # Bytes that some step needs while it holds no stripe.
+    by_index: tuple[int, int] = (0, 0)  # Further bytes for each index of the long and short side.
 
     @property
     def working(self) -> int:
         """Bytes for all but the stripes."""
         thin = self.width * self.itemsize * (2 * self.share + 3 * self.short)
         sample = self.sample * self.short * self.itemsize * self.share // self.long
-        vectors = 96 * (self.share + self.short)
+        vectors = (96 + self.by_index[0]) * self.share + (96 + self.by_index[1]) * self.short
         small = 12 * self.width**2 * 2 * self.itemsize
         return thin + sample + vectors + small + 3 * self.read_overhead
 

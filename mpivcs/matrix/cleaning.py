@@ -1,6 +1,7 @@
 """Decides from the survey how the matrix is prepared: gaps, means, weights and a safe scale."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from mpivcs.errors import option, warn
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
-from mpivcs.matrix.preparation import Center, CloseGaps, Multiply, Preparation, Transform, Weigh
+from mpivcs.matrix.moments import Moments
+from mpivcs.matrix.preparation import CloseGaps, Multiply, Preparation, RowLabels, Transform, Weigh
 from mpivcs.matrix.survey import Survey
 from mpivcs.parallel.search import NOWHERE
 from mpivcs.parallel.team import refusal
@@ -65,32 +67,61 @@ def plan_preparation(
     layout: Layout,
     survey: Survey,
     gaps: Gaps,
-    center: bool,
-    weights: tuple[np.ndarray | None, np.ndarray | None],
+    fitted: list[Transform],
+    weights: list[Weigh],
 ) -> tuple[Preparation, float]:
     """Collective. The transforms in their order, and the power of two by which the last scales.
 
-    That scale keeps squares from overflowing or vanishing. It changes no digit, and is taken out
-    of the results again.
+    `fitted` are those that take out means, trends and scales. The last scale keeps squares from
+    overflowing or vanishing. It changes no digit, and is taken out of the results again.
     """
-    present = np.maximum(layout.rows.length - survey.column_gaps, 1)
-    means = survey.sums / present * gaps.kept[COLUMNS]
-    transforms: list[Transform] = [Center(means)] if center else []
+    transforms = list(fitted)
     if any(gaps.counts.values()):
-        needs_filling = gaps.counts["filled_values"] and not center  # Centred, the mean is zero.
-        transforms.append(CloseGaps(means if needs_filling else None, gaps.kept[ROWS]))
-    for axis, noun in (ROWS, "row"), (COLUMNS, "column"):
-        if weights[axis] is not None:
-            checked = at_least_zero(
-                "weight", weights[axis], gaps.kept[axis], layout.sides[axis], noun
-            )
-            transforms.append(Weigh(axis, checked))
+        needs_filling = gaps.counts["filled_values"] and not fitted  # Centred, the mean is zero.
+        filling = column_means(layout, survey, gaps) if needs_filling else None
+        transforms.append(CloseGaps(filling, gaps.kept[ROWS]))
+    transforms += weights
     if gaps.counts["dropped_columns"]:
         transforms.append(Multiply(COLUMNS, gaps.kept[COLUMNS].astype(float)))
     scale = _safe_scale(layout, survey, gaps, Preparation(transforms))
     if scale != 1:
         transforms.append(Multiply(COLUMNS, np.full(layout.columns.own_length, scale)))
     return Preparation(transforms), scale
+
+
+def column_means(layout: Layout, survey: Survey, gaps: Gaps) -> np.ndarray:
+    present = np.maximum(layout.rows.length - survey.column_gaps, 1)
+    return survey.sums / present * gaps.kept[COLUMNS]
+
+
+def checked_weights(
+    layout: Layout, gaps: Gaps, weights: Sequence[np.ndarray | None]
+) -> list[Weigh]:
+    """Collective. From those of the rows and of the columns."""
+    return [
+        Weigh(
+            axis, at_least_zero("weight", weights[axis], gaps.kept[axis], layout.sides[axis], noun)
+        )
+        for axis, noun in ((ROWS, "row"), (COLUMNS, "column"))
+        if weights[axis] is not None
+    ]
+
+
+def transforms_from(
+    moments: Moments, labels: RowLabels, kept: np.ndarray, scales: np.ndarray | None
+) -> list[Transform]:
+    """Their tables have an axis for the variables, or the periods, only if there are several."""
+    periods = slice(None) if labels.periods is not None else 0
+    tables = {
+        "climatology" if labels.periods is not None else "mean": moments.means[:, periods],
+        "trend": moments.slopes,
+        "scale": scales,
+    }
+    variables = slice(None) if labels.variables is not None else 0
+    own = {
+        n: np.where(kept, table[variables], 0) for n, table in tables.items() if table is not None
+    }
+    return list(Preparation.restore(own, labels).transforms)
 
 
 def first_where(side: Side, mask: np.ndarray) -> int | None:
@@ -111,7 +142,10 @@ def at_least_zero(name: str, values: Any, kept: np.ndarray, side: Side, noun: st
 
 
 def _safe_scale(layout: Layout, survey: Survey, gaps: Gaps, unscaled: Preparation) -> float:
-    magnitudes = survey.magnitudes * gaps.kept[COLUMNS] * unscaled.factors(COLUMNS)
+    is_rescaled = "scale" in unscaled.stored()
+    magnitudes = (
+        (1.0 if is_rescaled else survey.magnitudes) * gaps.kept[COLUMNS] * unscaled.factors(COLUMNS)
+    )
     largest = layout.team.max(float(magnitudes.max(initial=0)))
     largest *= layout.team.max(float(np.max(unscaled.factors(ROWS), initial=0)))
     if largest == 0 or _SAFE_MAGNITUDES[0] < largest < _SAFE_MAGNITUDES[1]:

@@ -29,7 +29,7 @@ class DistributedMatrix:
     scale: float  # The power of two that `preparation` ends with.
     dtype: np.dtype  # In which passes compute.
     data_dtype: np.dtype  # To which the values were rounded before we saw them.
-    noise: np.ndarray  # The energy that errors of measurement add, in this rank's block of columns.
+    noise: np.ndarray  # Variables × this rank's block: the energy that errors of measurement add.
     column_energies: np.ndarray | None = None  # Kept by the first pass that measures them.
     # If this is the sample of a larger matrix: where its long side lies in that one's arrays.
     picked: np.ndarray | None = None
@@ -65,6 +65,12 @@ class DistributedMatrix:
     def counted_columns(self) -> np.ndarray:
         """Not collective. A mask of the columns that were not dropped, and have a weight."""
         return self.gaps.kept[COLUMNS] & (self.preparation.factors(COLUMNS) > 0)
+
+    def unit_factors(self) -> np.ndarray:
+        """Not collective. Variables × this rank's block: from physical to prepared differences."""
+        factors = self.preparation.inverse_scales() * self.preparation.factors(COLUMNS)
+        shape = len(self.noise), self.layout.columns.own_length
+        return self.layout.to_block(np.broadcast_to(factors, shape).T).T
 
     def sampled(self, sample: Sample, values: np.ndarray) -> "DistributedMatrix":
         """Not collective. The matrix of the sampled rows or columns, whose raw values are given."""

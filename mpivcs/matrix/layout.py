@@ -102,6 +102,13 @@ class Layout:
         """This rank's block of an array whose axis 0 follows `columns`."""
         return along_columns[self.columns.local(self.blocks.own)]
 
+    def within_rows(self, interval: slice) -> "Layout":
+        """That of the matrix which has only some of the rows."""
+        rows = Side(
+            self.rows.team, self.rows.edges.clip(interval.start, interval.stop) - interval.start
+        )
+        return Layout(self.team, (rows, self.columns), self.long_axis, self.blocks)
+
     def with_long_side(self, side: Side) -> "Layout":
         return Layout(
             self.team, ordered(self.long_axis, side, self.short), self.long_axis, self.blocks

@@ -1,9 +1,9 @@
 """One pass over the matrix: stripes in, sums out, resumable in between."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from mpivcs.matrix.reader import NONE_DONE, Reader, Stripe
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.runtime.threads import thread_count
 
+T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
 # For each array whose axis 0 follows a side of the matrix, that side. The others are replicated.
 Sides = Mapping[str, Side]
@@ -40,9 +41,9 @@ class Pass(ABC):
     def settle(self) -> None:  # noqa: B027
         """Collective. Bring the tallies into the form above, if `add` leaves them in another."""
 
-    def tally(self, name: str, side: Side, dtype: Any, *width: int) -> np.ndarray:
+    def tally(self, name: str, side: Side, dtype: Any, *width: int, order: Any = "C") -> np.ndarray:
         self.sides[name] = side
-        self.tallies[name] = np.zeros((side.own_length, *width), dtype)
+        self.tallies[name] = np.zeros((side.own_length, *width), dtype, order)
         return self.tallies[name]
 
     def totals(self) -> Arrays:
@@ -59,6 +60,41 @@ class Pass(ABC):
         for name, values in self.tallies.items():
             if self.sides[name].team is team or team.is_root:
                 values[...] = totals[name]
+
+
+class SideBySide(Pass):
+    """Several passes in one, each over its own range of rows."""
+
+    def __init__(self, layout: Layout, tasks: list[Pass], parts: list[slice]) -> None:
+        super().__init__(layout)
+        self._tasks, self._parts = tasks, parts
+        self.name, self.copies_stripes = tasks[0].name, tasks[0].copies_stripes
+        self.tallies, self.sides = (
+            numbered(t.tallies for t in tasks),
+            numbered(t.sides for t in tasks),
+        )
+
+    def add(self, stripe: Stripe) -> None:
+        for task, rows in zip(self._tasks, self._parts, strict=True):
+            task.add(stripe.within_rows(rows))
+
+    def settle(self) -> None:
+        for task in self._tasks:
+            task.settle()
+
+
+def numbered(mappings: Iterable[Mapping[str, T]]) -> dict[str, T]:
+    """Several mappings as one, as a checkpoint needs them."""
+    return {f"{name} {k}": v for k, each in enumerate(mappings) for name, v in each.items()}
+
+
+def unnumbered(joined: Mapping[str, T]) -> list[dict[str, T]]:
+    """The reverse of `numbered`."""
+    mappings: dict[int, dict[str, T]] = {}
+    for key, value in joined.items():
+        name, _, number = key.rpartition(" ")
+        mappings.setdefault(int(number), {})[name] = value
+    return [mappings[number] for number in sorted(mappings)]
 
 
 class Bookmarks:

@@ -6,6 +6,7 @@ matrix, or only the chosen columns. `rows` and `columns` index those arrays, and
 values at hand lie. Nothing here communicates.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -38,24 +39,109 @@ class Transform(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Center(Transform):
-    """Subtracts each column's mean, or its mean within the group (a month, say) of each row."""
+class RowLabels:
+    """What the preparation needs to know of each row. None stands for "all alike"."""
 
-    means: np.ndarray  # (columns,), or (groups, columns)
-    groups: np.ndarray | None = None  # (rows,): each row's place in `means`
+    variables: np.ndarray | None = None  # The number of its variable.
+    periods: np.ndarray | None = None  # That of its part of the year or day.
+    times: np.ndarray | None = None  # For a trend.
+
+    def at(self, rows: Any) -> "RowLabels":
+        return RowLabels(*(None if own is None else own[rows] for own in vars(self).values()))
+
+    def groups(self, period_count: int) -> np.ndarray | None:
+        """One number for each pair of a variable and a period."""
+        if self.variables is None or self.periods is None:
+            return self.periods if self.variables is None else self.variables
+        return self.variables * period_count + self.periods
+
+
+class _Tabled(Transform):
+    """Has a number for each column, or for each column and each group of rows."""
+
+    def __init__(self, table: np.ndarray, groups: np.ndarray | None = None) -> None:
+        """`groups` is each row's place along the leading axes of `table`, flattened."""
+        self.table, self.groups = table, groups
+        self.flat = table.reshape(math.prod(table.shape[:-1]), table.shape[-1])
+        self._copies: dict[np.dtype, np.ndarray] = {}
+
+    def _at(self, rows: Any, columns: Any, dtype: np.dtype) -> np.ndarray:
+        if dtype not in self._copies:
+            self._copies[dtype] = self._applied().astype(dtype, copy=False)
+        table = self._copies[dtype][:, columns]
+        return table if self.groups is None else table[self.groups[rows]]
+
+    def _applied(self) -> np.ndarray:
+        return self.flat
+
+    def _for_undoing(self, rows: Any, columns: Any) -> np.ndarray:
+        table = self.flat[:, columns]
+        return table if self.groups is None else table[self.groups[rows]]
+
+    def memberships(self, rows: np.ndarray) -> np.ndarray:
+        """Rows × groups."""
+        groups = np.zeros(len(rows), int) if self.groups is None else self.groups[rows]
+        return groups[:, None] == np.arange(len(self.flat))
+
+
+class Center(_Tabled):
+    """Subtracts each column's mean."""
+
+    name = "mean"
 
     def apply(self, values: np.ndarray, rows: Any, columns: Any, out: Any) -> np.ndarray:
         return np.subtract(values, self._at(rows, columns, values.dtype), out=out)
 
     def undo(self, values: np.ndarray, rows: Any, columns: Any) -> None:
-        values += self._at(rows, columns, self.means.dtype)
+        values += self._for_undoing(rows, columns)
 
     def stored(self) -> dict[str, np.ndarray]:
-        return {"mean": self.means}
+        return {self.name: self.table}
 
-    def _at(self, rows: Any, columns: Any, dtype: np.dtype) -> np.ndarray:
-        means = self.means[..., columns].astype(dtype, copy=False)
-        return means if self.groups is None else means[self.groups[rows]]
+
+class CenterByPeriod(Center):
+    """Subtracts each column's mean for the row's month, say."""
+
+    name = "climatology"
+
+
+class Detrend(_Tabled):
+    """Subtracts each column's slope times the row's time."""
+
+    def __init__(self, slopes: np.ndarray, labels: RowLabels) -> None:
+        super().__init__(slopes, labels.variables)
+        assert labels.times is not None
+        self.times = labels.times
+
+    def apply(self, values: np.ndarray, rows: Any, columns: Any, out: Any) -> np.ndarray:
+        times = self.times[rows, None].astype(values.real.dtype)
+        return np.subtract(values, times * self._at(rows, columns, values.dtype), out=out)
+
+    def undo(self, values: np.ndarray, rows: Any, columns: Any) -> None:
+        values += self.times[rows, None] * self._for_undoing(rows, columns)
+
+    def stored(self) -> dict[str, np.ndarray]:
+        return {"trend": self.table}
+
+
+class Rescale(_Tabled):
+    """Divides by each column's or each variable's scale. A constant column's is 0, and gives 0."""
+
+    def apply(self, values: np.ndarray, rows: Any, columns: Any, out: Any) -> np.ndarray:
+        return np.multiply(values, self._at(rows, columns, values.real.dtype), out=out)
+
+    def undo(self, values: np.ndarray, rows: Any, columns: Any) -> None:
+        values *= self._for_undoing(rows, columns)
+
+    def stored(self) -> dict[str, np.ndarray]:
+        return {"scale": self.table}
+
+    def _applied(self) -> np.ndarray:
+        return self.inverse
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        return np.divide(1, self.flat, out=np.zeros_like(self.flat), where=self.flat > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,10 +195,13 @@ class Weigh(Multiply):
 
 
 # From the name of each array that a result may keep, to the transform that it stands for.
-RESTORERS: dict[str, Callable[[np.ndarray], Transform]] = {
-    "mean": Center,
-    "row_weights": lambda weights: Weigh(ROWS, weights),
-    "weights": lambda weights: Weigh(COLUMNS, weights),
+RESTORERS: dict[str, Callable[[np.ndarray, RowLabels], Transform]] = {
+    "mean": lambda means, labels: Center(means, labels.variables),
+    "climatology": lambda means, labels: CenterByPeriod(means, labels.groups(means.shape[-2])),
+    "trend": Detrend,
+    "scale": lambda scales, labels: Rescale(scales, labels.variables),
+    "row_weights": lambda weights, _: Weigh(ROWS, weights),
+    "weights": lambda weights, _: Weigh(COLUMNS, weights),
 }
 
 
@@ -123,9 +212,11 @@ class Preparation:
         self.transforms = tuple(transforms)
 
     @classmethod
-    def restore(cls, arrays: Mapping[str, np.ndarray | None]) -> "Preparation":
+    def restore(cls, arrays: Mapping[str, np.ndarray | None], labels: RowLabels) -> "Preparation":
         """The reverse of `stored`. A transform whose array is None is left out."""
-        return cls(RESTORERS[name](array) for name, array in arrays.items() if array is not None)
+        return cls(
+            RESTORERS[name](array, labels) for name, array in arrays.items() if array is not None
+        )
 
     def stored(self) -> dict[str, np.ndarray]:
         """The arrays that a result keeps, in the order of their transforms."""
@@ -153,22 +244,30 @@ class Preparation:
 
     def for_differences(self) -> "Preparation":
         """What it does to a difference of values, such as an error: the means cancel."""
-        return Preparation(self._scalings)
+        return Preparation(step for step in self._fused if isinstance(step, Multiply | Rescale))
 
     def factors(self, axis: int) -> Any:
-        """All that multiplies each row or each column: an array, or 1.0 if nothing does."""
+        """What weighs each row or each column: an array, or 1.0 if nothing does."""
         product: Any = 1.0
         for scaling in self._scalings:
             product = product * scaling.factors if scaling.axis == axis else product
         return product
 
-    def removed(self, row_count: int) -> np.ndarray:
-        """Rows × h. Centring takes a combination of these h vectors out of each prepared column."""
-        vectors = [np.empty((row_count, 0))]
-        for center in (step for step in self.transforms if isinstance(step, Center)):
-            groups = np.zeros(row_count, int) if center.groups is None else center.groups
-            vectors.append(groups[:, None] == np.arange(len(np.atleast_2d(center.means))))
-        return np.hstack(vectors) * np.reshape(self.factors(ROWS), (-1, 1))
+    def inverse_scales(self) -> np.ndarray:
+        """What `Rescale` multiplies by, in an array that broadcasts to variables × columns."""
+        found = (step.inverse for step in self.transforms if isinstance(step, Rescale))
+        return next(found, np.ones((1, 1)))
+
+    def removed(self, rows: np.ndarray) -> np.ndarray:
+        """Rows × h. Each prepared column has lost a combination of these h vectors."""
+        vectors = [np.empty((len(rows), 0))]
+        for step in self.transforms:
+            if isinstance(step, Center):
+                vectors.append(step.memberships(rows))
+            elif isinstance(step, Detrend):
+                vectors.append(step.memberships(rows) * step.times[rows, None])
+        factors = self.factors(ROWS)
+        return np.hstack(vectors) * (factors[rows, None] if np.ndim(factors) else factors)
 
     def column_energies(self, raw_energies: np.ndarray) -> np.ndarray | None:
         """From the raw columns' energies, with gaps as zeros. None if those do not settle it."""
@@ -183,7 +282,14 @@ class Preparation:
         """The energy that centring takes out of the rows and columns that it covers."""
         total, heights = 0.0, kept_rows * self.factors(ROWS) ** 2
         for center in (step for step in self.transforms if isinstance(step, Center)):
-            of_one_row = energies(np.atleast_2d(center.means * self.factors(COLUMNS)), COLUMNS)
+            factors = self.inverse_scales() * self.factors(COLUMNS)
+            by_variable = np.split(center.flat, len(factors))
+            of_one_row = np.concatenate(
+                [
+                    energies(np.nan_to_num(m) * f, COLUMNS)
+                    for m, f in zip(by_variable, factors, strict=True)
+                ]
+            )
             groups = 0 if center.groups is None else center.groups
             total += float(np.sum(heights * of_one_row[groups]))
         return total

@@ -35,6 +35,12 @@ class Stripe:
     def columns(self) -> slice:
         return self.ranges[COLUMNS]
 
+    def within_rows(self, interval: slice) -> "Stripe":
+        """As a stripe, perhaps empty, of the matrix which has only those rows."""
+        wanted = overlap(self.rows, interval)
+        ranges = relative(wanted, interval), self.columns
+        return replace(self, ranges=ranges, values=self.values[relative(wanted, self.rows)])
+
     def divided(self, axis: int, size: int) -> Iterator["Stripe"]:
         """Cut along an axis into parts of about `size` values."""
         start = self.ranges[axis].start

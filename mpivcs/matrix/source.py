@@ -11,6 +11,7 @@ import numpy as np
 from mpivcs.errors import InputError
 from mpivcs.grid.coordinates import Grid
 from mpivcs.parallel.team import Team
+from mpivcs.ranges import own_block
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,15 @@ class Description:
     attrs: dict[str, Any] = field(default_factory=dict)  # units, long_name, standard_name
     paths: tuple[str, ...] = ()
     transposed: bool = False
+    # If there are several variables, each one's attributes. They are the rows' first dimension.
+    variables: dict[str, dict[str, Any]] = field(default_factory=dict)
+    subset: dict[str, Any] = field(default_factory=dict)  # The conditions that cut the input.
+
+    @property
+    def variable_rows(self) -> list[slice]:
+        """The rows of each variable."""
+        count = len(self.variables) or 1
+        return [own_block(self.row_grid.size, number, count) for number in range(count)]
 
 
 class Source(ABC):
@@ -56,6 +66,10 @@ class Source(ABC):
         only once the collective part of the call is over.
         """
 
+    def by_variable(self) -> list["Source"]:
+        """Each variable as a matrix of its own."""
+        return [self]
+
     def cuts(self, axis: int) -> np.ndarray | None:
         """Where reads may be divided along an axis at no extra cost, from 0 to its length.
 
@@ -88,5 +102,8 @@ class Source(ABC):
         """Raise InputError if one of them has changed since it was opened."""
 
     def identity(self) -> dict[str, Any]:
-        """JSON values that change when a shared input does, by which a checkpoint knows it."""
+        """JSON values that change when a shared input does, by which a checkpoint knows it.
+
+        Empty if only its values can tell.
+        """
         return {}

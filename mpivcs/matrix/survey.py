@@ -8,7 +8,8 @@ import numpy as np
 from mpivcs.linalg import dense, double, energies, is_sparse
 from mpivcs.matrix.budget import STRIPE_BYTES
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side, ordered
-from mpivcs.matrix.passes import Pass
+from mpivcs.matrix.moments import PREFIX, Grouping, MomentTallies
+from mpivcs.matrix.passes import Arrays, Pass
 from mpivcs.matrix.reader import Stripe
 from mpivcs.parallel.streams import generator
 from mpivcs.ranges import even_edges, pieces
@@ -28,6 +29,12 @@ class Survey:
     energies: np.ndarray  # Meaningless if the values are too large or small to square.
     magnitudes: np.ndarray  # At least a column's largest value, and of that order.
     sample: np.ndarray  # Along axis 0, this rank's sampled rows if tall, else columns.
+    moments: Arrays  # Empty unless asked for.
+
+    @classmethod
+    def of(cls, totals: Arrays) -> "Survey":
+        moments = {name: totals.pop(name) for name in list(totals) if name.startswith(PREFIX)}
+        return cls(**totals, moments=moments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +57,20 @@ class Sample:
 
 
 class SurveyPass(Pass):
-    """Its totals are the fields of a `Survey`."""
+    """Its totals make a `Survey`."""
 
     name = "survey"
 
-    def __init__(self, layout: Layout, sample: Sample, dtype: np.dtype, with_sums: bool) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        sample: Sample,
+        dtype: np.dtype,
+        with_sums: bool,
+        grouping: Grouping | None,
+    ) -> None:
         super().__init__(layout)
+        self._moments = grouping and MomentTallies(self, grouping, dtype)
         self._sampled, self._dtype, self._with_sums = sample, dtype, with_sums
         self._row_gaps = self.tally("row_gaps", layout.rows, np.int64)
         self._column_gaps = self.tally("column_gaps", layout.columns, np.int64)
@@ -70,6 +85,8 @@ class SurveyPass(Pass):
         if 0 in stripe.values.shape:
             return
         self._keep_sample(stripe.ranges, stripe.values)
+        if self._moments:
+            self._moments.add(stripe)
         # A gap or an infinity would make an energy NaN or infinite, so most stripes end here.
         energy = energies(stripe.values) if stripe.values.dtype == self._dtype else None
         if energy is not None and _SMALLEST_TRUSTED_ENERGY < energy.max() < np.inf:
@@ -77,6 +94,10 @@ class SurveyPass(Pass):
             return
         for part in stripe.divided(self.layout.long_axis, STRIPE_BYTES // self._dtype.itemsize):
             self._look_closely(part)
+
+    def settle(self) -> None:
+        if self._moments:
+            self._moments.settle()
 
     def _look_closely(self, stripe: Stripe) -> None:
         values = stripe.values.astype(self._dtype, copy=False)

@@ -58,7 +58,7 @@ class SketchAttempts:
                 )
         return outcome
 
-    def evidence_for(self, reduction: Reduction, r: int) -> Evidence | None:
+    def evidence_for(self, reduction: Reduction, r: int) -> list[Evidence]:
         return gather_evidence(self.job, reduction, self.sample, self.sampled_values, r)
 
     def _size(self, r: int) -> int:

@@ -4,15 +4,17 @@ An array may cover all columns or, under MPI, this rank's own block.
 """
 
 import os
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
 
-from mpivcs.errors import InputError, option
-from mpivcs.grid.coordinates import Grid, joined_points
+from mpivcs.errors import InputError, option, warn
+from mpivcs.grid.coordinates import Grid, joined_points, plain_units
+from mpivcs.grid.labels import labels_of
 from mpivcs.grid.stations import Sites, Stations, find_sites, report_sites
 from mpivcs.io.column_lists import chosen_in, read_indices
 from mpivcs.io.inputs.overlays import Overlay
@@ -32,7 +34,7 @@ class Constraints:
     keep: np.ndarray  # Global indices.
     candidates: np.ndarray  # A mask of this rank's block.
     labels: np.ndarray | None  # For this rank's block.
-    noise: np.ndarray  # The standard deviation of a reading's error, for this rank's block.
+    noise: np.ndarray  # Variables × this rank's block: the standard deviation of a reading's error.
     # If `keep` or `candidates` lists stations: those, and where they have gone.
     stations: dict[str, tuple[Stations, Sites]] = field(default_factory=dict)
 
@@ -42,7 +44,7 @@ def read_constraints(options: Options, source: Source, layout: Layout) -> Constr
     blocks, grid = layout.blocks, source.description.column_grid
     labels = None if isinstance(options.init, str) else _labels(options.init, blocks, grid)
     weights = _weights(options.weights, source, layout)
-    noise = _noise(options.noise, source, blocks)
+    noise = _noise_by_variable(options.noise, source, blocks)
     found = Constraints(weights, np.empty(0, int), np.ones(blocks.own_length, bool), labels, noise)
     for name in "keep", "candidates":
         if (given := getattr(options, name)) is not None:
@@ -81,6 +83,20 @@ def whole_column_grid(source: Source, blocks_team: Team) -> Grid:
     if source.shared or blocks_team.size == 1:
         return grid
     return joined_points(blocks_team.allgather(grid.points(np.arange(grid.size), "column")))
+
+
+def doubt_copied_blocks(source: Source, team: Team) -> None:
+    """Collective. Warn if ranks that should each pass their own columns pass the same ones."""
+    if source.shared or team.size == 1:
+        return
+    labels = labels_of(source.description.column_grid).values()
+    own = zlib.crc32(b"".join(label.values.tobytes() for label in labels)) if labels else -team.rank
+    if team.min(own) == team.max(own):
+        warn(
+            f"Every rank has passed the same labelled columns, so the matrix has {team.size} "
+            "copies "
+            "of each. To share one array among the ranks, pass mpivcs.open_matrix(array)."
+        )
 
 
 def _listed(name: str, given: Any, source: Source, blocks: Side) -> np.ndarray | Stations:
@@ -213,6 +229,25 @@ def _weights(given: Any, source: Source, layout: Layout) -> tuple[Any, Any]:
     with team.agree():
         weights = _own("weights", weights, layout.blocks)
     return None, team.concatenate(weights) if layout.is_tall else weights
+
+
+def _noise_by_variable(given: Any, source: Source, blocks: Side) -> np.ndarray:
+    variables = source.description.variables or {source.description.variable: {}}
+    if not isinstance(given, Mapping):
+        units = {plain_units(str(attrs.get("units"))) for attrs in variables.values()}
+        if given is not None and len(units) > 1:
+            warn(
+                f"The variables' units differ, and each gets the same {option('noise')} in its "
+                "own. "
+                "To tell them apart, give one for each by its name, as u10=0.5,t2m=0.2 or a dict."
+            )
+        return np.tile(_noise(given, source, blocks), (len(variables), 1))
+    if unknown := [name for name in given if name not in variables]:
+        raise refusal(
+            f"{option('noise')} names '{unknown[0]}', which is none of the variables: "
+            f"{', '.join(variables)}."
+        )
+    return np.array([_noise(given.get(name), source, blocks) for name in variables])
 
 
 def _noise(given: Any, source: Source, blocks: Side) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpivcs.errors import warn
 from mpivcs.matrix.distributed import DistributedMatrix
-from mpivcs.matrix.layout import COLUMNS, ROWS
+from mpivcs.matrix.layout import ROWS
 from mpivcs.parallel.search import fetch, locate
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.verdict import Verdict
@@ -27,7 +27,8 @@ def make_record(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> Select
     columns = np.concatenate([verdict.fit.columns, proposal.redundant])
     _warn_of_shortfalls(job, verdict, len(columns))
     with job.monitor.step("finish", job.team):
-        found = _errors(job, verdict, scale) | _factors(job, matrix, verdict)
+        found = _errors(job, verdict, scale) | _errors_by_variable(job, verdict, scale)
+        found |= _factors(job, matrix, verdict)
         found = _preparation(job, matrix, columns) | found | _outlook(job, matrix, verdict)
     with np.errstate(over="ignore"):
         energy = sets.energy / scale / scale
@@ -47,6 +48,7 @@ def make_record(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> Select
         n_ranks=job.team.size,
         versions=dict(_versions()),
         stations=_stations(job, columns),
+        seasons=asdict(job.seasons) if job.seasons else {},
         **found,
     )
 
@@ -91,6 +93,25 @@ def _errors(job: Job, verdict: Verdict, scale: float) -> dict[str, Any]:
     } | ({"column_error": fit.relative_error} if job.with_rows else {})
 
 
+def _errors_by_variable(job: Job, verdict: Verdict, scale: float) -> dict[str, Any]:
+    fit, outlooks = verdict.fit, verdict.outlook.parts if verdict.outlook else ()
+    if not fit.parts:
+        return {}
+    predictions = [part.prediction for part in outlooks if part.prediction]
+    squares = (
+        np.array([each.errors.by_column for each in predictions])
+        if outlooks
+        else fit.leftover_by_part()
+    )
+    seen = np.sqrt(job.team.sum(squares.sum(axis=1)) / [part.energy for part in fit.parts])
+    errors = {
+        name: {"relative_error": float(seen[number])}
+        | ({"unseen_error": float(outlooks[number].curve[-1])} if outlooks else {})
+        for number, name in enumerate(job.source.description.variables)
+    }
+    return {"variable_errors": errors, "variable_column_errors": np.sqrt(squares) / scale}
+
+
 def _factors(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> dict[str, Any]:
     """C, the coefficients, and CUR's U and R. The coefficients overwrite the fit's coordinates."""
     fit, rows, scale = verdict.fit, job.layout.rows, matrix.scale
@@ -123,13 +144,18 @@ def _outlook(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> dict[str,
     found: dict[str, Any] = {"unseen_error": float(outlook.curve[-1])}
     if prediction is None or outlook.column_errors is None:
         return found
-    height = layout.rows.team.sum(matrix.heights().sum())
-    factors = np.where(matrix.counted_columns(), matrix.preparation.factors(COLUMNS), np.nan)
+    heights, factors = job.sum_by_variable(matrix.heights()), matrix.unit_factors()
+    errors = np.sqrt(outlook.column_errors / heights[:, None]) / np.where(
+        factors > 0, factors, np.inf
+    )
+    errors[:, ~layout.to_block(matrix.counted_columns())] = np.nan
+    parts = zip(job.source.description.variables, outlook.parts, strict=True)
+    hows = {name: asdict(part.prediction.how) for name, part in parts if part.prediction}
     return found | {
         "unseen_error_curve": outlook.curve,
-        "unseen_column_errors": np.sqrt(outlook.column_errors / height) / layout.to_block(factors),
+        "unseen_column_errors": errors if hows else errors[0],
         "readings_factor": prediction.factor / matrix.scale,
-        "regularization": asdict(prediction.how),
+        "regularization": hows or asdict(prediction.how),
     }
 
 
@@ -142,8 +168,9 @@ def _preparation(job: Job, matrix: DistributedMatrix, columns: np.ndarray) -> di
     }
     for name, values in stored.items():
         if ARRAYS[name].is_by_column:
-            found[name] = layout.to_block(values)
-            found[f"chosen_{name}"] = fetch(job.team, found[name], layout.blocks.index, columns)
+            own = layout.to_block(values.T)
+            found[name] = own.T
+            found[f"chosen_{name}"] = fetch(job.team, own, layout.blocks.index, columns).T
         else:
             found[name] = rows.team.concatenate(values)
     return found

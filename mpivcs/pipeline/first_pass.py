@@ -6,14 +6,26 @@ import numpy as np
 
 from mpivcs.errors import option, warn
 from mpivcs.linalg import is_sparse
-from mpivcs.matrix.cleaning import Gaps, at_least_zero, first_where, plan_preparation, sort_out_gaps
+from mpivcs.matrix.cleaning import (
+    Gaps,
+    at_least_zero,
+    checked_weights,
+    column_means,
+    first_where,
+    plan_preparation,
+    sort_out_gaps,
+    transforms_from,
+)
 from mpivcs.matrix.distributed import DistributedMatrix, Take
 from mpivcs.matrix.layout import COLUMNS
+from mpivcs.matrix.moments import Moments
 from mpivcs.matrix.passes import Bookmarks, Runner
+from mpivcs.matrix.preparation import Center, Preparation, Transform
 from mpivcs.matrix.survey import Sample, Survey, SurveyPass
 from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline import steps
+from mpivcs.pipeline.anomalies import scales_of
 from mpivcs.pipeline.constraints import check_kept, settle_stations
 from mpivcs.pipeline.job import Job, check_rows_to_validate, first_precision
 from mpivcs.pipeline.plan import FIRST_GUESS
@@ -37,8 +49,9 @@ def survey_matrix(job: Job) -> tuple[Job, DistributedMatrix, Sample, np.ndarray]
     sample = Sample.draw(layout, size or job.plan.spare_sample_size(layout.shape), options.seed)
     sample = replace(sample, serves_sketch=size > 0)
     with job.monitor.step("survey", job.team):
-        task = SurveyPass(layout, sample, source.dtype, options.center or source.missing == "fill")
-        survey = Survey(**job.journal.remember(steps.SURVEY, lambda: runner.run(task), task.sides))
+        with_sums = (options.center or source.missing == "fill") and not job.grouping
+        task = SurveyPass(layout, sample, source.dtype, with_sums, job.grouping)
+        survey = Survey.of(job.journal.remember(steps.SURVEY, lambda: runner.run(task), task.sides))
         gaps = sort_out_gaps(layout, survey, source.missing)
         _refuse_undeclared_fill(job, survey)
         has_data = layout.to_block(gaps.kept[COLUMNS])
@@ -46,18 +59,33 @@ def survey_matrix(job: Job) -> tuple[Job, DistributedMatrix, Sample, np.ndarray]
             job, constraints=settle_stations(job.constraints, source, layout.blocks, has_data)
         )
         check_kept(job.constraints, options)
-        preparation, scale = plan_preparation(
-            layout, survey, gaps, options.center, job.constraints.weights
-        )
+        weights = checked_weights(layout, gaps, job.constraints.weights)
         _check_what_is_left(job, gaps)
+        fitted = _fitted_transforms(job, survey, gaps, Preparation(weights))
+        preparation, scale = plan_preparation(layout, survey, gaps, fitted, weights)
     # Data that needs scaling has overflowed or underflowed in the survey's energies.
     known = preparation.column_energies(survey.energies) if scale == 1 else None
-    dtype, no_noise = source.dtype, np.zeros(layout.blocks.own_length)
+    dtype, no_noise = source.dtype, np.zeros_like(job.constraints.noise)
     matrix = DistributedMatrix(runner, gaps, preparation, scale, dtype, dtype, no_noise, known)
     if options.predicts:
-        check_rows_to_validate(layout.rows.team.sum(int(np.count_nonzero(matrix.heights()))))
+        check_rows_to_validate(int(job.sum_by_variable(matrix.heights() > 0).min()))
         matrix = replace(matrix, noise=_noise_energies(job, matrix))
     return job, matrix.in_precision(first_precision(source, layout.shape)), sample, survey.sample
+
+
+def _fitted_transforms(
+    job: Job, survey: Survey, gaps: Gaps, weighing: Preparation
+) -> list[Transform]:
+    layout, kept = job.layout, gaps.kept[COLUMNS]
+    if job.grouping is None:
+        return [Center(column_means(layout, survey, gaps))] if job.options.center else []
+    moments = Moments.of(survey.moments, job.grouping, layout.columns, job.source.dtype)
+    names, weights = (
+        list(job.source.description.variables),
+        kept * np.square(weighing.factors(COLUMNS)),
+    )
+    scales = scales_of(moments, weights, layout.columns, names, job.options.standardize)
+    return transforms_from(moments, job.grouping.labels, kept, scales)
 
 
 def _refuse_undeclared_fill(job: Job, survey: Survey) -> None:
@@ -93,9 +121,11 @@ def _refuse_undeclared_fill(job: Job, survey: Survey) -> None:
 def _noise_energies(job: Job, matrix: DistributedMatrix) -> np.ndarray:
     layout = job.layout
     kept = layout.to_block(matrix.gaps.kept[COLUMNS])
-    noise = at_least_zero("noise", job.constraints.noise, kept, layout.blocks, "column")
-    factors = np.broadcast_to(matrix.preparation.factors(COLUMNS), layout.columns.own_length)
-    return (noise * layout.to_block(factors)) ** 2 * layout.rows.team.sum(matrix.heights().sum())
+    noise = [
+        at_least_zero("noise", own, kept, layout.blocks, "column") for own in job.constraints.noise
+    ]
+    heights = job.sum_by_variable(matrix.heights())
+    return (matrix.unit_factors() * noise) ** 2 * heights[:, None]
 
 
 def _load_if_it_fits(job: Job, runner: Runner, any_sparse: bool) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpivcs.matrix.layout import Side
 from mpivcs.pipeline.job import Job
-from mpivcs.ranges import pieces
+from mpivcs.ranges import extent, pieces
 
 _VALUES_AT_ONCE = 1 << 20
 
@@ -16,7 +16,7 @@ def identity_of(job: Job) -> dict[str, Any]:
     source, layout, constraints = job.source, job.layout, job.constraints
     identity = job.options.as_json() | {
         "command": "cur" if job.with_rows else "select",
-        "input": source.identity() if source.shared else _input_checksum(job),
+        "input": source.identity() or _input_checksum(job),
         "shape": list(layout.shape),
         "dtype": source.dtype.name,
         "missing": source.missing,
@@ -29,20 +29,30 @@ def identity_of(job: Job) -> dict[str, Any]:
     }
     # An option that is off must be None, as it is in checkpoints from before it existed.
     identity["goal"] = "predict" if job.options.predicts else None
+    identity |= {name: identity[name] or None for name in ("detrend", "standardize")}
+    identity["sel"] = source.description.subset or None
+    if job.seasons and job.grouping and not source.identity():
+        labels = job.grouping.labels
+        identity["times"] = [
+            _checksum_along(layout.rows, own) for own in (labels.periods, labels.times)
+        ]
     if job.options.noise is not None:
-        identity["noise"] = _checksum_along(layout.blocks, constraints.noise)
+        first, *others = (_checksum_along(layout.blocks, own) for own in constraints.noise)
+        identity["noise"] = [first, *others] if others else first
     if constraints.labels is not None:
         identity["init"] = _checksum_along(layout.blocks, constraints.labels)
     return identity
 
 
 def _input_checksum(job: Job) -> int:
-    (m, width), total = job.source.shape, 0
-    start, n = job.layout.blocks.own.start, job.layout.columns.length
+    (m, n), own, total = job.layout.shape, job.layout.blocks.own, 0
+    start, width = own.start, extent(own)
     with job.team.agree():
         for rows in pieces(m, _VALUES_AT_ONCE // max(width, 1)):
             positions = np.arange(rows.start, rows.stop)[:, None] * n + start + np.arange(width)
-            total += _checksum(job.source.read(rows, slice(0, width)), positions)
+            total += _checksum(
+                job.source.read(rows, own if job.source.shared else slice(0, width)), positions
+            )
     return sum(job.team.allgather(total)) % 2**64
 
 

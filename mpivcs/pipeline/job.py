@@ -1,30 +1,42 @@
 """Sets a run up: which rank holds what, within which memory."""
 
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpivcs.algorithms.greedy import pool_values
 from mpivcs.algorithms.localization import DIRECTIONS
-from mpivcs.algorithms.projection import Factored, Projection, Request, Spanner, project
+from mpivcs.algorithms.projection import (
+    Factored,
+    Projection,
+    Request,
+    Spanner,
+    project,
+    project_each,
+)
 from mpivcs.algorithms.validation import FEWEST_ROWS
 from mpivcs.errors import option
+from mpivcs.grid.seasons import Seasons
 from mpivcs.linalg import double
 from mpivcs.matrix.budget import Demand
 from mpivcs.matrix.distributed import DistributedMatrix
-from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, long_axis_of
+from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side, long_axis_of, ordered
+from mpivcs.matrix.moments import BYTES_PER_GROUP, Grouping
+from mpivcs.matrix.passes import Arrays, numbered, unnumbered
 from mpivcs.matrix.reader import Reader, own_part
 from mpivcs.matrix.scheduling import edges_on_cuts
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team, refusal
 from mpivcs.pipeline import steps
+from mpivcs.pipeline.anomalies import group_rows, most_groups
 from mpivcs.pipeline.constraints import Constraints, read_constraints
 from mpivcs.pipeline.journal import Journal
 from mpivcs.pipeline.options import Options
 from mpivcs.pipeline.plan import FIRST_GUESS, Plan
-from mpivcs.ranges import even_edges
+from mpivcs.ranges import even_edges, overlap
 from mpivcs.runtime.resources import memory_per_rank
 
 SMALL_MATRIX = 1 << 22  # With fewer values than this, float32 data is computed in double.
@@ -44,6 +56,8 @@ class Job:
     budget: int
     monitor: Monitor
     journal: Journal
+    seasons: Seasons | None
+    grouping: Grouping | None  # If more than one mean is taken out of each column.
 
     @property
     def options(self) -> Options:
@@ -81,31 +95,69 @@ class Job:
         self, key: str, matrix: DistributedMatrix, spanner: Spanner, request: Request
     ) -> Projection:
         """Collective. A projection of the matrix, as a step that a checkpoint saves."""
-        rows, columns = self.layout.sides
+        rows = self.layout.rows
         onto: Spanner | Factored = spanner
-        if matrix.stripe_axis == COLUMNS and not self.journal.has_finished(key):
-            # A step of its own, since a resumed pass must go on with the very same basis.
+        if self._needs_basis(key, matrix):
             onto = Factored(
                 **self.journal.remember(
                     steps.basis_for(key),
-                    lambda: vars(Factored.of(matrix, spanner)),
-                    {"spanning": rows, "basis": rows},
+                    lambda: vars(Factored.of(rows, spanner.at_once())),
+                    _sides_of_projection(self.layout),
                 )
             )
-        sides = dict.fromkeys(["coordinates", "leftover", "energies", "taken_rows"], columns)
-        sides |= dict.fromkeys(["spanning", "row_energies"], rows)
-        projection = Projection(
-            **self.journal.remember(key, lambda: vars(project(matrix, onto, request)), sides)
+        found = self.journal.remember(
+            key, lambda: vars(project(matrix, onto, request)), _sides_of_projection(self.layout)
         )
-        matrix.column_energies = projection.energies
-        return projection
+        matrix.column_energies = found["energies"]
+        return Projection(**found)
+
+    def project_each(
+        self, key: str, matrix: DistributedMatrix, spanner: Spanner, request: Request
+    ) -> list[Projection]:
+        """Collective. The same for each variable apart, in one pass."""
+        parts, rows = self.variable_rows, self.layout.rows
+        layouts = list(map(self.layout.within_rows, parts))
+        sides = numbered(map(_sides_of_projection, layouts))
+        onto: Sequence[Spanner | Factored] = [spanner] * len(parts)
+
+        def factor() -> Arrays:
+            spanning = spanner.at_once()
+            own = (spanning[rows.local(overlap(rows.own, part))] for part in parts)
+            return numbered(vars(Factored.of(rows, each)) for each in own)
+
+        if self._needs_basis(key, matrix):
+            saved = self.journal.remember(steps.basis_for(key), factor, sides)
+            onto = [Factored(**each) for each in unnumbered(saved)]
+        found = self.journal.remember(
+            key, lambda: numbered(map(vars, project_each(matrix, onto, request, parts))), sides
+        )
+        return [Projection(**each) for each in unnumbered(found)]
+
+    @property
+    def variable_rows(self) -> list[slice]:
+        return self.source.description.variable_rows
+
+    def sum_by_variable(self, along_rows: np.ndarray) -> np.ndarray:
+        """Collective."""
+        rows = self.layout.rows
+        own = (along_rows[rows.local(overlap(rows.own, part))] for part in self.variable_rows)
+        return rows.team.sum(np.array([each.sum() for each in own], float))
+
+    def _needs_basis(self, key: str, matrix: DistributedMatrix) -> bool:
+        """The basis is a step of its own, since a resumed pass must go on with the very same."""
+        return matrix.stripe_axis == COLUMNS and not self.journal.has_finished(key)
+
+
+def _sides_of_projection(layout: Layout) -> dict[str, Side]:
+    sides = dict.fromkeys(["coordinates", "leftover", "energies", "taken_rows"], layout.columns)
+    return sides | dict.fromkeys(["spanning", "basis", "row_energies"], layout.rows)
 
 
 def set_up(team: Team, source: Source, plan: Plan, with_rows: bool, monitor: Monitor) -> Job:
     """Collective. Refuses a job that cannot work, before anything large is allocated."""
     options = plan.options
     shape, block_edges = _global_shape(team, source)
-    _check_shape(shape, options)
+    _check_shape(shape, options, len(source.description.variable_rows))
     budget = team.min(options.memory or int(_SHARE_OF_FREE_MEMORY * memory_per_rank(team.comm)))
     needs = demand(source, shape, plan, options.r or FIRST_GUESS, team, with_rows)
     needs.check(budget)
@@ -114,7 +166,10 @@ def set_up(team: Team, source: Source, plan: Plan, with_rows: bool, monitor: Mon
         part = own_part(source, layout)
     reader = Reader(source, layout, None if team.any(part is None) else part)
     constraints = read_constraints(options, source, layout)
-    return Job(source, plan, with_rows, constraints, reader, budget, monitor, Journal())
+    seasons, grouping = group_rows(source.description, options, layout)
+    return Job(
+        source, plan, with_rows, constraints, reader, budget, monitor, Journal(), seasons, grouping
+    )
 
 
 def demand(
@@ -128,12 +183,17 @@ def demand(
     width = max(size, r * (1 + bool(options.refine) + 2 * with_rows))
     width += size * (options.max_error is not None)  # The sketch outlives each trial.
     width += DIRECTIONS * options.predicts
+    variables = len(source.description.variables)
+    by_column = BYTES_PER_GROUP * most_groups(source.description, options)
+    by_column += 2 * variables * width * source.dtype.itemsize  # The last pass fits each variable.
+    by_index = ordered(long_axis_of(shape), 0, by_column)
     sample = plan.sample_size(short, long) or plan.spare_sample_size(shape)
     overhead = team.max(source.read_overhead)
     itemsizes = source.dtype.itemsize, first_precision(source, shape).itemsize
     adds_greedily = options.predicts and r > shape[ROWS] // 4
     pool = adds_greedily * pool_values(r, shape[COLUMNS]) * double(source.dtype).itemsize
-    return Demand(short, long, *itemsizes, width, sample, overhead, 1, long, pool).on(team.size)
+    needs = Demand(short, long, *itemsizes, width, sample, overhead, 1, long, pool, by_index)
+    return needs.on(team.size)
 
 
 def first_precision(source: Source, shape: tuple[int, int]) -> np.dtype:
@@ -154,12 +214,12 @@ def _global_shape(team: Team, source: Source) -> tuple[tuple[int, int], np.ndarr
     return (source.shape[ROWS], int(edges[-1])), edges
 
 
-def _check_shape(shape: tuple[int, int], options: Options) -> None:
+def _check_shape(shape: tuple[int, int], options: Options, variables: int) -> None:
     (m, n), r = shape, options.r
     if not m or not n:
         raise refusal(f"The matrix is empty: it has {m} rows and {n} columns.")
     if options.predicts:
-        check_rows_to_validate(m)
+        check_rows_to_validate(m // variables)
         if r is not None and r > n:
             raise refusal(
                 f"r = {r} is too large: the matrix has only {n} columns. Lower r, or check which "

@@ -36,6 +36,9 @@ class Options:
     refine: int
     seed: int
     center: bool
+    anomaly: str | None  # Such as "month,hour".
+    detrend: bool
+    standardize: bool
     weights: Any
     keep: Any
     candidates: Any
@@ -66,7 +69,8 @@ def check_options(given: dict[str, Any]) -> Options:
         return default if given.get(name) is None else given[name]
 
     selector, init, checkpoint = value("selector", "deim"), value("init"), value("checkpoint")
-    noise = value("noise")
+    noise, anomaly = value("noise"), _anomaly(value("anomaly"))
+    flags = {name: _flag(name, value(name, False)) for name in ("center", "detrend", "standardize")}
     # Either tolerance replaces the preset's whole stopping rule.
     own_rule = value("tol") is not None or value("rtol") is not None
     options = Options(
@@ -88,7 +92,10 @@ def check_options(given: dict[str, Any]) -> Options:
         max_iter=_whole("max_iter", value("max_iter"), 1),
         refine=_whole("refine", value("refine"), 0),
         seed=_whole("seed", value("seed", 0), 0),
-        center=_flag("center", value("center", False)),
+        center=any([anomaly, *flags.values()]),
+        anomaly=anomaly,
+        detrend=flags["detrend"],
+        standardize=flags["standardize"],
         weights=value("weights"),
         keep=value("keep"),
         candidates=value("candidates"),
@@ -184,6 +191,16 @@ def _flag(name: str, value: Any) -> bool:
     if getattr(value, "ndim", 0) or value not in (True, False):
         raise InputError(f"{option(name)} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def _anomaly(value: Any) -> str | None:
+    if value is None or value is False:
+        return None
+    words = value if isinstance(value, list | tuple) else str(value).lower().split(",")
+    parts = {_one_of("anomaly", str(word).strip(), list(names.PERIODS)) for word in words}
+    if {"month", "dayofyear"} <= parts:
+        raise InputError(f"{option('anomaly')} takes the month or the day of the year, not both.")
+    return ",".join(part for part in names.PERIODS if part in parts) or None
 
 
 def _path(name: str, value: Any) -> str:

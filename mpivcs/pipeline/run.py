@@ -49,6 +49,8 @@ def _started(
     team: Team, source: Source, options: Options, with_rows: bool, monitor: Monitor
 ) -> Iterator[Job]:
     """The job, with its input open and, if it has a checkpoint, the plan and steps saved there."""
+    if source.description.variables:  # Or else their zeros, which go with their units, would count.
+        options = replace(options, center=True)
     with ExitStack() as stack:
         folder = None
         if options.checkpoint is not None:

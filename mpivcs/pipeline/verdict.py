@@ -50,7 +50,7 @@ class Verdict:
 
 
 def judge(
-    job: Job, matrix: DistributedMatrix, proposal: Proposal, evidence: Evidence | None
+    job: Job, matrix: DistributedMatrix, proposal: Proposal, evidence: list[Evidence]
 ) -> Verdict:
     """Collective. One pass over a file."""
     with job.monitor.step("fit", job.team):
@@ -112,7 +112,11 @@ def _fit(
     def measure(explicit: bool, again: bool) -> Fit:
         request = Request(explicit) if rows is None else Request(explicit, rows=rows)
         key = steps.fit(proposal.r, of_both, again)
-        return Fit.of(matrix, columns, job.project(key, matrix, spanner, request))
+        if len(job.variable_rows) == 1:
+            return Fit.of(job.layout, columns, job.project(key, matrix, spanner, request))
+        projections = job.project_each(key, matrix, spanner, request)
+        fit = Fit.stacked([Fit.of(job.layout, columns, each) for each in projections])
+        return fit if job.options.predicts else fit.restricted_to(np.arange(len(columns)))
 
     expected = proposal.svd_error_range[1]
     if not job.options.predicts:  # There, the estimate on the sketch includes the noise.

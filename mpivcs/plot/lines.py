@@ -6,7 +6,7 @@ import numpy as np
 
 from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.grid.dates import format_dates, has_epoch, is_time
-from mpivcs.grid.labels import labels_of
+from mpivcs.grid.labels import find_clock
 from mpivcs.plot.raster import axis_values
 from mpivcs.plot.style import LINE, error_title, literal, mark_chosen, set_colours, shown_errors
 from mpivcs.results.selection import Selection
@@ -34,10 +34,10 @@ def draw_lines(sets_axes: Any, errors_axes: Any, result: Selection) -> None:
 
 
 def _dates_along(grid: Grid, dim: str | None) -> Coordinate | None:
-    """The dates that best tell the steps apart. Some may repeat, where files overlap."""
-    labels = (label for label in labels_of(grid).values() if label.dims == (dim,))
-    clocks = [c for c in labels if has_epoch(c.attrs) and np.isfinite(c.values).all()]
-    return max(clocks, key=lambda clock: len(np.unique(clock.values)), default=None)
+    """Some may repeat, where files overlap."""
+    clock = found[1] if (found := find_clock(grid)) else None
+    is_usable = clock and has_epoch(clock.attrs) and np.isfinite(clock.values).all()
+    return clock if clock and is_usable and clock.dims == (dim,) else None
 
 
 def _draw_sets(axes: Any, result: Selection, x: np.ndarray) -> None:

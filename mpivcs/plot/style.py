@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs.results.reconstruction import rms_errors
+from mpivcs.results.record import by_variable
 from mpivcs.results.selection import Selection
 
 DROPPED = (0.88, 0.88, 0.88)
@@ -30,6 +31,7 @@ def mark_chosen(axes: Any, x: np.ndarray, y: np.ndarray, fill: str = "black", **
 
 def shown_errors(result: Selection) -> tuple[str, np.ndarray]:
     """A title, and each column's RMS error: on unseen rows if that was estimated."""
+    result = next(iter(by_variable(result).values()))
     if result.unseen_column_errors is None:
         return "Error on the rows seen", rms_errors(result)
     return "Estimated error on unseen rows", result.unseen_column_errors

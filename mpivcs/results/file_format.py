@@ -5,6 +5,7 @@ change needs a new `FORMAT_VERSION`. A file has the lowest version that can desc
 """
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -45,6 +46,10 @@ ARRAYS = {
     "labels": ArraySpec(("COLUMNS",), "Voronoi set, or -1 where the column was dropped"),
     "column_errors": ArraySpec(("COLUMNS",), "norm of the residual of each prepared column"),
     "mean": ArraySpec(("COLUMNS",), "mean that was subtracted"),
+    "climatology": ArraySpec(("period", "COLUMNS"), "mean that was subtracted in each period"),
+    "trend": ArraySpec(("COLUMNS",), "trend that was subtracted, per day"),
+    "scale": ArraySpec(("COLUMNS",), "scale by which the values were divided"),
+    "variable_column_errors": ArraySpec(("COLUMNS",), "column_errors within each variable"),
     "weights": ArraySpec(("COLUMNS",), "weight of squared errors in each column"),
     "row_weights": ArraySpec(("ROWS",), "weight of squared errors in each row"),
     "C": ArraySpec(("KEPT_ROWS", "chosen"), "chosen columns of the prepared matrix"),
@@ -52,6 +57,9 @@ ARRAYS = {
         ("chosen", "flat_column"), "C times these is the prepared matrix, fitted"
     ),
     "chosen_mean": ArraySpec(("chosen",), "mean at each chosen column"),
+    "chosen_climatology": ArraySpec(("period", "chosen"), "climatology at each chosen column"),
+    "chosen_trend": ArraySpec(("chosen",), "trend at each chosen column"),
+    "chosen_scale": ArraySpec(("chosen",), "scale at each chosen column"),
     "chosen_weights": ArraySpec(("chosen",), "weight at each chosen column"),
     "error_curve": ArraySpec(("chosen",), "relative error with the columns up to this one"),
     "unseen_error_curve": ArraySpec(("chosen",), "the same, estimated for unseen rows"),
@@ -71,6 +79,7 @@ ARRAYS = {
 # In the file these are missing at dropped columns. If a record has other values than zero there,
 # they are kept in a second array, so that it loads as it was.
 MASKED = ("column_errors", "mean", "weights")
+ZERO_IF_DROPPED = ("climatology", "trend", "scale", "variable_column_errors")
 ARRAYS |= {
     f"unmasked_{name}": ArraySpec(("flat_column",), f"{name}, also at dropped columns")
     for name in MASKED
@@ -79,8 +88,10 @@ CUR_ONLY = ("rows", "U", "R", "column_error")
 OPTIONAL = (
     *("mean", "weights", "row_weights", "chosen_mean", "chosen_weights"),
     *("unseen_error_curve", "unseen_column_errors", "readings_factor"),
+    *(*ZERO_IF_DROPPED, "chosen_climatology", "chosen_trend", "chosen_scale"),
 )
-ADDED_LATER = ("unseen_error", "regularization", "stations")  # Attributes that older files lack.
+# Attributes that older files lack.
+ADDED_LATER = ("unseen_error", "regularization", "stations", "seasons", "variable_errors")
 
 NUMBERS: dict[str, type] = {
     "relative_error": float,
@@ -95,9 +106,9 @@ NUMBERS: dict[str, type] = {
     "passes": int,
     "n_ranks": int,
 }
-MAPPINGS = ("options", "gaps", "timings", "versions", "regularization", "stations")
+MAPPINGS = ("options", "gaps", "timings", "versions", *ADDED_LATER[1:])
 
-_RESERVED = {*ARRAYS, *(dim for spec in ARRAYS.values() for dim in spec.dims), "kept_row"}
+_IN_PHYSICAL_UNITS = ("mean", "chosen_mean", "unseen_column_errors", "climatology", "scale")
 _STORED_AS = {float: np.float64, int: np.int64, bool: np.int8}
 
 
@@ -108,8 +119,8 @@ def arrays_of(result: Record, team: Team) -> tuple[dict[str, np.ndarray], bool]:
     is_dropped = result.labels < 0
     if not team.any(is_dropped.any()):
         return arrays, False
-    for name in (name for name in MASKED if name in arrays):
-        if team.any(arrays[name][is_dropped].any()):
+    for name in (name for name in MASKED + ZERO_IF_DROPPED if name in arrays):
+        if name in MASKED and team.any(arrays[name][..., is_dropped].any()):
             arrays[f"unmasked_{name}"] = arrays[name]
         arrays[name] = np.where(is_dropped, np.nan, arrays[name])
     return arrays, True
@@ -117,42 +128,52 @@ def arrays_of(result: Record, team: Team) -> tuple[dict[str, np.ndarray], bool]:
 
 def unmask(fields: dict[str, Any]) -> None:
     """Undo what `arrays_of` did to the arrays that a file gave."""
-    for name in MASKED:
+    for name in MASKED + ZERO_IF_DROPPED:
         if (values := fields.pop(f"unmasked_{name}", None)) is not None:
             fields[name] = values
         elif fields[name] is not None:
             fields[name][(fields["labels"] < 0) & np.isnan(fields[name])] = 0
 
 
-def as_matrix(name: str, array: np.ndarray) -> np.ndarray:
-    return array if len(ARRAYS[name].dims) == 2 else array[np.newaxis]
+def as_matrix(array: np.ndarray) -> np.ndarray:
+    return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
 
 
 def lay_out(result: Record, arrays: dict[str, np.ndarray], is_masked: bool) -> Contents:
     """The file for a record, from what `arrays_of` gives. Each array is a streamed variable."""
     contents, description = Contents(), result.description
-    column_grid = place_grid(contents, description.column_grid, _RESERVED)
-    row_grid = place_grid(contents, description.row_grid, _RESERVED)
-    axes = _axes(result, contents, row_grid, column_grid)
+    reserved = _reserved_names(arrays)
+    column_grid = place_grid(contents, description.column_grid, reserved)
+    row_grid = place_grid(contents, description.row_grid, reserved)
+    axes = _axes(result, contents, row_grid, column_grid, reserved)
     for name, array in arrays.items():
         variable = contents.variables[name] = _variable(name, array, axes, contents)
-        if ARRAYS[name].dims == ("COLUMNS",):
+        if ARRAYS[name].dims[-1] == "COLUMNS":
             variable.attrs.update(grid_attributes(column_grid))
             if is_masked and variable.dtype.kind != "c":
                 variable.attrs["_FillValue"] = variable.dtype.type(
                     -1 if name == "labels" else np.nan
                 )
     if "units" in description.attrs and "since" not in str(description.attrs["units"]):
-        for name in {"mean", "chosen_mean", "unseen_column_errors"} & set(contents.variables):
+        for name in set(_IN_PHYSICAL_UNITS) & set(contents.variables):
             contents.variables[name].attrs["units"] = str(description.attrs["units"])
+    # A reader of version 1 would take gaps for values, and know nothing of anomalies or variables.
+    version = 2 if is_masked or not arrays.keys().isdisjoint(ZERO_IF_DROPPED) else 1
     contents.attrs = {
-        **identifying_attributes("cur" if hasattr(result, "U") else "selection", 1 + is_masked),
+        **identifying_attributes("cur" if hasattr(result, "U") else "selection", version),
         **_record_attributes(result),
         "description": _describe(result, row_grid, column_grid),
         # xarray's way to mark coordinates that no variable may refer to.
         **coordinates_attribute(row_grid.auxiliary),
     }
     return contents
+
+
+def _reserved_names(arrays: dict[str, np.ndarray]) -> set[str]:
+    """An input's "scale" or "period" keeps its name, unless this result has one of its own."""
+    later = {*ZERO_IF_DROPPED, *(f"chosen_{name}" for name in ZERO_IF_DROPPED)}
+    names = (ARRAYS.keys() - later) | arrays.keys()
+    return {*names, *(dim for name in names for dim in ARRAYS[name].dims), "kept_row"}
 
 
 def identifying_attributes(content: str, version: int = 1) -> dict[str, Any]:
@@ -193,13 +214,18 @@ class _Axis:
 
 
 def _axes(
-    result: Record, contents: Contents, row_grid: PlacedGrid, column_grid: PlacedGrid
+    result: Record,
+    contents: Contents,
+    row_grid: PlacedGrid,
+    column_grid: PlacedGrid,
+    reserved: set[str],
 ) -> dict[str, _Axis]:
     m, n = result.shape
     contents.dims["flat_column"] = int(n)
     axes = {
         "COLUMNS": _Axis(column_grid.dims, column_grid.auxiliary),
         "ROWS": _Axis(row_grid.dims, row_grid.auxiliary),
+        "VARIABLES": _Axis(row_grid.dims[:1], []),
     }
     if len(row_grid.dims) == 1 and not len(result.dropped_rows):
         axes["KEPT_ROWS"] = axes["ROWS"]
@@ -208,7 +234,7 @@ def _axes(
         axes["KEPT_ROWS"] = _Axis(("kept_row",), [])
     for dim, name, placed in ("chosen", "columns", column_grid), ("chosen_row", "rows", row_grid):
         if (indices := getattr(result, name, None)) is not None:
-            axes[dim] = _Axis((dim,), place_points(contents, placed, indices, dim, _RESERVED))
+            axes[dim] = _Axis((dim,), place_points(contents, placed, indices, dim, reserved))
     return axes
 
 
@@ -216,13 +242,14 @@ def _variable(
     name: str, array: np.ndarray, axes: Mapping[str, _Axis], contents: Contents
 ) -> StreamedArray:
     spec = ARRAYS[name]
-    sides = [axes.get(dim, _Axis((dim,), [])) for dim in spec.dims]
-    for dim, length in zip(spec.dims, array.shape, strict=True):
+    dims = ("VARIABLES",) * (array.ndim - len(spec.dims)) + spec.dims
+    sides = [axes.get(dim, _Axis((dim,), [])) for dim in dims]
+    for dim, length in zip(dims, array.shape, strict=True):
         if dim.islower():
             contents.dims.setdefault(dim, length)
     coordinates = [coordinate for side in sides for coordinate in side.coordinates]
     attrs = {"long_name": spec.long_name, **coordinates_attribute(coordinates)}
-    row_dims = sides[0].dims if len(sides) == 2 else ()
+    row_dims = tuple(dim for side in sides[:-1] for dim in side.dims)
     return StreamedArray(row_dims, sides[-1].dims, stored_type(array.dtype), attrs)
 
 
@@ -248,6 +275,8 @@ def _describe(result: Record, row_grid: PlacedGrid, column_grid: PlacedGrid) -> 
             "variable": description.variable,
             "attrs": description.attrs,
             "transposed": description.transposed,
+            "variables": description.variables,
+            "subset": description.subset,
             "row_grid": row_grid.to_json(),
             "column_grid": column_grid.to_json(),
         }

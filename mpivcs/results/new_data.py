@@ -3,8 +3,9 @@
 Nothing here is collective.
 """
 
+import glob
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,16 @@ from mpivcs.grid.dates import has_epoch
 from mpivcs.grid.labels import LATITUDE, LONGITUDE, is_identifier, labels_of, pair_labels
 from mpivcs.grid.matching import find_values
 from mpivcs.grid.stations import Stations, find_sites
+from mpivcs.grid.subsets import Conditions, conditions_on_places
 from mpivcs.io.formats import examining
-from mpivcs.io.inputs import open_matrix
-from mpivcs.io.inputs.opening import NO_ROWS, find_files
+from mpivcs.io.formats.base import Variable
+from mpivcs.io.inputs.arrangement import NO_ROWS
+from mpivcs.io.inputs.opening import find_files, open_files
 from mpivcs.io.inputs.overlays import Overlay
-from mpivcs.io.inputs.variables import choose_variable
-from mpivcs.matrix.source import Source
-from mpivcs.results.record import Record, is_whole, stations_at_chosen
+from mpivcs.io.inputs.scanning import Query
+from mpivcs.io.inputs.variables import choose_variable, match_variables
+from mpivcs.matrix.source import Description, Source
+from mpivcs.results.record import Record, by_variable, is_whole, stations_at_chosen
 
 _REGRID = "Regrid the input, or choose columns again on it."
 
@@ -40,16 +44,48 @@ class Reading:
         return values
 
 
-def open_new_data(
-    result: Record, paths: Any, var: str | None, rows: str | None, transpose: bool | None
-) -> Source:
-    """Open files with the result's own variable and rows, as far as they have them."""
-    original, files = result.description, find_files(paths)
+def open_new_data(result: Record, paths: Any, query: Query, transpose: bool | None) -> Source:
+    """Open files with the result's own variables, rows and subset, as far as they have them."""
+    original, files = next(iter(by_variable(result).values())).description, find_files(paths)
+    several = result.description.variables
+    asked = [name.strip() for text in query.names for name in text.split(",")] or list(several)
+    if several and (unknown := [name for name in asked if name not in several]):
+        raise InputError(f"The result has no '{unknown[0]}', only {', '.join(several)}.")
     with examining(files[0]) as store:
-        is_there = original.variable and store.variable(original.variable)
-        variable = choose_variable(store, var or (original.variable if is_there else None))
-    row_dims = (original.column_grid if original.transposed else original.row_grid).dims
+        names = tuple(asked) if several else query.names
+        if len(names) < 2 and (several or not names):  # A table or an array has a name of its own.
+            name = names[0] if names else original.variable
+            is_there = store.variable(name) or (glob.has_magic(name) and len(store.names()) > 1)
+            names = (
+                name
+                if is_there or (several and len(files) > 1)
+                else choose_variable(store, None).name,
+            )
+        found = match_variables(store, names, must_have_all=len(files) == 1)
+        variable = next(iter(found.values()))[0] if found else choose_variable(store, names[0])
     transpose = original.transposed if transpose is None else transpose
+    inherited = _conditions_to_inherit(original, variable)
+    query = replace(query, names=names, conditions=inherited | query.conditions)
+    query = replace(query, optional=tuple(inherited))
+    if query.rows is None and not query.stack:
+        query = replace(query, rows=_rows_like(result, original, variable, transpose))
+    source = open_files(files, query, transpose, "drop")
+    if several and len(asked) == 1:
+        source.description = replace(source.description, variable=asked[0])
+    return source
+
+
+def _conditions_to_inherit(original: Description, variable: Variable) -> Conditions:
+    """A level always counts. A box does not for stations, which may lie just outside it."""
+    conditions = conditions_on_places(original.subset, original.row_grid)
+    is_on_grid = set(original.column_grid.dims) <= set(variable.dims)
+    return {
+        name: own for name, own in conditions.items() if is_on_grid or not isinstance(own, dict)
+    }
+
+
+def _rows_like(result: Record, original: Description, variable: Variable, transpose: bool) -> Any:
+    row_dims = (original.column_grid if original.transposed else original.row_grid).dims
     has_rows = set(row_dims) <= set(variable.dims)
     shape = [length for length in variable.shape if length != 1]
     is_one_step = shape in ([len(result.columns)], [result.shape[1]], _long(original.column_grid))
@@ -57,10 +93,9 @@ def open_new_data(
     is_one_step &= not (has_rows and variable.has_named_dims) and shape[1:] != [len(result.columns)]
     is_one_step |= set(variable.dims) == set(original.column_grid.dims) and variable.has_named_dims
     is_one_step &= len(result.columns) > 1 and variable.shape[:1] != (1,)
-    if is_one_step and rows is None and not transpose:
-        return open_matrix(files, variable.name, rows=NO_ROWS)
-    dims = rows or (",".join(row_dims) if has_rows and len(variable.dims) > len(row_dims) else None)
-    return open_matrix(files, variable.name, rows=dims, transpose=transpose)
+    if is_one_step and not transpose:
+        return NO_ROWS
+    return ",".join(row_dims) if has_rows and len(variable.dims) > len(row_dims) else None
 
 
 def check_units(result: Record, attrs: dict[str, Any]) -> None:

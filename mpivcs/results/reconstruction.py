@@ -1,18 +1,30 @@
 """Whole rows, in physical units, from their values at the chosen columns."""
 
+import math
+from datetime import date
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError, option, warn
+from mpivcs.errors import InputError, import_extra, option, warn
+from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.grid.labels import pair_labels
+from mpivcs.io.formats.base import dim_names
 from mpivcs.io.inputs.overlays import Overlay
-from mpivcs.io.inputs.wrapping import is_labelled, to_numpy
+from mpivcs.io.inputs.wrapping import as_coordinate, is_labelled, to_numpy
 from mpivcs.linalg import double
 from mpivcs.matrix.layout import COLUMNS, ROWS
+from mpivcs.matrix.preparation import ALL, RowLabels
 from mpivcs.results.new_data import find_readings, split_off_steps
-from mpivcs.results.record import Record, is_whole, overfits, preparation_of
+from mpivcs.results.record import (
+    Record,
+    by_variable,
+    is_whole,
+    label_rows,
+    overfits,
+    preparation_of,
+)
 
 
 class Reconstructor:
@@ -21,23 +33,21 @@ class Reconstructor:
     Row weights scale both sides of that product alike, so they play no part.
     """
 
-    def __init__(self, result: Record) -> None:
-        self._result = result
-        self._at_chosen, self._at_all = (
-            preparation_of(result, at_chosen=True),
-            preparation_of(result),
-        )
+    def __init__(self, result: Record, labels: RowLabels) -> None:
+        """For a result of one variable, and new rows with these labels."""
+        self._result, self._at_all = result, preparation_of(result, labels)
+        self._at_chosen = preparation_of(result, labels, at_chosen=True)
         self._is_known = (result.labels >= 0) & (self._at_all.factors(COLUMNS) > 0)
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
+    def __call__(self, values: np.ndarray, rows: slice = ALL) -> np.ndarray:
         """(rows, r) to (rows, own). NaN among `values` is estimated from the rest of its row."""
         result = self._result
         if np.isinf(values).any():
             raise InputError("The values at the chosen columns hold infinities. Use NaN for gaps.")
-        prepared = self._at_chosen.apply(values, double(values.dtype), overwrite=False)
+        prepared = self._at_chosen.apply(values, double(values.dtype), rows, overwrite=False)
         dtype = np.result_type(values, result.coefficients)
         fields = self._fill_gaps(prepared).astype(dtype, copy=False) @ result.coefficients
-        self._at_all.undo(fields)
+        self._at_all.undo(fields, rows)
         fields[:, ~self._is_known] = np.nan
         return fields
 
@@ -73,15 +83,77 @@ class Reconstructor:
         return np.asarray(np.linalg.qr(readings / scales, mode="r")), scales
 
 
-def reconstruct(result: Record, values: Any) -> np.ndarray:
+def reconstruct(result: Record, values: Any, times: Any) -> Any:
     """See `Selection.reconstruct`."""
-    values = _at_chosen(result, values)
-    rows = values.reshape(-1, values.shape[-1])
-    fields = Reconstructor(result)(rows)
-    report_gaps(*count_gaps(rows))
+    parts = by_variable(result)
+    if not (hasattr(values, "data_vars") or isinstance(values, dict)):
+        if len(parts) > 1:
+            raise InputError(
+                f"The result has the variables {', '.join(parts)}. Give the values of each by its "
+                "name, in an xarray Dataset or a dict."
+            )
+        fields: Any = _reconstruct_one(result, values, times)[0]
+    else:
+        if absent := [name for name in parts if name not in values]:
+            raise InputError(f"The values lack '{absent[0]}'. Give each of: {', '.join(parts)}.")
+        found = {name: _reconstruct_one(part, values[name], times) for name, part in parts.items()}
+        is_dict = isinstance(values, dict)
+        fields = (
+            {n: each[0] for n, each in found.items()}
+            if is_dict
+            else _as_dataset(parts, values, found)
+        )
     report_overfit(result)
+    return fields
+
+
+def _reconstruct_one(result: Record, values: Any, times: Any) -> tuple[np.ndarray, Grid]:
+    if (
+        times is None
+        and hasattr(values, "iloc")
+        and isinstance(getattr(values, "name", None), date)
+    ):
+        times = values.name  # A row of a DataFrame.
+    values, steps = _at_chosen(result, values)
+    rows = values.reshape(-1, values.shape[-1])
+    labels = label_rows(result, steps if times is None else _steps_at(times, steps))
+    fields = Reconstructor(result, labels)(rows)
+    report_gaps(*count_gaps(rows))
     shape = result.description.column_grid.shape if is_whole(result) else fields.shape[1:]
-    return fields.reshape(values.shape[:-1] + shape)
+    return fields.reshape(values.shape[:-1] + shape), steps
+
+
+def _steps_at(times: Any, steps: Grid) -> Grid:
+    """The grid of steps, with the caller's times along its first dimension."""
+    given = times if getattr(times, "ndim", 0) == 1 else np.ravel(times)
+    clock, dims = as_coordinate("", given), steps.dims[:1]
+    if len(clock.values) != math.prod(steps.shape[:1]):
+        raise InputError(
+            f"Give one of the times for each of the {steps.size} rows, not {len(given)}."
+        )
+    clock = Coordinate(dims, clock.values.reshape(steps.shape[:1]), clock.attrs)
+    return Grid(steps.dims, steps.shape, {"time": clock})
+
+
+def _as_dataset(
+    parts: dict[str, Record], given: Any, found: dict[str, tuple[np.ndarray, Grid]]
+) -> Any:
+    xarray, arrays = import_extra("xarray", "xarray", "A Dataset"), {}
+    for name, (fields, steps) in found.items():
+        part = parts[name]
+        grid = (
+            part.description.column_grid if is_whole(part) else Grid(("column",), fields.shape[-1:])
+        )
+        coords = {
+            n: c.variable
+            for n, c in given[name].coords.items()
+            if c.dims and set(c.dims) <= set(steps.dims)
+        }
+        coords |= {n: (c.dims, c.values, c.attrs) for n, c in grid.coords.items()}
+        arrays[name] = xarray.DataArray(
+            fields, coords, steps.dims + grid.dims, attrs=part.description.attrs
+        )
+    return xarray.Dataset(arrays)
 
 
 def count_gaps(values: np.ndarray) -> tuple[int, int]:
@@ -110,17 +182,23 @@ def report_overfit(result: Record) -> None:
         )
 
 
-def _at_chosen(result: Record, values: Any) -> np.ndarray:
-    """Readings or whole fields, labelled or not, as an array of shape (..., r)."""
-    grid, r = result.description.column_grid, len(result.columns)
+def _at_chosen(result: Record, values: Any) -> tuple[np.ndarray, Grid]:
+    """Readings or whole fields, labelled or not, in the shape (..., r); and the grid of steps."""
     array = _as_numbers(values)
-    if is_labelled(values):
-        steps, places = split_off_steps(result, Overlay.of("values", values).grid)
-        array = np.moveaxis(array, steps, range(len(steps)))
-        array = array.reshape(*array.shape[: len(steps)], places.size)
-        if places.size == r == grid.size and not pair_labels(grid, places):
-            return array
-        return find_readings(result, places).at_chosen(array)
+    if not is_labelled(values):
+        array = _in_order(result, array)
+        return array, Grid(dim_names([""] * (array.ndim - 1)), array.shape[:-1])
+    grid, own = result.description.column_grid, Overlay.of("values", values).grid
+    axes, places = split_off_steps(result, own)
+    array = np.moveaxis(array, axes, range(len(axes)))
+    array = array.reshape(*array.shape[: len(axes)], places.size)
+    if places.size != len(result.columns) or places.size != grid.size or pair_labels(grid, places):
+        array = find_readings(result, places).at_chosen(array)
+    return array, own.without(places.dims)
+
+
+def _in_order(result: Record, array: np.ndarray) -> np.ndarray:
+    grid, r = result.description.column_grid, len(result.columns)
     if array.shape[-1:] == (r,):
         return array
     for shape in grid.shape, (grid.size,):
@@ -147,4 +225,5 @@ def rms_errors(result: Record) -> np.ndarray:
     row_factors = np.broadcast_to(preparation.factors(ROWS), result.shape[0])
     height = np.linalg.norm(np.delete(row_factors, result.dropped_rows))
     factors = height * preparation.factors(COLUMNS) * (result.labels >= 0)
-    return result.column_errors / np.where(factors > 0, factors, np.nan)
+    scales = 1 if result.scale is None else result.scale
+    return result.column_errors * scales / np.where(factors > 0, factors, np.nan)

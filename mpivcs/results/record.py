@@ -1,17 +1,27 @@
 """The plain data of a result. `Selection` adds the methods that users call."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
-from mpivcs.matrix.preparation import Preparation
+from mpivcs.grid.coordinates import Grid
+from mpivcs.grid.seasons import Seasons
+from mpivcs.matrix.preparation import Preparation, RowLabels
 from mpivcs.matrix.source import Description
+from mpivcs.ranges import within
 
 # As a fraction of what one column leaves, which is blind to a mean that was not taken out.
 _NEGLIGIBLE_ERROR = 0.01
 _ROUNDING = 1e-5
+# With the number of axes that each has for one variable. A joint fit has no further one.
+_BY_VARIABLE = {
+    **dict.fromkeys(["mean", "trend", "scale", "chosen_mean", "chosen_trend", "chosen_scale"], 1),
+    **dict.fromkeys(["climatology", "chosen_climatology", "coefficients", "readings_factor"], 2),
+    "unseen_column_errors": 1,
+}
+R = TypeVar("R", bound="Record")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,7 +52,11 @@ class Record:
     unseen_error_curve: np.ndarray | None = None  # (r,)
     unseen_column_errors: np.ndarray | None = None  # (own,): root mean squares, in physical units
     readings_factor: np.ndarray | None = None  # (r, r): U, where UᴴU is the readings' covariance
-    regularization: dict[str, float] = field(default_factory=dict)
+    regularization: dict[str, Any] = field(default_factory=dict)
+
+    # Only for several variables. The arrays in `_BY_VARIABLE` then have a first axis for those.
+    variable_errors: dict[str, dict[str, float]] = field(default_factory=dict)
+    variable_column_errors: np.ndarray | None = None  # (variables, own): as `column_errors`
 
     # If `keep` or `candidates` listed stations: how far they moved, and which of them were chosen.
     stations: dict[str, Any] = field(default_factory=dict)
@@ -52,6 +66,13 @@ class Record:
     row_weights: np.ndarray | None  # (m,), if the rows are weighted
     chosen_mean: np.ndarray | None  # (r,): `mean` at `columns`
     chosen_weights: np.ndarray | None  # (r,): `weights` at `columns`
+    climatology: np.ndarray | None = None  # (periods, own), in place of `mean` for anomalies
+    trend: np.ndarray | None = None  # (own,), per day
+    scale: np.ndarray | None = None  # (own,), by which the columns were divided
+    chosen_climatology: np.ndarray | None = None
+    chosen_trend: np.ndarray | None = None
+    chosen_scale: np.ndarray | None = None
+    seasons: dict[str, Any] = field(default_factory=dict)  # The fields of a Seasons, if any.
     dropped_rows: np.ndarray  # Indices of the rows that were wholly missing.
     gaps: dict[str, int]  # Counts: empty_rows, empty_columns, dropped_columns, filled_values.
 
@@ -100,17 +121,56 @@ def overfits(result: Record) -> bool:
     return not result.regularization and result.unseen_error > max(2 * seen, negligible)
 
 
-def preparation_of(
-    result: Record, *, at_chosen: bool = False, row_weights: np.ndarray | None = None
-) -> Preparation:
-    """How to prepare rows as the matrix was: at this rank's columns, or at the chosen ones.
-
-    The rows may be new ones, so they are weighted only by the `row_weights` given here.
-    """
-    prefix = "chosen_" * at_chosen
-    return Preparation.restore(
-        {
-            name: row_weights if name == "row_weights" else getattr(result, prefix + name)
-            for name in result._transforms
+def by_variable(result: R) -> dict[str, R]:
+    """Each variable's part, as if it had been the only one. C stays that of all."""
+    description = result.description
+    if not description.variables:
+        return {description.variable: result}
+    rows, parts = description.row_grid.without(description.row_grid.dims[:1]), {}
+    for number, (name, attrs) in enumerate(description.variables.items()):
+        own, dropped = description.variable_rows[number], result.dropped_rows
+        arrays = {key: getattr(result, key) for key in _BY_VARIABLE}
+        assert result.variable_column_errors is not None
+        fields: dict[str, Any] = {
+            **{key: a[number] for key, a in arrays.items() if np.ndim(a) > _BY_VARIABLE[key]},
+            **result.variable_errors[name],
+            "column_errors": result.variable_column_errors[number],
+            "row_weights": None if result.row_weights is None else result.row_weights[own],
+            "dropped_rows": dropped[within(dropped, own)] - own.start,
+            "shape": (rows.size, result.shape[1]),
+            "description": replace(
+                description, row_grid=rows, variable=name, attrs=attrs, variables={}
+            ),
         }
-    )
+        parts[name] = replace(result, **fields)
+    return parts
+
+
+def label_rows(result: Record, rows: Grid) -> RowLabels:
+    """What the preparation of a result of one variable needs to know of new rows."""
+    if not result.seasons:
+        return RowLabels()
+    means = result.chosen_climatology
+    known = True if means is None else ~np.isnan(means).all(axis=-1)
+    return RowLabels(None, *Seasons(**result.seasons).label(rows, known))
+
+
+def preparation_of(
+    result: Record,
+    labels: RowLabels | None = None,
+    *,
+    at_chosen: bool = False,
+    row_weights: np.ndarray | None = None,
+) -> Preparation:
+    """How to prepare rows of one variable as the matrix was: at this rank's columns, or the chosen.
+
+    The rows may be new ones, so they are weighted only by the `row_weights` given here. Without
+    their `labels`, it serves only for differences.
+    """
+    prefix, left_out = "chosen_" * at_chosen, () if labels else ("climatology", "trend")
+    arrays = {
+        name: row_weights if name == "row_weights" else getattr(result, prefix + name)
+        for name in result._transforms
+        if name not in left_out
+    }
+    return Preparation.restore(arrays, labels or RowLabels())

@@ -32,18 +32,21 @@ class Selection(Record):
         labels: Each column's Voronoi set, or -1 if it was dropped.
     """
 
-    def reconstruct(self, values: Any) -> np.ndarray:
+    def reconstruct(self, values: Any, times: Any = None) -> Any:
         """Whole fields from values at the chosen columns, both in physical units. Not collective.
 
         Args:
             values: Readings of shape (..., r), or whole fields. A DataArray, DataFrame or Series
                 is matched by its positions, ids or names; anything else must be in the order of
                 `columns`. A row with NaN or masked entries is reconstructed from its other
-                entries, with a warning.
+                entries, with a warning. For several variables, a Dataset or dict of those.
+            times: For a result with anomalies or a trend, the dates along the first axis of
+                `values`, unless that has its own.
 
         Returns:
             Fields of shape (..., *column grid), or flat if this rank holds only a block of them.
-            They are NaN at dropped columns and where the weight is zero.
+            They are NaN at dropped columns and where the weight is zero. A Dataset gives a Dataset,
+            and a dict a dict.
 
         Example:
             >>> import numpy as np, mpivcs
@@ -51,7 +54,7 @@ class Selection(Record):
             >>> result.reconstruct([12.0]).round(6).tolist()
             [3.0, 6.0, 12.0]
         """
-        return reconstruction.reconstruct(self, values)
+        return reconstruction.reconstruct(self, values, times)
 
     def save(self, path: StrPath, overwrite: bool = False, comm: Any = None) -> None:
         """Write the NetCDF-4 file that `load` reads, atomically.

@@ -49,7 +49,7 @@ def save(
     contents, checksums = lay_out(result, arrays, is_masked), {}
     with create_netcdf(path, contents, team, overwrite=overwrite, mode=mode) as output:
         for name, array in arrays.items():
-            part, row, column = as_matrix(name, array), 0, 0
+            part, row, column = as_matrix(array), 0, 0
             if name == "C" and rows_are_spread:
                 row = result._c_rows.start
             elif ARRAYS[name].is_by_column and columns_are_spread:
@@ -125,9 +125,10 @@ def _read(stored: OwnFile, kind: str) -> dict[str, Any]:
     absent = (*(() if kind == "cur" else CUR_ONLY), *(n for n in ADDED_LATER if n not in attrs))
     checksums = json.loads(attrs["checksums"])
     fields: dict[str, Any] = dict.fromkeys(OPTIONAL)
+    description = _description(stored, attrs)
     for name in ARRAYS:
         if name in checksums or not (name in absent + OPTIONAL or name.startswith("unmasked_")):
-            fields[name] = _array(stored, name, checksums[name])
+            fields[name] = _array(stored, name, checksums[name], description)
     unmask(fields)
     fields |= {
         name: convert(attrs[name]) for name, convert in NUMBERS.items() if name not in absent
@@ -137,17 +138,22 @@ def _read(stored: OwnFile, kind: str) -> dict[str, Any]:
     return fields | {
         "shape": (m, n),
         "block": slice(0, n),
-        "description": _description(stored, attrs),
+        "description": description,
         "_c_rows": slice(0, len(fields["C"])),
         "_transforms": tuple(json.loads(attrs.get("preparation", "[]"))),
     }
 
 
-def _array(stored: OwnFile, name: str, expected_checksum: int) -> np.ndarray:
-    values = stored.values(name)
-    if len(ARRAYS[name].dims) == 1:
-        values = values.reshape(-1)
-    if checksum(as_matrix(name, values)) != expected_checksum:
+def _array(
+    stored: OwnFile, name: str, expected_checksum: int, description: Description
+) -> np.ndarray:
+    values, grids = (
+        stored.values(name),
+        {"COLUMNS": description.column_grid, "ROWS": description.row_grid},
+    )
+    if grid := grids.get(ARRAYS[name].dims[-1]):
+        values = values.reshape(*values.shape[: values.ndim - len(grid.dims)], grid.size)
+    if checksum(as_matrix(values)) != expected_checksum:
         raise ValueError(f"the values of '{name}' are not those that were written")
     return values.astype(np.int64) if name == "labels" else values
 
@@ -161,6 +167,8 @@ def _description(stored: OwnFile, attrs: dict[str, Any]) -> Description:
         attrs=described["attrs"],
         paths=tuple(json.loads(attrs["inputs"])),
         transposed=described["transposed"],
+        variables=described.get("variables", {}),
+        subset=described.get("subset", {}),
     )
 
 

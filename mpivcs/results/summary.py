@@ -44,6 +44,8 @@ def summary_json(result: Record) -> dict[str, Any]:
         "unseen_error_curve": result.unseen_error_curve,
         "regularization": result.regularization,
         "stations": result.stations,
+        "variable_errors": result.variable_errors,
+        "subset": description.subset,
         **{name: getattr(result, name) for name in ("gaps", "timings", "options", "versions")},
     }
     if (rows := getattr(result, "rows", None)) is not None:
@@ -108,6 +110,12 @@ def _errors(result: Record) -> Iterator[tuple[str, str]]:
     yield "relative error", f"{seen} on the rows that it saw"
     if np.isfinite(result.unseen_error):
         yield "unseen error", _outlook(result)
+    for name, errors in result.variable_errors.items():
+        unseen = f", about {errors['unseen_error']:.4g} unseen" if "unseen_error" in errors else ""
+        yield (
+            f"  {_printable(name)[: _LABEL_WIDTH - 3]}",
+            f"{errors['relative_error']:.4g} seen{unseen}",
+        )
     if (column_error := getattr(result, "column_error", None)) is not None:
         yield "columns alone", _error(column_error, result.error_is_estimate)
     before = result.error_before_refinement

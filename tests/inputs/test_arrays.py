@@ -62,7 +62,7 @@ def test_gaps_become_nan(array):
         (None, "numbers"),
         (np.array([["a"]]), "numbers"),
         (pd.DataFrame({"a": ["x"], "b": [1]}), "numbers"),
-        (xr.Dataset(), "one array"),
+        ({}, "one array"),
     ],
 )
 def test_refusals(array, cause):

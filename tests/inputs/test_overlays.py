@@ -7,6 +7,7 @@ import xarray
 
 import mpivcs
 from mpivcs.errors import InputError
+from mpivcs.io.inputs.scanning import Query
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
 from mpivcs.results.fields import write_fields
@@ -94,7 +95,7 @@ def test_readings_and_fields(field, rng, tmp_path):
     for number, new in enumerate([disguised(field, rng), disguised(stations, rng)]):
         np.testing.assert_allclose(result.reconstruct(new), expected)
         new.to_netcdf(tmp_path / f"{number}.nc")
-        source = open_new_data(result, tmp_path / f"{number}.nc", None, None, None)
+        source = open_new_data(result, tmp_path / f"{number}.nc", Query(()), None)
         write_fields(result, source, tmp_path / "out.nc", Team(), Monitor(), overwrite=True)
         np.testing.assert_allclose(xarray.load_dataarray(tmp_path / "out.nc"), expected)
 

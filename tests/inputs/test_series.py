@@ -160,22 +160,20 @@ def test_members_label_their_rows(tmp_path):
 def test_overlaps_show_in_times_as_text(tmp_path):
     for name, days in ("a", "23"), ("b", "12"):
         with netCDF4.Dataset(tmp_path / name, "w") as file:
-            add(file, "T2", ["Time", "x"], [[int(day)] for day in days])
+            add(file, "T2", ["Time", "x"], [[int(day)] * 2 for day in days])
             add(file, "Times", ["Time"], [f"2020-07-0{day}_00:00:00" for day in days])
     with pytest.warns(MpivcsWarning, match="overlap"):
-        assert_reads(open_matrix(tmp_path / "?"), [[1], [2], [2], [3]])
+        assert_reads(open_matrix(tmp_path / "?"), [[1, 1], [2, 2], [2, 2], [3, 3]])
 
 
 def test_maps_and_snapshots_are_not_joined_as_strips(tmp_path):
     for name in "ab":
         write_weather(tmp_path / f"{name}.nc", ramp(3, 5), dims=("lat", "lon"))
-        np.save(tmp_path / f"{name}.1.npy", ramp(5))
-        np.save(tmp_path / f"{name}.2.npy", ramp(3, 5))
-    for pattern in "*.nc", "*.1.npy":
-        with pytest.raises(InputError, match="stack=True"):
-            open_matrix(tmp_path / pattern)
+        np.save(tmp_path / f"{name}.npy", ramp(3, 5))
+    with pytest.raises(InputError, match="stack=True"):
+        open_matrix(tmp_path / "*.nc")
     with pytest.warns(MpivcsWarning, match="stack=True"):
-        open_matrix(tmp_path / "*.2.npy")
+        open_matrix(tmp_path / "*.npy")
 
 
 def test_a_mesh_is_not_the_data(path):

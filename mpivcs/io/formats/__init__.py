@@ -17,29 +17,40 @@ from mpivcs.errors import InputError
 from mpivcs.io.formats.base import InputFile, Probe, SparseFile, Store, Variable, reporting_damage
 from mpivcs.io.formats.classic_cdf import NetCdf3File
 from mpivcs.io.formats.delimited import DelimitedFile
+from mpivcs.io.formats.grib import GribFile
 from mpivcs.io.formats.hdf5 import Hdf5File
-from mpivcs.io.formats.npy import NpyFile
+from mpivcs.io.formats.matlab import MatFile
+from mpivcs.io.formats.matrix_market import DenseMarketFile, SparseMarketFile
+from mpivcs.io.formats.npy import NpyFile, NpzFile
+from mpivcs.io.formats.parquet import ParquetTable
 from mpivcs.io.formats.scipy_npz import SciPyNpzFile
+from mpivcs.io.formats.zarr_store import ZarrStore
 
 # The first that recognises an input reads it. HDF5 comes late, as it searches beyond the start.
 FORMATS: list[type[InputFile]] = [
     NetCdf3File,
     NpyFile,
     SciPyNpzFile,
+    NpzFile,
+    ZarrStore,
+    GribFile,
+    ParquetTable,
+    MatFile,
+    DenseMarketFile,
+    SparseMarketFile,
     Hdf5File,
     DelimitedFile,
 ]
 
 # How some files that no format reads begin, and what to tell the user about them.
 _UNSUPPORTED = {
-    rb"([\s\w]{0,60})?GRIB": "a GRIB file. Convert it with grib_to_netcdf or cdo -f nc4 copy",
     rb"\x1f\x8b": "compressed with gzip. Unpack it with gunzip",
     rb"BZh\d": "compressed with bzip2. Unpack it with bunzip2",
     rb"\xfd7zXZ": "compressed with xz. Unpack it with unxz",
     rb"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it with unzstd",
     rb".{257}ustar": "a tar archive. Unpack it with tar xf",
     rb"\x0e\x03\x13\x01": "an HDF4 file. Convert it with h4toh5",
-    rb"MATLAB 5": "a MAT-file older than v7.3. Save it again with save(..., '-v7.3')",
+    rb"%%?MatrixMarket": "a Matrix Market file, but holds no matrix. Write it again",
     rb"version https://git-lfs": "a Git LFS pointer. Fetch the data with git lfs pull",
     rb"\s*[<{]": "a web page or an error reply, not data. Download it again",
 }
@@ -78,7 +89,7 @@ def list_formats(
     having: Callable[[type[InputFile]], bool] = lambda _: True, conjunction: str = "or"
 ) -> str:
     """The names of all formats, or of those `having` some property, as in "A, B or C"."""
-    *names, last = sorted(name for kind in FORMATS if having(kind) for name in kind.format_names)
+    *names, last = sorted({name for kind in FORMATS if having(kind) for name in kind.format_names})
     return f"{', '.join(names)} {conjunction} {last}" if names else last
 
 
@@ -122,8 +133,7 @@ def _refuse_if_known(probe: Probe) -> None:
     path, members = probe.path, probe.members
     if probe.is_directory:
         raise InputError(
-            f"'{path}' is a directory. Give its files as a quoted pattern, such as '{path}/*.nc'. "
-            "Open a Zarr store in Python, and pass the array."
+            f"'{path}' is a directory. Give its files as a quoted pattern, such as '{path}/*.nc'."
         )
     if probe.is_zip:
         listed = ", ".join(members[:3]) + (", …" if len(members) > 3 else "")

@@ -15,6 +15,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -60,6 +61,8 @@ class Variable:
     dtype: np.dtype  # As stored.
     attrs: Mapping[str, Any] = field(default_factory=dict)
     chunks: Shape | None = None  # The shape of the blocks that can only be read whole.
+    # If chunks begin elsewhere than at multiples of their length: for each such axis, where.
+    chunk_starts: Mapping[int, np.ndarray] = field(default_factory=dict)
     compression: str = ""
     is_fortran: bool = False
     has_default_fill: bool = False  # Whether NetCDF's default fill value marks a gap.
@@ -69,6 +72,8 @@ class Variable:
     scales: tuple[str, ...] = ()  # The variables that the file attaches to its axes.
     is_text_codes: bool = False  # Whether its numbers are the codes of characters.
     reversed_by: str = ""  # The program that wrote it, if that shows the axes in reverse order.
+    whole: "Variable | None" = None  # If this is a subset, the variable that it is part of.
+    locator: Any = None  # What its format needs to find the values without searching again.
 
     @property
     def base_name(self) -> str:
@@ -123,7 +128,12 @@ class Store(ABC):
     """Named variables: an open file, or a caller's array with its coordinates."""
 
     label: str  # How messages name it.
-    size: float = math.inf  # Bytes on disk.
+    links_unnamed_dims = False  # Whether a made-up name of a dimension means the same throughout.
+
+    @cached_property
+    def size(self) -> float:
+        """Bytes on disk."""
+        return math.inf
 
     @abstractmethod
     def names(self) -> list[str]:
@@ -145,8 +155,8 @@ class Store(ABC):
         """
         return variable, []
 
-    def global_attribute(self, name: str) -> Any:
-        """An attribute of the whole file; None if it has none of that name."""
+    def global_attribute(self, name: str, group: str = "") -> Any:
+        """An attribute of the whole file, or of a group; None if it has none of that name."""
         return None
 
     def stored_chunks(self, variable: Variable) -> Shape | None:
@@ -213,8 +223,11 @@ class InputFile(Store):
 
     def __init__(self, path: str) -> None:
         self.path, self.label = path, f"'{path}'"
-        self.size = size_and_time(path)[0]
         self.format = self.format_names[0]  # What `mpivcs inspect` calls this very file.
+
+    @cached_property
+    def size(self) -> float:
+        return size_and_time(self.path)[0]
 
     @staticmethod
     @abstractmethod
@@ -314,7 +327,7 @@ def stamp(path: str) -> list[Any]:
 
 
 def require_unchanged(stamps: Iterable[list[Any]]) -> None:
-    for path, *known in stamps:
+    for path, *known in dict.fromkeys(map(tuple, stamps)):
         if list(size_and_time(path)) != known:
             raise InputError(
                 f"'{path}' has changed since it was opened, so a result would mix old values with "

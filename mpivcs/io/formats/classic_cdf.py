@@ -50,7 +50,7 @@ class NetCdf3File(RawFile):
             else:
                 self._add(variable, offset)
 
-    def global_attribute(self, name: str) -> Any:
+    def global_attribute(self, name: str, group: str = "") -> Any:
         return self._attrs.get(name)
 
 

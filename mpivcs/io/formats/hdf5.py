@@ -68,7 +68,7 @@ class Hdf5File(InputFile):
         if file is None:
             super().__init__(path)
         else:  # It may be in memory or have been deleted, so its size on disk is not asked.
-            self.path, self.label = path, f"'{path}'"
+            self.path, self.label, self.size = path, f"'{path}'", np.inf
         self.file = open_file(path) if file is None else file
         self._is_netcdf = any(h5py.h5a.exists(self.file.id, mark) for mark in _NETCDF_FILE_MARKS)
         self.format = "NetCDF-4" if self._is_netcdf else "HDF5"
@@ -177,8 +177,8 @@ class Hdf5File(InputFile):
             files.append(os.path.abspath(dataset.file.filename))
         return variable, files
 
-    def global_attribute(self, name: str) -> Any:
-        return _Attributes(self.file["/"]).raw(name)
+    def global_attribute(self, name: str, group: str = "") -> Any:
+        return _Attributes(self.file[group or "/"]).raw(name)
 
     def stored_chunks(self, variable: Variable) -> Shape | None:
         return self._datasets[variable.name].chunks

@@ -24,6 +24,7 @@ from mpivcs.io.inputs.locating import (
 from mpivcs.io.inputs.rectangles import VariableMatrix
 from mpivcs.io.inputs.row_choice import default_rows, doubts_of_default, has_time, steps_among
 
+NO_ROWS = ()  # As `rows`: the whole variable is a single row.
 _ERA5_VERSIONS = ["1", "5"]  # The final reanalysis, and the early release that it replaces.
 
 

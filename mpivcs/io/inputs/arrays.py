@@ -1,42 +1,65 @@
-"""Whatever a caller passes as the matrix, as a source."""
+"""A caller's array or Dataset as a source."""
 
-import os
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError, warn
+from mpivcs.errors import InputError, option, warn
+from mpivcs.grid.subsets import unknown_coordinate
 from mpivcs.io.formats.base import Store, Variable
-from mpivcs.io.inputs.arrangement import arrange
-from mpivcs.io.inputs.opening import Rows, open_matrix
+from mpivcs.io.inputs.locating import find_coordinates
 from mpivcs.io.inputs.oriented import OrientedSource
 from mpivcs.io.inputs.overlays import read_on_grid
+from mpivcs.io.inputs.row_choice import steps_among
+from mpivcs.io.inputs.scanning import Query, arrange_subset, take_subset
 from mpivcs.io.inputs.sparse import SparseArraySource
-from mpivcs.io.inputs.variables import clean_attributes
-from mpivcs.io.inputs.wrapping import wrap_array
+from mpivcs.io.inputs.stacking import VariableStack
+from mpivcs.io.inputs.subsetting import subset_of
+from mpivcs.io.inputs.variables import (
+    choose_variable,
+    clean_attributes,
+    data_variables,
+    match_variables,
+)
+from mpivcs.io.inputs.wrapping import wrap_array, wrap_dataset
 from mpivcs.linalg import is_sparse
 from mpivcs.matrix.source import Source
 
 
-def as_source(
-    A: Any, *, rows: Rows = None, transpose: bool = False, missing: str = "drop"
-) -> Source:
-    """Make a source of an array (dense, sparse, labelled or lazy) or of paths. Not collective.
-
-    The keywords are those of `open_matrix`. A source is returned as it is.
-    """
-    if isinstance(A, Source):
-        if rows is not None or transpose or missing not in ("drop", A.missing):
-            raise InputError("This matrix is open already; give rows, transpose and missing there.")
-        return A
-    if _is_path(A) or (isinstance(A, list | tuple) and A and all(map(_is_path, A))):
-        return open_matrix(A, rows=rows, transpose=transpose, missing=missing)
+def source_of_array(A: Any, query: Query, transpose: bool, missing: str) -> Source:
+    if query.stack:
+        raise InputError(f"{option('stack')} joins files or datasets. Leave it out for an array.")
+    if hasattr(A, "data_vars"):
+        return _source_of_dataset(A, query, transpose, missing)
+    if query.names or (query.conditions and is_sparse(A)):
+        raise InputError("This array has no variables or coordinates to choose by. Pass it alone.")
     if is_sparse(A):
-        return SparseArraySource(A, rows, transpose, missing)
-    if hasattr(A, "iloc") and rows is None:  # Even if its columns are dates.
-        rows = 0
-    return ArraySource(*wrap_array(A), rows, transpose, missing)
+        return SparseArraySource(A, query.rows, transpose, missing)
+    if hasattr(A, "iloc") and query.rows is None:  # Even if its columns are dates.
+        query = replace(query, rows=0)
+    return ArraySource(*wrap_array(A), query, transpose, missing)
+
+
+def _source_of_dataset(dataset: Any, query: Query, transpose: bool, missing: str) -> Source:
+    """By default all its data variables, but for masks and the like, which have no time."""
+    store = wrap_dataset(dataset)
+    if query.names:
+        variables = [
+            v for found in match_variables(store, query.names, True).values() for v in found
+        ]
+    else:
+        variables = data_variables(store) or [choose_variable(store, None)]
+        variables = [
+            v for v in variables if steps_among(v, find_coordinates(store, v))
+        ] or variables
+    query = replace(query, optional=tuple(query.conditions))
+    parts = {v.name: ArraySource(store, v, None, query, transpose, missing) for v in variables}
+    for name in query.conditions:
+        if all(name in part.unknown for part in parts.values()):
+            raise parts[variables[0].name].unknown[name]
+    return VariableStack(dict(parts)) if len(parts) > 1 else parts[variables[0].name]
 
 
 class ArraySource(OrientedSource):
@@ -47,24 +70,29 @@ class ArraySource(OrientedSource):
         store: Store,
         variable: Variable,
         in_memory: np.ndarray | None,
-        rows: Any,
+        query: Query,
         transpose: bool,
         missing: str,
     ) -> None:
         _require_matrix(variable)
-        arranged = arrange(store, variable, rows)
+        subset, whole = take_subset(store, variable, query.conditions)
+        self.unknown = {
+            name: unknown_coordinate(name, whole, store.label) for name in subset.unknown
+        }
+        if needed := [name for name in self.unknown if name not in query.optional]:
+            raise self.unknown[needed[0]]
+        arranged = arrange_subset(store, variable, subset, query.rows)
         grids, attrs = (arranged.row_grid, arranged.column_grid), clean_attributes(variable.attrs)
         super().__init__(grids, transpose, missing, variable=variable.name, attrs=attrs)
-        self._store, self._variable, self._matrix = store, variable, arranged.matrix
-        self._array = store.array(variable)
+        self._store, self._matrix = subset_of(store, subset), arranged.matrix
+        self._variable = self._store.variable(variable.name) or variable
+        self._array = self._store.array(arranged.matrix.variable)
         matrix, decoding = arranged.matrix, arranged.matrix.decoding
         self.dtype = decoding.dtype
         for doubt in arranged.doubts:
             warn(doubt)
-        is_plain = (
-            decoding.is_cast and decoding.stored == variable.dtype and matrix.versions == (0,)
-        )
-        if in_memory is not None and is_plain:
+        is_plain = decoding.is_cast and decoding.stored == variable.dtype
+        if in_memory is not None and is_plain and matrix.versions == (0,) and not subset.picks:
             values = matrix.flattening.to_matrix(in_memory, matrix.shape)
             self.held = values.T if transpose else values
         else:
@@ -73,7 +101,7 @@ class ArraySource(OrientedSource):
     def _other_variable(self, name: str) -> tuple[int, np.ndarray]:
         if len(self._store.names()) == 1:
             return super()._other_variable(name)
-        return read_on_grid(self._store, name, self._grids, self._variable)
+        return read_on_grid(self._store, name, self.stored_grids, self._variable)
 
     def _opened(self) -> AbstractContextManager[tuple[Store, Variable]]:
         return nullcontext((self._store, self._variable))
@@ -94,7 +122,3 @@ def _require_matrix(variable: Variable) -> None:
             f"The matrix needs at least two dimensions, but has the shape {variable.shape}. "
             "Reshape a single row with A[None, :], or a single column with A[:, None]."
         )
-
-
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)

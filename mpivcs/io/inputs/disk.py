@@ -1,5 +1,6 @@
 """The source for a dense matrix that is stored in one file or in several."""
 
+import os
 from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,7 +11,7 @@ import numpy as np
 
 from mpivcs.grid.coordinates import Grid
 from mpivcs.io.boxes import shape_of
-from mpivcs.io.formats import examining, list_formats
+from mpivcs.io.formats import list_formats
 from mpivcs.io.formats.base import Store, StoredArray, Variable, reporting_damage, require_unchanged
 from mpivcs.io.inputs.oriented import OrientedSource, is_collective
 from mpivcs.io.inputs.overlays import read_on_grid
@@ -31,14 +32,15 @@ class FileSource(OrientedSource):
         self,
         segments: list[Segment],
         columns: Grid,
+        name: str,
         attrs: dict[str, Any],
         transpose: bool,
         missing: str,
     ) -> None:
         self._name = segments[0].matrix.variable.name
-        paths = tuple(segment.path for segment in segments)
+        paths = tuple(dict.fromkeys(segment.path for segment in segments))
         grids = joined_rows(segments), columns
-        super().__init__(grids, transpose, missing, variable=self._name, attrs=attrs, paths=paths)
+        super().__init__(grids, transpose, missing, variable=name, attrs=attrs, paths=paths)
         self.dtype = np.result_type(*{segment.matrix.decoding.dtype for segment in segments})
         self.read_overhead = max(segment.matrix.read_overhead for segment in segments)
         self._segments = segments
@@ -78,6 +80,8 @@ class FileSource(OrientedSource):
         first, *others = self._segments
         if others or len(first.stamps) > 1:
             return "the input is spread over several files"
+        if first.subset.picks:
+            return "the input is a subset"
         if not first.format.has_collective_reads:
             able = list_formats(lambda kind: kind.has_collective_reads, "nor")
             return f"the input is neither {able}"
@@ -86,8 +90,8 @@ class FileSource(OrientedSource):
     def identity(self) -> dict[str, Any]:
         return {
             "files": self.stamps,
-            "variable": self._name,
-            "rows": list(self._grids[0].dims),
+            "variable": self.description.variable,
+            "rows": list(self.stored_grids[0].dims),
             "transpose": self._transposed,
             "missing": self.missing,
         }
@@ -95,10 +99,10 @@ class FileSource(OrientedSource):
     def _other_variable(self, name: str) -> tuple[int, np.ndarray]:
         found = []
         for segment in self._segments:
-            with examining(segment.path) as store:
+            with reporting_damage(segment.path), segment.open() as store:
                 data = find_variable(store, segment.matrix.variable.name)
                 stored_axis, values = read_on_grid(
-                    store, name, (segment.row_grid, self._grids[1]), data
+                    store, name, (segment.row_grid, self.stored_grids[1]), data
                 )
             if stored_axis == 1:
                 return stored_axis, values
@@ -107,7 +111,7 @@ class FileSource(OrientedSource):
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[Store, Variable]]:
-        with examining(self._segments[0].path) as store:
+        with reporting_damage(self._segments[0].path), self._segments[0].open() as store:
             yield store, find_variable(store, self._name)
 
     def _read(self, rows: slice, columns: slice) -> np.ndarray:
@@ -148,7 +152,7 @@ class FileSource(OrientedSource):
     def _cuts_of_series(self, stored_axis: int) -> np.ndarray | None:
         """The cuts of several files. Along the rows, they are those of each file in turn."""
         if stored_axis == 1:  # No cut within the columns, or every rank would open every file.
-            return np.array([0, self._grids[1].size])
+            return np.array([0, self.stored_grids[1].size])
         own = [segment.matrix.cuts(0) for segment in self._segments]
         if all(cuts is None for cuts in own):
             return None
@@ -171,13 +175,18 @@ class FileSource(OrientedSource):
 
     def _array(self, segment: Segment) -> StoredArray:
         """The stored values of one file, which is opened in place of any other."""
-        if self._open is None or self._open[0] is not segment:
-            self._close()
-            with reporting_damage(segment.path), ExitStack() as on_failure:
-                require_unchanged(segment.stamps[:1])
-                store = on_failure.enter_context(segment.format(segment.path))
-                self._open = segment, store, store.array(segment.matrix.variable)
-                on_failure.pop_all()
+        if self._open and self._open[0] is segment:
+            return self._open[2]
+        with reporting_damage(segment.path), ExitStack() as on_failure:
+            if self._open and self._open[0].path == segment.path and not segment.subset.picks:
+                store = self._open[1]  # It has a dataset for each step.
+            else:
+                self._close()
+                if not os.path.isdir(segment.path):  # That would walk through all its chunks.
+                    require_unchanged(segment.stamps[:1])
+                store = on_failure.enter_context(segment.open())
+            self._open = segment, store, store.array(segment.matrix.variable)
+            on_failure.pop_all()
         return self._open[2]
 
     def _close(self) -> None:

@@ -5,6 +5,8 @@ ICON, NEMO, GEOS and FESOM, which are known by their names.
 """
 
 import math
+import numbers
+import posixpath
 import re
 from dataclasses import replace
 from typing import Any
@@ -30,12 +32,13 @@ from mpivcs.grid.positions import (
 )
 from mpivcs.io.boxes import Flattening
 from mpivcs.io.formats.base import Store, Variable, is_implausible, to_text
-from mpivcs.io.formats.loaded import LoadedStore
 from mpivcs.io.inputs.decoding import plan_decoding
 from mpivcs.io.inputs.rectangles import VariableMatrix, read_decoded, read_stored
+from mpivcs.io.inputs.subsetting import SubsetStore
 from mpivcs.io.inputs.variables import AREA_NAMES, clean_attributes, referenced
 
 _CLOCK_NAMES = ("Times", "xtime", "XTIME", "time", "Time", "date", "dates", "datetime", "timestamp")
+_STEP_TIME_NAMES = ("time", "Time", "TIME", "t", "timestamp")
 _POSITION_NAMES = (*LATITUDE_NAMES, *LONGITUDE_NAMES, "XLAT", "XLONG")
 
 
@@ -150,6 +153,28 @@ def complete_grid(store: Store, variable: Variable, grid: Grid) -> Grid:
     return Grid(grid.dims, grid.shape, coords, {} if is_timeline else mappings)
 
 
+def find_step_time(store: Store, variable: Variable, is_alone: bool) -> Coordinate | None:
+    """The time of a snapshot: a single number beside it, or an attribute of it or of its group.
+
+    Unless it `is_alone` in its file, only what lies in a group of its own can be meant.
+    """
+    group = posixpath.dirname(variable.name)
+    for name in _STEP_TIME_NAMES:
+        found = store.near(variable, name) if is_alone else store.variable(f"{group}/{name}")
+        if (
+            found
+            and found.name != variable.name
+            and found.is_numeric
+            and math.prod(found.shape) == 1
+        ):
+            return Coordinate((), _numbers(store, found).reshape(()), clean_attributes(found.attrs))
+        groups = [group] * (is_alone or not variable.base_name[-1:].isdigit()) + [""] * is_alone
+        for value in variable.attrs.get(name), *(store.global_attribute(name, g) for g in groups):
+            if isinstance(value, str | numbers.Real):
+                return Coordinate((), np.array(value))
+    return None
+
+
 def measure_of(variable: Variable) -> str | None:
     """The name that CF's `cell_measures` gives for the areas."""
     named = re.search(r"area:\s*(\S+)", str(variable.attrs.get("cell_measures", "")))
@@ -170,6 +195,9 @@ def find_areas(store: Store, variable: Variable) -> Variable | None:
 
 def node_areas(store: Store, variable: Variable) -> np.ndarray | None:
     """For values at the nodes of a UGRID mesh: each face's area, shared among its nodes."""
+    if isinstance(store, SubsetStore) and (whole := store.whole.variable(variable.name)):
+        areas = node_areas(store.whole, whole)  # The faces count their nodes in the whole mesh.
+        return None if areas is None else store.cut(areas)
     if variable.attrs.get("location") != "node" or not (faces := _faces(store, variable)):
         return None
     _, nodes, (north, east) = faces
@@ -284,7 +312,7 @@ def _can_locate(store: Store, coordinate: Variable, variable: Variable) -> bool:
     own = zip(dims_of(coordinate, variable), coordinate.shape, strict=False)
     return (
         coordinate.dtype.kind in "biufSUO"
-        and (coordinate.has_named_dims or isinstance(store, LoadedStore))
+        and (coordinate.has_named_dims or store.links_unnamed_dims)
         and all(lengths.get(dim) == length for dim, length in own)
         and not is_implausible(coordinate.nbytes, store.size, harmless=1 << 26)
     )

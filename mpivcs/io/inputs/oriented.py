@@ -1,5 +1,6 @@
 """What all sources share: transposing, the mode of reading, and finding weights and areas."""
 
+import copy
 import glob
 import os
 from abc import abstractmethod
@@ -38,7 +39,7 @@ class OrientedSource(Source):
             raise InputError(
                 f"{option('missing')} must be drop, fill or error, not {missing!r}.{hint}"
             )
-        self.missing, self._grids, self._transposed = missing, grids, bool(transpose)
+        self.missing, self.stored_grids, self._transposed = missing, grids, bool(transpose)
         rows, columns = grids[::-1] if transpose else grids
         self.shape = rows.size, columns.size
         self.description = Description(rows, columns, transposed=self._transposed, **described)
@@ -46,6 +47,12 @@ class OrientedSource(Source):
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         rows, columns = (slice(int(s.start), int(max(s.start, s.stop))) for s in (rows, columns))
         return self._read(columns, rows).T if self._transposed else self._read(rows, columns)
+
+    def untransposed(self) -> "OrientedSource":
+        stored = copy.copy(self)
+        (rows, columns), stored._transposed, stored.held = self.stored_grids, False, None
+        stored.shape = rows.size, columns.size
+        return stored
 
     def cuts(self, axis: int) -> np.ndarray | None:
         return self._cuts(axis ^ self._transposed)
@@ -68,7 +75,9 @@ class OrientedSource(Source):
         except InputError:
             if (reference := split_reference(name)) is None:
                 raise
-            stored_axis, values = read_overlay(*reference, self._grids).on_a_side(self._grids)
+            stored_axis, values = read_overlay(*reference, self.stored_grids).on_a_side(
+                self.stored_grids
+            )
         return stored_axis ^ self._transposed, values
 
     def _other_variable(self, name: str) -> tuple[int, np.ndarray]:
@@ -97,7 +106,7 @@ class OrientedSource(Source):
             return self._other_variable(found.name)
         if measure and (beside := self._areas_beside(measure)):
             return beside
-        for axis, grid in (1, self._grids[1]), (0, self._grids[0]):
+        for axis, grid in (1, self.stored_grids[1]), (0, self.stored_grids[0]):
             if of_nodes is not None and len(of_nodes) in grid.shape:
                 return axis, spread(grid, (grid.dims[grid.shape.index(len(of_nodes))],), of_nodes)
             if (weights := area_weights(grid)) is not None:
@@ -119,7 +128,7 @@ class OrientedSource(Source):
         )
         for path in sorted(path for pattern in patterns for path in glob.glob(pattern)):
             with suppress(InputError):  # It may be another model's.
-                found = read_overlay(path, name, self._grids).laid_on(self._grids)
+                found = read_overlay(path, name, self.stored_grids).laid_on(self.stored_grids)
                 if found:
                     warn(f"The input's cell_measures names '{name}', which is read from '{path}'.")
                     return found

@@ -40,7 +40,10 @@ class VariableMatrix:
     @property
     def read_overhead(self) -> int:
         """Extra bytes that a read needs: a chunk being unpacked, one in the cache, and scratch."""
-        chunks, itemsize = self.variable.chunks, self.variable.dtype.itemsize
+        chunks, itemsize = (
+            (self.variable.whole or self.variable).chunks,
+            self.variable.dtype.itemsize,
+        )
         chunk_bytes = math.prod(chunks) * itemsize if chunks else 0
         return 2 * chunk_bytes + min(self.variable.nbytes, SCRATCH_BYTES)
 
@@ -110,7 +113,7 @@ def _side_cuts(variable: Variable, flattening: Flattening, side: int) -> np.ndar
     if not variable.nbytes:
         return None
     if variable.chunks:
-        return _chunk_cuts(shape, tuple(variable.chunks[axis] for axis in axes))
+        return _chunk_cuts(variable, variable.chunks, axes)
     long_axes = [axis for axis, length in enumerate(variable.shape) if length > 1]
     if not long_axes or long_axes[0 if variable.is_fortran else -1] not in axes:
         return None
@@ -121,18 +124,19 @@ def _side_cuts(variable: Variable, flattening: Flattening, side: int) -> np.ndar
     )
 
 
-def _chunk_cuts(shape: Shape, chunks: Shape) -> np.ndarray | None:
-    """The cuts of a side whose axes have `shape`, stored in `chunks`.
+def _chunk_cuts(variable: Variable, chunks: Shape, axes: Shape) -> np.ndarray | None:
+    """The cuts of the side that consists of `axes`.
 
     They lie between the chunks of the first axis along which a chunk is longer than 1. A cut at any
     other flat index would split a chunk.
     """
-    axis = next((a for a in range(len(shape)) if min(chunks[a], shape[a]) > 1), None)
-    if axis is None:
+    shape = [variable.shape[axis] for axis in axes]
+    place = next((p for p, axis in enumerate(axes) if min(chunks[axis], shape[p]) > 1), None)
+    if place is None:
         return None
-    outer, inner, length = math.prod(shape[:axis]), math.prod(shape[axis + 1 :]), math.prod(shape)
+    own = variable.chunk_starts.get(axes[place], np.arange(0, shape[place], chunks[axes[place]]))
+    outer, inner, count = math.prod(shape[:place]), math.prod(shape[place + 1 :]), len(own)
     # Number the chunks along the side, and keep evenly spaced ones if there are too many.
-    count = -(-shape[axis] // chunks[axis])
     numbers = np.arange(0, outer * count, -(-outer * count // _MOST_CUTS))
-    starts = (numbers // count * shape[axis] + numbers % count * chunks[axis]) * inner
-    return np.append(starts, length)
+    starts = (numbers // count * shape[place] + own[numbers % count]) * inner
+    return np.append(starts, math.prod(shape))

@@ -11,11 +11,14 @@ import numpy as np
 from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.coordinates import Coordinate, Grid, format_dims, plain_units
 from mpivcs.grid.dates import convert_times, has_epoch, is_time, seconds_per_unit
+from mpivcs.grid.labels import is_identifier
 from mpivcs.grid.matching import is_same_coordinate
 from mpivcs.grid.positions import is_horizontal
+from mpivcs.grid.subsets import Subset
 from mpivcs.grid.written_dates import as_dates
 from mpivcs.io.formats.base import InputFile, Store
 from mpivcs.io.inputs.rectangles import VariableMatrix
+from mpivcs.io.inputs.subsetting import subset_of
 
 _NAMING_ATTRIBUTES = ("variant_label", "realization", "source_id", "model_id")  # CMIP's.
 _LEVEL = re.compile(
@@ -36,6 +39,11 @@ class Segment:
     stamps: list[list[Any]]  # The `stamp` of the file, then of others that hold its values.
     singles: dict[str, Coordinate]  # What holds for the whole file, such as its level or member.
     doubts: tuple[str, ...]
+    subset: Subset
+
+    def open(self) -> Store:
+        """Its file, as far as it lies in the subset."""
+        return subset_of(self.format(self.path), self.subset)
 
 
 def singles_of(store: Store, columns: Grid) -> dict[str, Coordinate]:
@@ -55,7 +63,7 @@ def singles_of(store: Store, columns: Grid) -> dict[str, Coordinate]:
 def with_differences(segments: list[Segment], is_confirmed: bool) -> list[Segment]:
     """Give the rows a coordinate for whatever single value the files differ in, with a warning.
 
-    Levels and places are no further rows, so they are refused unless the user has named the rows.
+    Levels are no further rows, so they are refused unless the user has named the rows.
     """
     first = segments[0]
     for name, own in first.singles.items():
@@ -68,10 +76,11 @@ def with_differences(segments: list[Segment], is_confirmed: bool) -> list[Segmen
         values = (
             f"{own.values} in '{first.path}', but {other.singles[name].values} in '{other.path}'"
         )
-        if not is_confirmed and (is_horizontal(name, own.attrs) or _is_vertical(name, own.attrs)):
+        if not is_confirmed and _is_vertical(name, own.attrs):
             raise InputError(
-                f"The files are not from one place and level: '{name}' is {values}. Give those of "
-                f"one, or join them as further rows with {option('rows', first.row_grid.dims[0])}."
+                f"The files are not from one level: '{name}' is {values}. Choose one with "
+                f"{option('sel')}, or join them as further rows with "
+                f"{option('rows', first.row_grid.dims[0])}."
             )
         if seconds_per_unit(own.attrs) is None:  # A forecast's lead time is expected to differ.
             warn(
@@ -93,11 +102,10 @@ def _is_vertical(name: str, attrs: dict[str, Any]) -> bool:
     return is_marked or str(attrs.get("units")) in _PRESSURES or bool(_LEVEL.fullmatch(name))
 
 
-def common_columns(first: Segment, grid: Grid, segment: Segment, other: Grid) -> Grid:
-    """Check that a file continues the first, and return the column grid that they share.
+def misfit(first: Segment, grid: Grid, segment: Segment, other: Grid, is_confirmed: bool) -> str:
+    """Why a file does not continue the `first`, as a message; empty if it does.
 
-    `grid` is the column grid so far, and `other` that of `segment`. Other units or another grid
-    raise InputError. Single values that differ are only left out of the result.
+    `grid` is the column grid so far, and `other` that of `segment`. Other units raise InputError.
     """
     cure = "Leave it out, or convert it to match."
     if plain_units(segment.units) != plain_units(first.units):
@@ -108,19 +116,29 @@ def common_columns(first: Segment, grid: Grid, segment: Segment, other: Grid) ->
     if (other.dims, other.shape) != (grid.dims, grid.shape) or (
         segment.row_grid.shape[1:] != first.row_grid.shape[1:]
     ):
-        raise InputError(
+        return (
             f"'{segment.path}' is on the grid {_all_dims(segment.row_grid, other)}, but "
             f"'{first.path}' is on {_all_dims(first.row_grid, grid)}. {cure}"
         )
-    differing = _differing(grid, other) + _differing(first.row_grid, segment.row_grid, joined=True)
     coords = grid.coords | first.row_grid.coords
-    if name := next((name for name in differing if coords[name].values.size > 1), None):
-        raise InputError(
-            f"'{segment.path}' is on another grid than '{first.path}': their '{name}' differs. "
-            f"It may be another tile, or the grid moves. {cure}"
+    for name in _differing(grid, other) + _differing(first.row_grid, segment.row_grid, joined=True):
+        is_place = is_horizontal(name, coords[name].attrs) or (
+            grid.size == 1 and is_identifier(name, coords[name])
         )
+        if coords[name].values.size > 1 or (is_place and not (is_confirmed and grid.size > 1)):
+            return (
+                f"'{segment.path}' is on another grid than '{first.path}': their '{name}' differs, "
+                f"and they are no tiles with the same times. Perhaps the grid moves. {cure}"
+            )
     if str(grid.mappings) != str(other.mappings) and _parameters(grid) != _parameters(other):
         raise InputError(f"'{segment.path}' has another projection than '{first.path}'. {cure}")
+    return ""
+
+
+def common_columns(grid: Grid, other: Grid) -> Grid:
+    """Of two grids that fit: the first, less the single values in which they differ."""
+    singles = replace(grid, coords={n: c for n, c in grid.coords.items() if c.values.size == 1})
+    differing = _differing(singles, other)
     return replace(grid, coords={n: c for n, c in grid.coords.items() if n not in differing})
 
 
@@ -153,7 +171,8 @@ def in_order(segments: list[Segment], is_confirmed: bool) -> list[Segment]:
     labels = [
         str([s.row_grid.coords[n].values[:1] for n in on_rows if n in s.singles]) for s in segments
     ]
-    members = np.array([labels.index(label) for label in labels])  # Each keeps its steps together.
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    members = np.array([numbers[label] for label in labels])  # Each keeps its steps together.
     order = np.lexsort((intervals[:, 0], members))
     overlaps = [
         (a, b)
@@ -163,7 +182,8 @@ def in_order(segments: list[Segment], is_confirmed: bool) -> list[Segment]:
     if overlaps and not is_confirmed and _are_side_by_side(segments, intervals):
         raise InputError(
             f"'{segments[0].path}' and the other files all hold the same times, so they are no "
-            "series, but perhaps tiles or members. To join them as further rows all the same, give "
+            "series, but perhaps members or copies. To join them as further rows all the same, "
+            "give "
             f"{option('rows', grid.dims[0])}."
         )
     if overlaps:
@@ -253,7 +273,7 @@ def _warn_without_times(segments: list[Segment], names: list[str], is_confirmed:
             f"The files have no times, and are joined along '{grid.dims[0]}' although they repeat "
             f"its values. If each is one step, use {option('stack', True)}."
         )
-    elif len({segment.stamps[0][0] for segment in segments}) < len(segments):
+    elif len({(s.stamps[0][0], s.matrix.variable.name) for s in segments}) < len(segments):
         warn("A file is given more than once, so its rows count twice.")
     elif not (is_confirmed or values or is_time(grid.dims[0], {})) and _may_be_snapshots(segments):
         warn(

@@ -15,6 +15,7 @@ from mpivcs.io.formats.base import SparseFile, dim_names, stamp
 from mpivcs.io.inputs.arrangement import parse_rows
 from mpivcs.io.inputs.decoding import working_dtype
 from mpivcs.io.inputs.oriented import OrientedSource, is_collective
+from mpivcs.io.inputs.scanning import Query
 from mpivcs.parallel.team import Team
 
 _DIMS = dim_names(["", ""])
@@ -61,12 +62,15 @@ class SparseFileSource(_SparseSource):
 
     shared = True
 
-    def __init__(
-        self, paths: list[str], var: str | None, rows: Any, transpose: bool, missing: str
-    ) -> None:
-        if var is not None:
+    def __init__(self, paths: list[str], query: Query, transpose: bool, missing: str) -> None:
+        rows, given = (
+            query.rows,
+            {"var": query.names, "sel": query.conditions, "stack": query.stack},
+        )
+        if name := next(filter(given.get, given), None):
             raise InputError(
-                f"'{paths[0]}' is one sparse matrix without a name. Leave out {option('var')}."
+                f"'{paths[0]}' is one sparse matrix without a name or coordinates. "
+                f"Leave out {option(name)}."
             )
         variables = [_from_file(path, lambda file: file.matrix) for path in paths]
         shape = list(variables[0].shape)
@@ -102,7 +106,7 @@ class SparseFileSource(_SparseSource):
         yield "independent"
 
     def identity(self) -> dict[str, Any]:
-        rows, transpose = list(self._grids[0].dims), self._transposed
+        rows, transpose = list(self.stored_grids[0].dims), self._transposed
         return {
             "files": self.stamps,
             "rows": rows,

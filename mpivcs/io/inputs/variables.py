@@ -1,9 +1,11 @@
 """Which variable of a file is the data, and what the others are there for."""
 
 import math
+import posixpath
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -90,6 +92,52 @@ def choose_variable(store: Store, name: str | None, how: str | None = None) -> V
     return variable
 
 
+def match_variables(
+    store: Store, texts: Sequence[str], must_have_all: bool
+) -> dict[str, list[Variable]]:
+    """The variables that each name or pattern matches, in natural order. Commas separate names.
+
+    Several names may lie in files of their own, so a file need not have them all.
+    """
+    names = [name for text in texts for name in _split_names(store, text)]
+    if len(set(names)) < len(names):
+        raise InputError(f"{option('var')} names a variable twice: {', '.join(names)}.")
+    found = {}
+    for name in names:
+        known = store.names() if not store.variable(name.strip("/")) else [name]
+        if re.search(r"[*?[]", name) and name not in known:
+            pattern = name.strip("/")
+            paths = (
+                n for n in known if fnmatchcase(n, pattern) and n.count("/") == pattern.count("/")
+            )
+            role_of = roles(store)
+            if matches := [
+                choose_variable(store, n)
+                for n in sorted(paths, key=natural_key)
+                if role_of.get(n) == "data"
+            ]:
+                found[name] = matches
+                continue
+        is_here = name in known or name in map(posixpath.basename, known)
+        if is_here or must_have_all or len(names) == 1:
+            found[name] = [choose_variable(store, name)]
+    return found
+
+
+def _split_names(store: Store, text: Any) -> list[Any]:
+    if not isinstance(text, str):
+        raise InputError(f"A variable is chosen by its name, not by {text!r}.")
+    if "," not in text or text in store.names() or text in map(posixpath.basename, store.names()):
+        return [text]
+    return [name.strip() for name in text.split(",") if name.strip()] or [text]
+
+
+def natural_key(name: str) -> tuple[list[Any], str]:
+    """Sorts "part2" before "part10"."""
+    parts = re.split(r"([0-9]+)", name)
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
 def find_variable(store: Store, name: str) -> Variable:
     """Find a variable by its full path, or by its base name if only one group has that name."""
     if not isinstance(name, str):
@@ -111,10 +159,11 @@ def find_variable(store: Store, name: str) -> Variable:
 
 
 def _only_data_variable(store: Store, how: str | None) -> Variable:
-    data, how = _data_variables(store), how or option("var")
+    data, how = data_variables(store), how or option("var")
     if len(data) > 1:
         raise InputError(
             f"{store.label} has {len(data)} data variables. Choose one with {how}: {_listed(data)}."
+            f"{_pattern_hint(data) if how == option('var') else ''}"
         )
     if data:
         return data[0]
@@ -128,7 +177,18 @@ def _only_data_variable(store: Store, how: str | None) -> Variable:
     )
 
 
-def _data_variables(store: Store) -> list[Variable]:
+def _pattern_hint(data: list[Variable]) -> str:
+    pattern, count = Counter(re.sub(r"[0-9]+(?=[^0-9]*$)", "*", v.name) for v in data).most_common(
+        1
+    )[0]
+    if count < 3:
+        return " Several may be named, with commas."
+    return (
+        f" For a row from each numbered one, give {option('var', pattern)} {option('stack', True)}."
+    )
+
+
+def data_variables(store: Store) -> list[Variable]:
     """The variables that could be the data. Vectors count only if there is no matrix but a mesh."""
     role_of = roles(store)
     data = [variable for variable in store.variables() if role_of[variable.name] == "data"]
@@ -159,7 +219,7 @@ def _own_role(variable: Variable) -> str:
 
 def _offer(store: Store) -> str:
     """A sentence for a message, which lists the data variables."""
-    if data := _data_variables(store):
+    if data := data_variables(store):
         return f"Its data variables are: {_listed(data)}."
     return "It has no numeric data variable."
 

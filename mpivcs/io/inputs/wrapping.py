@@ -3,12 +3,9 @@
 Arrays are known by their attributes, so none of those libraries is imported.
 """
 
-import base64
-import binascii
 import datetime
 import numbers
 import re
-import struct
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -22,6 +19,7 @@ from mpivcs.io.boxes import Shape
 from mpivcs.io.formats import wrap_open_variable
 from mpivcs.io.formats.base import Store, Variable, dim_names
 from mpivcs.io.formats.loaded import LoadedStore
+from mpivcs.io.formats.zarr_store import zarr_fill
 from mpivcs.io.inputs.decoding import PACKING_ATTRIBUTES, RANGE_ATTRIBUTES, working_dtype
 
 
@@ -40,7 +38,7 @@ def wrap_array(A: Any) -> tuple[Store, Variable, np.ndarray | None]:
     """A store for the array, its variable there, and its values if they are plainly in memory."""
     if wrapped := wrap_open_variable(A):
         return *wrapped, None
-    if hasattr(A, "data_vars") or isinstance(A, dict):
+    if isinstance(A, dict):
         raise InputError(f"Pass one array of the {type(A).__name__}, such as data['t2m'].")
     if _is_data_array(A):
         store = _wrap_data_array(A)
@@ -55,6 +53,19 @@ def wrap_array(A: Any) -> tuple[Store, Variable, np.ndarray | None]:
     values = A if is_sliced else to_numpy(A)
     store = _wrap_sliced(values)
     return store, store.data, None if is_sliced else values
+
+
+def wrap_dataset(dataset: Any) -> Store:
+    """An xarray Dataset, with each variable's own coordinates."""
+    store = LoadedStore()
+    store.label = "the Dataset"
+    for name in dataset.data_vars:
+        store.take_all_of(_wrap_data_array(dataset[name]))
+    for name, coordinate in dataset.coords.items():
+        store.add(
+            *_as_numbers_or_text(_describe(str(name), coordinate.variable), coordinate.variable)
+        )
+    return store
 
 
 def to_numpy(A: Any) -> np.ndarray:
@@ -156,7 +167,7 @@ def _wrap_sliced(array: Any) -> ArrayStore:
         dim_names([str(n or "") for n in names] if len(names) == len(shape) else [""] * len(shape)),
         shape,
         dtype,
-        attrs | _zarr_fill(array, attrs),
+        attrs | zarr_fill(array, attrs),
         chunks=_chunk_shape(chunks, shape),
         is_fortran=isinstance(array, np.ndarray) and np.isfortran(array),
     )
@@ -212,21 +223,3 @@ def _chunk_shape(chunks: Any, shape: Shape) -> Shape | None:
     if not isinstance(chunks, tuple | list) or len(chunks) != len(shape) or None in chunks:
         return None
     return tuple(max(1, int(np.max(lengths, initial=1))) for lengths in chunks)
-
-
-def _zarr_fill(array: Any, attrs: dict[str, Any]) -> dict[str, Any]:
-    """The `_FillValue` of a Zarr array that xarray wrote, as attributes to add.
-
-    xarray keeps it in the array's own fill value in Zarr 2, and as base-64 text in Zarr 3.
-    """
-    fill = attrs.get("_FillValue")
-    if isinstance(fill, str) and fill.endswith("="):
-        with suppress(binascii.Error, struct.error):
-            return {"_FillValue": struct.unpack("<d", base64.b64decode(fill))[0]}
-    if (
-        fill is None
-        and "_ARRAY_DIMENSIONS" in attrs
-        and getattr(array, "fill_value", None) is not None
-    ):
-        return {"_FillValue": array.fill_value}
-    return {}

@@ -1,0 +1,54 @@
+"""Matrix Market files, which are text and are loaded whole: dense arrays, and sparse ones."""
+
+import re
+from typing import Any
+
+import numpy as np
+import scipy  # Loads scipy.io on first use.
+
+from mpivcs.errors import InputError
+from mpivcs.io.formats.base import Probe, SparseFile, Variable, dim_names, is_implausible
+from mpivcs.io.formats.loaded import Deferred, LoadedFile
+
+
+class DenseMarketFile(LoadedFile):
+    format_names = ("Matrix Market",)
+
+    @staticmethod
+    def recognises(probe: Probe) -> bool:
+        return _has_layout(probe, b"array")
+
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        self.add(_describe(path, self.size), Deferred(lambda: scipy.io.mmread(path)))
+
+
+class SparseMarketFile(SparseFile):
+    format_names = ("Matrix Market",)
+
+    @staticmethod
+    def recognises(probe: Probe) -> bool:
+        return _has_layout(probe, b"coordinate")
+
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        self.matrix = _describe(path, self.size)
+
+    def load(self) -> Any:
+        return scipy.sparse.csr_array(scipy.io.mmread(self.path))
+
+
+def _has_layout(probe: Probe, layout: bytes) -> bool:
+    return bool(re.match(rb"%%?MatrixMarket\s+matrix\s+" + layout, probe.start, re.IGNORECASE))
+
+
+def _describe(path: str, size: float) -> Variable:
+    m, n, entries, _, field, _ = scipy.io.mminfo(path)
+    if entries > 2 * size or is_implausible(8 * max(m, n), size, 1 << 30):
+        raise InputError(
+            f"'{path}' declares {m} x {n} with {entries:,} entries, which is out of all proportion "
+            "to its size. It is truncated or damaged; create it again."
+        )
+    return Variable(
+        "matrix", dim_names(["", ""]), (m, n), np.dtype(complex if field == "complex" else float)
+    )

@@ -1,0 +1,203 @@
+"""From what a scan found to one source: series of files, side by side, variable after variable."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mpivcs.errors import InputError, option, warn
+from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.dates import has_epoch
+from mpivcs.grid.labels import find_clock, is_identifier, labels_of
+from mpivcs.grid.positions import is_horizontal
+from mpivcs.grid.subsets import EmptySubset, across_seam
+from mpivcs.grid.tiling import (
+    Joined,
+    have_same_steps,
+    join_as_points,
+    join_in_order,
+    join_steps,
+    join_tiles,
+    lie_apart,
+)
+from mpivcs.io.inputs.disk import FileSource
+from mpivcs.io.inputs.mosaic import Mosaic
+from mpivcs.io.inputs.oriented import OrientedSource
+from mpivcs.io.inputs.scanning import Footprint, Holding, Query
+from mpivcs.io.inputs.series import Segment, in_order, with_differences
+from mpivcs.io.inputs.stacking import VariableStack
+from mpivcs.io.inputs.variables import natural_key
+from mpivcs.matrix.source import Source
+
+
+def assemble(holdings: dict[str, Holding], query: Query, transpose: bool, missing: str) -> Source:
+    for name in query.conditions:
+        if name not in query.optional and all(
+            name in holding.unknown for holding in holdings.values()
+        ):
+            raise next(iter(holdings.values())).unknown[name]
+    parts = {
+        name: _source_of(name, holding, query, transpose, missing)
+        for name, holding in holdings.items()
+    }
+    if len(parts) == 1:
+        return next(iter(parts.values()))
+    stack = VariableStack(parts)
+    if not query.names:
+        warn(
+            f"The files hold the variables {' and '.join(parts)}, which get one choice of columns. "
+            f"Confirm that with {option('var', ','.join(parts))}, or give the files of one."
+        )
+    return stack
+
+
+def _source_of(
+    name: str, holding: Holding, query: Query, transpose: bool, missing: str
+) -> OrientedSource:
+    if not holding.footprints:
+        first = holding.empty[0]
+        ends = [
+            end for each in holding.empty if each.condition == first.condition for end in each.ends
+        ]
+        raise EmptySubset(first.condition, ends)
+    footprints, is_confirmed = (
+        _with_values(holding.footprints),
+        query.rows is not None or query.stack,
+    )
+    segments = [segment for footprint in footprints for segment in footprint.segments]
+    _warn_of_doubts(segments)
+    if (writer := holding.reversed_by) and not (is_confirmed or transpose):
+        warn(
+            f"{writer} stores arrays with their axes reversed, so its columns are the rows here. "
+            f"Use {option('transpose', True)} to choose among {writer}'s columns, "
+            f"or {option('rows', 0)} to keep it so."
+        )
+    names = {segment.matrix.variable.name for segment in segments}
+    name = names.pop() if len(names) == 1 else name
+
+    def series(footprint: Footprint, transpose: bool = False) -> OrientedSource:
+        ordered = in_order(with_differences(footprint.segments, is_confirmed), is_confirmed)
+        return FileSource(ordered, footprint.grid, name, holding.attrs, transpose, missing)
+
+    footprints = _one_for_each_place(footprints, is_confirmed)
+    if len(footprints) == 1:
+        return series(footprints[0], transpose)
+    parts = [series(footprint) for footprint in footprints]
+    columns = _join_columns(footprints)
+    rows = columns and _join_rows([part.stored_grids[0] for part in parts], columns[0])
+    if columns and not rows and len(columns[0].dims) > 1:
+        steps = parts[0].stored_grids[0]
+        odd = next(part for part in parts if not have_same_steps(steps, part.stored_grids[0]))
+        raise InputError(
+            f"The tiles do not all have the same times: '{odd.description.paths[0]}' is on another "
+            f"grid than '{parts[0].description.paths[0]}', and has other steps. Add the files that "
+            f"are missing, or cut all alike with {option('sel')}."
+        )
+    if not (rows and columns):
+        raise InputError(
+            next(footprint.objection for footprint in footprints[1:] if footprint.objection)
+        )
+    _doubt_the_join(footprints, columns)
+    return Mosaic(parts, rows, columns, transpose)
+
+
+def _one_for_each_place(footprints: list[Footprint], is_confirmed: bool) -> list[Footprint]:
+    """Gather each station's files. Tell apart those with the same times that nothing else does."""
+    if all(footprint.grid.size == 1 for footprint in footprints):
+        stations: dict[str, Footprint] = {}
+        for footprint in footprints:
+            key = str([c.values.tolist() for c in footprint.grid.coords.values()])
+            stations.setdefault(key, replace(footprint, segments=[])).segments += footprint.segments
+        footprints = list(stations.values())
+    apart = [Footprint(f.grid, [segment]) for f in footprints for segment in f.segments]
+    if len(apart) == len(footprints) or is_confirmed:
+        return footprints
+    apart.sort(key=lambda footprint: natural_key(footprint.segments[0].path))
+    segments = [footprint.segments[0] for footprint in apart]
+    rows, clock = [segment.row_grid for segment in segments], find_clock(segments[0].row_grid)
+    is_dated = clock and has_epoch(clock[1].attrs) and rows[0].size > 1
+    if not is_dated or len({s.stamps[0][0] for s in segments}) < len(segments):
+        return footprints
+    if apart[0].grid.size == 1 and len(footprints) == 1:
+        return apart if join_steps(rows) else footprints
+    are_alike = len({str([c.values for c in s.singles.values()]) for s in segments}) == 1
+    is_bare = are_alike and join_in_order([footprint.grid for footprint in apart]) is not None
+    return apart if is_bare and all(have_same_steps(rows[0], each) for each in rows) else footprints
+
+
+def _join_columns(footprints: list[Footprint]) -> Joined | None:
+    grids = across_seam([f.grid for f in footprints], footprints[0].segments[0].subset.west)
+    is_single = [
+        any(is_horizontal(n, c.attrs) and not c.dims for n, c in g.coords.items()) for g in grids
+    ]
+    if all(grid.size == 1 for grid in grids) or all(is_single):
+        grid, places = join_as_points(grids)
+        if not any(len(np.unique(c.values)) > 1 for c in labels_of(grid).values()):
+            stems = np.array([Path(footprint.segments[0].path).stem for footprint in footprints])
+            grid = replace(grid, coords={"name": Coordinate(grid.dims, stems)})
+        return grid, places
+    has_axes = any(c.dims == (name,) and c.is_numeric for name, c in grids[0].coords.items())
+    found = join_tiles(grids) if has_axes else None
+    is_list = all(len(grid.dims) == 1 for grid in grids)
+    if found is None and (is_list or not has_axes) and (lie_apart(grids) or _have_own_names(grids)):
+        return join_as_points(grids)
+    # Only their order can place tiles that differ in no coordinate.
+    is_unlabelled = not any(f.objection and f.grid.shape == grids[0].shape for f in footprints)
+    return found or (join_in_order(grids) if is_unlabelled else None)
+
+
+def _have_own_names(grids: list[Grid]) -> bool:
+    joined = join_as_points(grids)[0]
+    return any(
+        is_identifier(name, c) and len(np.unique(c.values)) == joined.size
+        for name, c in joined.coords.items()
+    )
+
+
+def _join_rows(grids: list[Grid], columns: Grid) -> Joined | None:
+    """Stations may each have their own period, but tiles must have the same."""
+    if all(have_same_steps(grids[0], grid) for grid in grids):
+        is_timed = find_clock(grids[0]) is not None or bool(columns.coords)
+        return (grids[0], [np.arange(grids[0].size)] * len(grids)) if is_timed else None
+    return join_steps(grids) if columns.dims == ("station",) else None
+
+
+def _doubt_the_join(footprints: list[Footprint], columns: Joined) -> None:
+    grid, first = columns[0], footprints[0].grid
+    covered = np.bincount(np.concatenate(columns[1]), minlength=grid.size)
+    grown = [d for d in first.dims if d in grid.dims and grid.length_of(d) > first.length_of(d)]
+    if first.size > 1 and grown and not any(grown[0] in c.dims for c in first.coords.values()):
+        warn(
+            f"The files hold the same times and no coordinate along '{grown[0]}', so they are "
+            "taken "
+            f"as tiles that follow each other there in the order of their names: {grid.summary}. "
+            "To join them as further rows, give "
+            f"{option('rows', footprints[0].segments[0].row_grid.dims[0])}."
+        )
+    if absent := int((covered == 0).sum()):
+        warn(f"The tiles leave {absent:,} cells of {grid.summary} uncovered. Is a file missing?")
+    if shared := int((covered > 1).sum()):
+        warn(f"The tiles overlap in {shared:,} cells. There the first file's values count.")
+
+
+def _warn_of_doubts(segments: list[Segment]) -> None:
+    """Give each warning once, naming the first file that it applies to."""
+    first_seen = {doubt: segment.path for segment in segments[::-1] for doubt in segment.doubts}
+    for doubt, path in first_seen.items():
+        warn(f"{doubt} (In '{path}'.)")
+
+
+def _with_values(footprints: list[Footprint]) -> list[Footprint]:
+    """Leave out the files without rows, with a warning. Raises InputError if all are so."""
+    empty = [s for footprint in footprints for s in footprint.segments if 0 in s.matrix.shape]
+    left = [
+        replace(f, segments=[s for s in f.segments if 0 not in s.matrix.shape]) for f in footprints
+    ]
+    if not (left := [footprint for footprint in left if footprint.segments]):
+        raise InputError(
+            f"{empty[0].matrix.variable.summary} in '{empty[0].path}' is empty. "
+            "Check that the file was written in full."
+        )
+    if empty:
+        warn(f"{len(empty)} file(s) have no rows and are left out, the first '{empty[0].path}'.")
+    return left

@@ -1,0 +1,236 @@
+"""The first look at each file: which variables it gives, which rows of them, and on which grid."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from mpivcs.errors import InputError, option
+from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.subsets import (
+    Conditions,
+    EmptySubset,
+    Subset,
+    across_seam,
+    find_subset,
+    unknown_coordinate,
+)
+from mpivcs.grid.tiling import have_same_steps
+from mpivcs.io.formats import examining
+from mpivcs.io.formats.base import InputFile, SparseFile, Store, Variable, is_implausible, stamp
+from mpivcs.io.inputs.arrangement import NO_ROWS, Arrangement, arrange
+from mpivcs.io.inputs.locating import find_coordinates, find_step_time
+from mpivcs.io.inputs.row_choice import steps_among
+from mpivcs.io.inputs.series import Segment, common_columns, misfit, singles_of
+from mpivcs.io.inputs.subsetting import SubsetStore
+from mpivcs.io.inputs.variables import choose_variable, clean_attributes, match_variables
+from mpivcs.runtime.resources import format_size
+
+_MOST_STRAYS = 64  # Grids that share their times with no other. So many are no tiles.
+
+
+@dataclass(frozen=True)
+class Query:
+    """What is asked of the input."""
+
+    names: tuple[str, ...]  # Of variables, perhaps as patterns or with commas; or none.
+    rows: Any = None
+    conditions: Conditions = field(default_factory=dict)
+    stack: bool = False
+    in_series: bool = False  # Whether there are several files.
+    usual_name: str = ""  # If no name is given, that of the first file's variable.
+    optional: tuple[str, ...] = ()  # Conditions that lapse if there is no such coordinate.
+
+
+@dataclass(eq=False)
+class Footprint:
+    """The files of a variable that lie on one grid: all of them, or those of a tile or station."""
+
+    grid: Grid
+    segments: list[Segment]
+    objection: str = ""  # The message for a grid that differs from the first, but is no tile.
+
+
+@dataclass(eq=False)
+class Holding:
+    """What the files hold of one variable."""
+
+    attrs: dict[str, Any]
+    reversed_by: str
+    footprints: list[Footprint] = field(default_factory=list)
+    empty: list[EmptySubset] = field(default_factory=list)  # For each file outside the subset.
+    unknown: dict[str, InputError] = field(default_factory=dict)  # Coordinates that files lack.
+    strays: int = 0
+
+    def add(self, new: Footprint, is_confirmed: bool) -> None:
+        """`is_confirmed` says that the user has named the rows."""
+        segment, objection = new.segments[0], ""
+        # Files come tile by tile or step by step. Stations are too many to compare them all.
+        known = self.footprints if new.grid.size > 1 else self.footprints[-1:]
+        for footprint in reversed(known):
+            first, grid = footprint.segments[0], footprint.grid
+            if not (objection := misfit(first, grid, segment, new.grid, is_confirmed)):
+                footprint.grid = common_columns(grid, new.grid)
+                footprint.segments += new.segments
+                return
+        if known and new.grid.size > 1:
+            rows = (each.row_grid for each in known[0].segments)
+            self.strays += not any(have_same_steps(grid, segment.row_grid) for grid in rows)
+            if self.strays > _MOST_STRAYS:
+                raise InputError(self.footprints[1].objection)
+        self.footprints.append(replace(new, objection=objection))
+
+    def extend(self, later: "Holding", is_confirmed: bool) -> None:
+        for footprint in later.footprints:
+            self.add(footprint, is_confirmed)
+        self.empty += later.empty
+        self.unknown = later.unknown | self.unknown
+
+
+def scan(paths: list[str], query: Query) -> tuple[dict[str, Holding], list[str]]:
+    """What the files hold of each variable, and those that hold none. Not collective."""
+    holdings: dict[str, Holding] = {}
+    idle = []
+    for path in paths:
+        with examining(path) as store:
+            if isinstance(store, SparseFile):
+                raise InputError(
+                    f"'{path}' is a sparse matrix, and can only be joined with other such."
+                )
+            wanted = _wanted(store, query)
+            for name, variables in wanted.items():
+                first = variables[0]
+                fresh = Holding(clean_attributes(first.attrs), first.reversed_by)
+                for variable in variables:
+                    _add(holdings.setdefault(name, fresh), store, variable, query, len(variables))
+        idle += [] if wanted else [path]
+    return holdings, idle
+
+
+def take_subset(
+    store: Store, variable: Variable, conditions: Conditions
+) -> tuple[Subset, list[Grid]]:
+    """The subset of a variable, and its whole grids. Raises EmptySubset."""
+    if not conditions:
+        return Subset(), []
+    arranged = arrange(store, variable, None, is_first=False)
+    grids = [arranged.row_grid, arranged.column_grid]
+    return find_subset(conditions, grids), grids
+
+
+def arrange_subset(store: Store, variable: Variable, subset: Subset, *how: Any) -> Arrangement:
+    """As `arrange`, for a verified variable of the whole store."""
+    if not subset.picks:
+        return arrange(store, variable, *how)
+    part = SubsetStore(store, subset)
+    if not (cut := part.part_of(variable, is_data=True)).shape:
+        raise InputError(f"{option('sel')} leaves a single number, not a matrix. Ask for more.")
+    arranged = arrange(part, cut, *how)
+    rows, columns = (
+        across_seam([g], subset.west)[0] for g in (arranged.row_grid, arranged.column_grid)
+    )
+    return replace(arranged, row_grid=rows, column_grid=columns)
+
+
+def _wanted(store: InputFile, query: Query) -> dict[str, list[Variable]]:
+    """For each variable that is asked for: itself, or a dataset for each of its steps."""
+    if not query.names:
+        is_usual = query.usual_name and store.variable(query.usual_name)
+        variable = choose_variable(store, query.usual_name if is_usual else None)
+        return {variable.name: [variable]}
+    wanted = {}
+    for name, found in match_variables(
+        store, query.names, must_have_all=not query.in_series
+    ).items():
+        if query.stack or len(found) == 1 or not all(_has_steps(store, each) for each in found):
+            wanted[name] = found
+        else:
+            wanted |= {variable.name: [variable] for variable in found}
+    return wanted
+
+
+def _has_steps(store: Store, variable: Variable) -> bool:
+    clock = steps_among(variable, find_coordinates(store, variable))
+    return clock is not None and variable.shape[variable.dims.index(clock)] > 1
+
+
+def _add(holding: Holding, store: InputFile, variable: Variable, query: Query, count: int) -> None:
+    """Add a variable of a file, which is one of `count` that a pattern matches there."""
+    if not variable.shape:
+        raise InputError(
+            f"'{variable.name}' in {store.label} is a single number, not a matrix. "
+            f"Choose another variable with {option('var')}."
+        )
+    variable, stamps = _verified(store, variable)
+    rows, time, doubts = _rows_for(store, variable, query, count)
+    conditions = dict(query.conditions)
+    try:
+        if time and (names := [name for name in conditions if name.lower() == "time"]):
+            find_subset(
+                {name: conditions.pop(name) for name in names}, [Grid((), (), {"time": time})]
+            )
+        subset, grids = take_subset(store, variable, conditions)
+    except EmptySubset as empty:
+        holding.empty.append(empty)
+        return
+    for name in subset.unknown:
+        subject = f"'{variable.name}' in {store.label}"
+        holding.unknown.setdefault(name, unknown_coordinate(name, grids, subject))
+
+    def examine(is_first: bool) -> Footprint:
+        arranged = arrange_subset(
+            store, variable, subset, rows, query.in_series or count > 1, is_first
+        )
+        steps, columns = arranged.row_grid, arranged.column_grid
+        if time and not steps.coords:
+            steps = Grid(
+                ("time",), (1,), {"time": Coordinate(("time",), time.values[None], time.attrs)}
+            )
+        units, singles = str(variable.attrs.get("units", "")), singles_of(store, columns)
+        about = type(store), stamps, singles, (*doubts, *arranged.doubts), subset
+        return Footprint(columns, [Segment(store.path, arranged.matrix, steps, units, *about)])
+
+    known = len(holding.footprints)
+    holding.add(examine(is_first=not known), query.rows is not None)
+    if len(holding.footprints) > known > 0 and holding.footprints[-1].grid.size > 1:
+        holding.footprints[-1].grid = examine(is_first=True).grid  # A new tile, with its bounds.
+
+
+def _verified(store: InputFile, variable: Variable) -> tuple[Variable, list[list[Any]]]:
+    variable, other_files = store.verified(variable)
+    stamps = [stamp(file) for file in (store.path, *other_files)]
+    stored_bytes = sum(size for _, size, _ in stamps)
+    if is_implausible(variable.nbytes, stored_bytes, harmless=1 << 30):
+        raise InputError(
+            f"{store.label} declares {variable.summary}, which would take "
+            f"{format_size(variable.nbytes)} of memory, but holds {format_size(stored_bytes)}. "
+            "Its shape is damaged or its values were never written; create the file again."
+        )
+    return variable, stamps
+
+
+def _rows_for(
+    store: Store, variable: Variable, query: Query, count: int
+) -> tuple[Any, Coordinate | None, list[str]]:
+    """The `rows` with which to arrange it; if it is one snapshot, its time; and any warning."""
+    is_one_of_many = query.in_series or count > 1
+    if query.rows is not None or not (query.stack or is_one_of_many):
+        return query.rows, None, []
+    coordinates = find_coordinates(store, variable)
+    if (clock := steps_among(variable, coordinates)) is not None:
+        is_one_step = variable.shape[variable.dims.index(clock)] == 1
+        return NO_ROWS if query.stack and not is_one_step else None, None, []
+    time = find_step_time(store, variable, is_alone=count == 1)
+    is_vector = max(variable.shape) == math.prod(variable.shape) and variable.shape[0] > 1
+    if query.stack or (count > 1 and is_vector):
+        return NO_ROWS, time, []
+    is_declared = time and any(not found.dims for found in coordinates.values())
+    if is_declared or not (
+        count > 1 or (time and variable.shape[0] > 1) or len(variable.shape) == 1
+    ):
+        return None, None, []
+    doubt = (
+        f"Each {'dataset' if count > 1 else 'file'} seems to be one snapshot, and is taken as one "
+        f"row. Confirm that with {option('stack', True)}, or join them along their first dimension "
+        f"with {option('rows', 0)}."
+    )
+    return NO_ROWS, time, [doubt]

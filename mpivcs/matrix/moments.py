@@ -1,0 +1,165 @@
+"""Means by period, trends and variances, all gathered in the survey's one pass.
+
+Sums of squares are kept about the running means, and merged as Chan, Golub and LeVeque do. Those
+about zero would lose all their digits where a mean is far larger than the spread.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpivcs.linalg import dense, double, energies, epsilon
+from mpivcs.matrix.layout import ROWS, Side
+from mpivcs.matrix.passes import Arrays, Pass
+from mpivcs.matrix.preparation import RowLabels
+from mpivcs.matrix.reader import Stripe
+from mpivcs.ranges import pieces
+from mpivcs.runtime.threads import in_threads
+
+PREFIX = "moment "  # Of its tallies' names.
+BYTES_PER_GROUP = 32  # For each column: the tallies, and the means in both precisions.
+_COLUMNS_AT_ONCE = 4096
+_VALUES_AT_ONCE = 1 << 17
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """A group is the rows of one variable in one period."""
+
+    labels: RowLabels  # For this rank's rows.
+    variable_count: int
+    period_count: int
+
+
+class MomentTallies:
+    def __init__(self, task: Pass, grouping: Grouping, dtype: np.dtype) -> None:
+        self._layout, self._grouping, self._wide = task.layout, grouping, double(dtype)
+        variables, labels = grouping.variable_count, grouping.labels
+        groups, has_trend = labels.groups(grouping.period_count), labels.times is not None
+        self._groups = np.zeros(task.layout.rows.own_length, int) if groups is None else groups
+
+        def tally(name: str, dtype: np.dtype | type, count: int) -> np.ndarray:
+            return task.tally(PREFIX + name, task.layout.columns, dtype, count, order="F").T
+
+        group_count = variables * grouping.period_count
+        self._counts = tally("counts", np.int32, group_count)
+        self._sums = tally("sums", self._wide, group_count)
+        self._squares = tally("squares", float, variables)  # About each group's mean.
+        self._time_sums = tally("time_sums", float, group_count * has_trend)
+        self._time_squares = tally("time_squares", float, variables * has_trend)  # About zero.
+        self._products = tally("products", self._wide, variables * has_trend)  # With the time.
+
+    def add(self, stripe: Stripe) -> None:
+        rows, columns = (
+            self._layout.rows.local(stripe.rows),
+            self._layout.columns.local(stripe.columns),
+        )
+        groups, times = self._groups[rows], self._grouping.labels.at(rows).times
+        order = np.argsort(groups, kind="stable")
+        members = np.split(order, 1 + np.flatnonzero(np.diff(groups[order])))
+
+        def add_part(part: slice) -> None:
+            values, own = (
+                stripe.values[:, part],
+                slice(columns.start + part.start, columns.start + part.stop),
+            )
+            for each in members:
+                for some in pieces(len(each), _VALUES_AT_ONCE // values.shape[1]):
+                    found = dense(values[each[some]]).astype(self._wide, copy=False)
+                    self._merge(
+                        groups[each[0]], own, found, None if times is None else times[each[some]]
+                    )
+
+        in_threads(add_part, pieces(stripe.values.shape[1], _COLUMNS_AT_ONCE))
+
+    def _merge(self, group: int, own: slice, values: np.ndarray, times: np.ndarray | None) -> None:
+        """Add some rows of one group. It overwrites `values`."""
+        variable, sums = group // self._grouping.period_count, values.sum(ROWS)
+        gaps = np.isnan(values) if np.isnan(sums).any() else None
+        counts = len(values) if gaps is None else len(values) - gaps.sum(ROWS)
+        if gaps is not None:
+            values[gaps] = 0
+            sums = values.sum(ROWS)
+        before = self._counts[group, own].astype(float)
+        means, weights = (
+            sums / np.maximum(counts, 1),
+            before * counts / np.maximum(before + counts, 1),
+        )
+        shifts = means - self._sums[group, own] / np.maximum(before, 1)
+        values -= means
+        if gaps is not None:
+            values[gaps] = 0
+        self._squares[variable, own] += energies(values) + weights * np.abs(shifts) ** 2
+        if times is not None:
+            powers = np.array([times, times**2])
+            time_sums, time_squares = powers.sum(axis=1) if gaps is None else powers @ ~gaps
+            later = time_sums / np.maximum(counts, 1) - self._time_sums[group, own] / np.maximum(
+                before, 1
+            )
+            self._products[variable, own] += times @ values + weights * shifts * later
+            self._time_sums[group, own] += time_sums
+            self._time_squares[variable, own] += time_squares
+        self._counts[group, own] += counts
+        self._sums[group, own] += sums
+
+    def settle(self) -> None:
+        """Collective. Ranks with different rows have different means: merge all on rank 0."""
+        team, periods = self._layout.rows.team, self._grouping.period_count
+        if team.size == 1:
+            return
+        own, counts = np.maximum(self._counts, 1), np.maximum(team.sum(self._counts.copy()), 1)
+        shifts = self._sums / own - team.sum(self._sums.copy()) / counts
+        shape = (self._grouping.variable_count, periods, -1)
+        self._squares += (self._counts * np.abs(shifts) ** 2).reshape(shape).sum(axis=1)
+        if len(self._products):
+            later = self._time_sums / own - team.sum(self._time_sums.copy()) / counts
+            self._products += (self._counts * shifts * later).reshape(shape).sum(axis=1)
+        for tally in (
+            self._counts,
+            self._sums,
+            self._squares,
+            self._time_sums,
+            self._time_squares,
+            self._products,
+        ):
+            tally[...] = team.sum(tally.copy()) * team.is_root
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Each array is variables × columns, and `means` variables × periods × columns.
+
+    The trend is that of what the means leave. They are shifted, so that it is zero at time zero.
+    """
+
+    means: np.ndarray  # NaN in a period, or for a variable, without any value.
+    slopes: np.ndarray | None
+    variances: np.ndarray  # Of what both leave; 0 if that is only rounding.
+
+    @classmethod
+    def of(cls, totals: Arrays, grouping: Grouping, columns: Side, dtype: np.dtype) -> "Moments":
+        """Collective. `dtype` is that to which the values were rounded."""
+        shape = grouping.variable_count, grouping.period_count, columns.own_length
+        found = {name.removeprefix(PREFIX): values.T for name, values in totals.items()}
+        counts, sums, squares = (
+            found["counts"].reshape(shape),
+            found["sums"].reshape(shape),
+            found["squares"],
+        )
+        total = np.maximum(counts.sum(axis=1), 1)
+        overall = np.where(counts.any(axis=1), sums.sum(axis=1) / total, np.nan)
+        means = np.where(counts > 0, sums / np.maximum(counts, 1), overall[:, None])
+        means[columns.team.max(counts.max(axis=2, initial=0)) == 0] = np.nan
+        rounding = (
+            max(epsilon(dtype) / 2, 1e-12) * np.nan_to_num(np.abs(overall))
+        ) ** 2 + 1e-13 * squares / total
+        slopes = None
+        if len(found["products"]):
+            middle = found["time_sums"].reshape(shape).sum(axis=1) / total
+            spread = found["time_squares"] - total * middle**2
+            slopes = found["products"] / np.where(
+                spread > 1e-12 * found["time_squares"], spread, np.inf
+            )
+            means -= (slopes * middle)[:, None]
+            squares = squares - np.abs(slopes) ** 2 * spread
+        return cls(means, slopes, np.where(squares / total > rounding, squares / total, 0))
