@@ -57,7 +57,7 @@ def find_fields(descriptor: int, label: str) -> Iterator[GribField]:
 
 
 def _next_message(descriptor: int, position: int, size: int, label: str) -> int | None:
-    for reach in 4, _LONGEST_PADDING:
+    for reach in 4, 128, _LONGEST_PADDING:
         ahead = os.pread(descriptor, reach, position)
         if (found := ahead.find(b"GRIB")) >= 0 and b"7777" not in ahead[:found]:
             return position + found

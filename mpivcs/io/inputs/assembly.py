@@ -174,6 +174,11 @@ def _doubt_the_join(footprints: list[Footprint], columns: Joined) -> None:
             "To join them as further rows, give "
             f"{option('rows', footprints[0].segments[0].row_grid.dims[0])}."
         )
+    if first.size > 1 and grid.dims == ("station",):
+        warn(
+            "The files hold the same times at different places, and no axes say how those adjoin. "
+            f"They are taken as one list of {grid.size:,} points."
+        )
     if absent := int((covered == 0).sum()):
         warn(f"The tiles leave {absent:,} cells of {grid.summary} uncovered. Is a file missing?")
     if shared := int((covered > 1).sum()):
