@@ -28,7 +28,7 @@ from mpivcs.io.formats.loaded import LoadedStore
 _GAP = float(np.finfo(np.float32).max)
 
 
-class _Header(NamedTuple):
+class _Message(NamedTuple):
     field: GribField
     name: str
     kind: tuple[str, str]  # Of its level, and of its step, such as a mean or a maximum.
@@ -104,7 +104,7 @@ class GribFile(InputFile):
 
     @cached_property
     def _contents(self) -> LoadedStore:
-        groups: dict[str, dict[Any, list[_Header]]] = defaultdict(lambda: defaultdict(list))
+        groups: dict[str, dict[Any, list[_Message]]] = defaultdict(lambda: defaultdict(list))
         for header in map(self._header, find_fields(self._descriptor, self.label)):
             groups[header.name][header.kind].append(header)
         contents = LoadedStore()
@@ -115,7 +115,7 @@ class GribFile(InputFile):
                 self._add(contents, "_".join([name, *suffixes]), headers)
         return contents
 
-    def _header(self, field: GribField) -> _Header:
+    def _header(self, field: GribField) -> _Message:
         with self._message(field, field.header_length) as message:
 
             def get(key: str, kind: type = str, absent: Any = "") -> Any:
@@ -131,11 +131,11 @@ class GribFile(InputFile):
                 name = "_".join(["parameter", *filter(None, (str(get(p, int)) for p in parts))])
             kind, grid = (get("typeOfLevel"), get("stepType")), get("md5GridSection")
             when = moment("data"), moment("validity")
-            return _Header(
+            return _Message(
                 field, name, kind, grid, get("number", int, 0), *when, get("level", float, 0)
             )
 
-    def _add(self, contents: LoadedStore, name: str, headers: list[_Header]) -> None:
+    def _add(self, contents: LoadedStore, name: str, headers: list[_Message]) -> None:
         with self._message(headers[0].field) as message:
             described = {"long_name": "name", "units": "units", "standard_name": "cfName"}
             attrs = {own: self._codes.codes_get(message, key) for own, key in described.items()}
@@ -174,7 +174,7 @@ class GribFile(InputFile):
             None,
         )
 
-    def _sort(self, name: str, headers: list[_Header]) -> tuple[dict[str, Coordinate], np.ndarray]:
+    def _sort(self, name: str, headers: list[_Message]) -> tuple[dict[str, Coordinate], np.ndarray]:
         """The axes along which the messages differ, and the field at each of their indices."""
         keys = {
             key: np.array([getattr(h, key) for h in headers]) for key in ("number", "time", "level")
