@@ -36,6 +36,22 @@ def dense(values: Any) -> np.ndarray:
     return values.toarray() if is_sparse(values) else values
 
 
+def columns_of(values: Any, columns: np.ndarray) -> np.ndarray:
+    """values[:, columns] as a new array, which for a tall one is several times as fast."""
+    if (
+        not isinstance(values, np.ndarray)
+        or not values.flags.c_contiguous
+        or values.size < _WORTH_THREADS
+    ):
+        return dense(values[:, columns])
+    taken = np.empty((len(values), len(columns)), values.dtype)
+    in_threads(
+        lambda rows: np.take(values[rows], columns, axis=1, out=taken[rows], mode="clip"),
+        pieces(len(values), len(values) // 8),
+    )
+    return taken
+
+
 def energies(values: Any, axis: int = 0) -> np.ndarray:
     """Sums of squared magnitudes along an axis, in float64: by default, of each column."""
     if is_sparse(values):
@@ -44,13 +60,46 @@ def energies(values: Any, axis: int = 0) -> np.ndarray:
     if values.dtype.kind == "c":
         return energies(values.real, axis) + energies(values.imag, axis)
     values = values if axis == 0 else values.T
+    if len(values) <= _TERMS_IN_SINGLE:
+        return _sum_squares(values).astype(float, copy=False)
     blocks = [values[rows] for rows in pieces(len(values), _TERMS_IN_SINGLE)]
     each = in_threads if values.size > _WORTH_THREADS else map
     return sum(each(_sum_squares, blocks), np.zeros(values.shape[1]))
 
 
 def _sum_squares(block: np.ndarray) -> np.ndarray:
+    block = np.asarray(block)
     return np.einsum("ij,ij->j", block, block)
+
+
+def sums_and_energies(values: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Of each column, in double, from one sweep in the precision `dtype`.
+
+    They are found about the first row, so that the variance keeps its digits beside any mean.
+    """
+    by_rows = values.strides[0] >= values.strides[1]
+
+    def of_part(columns: slice) -> tuple[np.ndarray, np.ndarray]:
+        shift = values[0, columns].astype(dtype)
+        sums, squares = np.zeros(len(shift), double(dtype)), np.zeros(len(shift))
+        room = np.empty((_TERMS_IN_SINGLE // 2, len(shift)), dtype, "C" if by_rows else "F")
+        for rows in pieces(len(values), len(room)):
+            block = np.subtract(values[rows, columns], shift, out=room[: rows.stop - rows.start])
+            squares += energies(block) if block.dtype.kind == "c" else _sum_squares(block)
+            while len(block) % 2 == 0 and len(block) > 16:  # Adding in pairs hardly rounds.
+                half = len(block) // 2
+                block = np.add(block[:half], block[half:], out=block[:half])
+            sums += block.sum(axis=0, dtype=sums.dtype)
+        shift = shift.astype(sums.dtype)
+        squares += (shift.conj() * (2 * sums + len(values) * shift)).real
+        return sums + len(values) * shift, squares
+
+    count = thread_count() * -(-values.shape[1] // (thread_count() * 2 * _WIDEST_PART))
+    each = in_threads if values.size > _WORTH_THREADS else map
+    sums, squares = zip(
+        *each(of_part, pieces(values.shape[1], -(-values.shape[1] // count))), strict=True
+    )
+    return np.concatenate(sums), np.concatenate(squares)
 
 
 def subtraction_is_safe(fraction: float, dtype: np.dtype) -> bool:
@@ -58,29 +107,38 @@ def subtraction_is_safe(fraction: float, dtype: np.dtype) -> bool:
     return fraction > 4 * epsilon(dtype) ** 0.5
 
 
-def multiply(left: Any, right: Any) -> np.ndarray:
-    """left @ right, for a large matrix and a thin one. Either may be sparse.
+def multiply(left: Any, right: Any, out: np.ndarray | None = None) -> np.ndarray:
+    """left @ right, for a large matrix and a thin one. Either may be sparse, or folded.
 
     A few threads that each take a part, and never wait for each other, beat BLAS's own.
+    `out` may be in any order.
     """
     rows, columns = left.shape[0], right.shape[1]
-    count = thread_count()
     is_dense = isinstance(left, np.ndarray) and isinstance(right, np.ndarray)
     if is_dense and right.strides[0] < right.strides[1] and right.size > left.size:
-        return multiply(right.T, left.T).T  # BLAS is a sixth faster on the large one's rows.
-    if not is_dense or count < 2 or max(rows, columns) < count * _NARROWEST_PART:
-        return left @ right
-    parts = count * -(-max(rows, columns) // (count * _WIDEST_PART))
-    product = np.empty((rows, columns), np.result_type(left, right))
+        # BLAS is a sixth faster on the large one's rows.
+        return multiply(right.T, left.T, None if out is None else out.T).T
+    length, count = max(rows, columns), thread_count()
+    is_whole = is_sparse(left) or is_sparse(right) or length < count * _NARROWEST_PART
+    if out is None:
+        if is_whole or count < 2:
+            return left @ right
+        out = np.empty((rows, columns), np.result_type(left.dtype, right.dtype))
+    parts = count * -(-length // (count * _WIDEST_PART))
 
     def fill(part: slice) -> None:
-        if rows > columns:
-            np.matmul(left[part], right, out=product[part])
+        factors = (left[part], right) if rows > columns else (left, right[:, part])
+        target = out[part] if rows > columns else out[:, part]
+        if is_dense and target.strides[1] <= target.strides[0]:
+            np.matmul(*factors, out=target)
         else:
-            np.matmul(left, right[:, part], out=product[:, part])
+            target[...] = factors[0] @ factors[1]
 
-    in_threads(fill, pieces(max(rows, columns), -(-max(rows, columns) // parts)))
-    return product
+    if is_whole:
+        out[...] = left @ right
+    else:
+        in_threads(fill, pieces(length, -(-length // parts)))
+    return out
 
 
 def deflate(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -90,15 +148,23 @@ def deflate(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return vectors
 
 
-def leading_directions(factor: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Local. Up to `count` singular values and left singular vectors of V, given FᴴF = VVᴴ."""
+def leading_directions(
+    factor: np.ndarray, count: int, down_to: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Local. Up to `count` singular values and left singular vectors of V, given FᴴF = VVᴴ.
+
+    Those below the fraction `down_to` of the largest may be left out, which can save time.
+    """
     count = min(count, *factor.shape)
     if count:
         is_wide = len(factor) < factor.shape[1]
         gram = factor @ adjoint(factor) if is_wide else adjoint(factor) @ factor
         squares, vectors = np.linalg.eigh(gram)
         squares, vectors = squares[::-1][:count], vectors[:, ::-1][:, :count]
-        if squares[-1] > 1e-6 * squares[0]:  # Squaring has left at least ten digits.
+        if down_to and squares[0] > 0:
+            is_wanted = squares > down_to**2 * squares[0]
+            squares, vectors = squares[is_wanted], vectors[:, is_wanted]
+        if squares[-1] > (down_to**2 or 1e-6) * squares[0]:  # Squaring has left ten digits.
             values = np.sqrt(squares)
             return values, adjoint(factor) @ vectors / values if is_wide else vectors
     _, values, vectors = np.linalg.svd(factor, full_matrices=False)

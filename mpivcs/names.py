@@ -2,7 +2,7 @@
 
 PRESETS = ("balanced", "fast", "best", "paper")
 METHODS = ("cvod", "vqpca", "adapt-cvod", "adapt-vqpca", "none")
-SELECTORS = ("deim", "qdeim", "cpqr", "lupp", "leverage", "norm", "arp")
+SELECTORS = ("deim", "qdeim", "cpqr", "lupp", "leverage", "norm", "arp", "osinsky")
 INITS = ("random", "seeded")
 MISSING = ("drop", "fill", "error")
 IO_MODES = ("auto", "collective", "independent")

@@ -16,10 +16,13 @@ def row_target(reduction: Reduction, columns: np.ndarray) -> Target:
     rows, core = reduction.rows, reduction.core
     assert rows is not None
     if core is None:
-        return Target(rows.factor, rows.total_leftover, rows.rounding)
+        return Target.all_of(rows)
     chosen = reduction.columns.columns(columns)
-    factor = rows.team.on_root(lambda: (adjoint(np.linalg.qr(chosen)[0]) @ core).conj())
-    return Target(factor, 0.0, rows.rounding)
+    return rows.team.on_root(
+        lambda: Target.from_factor(
+            (adjoint(np.linalg.qr(chosen)[0]) @ core).conj(), 0, rows.rounding
+        )
+    )
 
 
 def linking_matrix(fit: Fit) -> tuple[np.ndarray, float]:

@@ -1,31 +1,47 @@
 """The algebra of swapping one chosen column for another. All of it is small and local.
 
 "The gain of a swap" in docs/method.md derives the formula, and defines the symbols used here:
-u, e, n, g, L, α and h. `Frame` factors a choice of columns. From it, `Scorer` rates very many
-candidates at once, and `Tableau` follows a sequence of swaps among a few.
+u, e, n, g, L, α and h. `Frame` factors a choice of columns, and gives the `Operators` that take a
+candidate to those numbers. With them `Scorer` rates very many candidates at once, and tableau.py
+follows a sequence of swaps among a few.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from mpivcs.linalg import adjoint, energies, invert_triangle
+from mpivcs.algorithms.sketch import Sketch
+from mpivcs.linalg import adjoint, double, energies, epsilon, invert_triangle, safe_cholesky
+from mpivcs.parallel import search
+from mpivcs.parallel.qr import orthonormalize
+from mpivcs.parallel.team import Team
 
 # Gains are compared after adding this and rounding to float32. Those that differ only by rounding
 # errors then tie, even near zero, so the same swap wins on any number of ranks.
 _RANKING_OFFSET = 1e-3
-FORBIDDEN = -1.0  # The gain that stands for a swap which may not be made.
-_MOVES_KEPT_OUT = 15  # For how many swaps a column that has left may not return.
+_ERROR_OF_ERROR = 1e-9  # A Gram matrix serves if it leaves the squared error this exact.
 
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Some columns of the sketch, in double."""
+    """Some columns of the sketch."""
 
     index: np.ndarray
-    vectors: np.ndarray  # l × size
+    points: np.ndarray  # size × l, in the sketch's precision
     leftover: np.ndarray
     noise: np.ndarray
+
+    @classmethod
+    def gather(cls, sketch: Sketch, columns: np.ndarray) -> "Pool":
+        """Collective. On every rank."""
+        points = search.fetch(sketch.team, sketch.points, sketch.index, columns)
+        return cls(columns, points, *sketch.private_energies(columns))
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """l × size, in double."""
+        return self.points.T.astype(double(self.points.dtype), copy=False)
 
     @property
     def private(self) -> np.ndarray:
@@ -33,20 +49,38 @@ class Pool:
         return self.leftover + self.noise
 
     def take(self, positions: np.ndarray) -> "Pool":
-        return Pool(*(values[..., positions] for values in vars(self).values()))
+        return Pool(*(values[positions] for values in vars(self).values()))
 
     def __add__(self, other: "Pool") -> "Pool":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Pool(*(np.concatenate(pair, axis=-1) for pair in pairs))
+        return Pool(*map(np.concatenate, pairs))
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The matrix B that the chosen columns should explain: usually all of A."""
+    """The matrix B that the chosen columns should explain: usually all of A.
 
-    factor: np.ndarray  # A small F with ‖Fv‖ = ‖Bᴴv‖ for any v in the sketch's coordinates.
+    For v in the sketch's coordinates, ‖Bᴴv‖² = Σ weights·|rotation·v|².
+    """
+
+    rotation: np.ndarray  # Its rows are orthonormal, and span all columns of the sketch.
+    weights: np.ndarray
     leftover: float  # The energy outside the sketch; zero if that is no part of the target.
     rounding: float  # A residual this small, relative to its column, is rounding.
+
+    @classmethod
+    def all_of(cls, sketch: Sketch) -> "Target":
+        """Collective."""
+        rotation = adjoint(sketch.directions)
+        return cls(rotation, sketch.spectrum**2, sketch.total_leftover, sketch.rounding)
+
+    @classmethod
+    def from_factor(cls, factor: np.ndarray, leftover: float, rounding: float) -> "Target":
+        """From any F with ‖Fv‖ = ‖Bᴴv‖."""
+        _, values, rotation = np.linalg.svd(factor)
+        return cls(
+            rotation, np.pad(values**2, (0, len(rotation) - len(values))), leftover, rounding
+        )
 
     @property
     def own_weight(self) -> float:
@@ -54,50 +88,107 @@ class Target:
         return float(self.leftover > 0)
 
 
+@dataclass(frozen=True, eq=False)
+class Operators:
+    """All that swaps need to know of a choice of r columns.
+
+    Each u and e is held as its part in the sketch, in the target's rotation, followed by one number
+    for each chosen column: for e that is α. The product of two of them is then a weighted sum, with
+    one set of weights for the vectors themselves and another for them multiplied by Bᴴ.
+    """
+
+    chosen: Pool
+    error: float  # Squared. All that Bᴴ has multiplied is relative to it.
+    duals: np.ndarray  # Each position's u, as a column.
+    to_residual: np.ndarray  # Takes a candidate to its e.
+    to_cross_terms: np.ndarray  # Takes it to its h for each position.
+    weights: np.ndarray  # The two sets, as rows.
+    # The chosen columns are in B too, so a product with the i-th u gains this times the other
+    # vector's number for the i-th column.
+    own_terms: np.ndarray
+    distances: np.ndarray  # Of each chosen column from the span of the others.
+    own_weight: float
+    rounding: float
+
+    @cached_property
+    def losses(self) -> np.ndarray:
+        """Each position's L."""
+        return self.weights[1] @ np.abs(self.duals) ** 2 - 2 * self.own_terms
+
+
 class Frame:
     """A choice of r columns, factored, and its squared `error`.
 
-    Vectors here have l + r coordinates: the sketch's, and then the direction of each chosen
-    column's leftover and noise. `duals` holds each position's u, and `complement` is an orthonormal
-    basis of all that the chosen columns do not span.
+    With M the columns as they are modelled, (y, √private·d), it holds the inverse of MᴴM and the
+    part of M·inverse that lies in the sketch.
     """
 
     def __init__(self, chosen: Pool, target: Target) -> None:
-        self.chosen, self.target = chosen, target
-        r = len(chosen.index)
-        private = chosen.private
-        # Noise hides part of a column's leftover from its own readings.
-        visible = np.divide(chosen.leftover, private, out=np.ones(r), where=private > 0)
-        self._own = np.sqrt(private) * visible
-        modelled = np.vstack([chosen.vectors, np.diag(np.sqrt(private))])
-        basis, triangle = np.linalg.qr(modelled, "complete")
-        self.duals = basis[:, :r] @ adjoint(invert_triangle(triangle[:r]))
-        self.duals /= np.linalg.norm(self.duals, axis=0)
-        self.complement = basis[:, r:]
-        left, right = self._seen_by_target(self.complement)
-        unchosen = target.leftover - target.own_weight * (chosen.leftover * visible).sum()
-        self.error = max(float(np.vdot(left, right).real + unchosen), 0.0)
+        self.chosen, self._target = chosen, target
+        self._vectors = target.rotation @ chosen.vectors
+        self._own = target.own_weight * chosen.leftover
+        self._own_weights = self._own * (self._own - 2 * chosen.private)
+        self._gram = adjoint(self._vectors) @ self._vectors
+        self._explicit: tuple[np.ndarray, np.ndarray] | None = None
+        if not self._factor_by_gram():
+            self._factor_by_qr()
 
-    def residuals(self, vectors: np.ndarray) -> np.ndarray:
-        """The e of some sketch columns, without their leftovers, in the basis `complement`."""
-        return adjoint(self.complement[: len(vectors)]) @ vectors
+    def _factor_by_gram(self) -> bool:
+        """A third of the work. False if the result shows that it has lost too many digits."""
+        safe = safe_cholesky(self._gram + np.diag(self.chosen.private))
+        if safe is None:
+            return False
+        self._inverse = safe[1] @ adjoint(safe[1])
+        self._duals = self._vectors @ self._inverse
+        self._set_error(1 - np.einsum("ij,ij->i", self._duals, self._vectors.conj()).real)
+        doubt = safe[2] ** 2 * epsilon(self._gram.dtype) * self._target.weights.sum()
+        return bool(doubt < _ERROR_OF_ERROR * self.error)
 
-    def products(self, vectors: np.ndarray) -> np.ndarray:
-        """(Bᴴv)ᴴ(Bᴴw) for all pairs of the vectors, relative to the squared error."""
-        left, right = self._seen_by_target(vectors)
-        return adjoint(left) @ right / self.error
+    def _factor_by_qr(self) -> None:
+        size = len(self._vectors)
+        modelled = np.vstack([self._vectors, np.diag(np.sqrt(self.chosen.private))])
+        basis, triangle = orthonormalize(Team(), modelled)
+        inverse = invert_triangle(triangle)
+        self._inverse, self._duals = inverse @ adjoint(inverse), basis[:size] @ adjoint(inverse)
+        residuals = np.eye(len(basis), size) - basis @ adjoint(basis[:size])
+        residuals -= basis @ (adjoint(basis) @ residuals)
+        self._set_error(energies(residuals))
+        rotation = self._target.rotation
+        self._explicit = residuals[:size] @ rotation, adjoint(self._duals) @ rotation
 
-    def _seen_by_target(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Two matrices whose product leftᴴ·right is (Bᴴ·vectors)ᴴ(Bᴴ·vectors)."""
-        top, bottom = np.split(vectors, [len(self.chosen.vectors)])
-        seen = self.target.factor @ top
-        if not self.target.own_weight:
-            return seen, seen
-        # The chosen columns are in B too, and their product with a vector is shared + own. The
-        # factor has counted |shared|² only, so the other blocks add the rest of |shared + own|².
-        shared = adjoint(self.chosen.vectors) @ top
-        own = self._own[:, None] * bottom
-        return np.vstack([seen, shared, own]), np.vstack([seen, own, shared + own])
+    def _set_error(self, unexplained: np.ndarray) -> None:
+        """From the part of each of the target's directions that lies outside the span."""
+        own = 2 * self._own.sum() + self._own_weights @ self._inverse.diagonal().real
+        self.error = max(float(self._target.weights @ unexplained + self._target.leftover - own), 0)
+
+    def is_clearly_independent(self) -> bool:
+        """Whether the columns are so without their leftovers, which make even copies differ."""
+        if not self.chosen.private.any():
+            return True
+        safe = safe_cholesky(self._gram)
+        return safe is not None and safe[2] * 4 * self._target.rounding < 1
+
+    @cached_property
+    def operators(self) -> Operators:
+        target, inverse = self._target, self._inverse
+        if self._explicit is None:
+            coefficients = inverse @ adjoint(self.chosen.vectors)
+            residuals = target.rotation - self._vectors @ coefficients
+        else:
+            residuals, coefficients = self._explicit
+        squares = inverse.diagonal().real
+        distances = squares**-0.5
+        duals = np.vstack([self._duals, -distances[:, None] * inverse]) * distances
+        to_residual = np.vstack([residuals, distances[:, None] * coefficients])
+        plain = np.append(np.ones(len(residuals)), self.chosen.private * squares)
+        seen = np.append(target.weights, self._own_weights * squares) / self.error
+        own_terms = -self._own / self.error
+        cross = (adjoint(duals) * seen) @ to_residual
+        cross += own_terms[:, None] * to_residual[len(residuals) :]
+        return Operators(
+            *(self.chosen, self.error, duals, to_residual, cross, np.array([plain, seen])),
+            *(own_terms, distances, target.own_weight, target.rounding),
+        )
 
 
 def ranking(gains: np.ndarray) -> np.ndarray:
@@ -105,168 +196,41 @@ def ranking(gains: np.ndarray) -> np.ndarray:
     return (gains + _RANKING_OFFSET).astype(np.float32, copy=False)
 
 
-class Tableau:
-    """Tries swaps among a few positions and candidates, without factoring anew.
-
-    Each of its columns stands for a vector: a multiple of u if the column is chosen, else e. The
-    formula needs only inner products of those vectors, and a swap changes them by two rank-one
-    steps. `gram` holds n and α, as the columns' Gram matrix under Goodnight's sweep operator.
-    `seen` holds g, L and h, the inner products of the vectors after multiplying them by Bᴴ.
-    """
-
-    def __init__(self, frame: Frame, positions: np.ndarray, candidates: Pool) -> None:
-        count, duals = len(positions), frame.duals[:, positions]
-        residuals = frame.residuals(candidates.vectors)
-        weights = adjoint(duals[: len(residuals)]) @ candidates.vectors
-        leftover = np.append(np.zeros(count), candidates.leftover)
-        self.gram = _swept(duals, weights, residuals)
-        # Each candidate is a column of B too, so its own leftover adds to those products.
-        own = leftover[:, None] * self.gram * (frame.target.own_weight / frame.error)
-        own[np.diag_indices_from(own)] += frame.target.own_weight * leftover**2 / 2 / frame.error
-        self.seen = frame.products(np.hstack([duals, frame.complement @ residuals]))
-        self.seen += own + adjoint(own)
-        self.gram[np.diag_indices_from(own)] += np.append(np.zeros(count), candidates.private)
-        # A copy of a chosen column would seem useful, as its leftover is taken to be independent.
-        # A second Gram matrix, without leftovers, exposes such dependent columns.
-        self.bare, self.floors = _bare_tableau(frame, positions, candidates.vectors)
-        self.slots = np.arange(count)  # For each position, the column that now holds it.
-
-    def search(self, threshold: float, patience: int) -> np.ndarray:
-        """Make the best swap again and again, and return the best `slots` met on the way.
-
-        It gives up after `patience` swaps in a row that fail to beat the best by `threshold`. Such
-        swaps can lead out of a local minimum, since recent ones may not be undone unless that
-        gives a new best (Glover's tabu search).
-        """
-        best, idle = self.slots.copy(), 0
-        behind = 0.0  # How much worse the present columns are than the best.
-        frozen_until = np.zeros(len(self.gram), int)
-        for move in range(4 * (len(best) + patience)):
-            gains = self.gains()
-            frozen = frozen_until > move
-            gains[(frozen | frozen[self.slots, None]) & (gains <= behind + threshold)] = FORBIDDEN
-            position, column = divmod(int(np.argmax(ranking(gains))), len(frozen))
-            behind -= gains[position, column]
-            idle = 0 if behind < -threshold else idle + 1
-            if idle > patience or gains[position, column] <= FORBIDDEN:
-                break
-            frozen_until[self.slots[position]] = move + _MOVES_KEPT_OUT
-            frozen_until[column] = move + 1 + len(best) // 4
-            self.swap(position, column)
-            if not idle:
-                best, behind = self.slots.copy(), 0.0
-        return best
-
-    def gains(self) -> np.ndarray:
-        """Positions × columns, relative to the squared error at the start."""
-        slots = self.slots
-        norms, seen_norms = self.gram.diagonal().real, self.seen.diagonal().real
-        weights = self.gram[slots] / -norms[slots, None]  # α, for duals of any length
-        gain = seen_norms + 2 * (weights.conj() * self.seen[slots]).real
-        gain -= np.outer(seen_norms[slots] / -norms[slots], norms)
-        freed = norms + np.abs(weights) ** 2 * -norms[slots, None]
-        bare_norms = self.bare.diagonal().real
-        bare_freed = bare_norms + np.abs(self.bare[slots]) ** 2 / -bare_norms[slots, None]
-        allowed = (bare_freed > self.floors) & (freed > 0)
-        allowed[:, slots] = False
-        return np.divide(gain, freed, out=np.full(gain.shape, FORBIDDEN), where=allowed)
-
-    def swap(self, position: int, column: int) -> None:
-        # Out before in: a candidate close to the leaving column would be a tiny pivot.
-        for pivot, sign in ((self.slots[position], -1), (column, 1)):
-            self._transform_seen(pivot, sign)
-            _sweep(self.gram, pivot, sign)
-            _sweep(self.bare, pivot, sign)
-        self.slots[position] = column
-
-    def _transform_seen(self, pivot: int, sign: int) -> None:
-        """Follow a sweep: each vector loses a multiple of the pivot's, which itself is rescaled."""
-        seen, size = self.seen, self.gram[pivot, pivot].real
-        multiples, row, corner = (
-            self.gram[pivot] / size,
-            seen[pivot].copy(),
-            seen[pivot, pivot].real,
-        )
-        half = row - corner / 2 * multiples
-        seen -= adjoint(np.array([multiples, half])) @ np.array([half, multiples])
-        seen[pivot] = (row - corner * multiples) * (sign / size)
-        seen[:, pivot] = seen[pivot].conj()
-        seen[pivot, pivot] = corner / size**2
-
-
-def _sweep(gram: np.ndarray, pivot: int, sign: int) -> None:
-    """Bring column `pivot` into the chosen set (sign 1) or take it out (−1), in place."""
-    size, row = gram[pivot, pivot].real, gram[pivot].copy()
-    gram -= np.outer(row.conj(), row / size)
-    gram[pivot] = row * (sign / size)
-    gram[:, pivot] = gram[pivot].conj()
-    gram[pivot, pivot] = -1 / size
-
-
-def _swept(duals: np.ndarray, weights: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    inside, outside = -adjoint(duals) @ duals, adjoint(residuals) @ residuals
-    return np.block([[inside, weights], [adjoint(weights), outside]])
-
-
-def _bare_tableau(
-    frame: Frame, positions: np.ndarray, candidates: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The swept Gram matrix without leftovers, and the pivots below which columns are dependent."""
-    chosen = frame.chosen.vectors
-    basis, triangle = np.linalg.qr(chosen)
-    duals = basis @ adjoint(invert_triangle(triangle)[positions])
-    scales = np.linalg.norm(duals, axis=0)
-    duals /= scales
-    weights = adjoint(duals) @ candidates
-    residuals = candidates - basis @ (adjoint(basis) @ candidates)
-    lengths = np.append(scales**2 * energies(chosen[:, positions]), energies(candidates))
-    entries = np.append(np.ones(len(positions)), energies(weights) + energies(residuals))
-    floors = (4 * frame.target.rounding) ** 2 * lengths + 1e-9 * entries
-    return _swept(duals, weights, residuals), floors
-
-
 class Scorer:
     """The gains of all swaps, for many candidates, from one matrix product."""
 
-    def __init__(self, frame: Frame, fixed: int, dtype: np.dtype) -> None:
-        real, size = np.finfo(dtype).dtype, len(frame.chosen.vectors)
-        duals = frame.duals[:, fixed:]
-        self.positions = count = duals.shape[1]
-        products = frame.products(np.hstack([duals, frame.complement]))
-        weights, rotation = np.linalg.eigh(products[count:, count:])  # So that g = Σ weight·|e|².
-        to_residual = adjoint(frame.complement[:size])
-        operators = [
-            adjoint(rotation) @ to_residual,
-            adjoint(duals[:size]),
-            2 * products[:count, count:] @ to_residual,
-        ]
+    def __init__(self, operators: Operators, fixed: int, dtype: np.dtype) -> None:
+        real, size = np.finfo(dtype).dtype, len(operators.to_residual)
+        self.positions = len(operators.distances) - fixed
         # Lengths in units of the error keep fourth powers within the range of float32.
-        self._unit = frame.error**0.5
-        self._operator = (np.vstack(operators) / self._unit).astype(dtype)
-        self._sums = np.array([np.ones_like(weights), weights], real)
-        self._losses = products.diagonal()[:count].real.astype(real)[:, None]
-        self._target = frame.target.own_weight, frame.target.rounding
+        self._unit = operators.error**0.5
+        self._operator = np.empty((size + self.positions, operators.to_residual.shape[1]), dtype)
+        np.multiply(operators.to_residual, 1 / self._unit, out=self._operator[:size])
+        np.multiply(operators.to_cross_terms[fixed:], 2 / self._unit, out=self._operator[size:])
+        self._weights = operators.weights.astype(real)
+        self._mixing = np.column_stack([np.ones(self.positions), -operators.losses[fixed:]])
+        self._mixing = self._mixing.astype(real)
+        self._own_weight, self._rounding = operators.own_weight, operators.rounding
 
     def gains(
         self, points: np.ndarray, norms: np.ndarray, leftover: np.ndarray, noise: np.ndarray
     ) -> np.ndarray:
         """Positions × candidates, relative to the squared error."""
-        own_weight, rounding = self._target
-        products, size = self._operator @ points.T, self._sums.shape[1]
-        residuals, alpha, gain = np.split(products, [size, size + self.positions])
-        n, g = self._sums @ _squared(residuals)
+        products = self._operator @ points.T
+        residuals, gain = products[: -self.positions], products[-self.positions :]
+        gain = np.multiply(residuals[-self.positions :].conj(), gain, out=gain).real
+        squares = _squared(residuals)
+        n, g = self._weights @ squares
         leftover = (leftover / self._unit**2).astype(n.dtype)
-        own = own_weight * leftover  # A candidate is itself part of the target.
+        own = self._own_weight * leftover  # A candidate is itself part of the target.
         g += own * (2 * n + leftover)
         # Counting rounding as a leftover keeps a dependent column's gain from being 0 / 0.
-        n += leftover + (4 * rounding / self._unit) ** 2 * norms + np.finfo(n.dtype).tiny
+        n += leftover + (4 * self._rounding / self._unit) ** 2 * norms + np.finfo(n.dtype).tiny
         n += noise / self._unit**2
-        gain = np.multiply(alpha.conj(), gain, out=gain).real
         # The candidate's own leftover adds α·own to h, and so 2·own·|α|² to the numerator. As
         # |α|² = freed − n, that is −2·own·n here and 2·own after the division.
-        gain += g - 2 * own * n
-        gain -= self._losses * n
-        freed = _squared(alpha)
+        gain += self._mixing @ np.array([g - 2 * own * n, n])
+        freed = squares[-self.positions :]
         freed += n
         gain /= freed
         gain += 2 * own

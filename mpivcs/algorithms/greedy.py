@@ -6,11 +6,11 @@ still tells useful columns from useless ones when there are more of them than ro
 
 import numpy as np
 
+from mpivcs.algorithms.exchange import Pool, Target
 from mpivcs.algorithms.regression import Regularization, Sensors
 from mpivcs.algorithms.sketch import Sketch
-from mpivcs.linalg import energies
+from mpivcs.linalg import adjoint, deflate, energies
 from mpivcs.parallel import search
-from mpivcs.parallel.streams import uniform
 
 _SMALLEST_POOL = 1024
 
@@ -31,6 +31,7 @@ def greedy_order(
     variances: np.ndarray,
     fixed: int,
     count: int,
+    least_gain: float = 0.0,
 ) -> np.ndarray:
     """Local. The positions of `count` candidates, starting with the first `fixed`.
 
@@ -40,27 +41,51 @@ def greedy_order(
         with_targets: The covariances of the candidates (axis 0) with the targets (axis 1).
         among: Those among the candidates. Its diagonal is not used.
         variances: Of each candidate's readings, with their noise.
+        least_gain: It stops early if the best gain falls below this fraction of the first.
     """
     factor = np.zeros((count, len(variances)), with_targets.dtype)
     told = np.zeros((count, with_targets.shape[1]), with_targets.dtype)
     # Of what the readings so far leave unexplained: its squared covariances, and its variance.
     reach, left, floors = energies(with_targets, axis=1), variances.copy(), 1e-12 * variances
-    order: list[int] = []
+    order, enough = np.empty(count, int), 0.0
     for step in range(count):
         gains = np.maximum(reach, 0) / np.maximum(left, floors)
-        gains[order] = -1
-        best = step if step < fixed else int(np.argmax(gains >= gains.max() * (1 - 1e-6)))
-        order.append(best)
+        gains[order[:step]] = -1
+        if (top := gains.max()) < enough:
+            return order[:step]
+        enough = enough or least_gain * top
+        best = order[step] = step if step < fixed else int(np.argmax(gains >= top * (1 - 1e-6)))
         earlier, length = factor[:step, best].conj(), max(left[best], floors[best]) ** 0.5
         row = (among[best] - earlier @ factor[:step]) / length
-        row[order] = 0
+        row[order[: step + 1]] = 0
         news = (with_targets[best] - earlier @ told[:step]) / length
         overlaps = with_targets @ news.conj() - ((told[:step].conj() @ news) @ factor[:step]).conj()
         squares = np.abs(row) ** 2
         reach += squares * np.vdot(news, news).real - 2 * (row * overlaps).real
         left -= squares
         factor[step], told[step] = row, news
-    return np.array(order, int)
+    return order
+
+
+def order_by_usefulness(chosen: Pool, target: Target, fixed: int) -> np.ndarray:
+    """Local. An order in which each column explains the most of what those before it have left.
+
+    The first `fixed` columns stay in place.
+    """
+    vectors = target.rotation @ chosen.vectors
+    residuals = np.vstack([vectors, np.diag(np.sqrt(chosen.private))])
+    order, left = np.empty(0, int), np.arange(len(chosen.index))
+    while len(left):
+        seen = adjoint(residuals[: len(vectors)]) * np.sqrt(target.weights)
+        among = adjoint(residuals) @ residuals
+        variances = among.diagonal().real + np.finfo(float).tiny ** 0.5
+        # Updated gains lose digits as they fall, so now and then the residuals are made anew.
+        picks = greedy_order(seen, among, variances, fixed - len(order), len(left), 1e-5)
+        order, left = np.append(order, left[picks]), np.delete(left, picks)
+        if len(left):
+            basis = np.linalg.qr(residuals[:, picks])[0]
+            residuals = deflate(basis, np.delete(residuals, picks, axis=1))
+    return order
 
 
 def add_columns(
@@ -79,8 +104,8 @@ def add_columns(
     sizes = sketch.squared_norms + sketch.leftover
     is_free = eligible & (sizes > 0) & ~np.isin(sketch.index, columns)
     odds = sizes + sketch.energy / sketch.count
-    targets, chances = _priority_sample(sketch, odds, pool_size(r), seed)
-    pool = np.append(columns, _priority_sample(sketch, odds * is_free, pool_size(r), seed)[0])
+    targets, chances = sketch.priority_sample(odds, pool_size(r), seed, "pool")
+    pool = np.append(columns, sketch.priority_sample(odds * is_free, pool_size(r), seed, "pool")[0])
     vectors, (leftover, noise) = sketch.columns(pool), sketch.private_energies(pool)
     target_vectors, target_leftover = sketch.columns(targets), sketch.private_energies(targets)[0]
 
@@ -96,18 +121,3 @@ def add_columns(
         return pool[greedy_order(with_targets, among, variances, len(columns), count)]
 
     return sketch.team.on_root(choose)
-
-
-def _priority_sample(
-    sketch: Sketch, odds: np.ndarray, count: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. Up to `count` columns, ascending, and the chance that each had to be drawn.
-
-    The method is that of Duffield, Lund and Thorup.
-    """
-    priorities = odds / (1 - uniform(seed, "pool", sketch.index))
-    top, drawn = search.largest(sketch.team, priorities, sketch.index, count + 1)
-    threshold = top[count] if len(top) > count else 0.0
-    drawn = np.sort(drawn[top > threshold])
-    drawn_odds = search.fetch(sketch.team, odds, sketch.index, drawn)
-    return drawn, drawn_odds / np.maximum(drawn_odds, threshold)

@@ -5,12 +5,11 @@ falls smoothly with their distance, needs no coordinates, and is a positive semi
 covariances can be multiplied by it to fade out the distant ones, which with few rows are chance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE, Sketch
-from mpivcs.linalg import leading_directions
 from mpivcs.parallel import search
 from mpivcs.parallel.streams import generator, uniform
 from mpivcs.ranges import pieces
@@ -85,17 +84,16 @@ def shares(labels: np.ndarray, other_labels: np.ndarray) -> np.ndarray:
 
 def _leading_part(sketch: Sketch, skipped: int) -> Sketch:
     """Collective. The sketch along its leading directions, less the first few."""
-    factor, floor = sketch.factor, sketch.floor
-    values, vectors = sketch.team.on_root(lambda: leading_directions(factor, skipped + DIRECTIONS))
-    count = max(1, int(np.sum(values > floor)))
-    operator = vectors[:, min(skipped, count - 1) : count].conj().astype(sketch.points.dtype)
+    count = int(np.clip(sketch.numerical_rank, 1, skipped + DIRECTIONS))
+    operator = sketch.directions[:, min(skipped, count - 1) : count].conj()
+    operator = operator.astype(sketch.points.dtype)
     points = np.empty((len(sketch.index), operator.shape[1]), operator.dtype)
 
     def fill(part: slice) -> None:
         points[part] = sketch.points[part] @ operator
 
     in_threads(fill, pieces(len(points), COLUMNS_AT_ONCE))
-    return Sketch(sketch.team, points, sketch.leftover, sketch.noise, sketch.index, sketch.rounding)
+    return replace(sketch, points=points)
 
 
 def _quick_cvod(points: np.ndarray, sets: int, random: np.random.Generator) -> np.ndarray:

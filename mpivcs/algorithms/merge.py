@@ -9,8 +9,10 @@ import numpy as np
 from mpivcs.algorithms.selectors import DeflatedSet, Selector, cpqr, deim
 from mpivcs.algorithms.sketch import Sketch
 from mpivcs.algorithms.voronoi import Partition, set_factors
-from mpivcs.linalg import adjoint, deflate, double, leading_directions
+from mpivcs.linalg import adjoint, deflate, double, leading_directions, safe_cholesky
 from mpivcs.parallel import search
+from mpivcs.parallel.qr import orthonormalize
+from mpivcs.parallel.team import Team
 
 
 @dataclass(eq=False)
@@ -37,6 +39,12 @@ class IndependentColumns:
     def _independent(self, vectors: np.ndarray) -> tuple[list[int], np.ndarray]:
         floors = self.sketch.rounding * np.linalg.norm(vectors, axis=0)
         size = self.basis.shape[1]
+        if 0 < vectors.shape[1] <= len(vectors) - size:  # Usually all of them are.
+            residuals = deflate(self.basis, vectors)
+            safe = safe_cholesky(adjoint(residuals) @ residuals)
+            if safe and (safe[0].diagonal().real > 2 * floors).all():
+                directions = deflate(self.basis, residuals @ safe[1])
+                return list(range(len(floors))), orthonormalize(Team(), directions)[0]
         basis, accepted = np.asfortranarray(np.hstack([self.basis, vectors])), []
         for position, vector in enumerate(vectors.T):
             residual = deflate(basis[:, :size], vector)
@@ -78,20 +86,20 @@ def partitioned_deim(
             directions = _deflated_directions(chosen, factors.get(number), wanted)
         _select(chosen, labels == number, directions, selector, seed, f"set {number}")
         owed = wanted - (len(chosen.columns) - before)
-    _fill_up(chosen, eligible, r, selector, seed)
-    return np.array(chosen.columns, int)
+    return fill_up(chosen, eligible, r, selector, seed)
 
 
-def _fill_up(
+def fill_up(
     chosen: IndependentColumns, eligible: np.ndarray, r: int, selector: Selector, seed: int
-) -> None:
-    """If the sets left a shortfall, select from all columns at once; in the end by pivoted QR."""
+) -> np.ndarray:
+    """Collective. Make up a shortfall from all columns at once; in the end by pivoted QR."""
     sketch = chosen.sketch
     for rule in (selector, cpqr):
         if wanted := r - len(chosen.columns):
             rest = eligible & ~np.isin(sketch.index, chosen.columns)
             factor = _factors_on_root(sketch, np.where(rest, 0, -1), np.array([0])).get(0)
             _select(chosen, rest, _deflated_directions(chosen, factor, wanted), rule, seed, "rest")
+    return np.array(chosen.columns, int)
 
 
 def _holds_everywhere(sketch: Sketch, mask: np.ndarray) -> bool:

@@ -149,6 +149,7 @@ class _ProjectionPass(Pass):
         self._with_energies = with_energies
         self.copies_stripes = request.explicit
         self._request = request
+        self.sums_over = () if with_energies else (ROWS,)
         self._coordinates = self.tally("coordinates", layout.columns, dtype, width)
         self._leftover = self.tally("leftover", layout.columns, float)
         self._energies = self.tally("energies", layout.columns, float)
@@ -181,11 +182,13 @@ class _ByColumns(_ProjectionPass):
     def add(self, stripe: Stripe) -> None:
         self._measure(stripe)
         team, columns = self.layout.rows.team, self.layout.columns.local(stripe.columns)
-        found = team.sum(multiply(adjoint(self._basis), stripe.values)).T
-        if team.is_root:  # This is a sum over ranks already, and `totals` will sum again.
-            self._coordinates[columns] = found
+        found = self._coordinates[columns]
+        multiply(adjoint(self._basis), stripe.values, out=found.T)
+        found = team.sum(found)
         if self._request.explicit:
             self._leftover[columns] += _residual_energies(stripe.values, self._basis, found)
+        if not team.is_root:  # This is a sum over ranks already, and `totals` will sum again.
+            self._coordinates[columns] = 0
 
 
 class _ByRows(_ProjectionPass):
@@ -205,6 +208,7 @@ class _ByRows(_ProjectionPass):
     ) -> None:
         super().__init__(layout, dtype, spanner.width, request, with_energies)
         self._spanner, width = spanner, spanner.width
+        self.sums_over = self.sums_over and (ROWS, COLUMNS)
         self._spanning = self.tally("spanning", layout.rows, dtype, width)
         self._triangle = self.tally("triangle", Side.whole(width), double(dtype), width)
 

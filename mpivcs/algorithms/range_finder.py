@@ -10,12 +10,14 @@ import numpy as np
 
 from mpivcs.algorithms.projection import Projection, Spanner
 from mpivcs.algorithms.sketch import Sketch
-from mpivcs.linalg import adjoint, double, energies, epsilon
+from mpivcs.linalg import adjoint, deflate, double, energies, epsilon, leading_directions
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout
+from mpivcs.matrix.survey import Sample
 from mpivcs.parallel import search
 from mpivcs.parallel.qr import orthonormalize
-from mpivcs.parallel.streams import gaussian
+from mpivcs.parallel.streams import gaussian, generator
+from mpivcs.parallel.team import Team
 from mpivcs.ranges import own_block
 from mpivcs.runtime.threads import small_algebra
 
@@ -23,6 +25,8 @@ from mpivcs.runtime.threads import small_algebra
 _HEADROOM = 25
 # A sample that should hit a group of columns this often misses it only once in 3000 times.
 _EXPECTED_HITS = 8
+# By this factor the largest leftovers may exceed the sample's, to which the subspace was fitted.
+_OVERFIT = 5
 # The choice allows for half the readings' noise. All of it drives columns to where the seen rows
 # happened to vary most, which costs more on rows that have drifted than it gains on others.
 _NOISE_IN_CHOICE = 0.5**2
@@ -78,7 +82,7 @@ def random_start(matrix: DistributedMatrix, size: int, seed: int) -> np.ndarray:
 
 
 def power_step(
-    matrix: DistributedMatrix, thin: np.ndarray, axis: int
+    matrix: DistributedMatrix, thin: np.ndarray, axis: int, is_last: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Collective; one pass. Q and R of A·thin if `axis` is the rows, else of Aᴴ·thin.
 
@@ -88,9 +92,11 @@ def power_step(
     product = matrix.times(thin) if axis == ROWS else matrix.adjoint_times(thin)
     team, side = matrix.layout.team, matrix.layout.sides[axis]
     if side.team is team:
-        return orthonormalize(team, product)
+        return orthonormalize(team, product, roughly=not is_last)
     # Every rank holds the whole product, so they share the work.
-    basis, triangle = orthonormalize(team, product[own_block(side.length, team.rank, team.size)])
+    basis, triangle = orthonormalize(
+        team, product[own_block(side.length, team.rank, team.size)], not is_last
+    )
     return team.concatenate(basis), triangle
 
 
@@ -108,11 +114,38 @@ def subspace_from(matrix: DistributedMatrix, basis: np.ndarray, triangle: np.nda
 
 def _significant(triangle: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray | None]:
     """The singular values above rounding and, unless that is all of them, their left vectors."""
+    squares = np.linalg.eigvalsh(triangle @ adjoint(triangle))[::-1]
+    if squares[-1] > 1e-6 * squares[0]:  # Far above rounding, and a third of the work.
+        return np.sqrt(squares), None
     values = np.linalg.svd(triangle, compute_uv=False)
     count = max(1, int(np.sum(values > 2 * epsilon(dtype) * np.linalg.norm(values))))
     if count == len(values):
         return values, None
     return values[:count], np.linalg.svd(triangle)[0][:, :count]
+
+
+def with_candidates(
+    matrix: DistributedMatrix, basis: np.ndarray, candidates: np.ndarray, count: int, seed: int
+) -> np.ndarray:
+    """Collective. `basis`, and up to `count` more directions for these columns.
+
+    Only candidates get chosen, so a sketch that spans them gives any choice its true error. Their
+    fine differences, which the leading subspace lacks, may be what tells of the other columns.
+    """
+    random, team = generator(seed, "candidates"), matrix.layout.team
+    if matrix.layout.is_tall:
+        more = np.zeros((len(basis), min(count, len(candidates))), basis.dtype)
+        more[candidates] = random.standard_normal((len(candidates), more.shape[1]))
+    else:
+        more = matrix.take_columns(np.sort(random.permutation(candidates)[: 2 * count]))
+
+    def directions() -> np.ndarray:
+        wide = orthonormalize(Team(), basis.astype(double(basis.dtype)))[0]
+        values, vectors = leading_directions(adjoint(deflate(wide, more)), count)
+        is_real = values > 100 * epsilon(basis.dtype) * np.linalg.norm(more)
+        return deflate(wide, vectors[:, is_real]).astype(basis.dtype)
+
+    return np.hstack([basis, team.on_root(directions)])
 
 
 def spanner_for(matrix: DistributedMatrix, basis: np.ndarray) -> Spanner:
@@ -134,7 +167,7 @@ def reduce_projection(
     matrix: DistributedMatrix, projection: Projection, leftover: np.ndarray, with_rows: bool
 ) -> Reduction:
     """Collective. The sketch QᴴA. `leftover` follows the long side."""
-    columns = _column_sketch(matrix, projection.coordinates, projection.leftover)
+    columns = column_sketch(matrix, projection.coordinates, projection.leftover)
     if not with_rows:
         return Reduction(matrix, columns)
     if matrix.layout.is_tall:
@@ -160,26 +193,54 @@ def reduce_gaussian(
     subspace: Subspace,
 ) -> Reduction:
     """Collective. From the results of `gaussian_product`. Such a sketch has no leftovers."""
-    columns = _column_sketch(matrix, of_columns, np.zeros(len(of_columns)))
+    columns = column_sketch(matrix, of_columns, np.zeros(len(of_columns)))
     rows = None if of_rows is None else _row_sketch(matrix, of_rows, np.zeros(len(of_rows)))
     return Reduction(matrix, columns, rows, subspace=subspace)
 
 
-def _column_sketch(matrix: DistributedMatrix, points: np.ndarray, leftover: np.ndarray) -> Sketch:
+def column_sketch(matrix: DistributedMatrix, points: np.ndarray, leftover: np.ndarray) -> Sketch:
     layout = matrix.layout
     points, leftover = layout.to_block(points), layout.to_block(leftover)
     noise = _NOISE_IN_CHOICE * matrix.noise.sum(axis=0)
     sketch = Sketch(layout.team, points, leftover, noise, layout.blocks.index, 0.0)
-    sketch = sketch.subset(layout.to_block(matrix.gaps.kept[COLUMNS]))
-    own_energy = float(energies(sketch.points).sum() + sketch.leftover.sum())
-    return replace(sketch, rounding=_rounding(matrix, layout.team.sum(own_energy)))
+    kept = layout.to_block(matrix.gaps.kept[COLUMNS])
+    sketch, of_means = sketch.subset(kept), layout.to_block(matrix.energies_of_means())[kept]
+    offset = (1 + sketch.total_of(of_means) / (sketch.energy or 1)) ** 0.5
+    sketch = sketch.with_rounding(offset * _rounding(matrix))
+    if matrix.dtype != matrix.data_dtype and sketch.numerical_rank < len(sketch.spectrum):
+        return _rounded_by_column(sketch, of_means, matrix, offset)
+    return sketch
+
+
+def _rounded_by_column(
+    sketch: Sketch, of_means: np.ndarray, matrix: DistributedMatrix, offset: float
+) -> Sketch:
+    """The data's rounding follows each column's own size, so a large one hides no small ones.
+
+    The rank is thus judged with all raw columns scaled to one length.
+    """
+    sizes = sketch.squared_norms + sketch.leftover + of_means
+    count = sketch.total_of(sizes > 0)
+    scales = np.divide(1, np.sqrt(sizes), out=np.zeros_like(sizes), where=sizes > 0)
+    even = replace(
+        sketch, points=sketch.points * scales[:, None], leftover=sketch.leftover * scales**2
+    )
+    rank = int(np.sum(even.spectrum > 2 * _rounding(matrix) * count**0.5))
+    if rank <= sketch.numerical_rank:
+        return sketch
+    rounding = min(offset, (count / even.energy) ** 0.5) * _rounding(matrix)
+    floor = max(
+        sketch.spectrum[rank - 1] / 2 / sketch.energy**0.5, 8 * offset * epsilon(matrix.dtype)
+    )
+    return sketch.with_rounding(rounding, floor / rounding)
 
 
 def _row_sketch(matrix: DistributedMatrix, points: np.ndarray, leftover: np.ndarray) -> Sketch:
     layout = matrix.layout
     share = layout.row_share
     local = layout.rows.local(share.own)
-    rounding = _rounding(matrix, matrix.energy())
+    of_means = layout.columns.team.sum(float(matrix.energies_of_means().sum()))
+    rounding = (1 + of_means / (matrix.energy() or 1)) ** 0.5 * _rounding(matrix)
     sketch = Sketch(
         layout.team,
         points[local],
@@ -191,17 +252,15 @@ def _row_sketch(matrix: DistributedMatrix, points: np.ndarray, leftover: np.ndar
     return sketch.subset(matrix.gaps.kept[ROWS][local])
 
 
-def _rounding(matrix: DistributedMatrix, energy: float) -> float:
-    """The largest singular value, relative to ‖A‖, that rounding alone may have made.
+def _rounding(matrix: DistributedMatrix) -> float:
+    """The largest singular value, relative to the raw ‖A‖, that rounding alone may have made.
 
-    That is the larger of our own rounding and the data's. Both grow with the values before
-    centring. The data's m×n independent errors spread over many directions, so any one direction
-    gets far less than their whole norm.
+    That is the larger of our own rounding and the data's. The data's m×n independent errors spread
+    over many directions, so any one direction gets far less than their whole norm.
     """
     m, n = matrix.layout.shape
-    offset = (1 + matrix.energy_of_mean() / (energy or 1)) ** 0.5
     spread = min(1.0, 2 * (m**-0.5 + n**-0.5))
-    return offset * max(8 * epsilon(matrix.dtype), spread * epsilon(matrix.data_dtype))
+    return max(8 * epsilon(matrix.dtype), spread * epsilon(matrix.data_dtype))
 
 
 def needs_double(
@@ -214,18 +273,22 @@ def needs_double(
     return position >= len(spectrum) or spectrum[position] < _HEADROOM * floor
 
 
-def sample_sufficed(reduction: Reduction, leftover: np.ndarray, sampled: int, r: int) -> bool:
+def sample_sufficed(reduction: Reduction, leftover: np.ndarray, sample: Sample, r: int) -> bool:
     """Collective. Whether the sample missed no direction that matters for r columns.
 
     A group of many columns cannot escape the sample. So only leftovers well above that of such a
     group point to columns that it missed, and those matter if together they outweigh the r-th
-    singular direction. `leftover` follows the long side, of which `sampled` indices were drawn.
+    singular direction. Many like events would hide each other there. But those in the sample have
+    no leftover, so its own high ones set the level too. `leftover` follows the long side.
     """
     long, sketch = reduction.matrix.layout.long, reduction.columns
-    if sampled == long.length:
+    if (sampled := len(sample.indices)) == long.length:
         return True
     surely_met = _EXPECTED_HITS * -(-long.length // sampled)
     largest = search.largest(long.team, leftover, long.index, surely_met)[0]
-    hidden = float(np.maximum(largest - 2 * largest[-1], 0).sum())
+    drawn = sample.indices[sample.side.own]
+    seen = search.largest(long.team, leftover[drawn - long.own.start], drawn, _EXPECTED_HITS)[0]
+    usual = min(2 * largest[-1], _OVERFIT * seen[-1])
+    hidden = float(np.maximum(largest - usual, 0).sum())
     weakest = sketch.spectrum[r - 1] if r <= len(sketch.spectrum) else 0.0
     return hidden**0.5 <= max(weakest, sketch.floor)

@@ -1,32 +1,32 @@
 """Exchange refinement: swap chosen columns for others while the error on the sketch falls.
 
-In each round, every rank scores its columns against every chosen position. The best few for each
-position are nominated, and rank 0 searches among those nominees. exchange.py has the algebra.
+In each round, every rank scores some of its columns against every chosen position, and the best
+few for each position are nominated. Groups of positions then search among their nominees, on
+different ranks at once, and rank 0 reconciles their swaps. exchange.py has the algebra.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
-from mpivcs.algorithms.exchange import FORBIDDEN, Frame, Pool, Scorer, Tableau, Target, ranking
+from mpivcs.algorithms.exchange import Frame, Operators, Pool, Target
+from mpivcs.algorithms.greedy import order_by_usefulness
+from mpivcs.algorithms.nomination import Nominator
 from mpivcs.algorithms.sketch import Sketch
-from mpivcs.linalg import adjoint, energies
+from mpivcs.algorithms.tableau import FORBIDDEN, Tableau
 from mpivcs.parallel.search import NOWHERE, largest
 from mpivcs.parallel.streams import generator, uniform
-from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads
 
-_BEST, _FRESH = 3, 2  # Each position nominates its best, and some that no other has named.
-_GROUPS = 64
-_CANDIDATES_AT_ONCE = 1200
 # Shaking needs many rounds to gain a little, so it is done only if a round takes fewer
 # multiplications than this.
 _QUICK_ROUND = 1e9
-
-_POSITIONS_AT_ONCE = 40  # A tableau's cost grows with the square of this.
+_POSITIONS_AT_ONCE = 56  # A tableau's cost grows with the square of this.
 _SMALLEST_GAIN = 1e-6  # Of the squared error.
+_WORTH_A_SWAP = 0.1  # Of the gain that a round must reach, divided among its positions.
+_SHARE_OF_A_PASS = 0.33  # That all rounds together may spend on scoring.
 _SHAKEN = 6  # Columns that a shake replaces.
 
 
@@ -37,11 +37,12 @@ class Effort:
     shakes: bool  # Whether to go on from a shaken-up choice after stalling, rather than stop.
     patience: int  # Fruitless swaps that a search tries before it gives up.
     seed: int
+    pass_cost: float  # The multiplications in the last pass, beside which a round should be cheap.
 
 
 def estimate_error(sketch: Sketch, target: Target, columns: np.ndarray) -> float:
     """Collective. The squared error of these columns on the sketch."""
-    chosen = _gather(sketch, columns)
+    chosen = Pool.gather(sketch, columns)
     return sketch.team.on_root(lambda: Frame(chosen, target).error)
 
 
@@ -53,32 +54,45 @@ def refine(
     eligible: np.ndarray,
     effort: Effort,
     after_round: Callable[[int], None],
-) -> np.ndarray:
-    """Collective. Columns that are no worse on the sketch, the most useful first.
+) -> tuple[np.ndarray, float]:
+    """Collective. Columns that are no worse on the sketch, the most useful first, and their error.
 
     The first `fixed` columns stay. Only those marked `eligible` may enter.
     """
-    team, floor, dtype = sketch.team, sketch.floor, sketch.points.dtype
-    search = PoolSearch(_gather(sketch, columns), target, fixed, effort.patience, effort.seed)
-    # A round over many columns takes long, so it has to gain more.
-    rtol = effort.rtol * np.clip(sketch.count / (50 * sketch.size), 1, 10)
+    team, floor = sketch.team, sketch.floor
+    # A round over many columns, or for many positions, takes long. So it has to gain more.
+    rtol = effort.rtol * np.clip(
+        max(sketch.count / (50 * sketch.size), (len(columns) / 200) ** 2), 1, 10
+    )
+    threshold = max(_SMALLEST_GAIN, _WORTH_A_SWAP * rtol / len(columns))
     shakes = effort.shakes and sketch.count * sketch.size**2 < _QUICK_ROUND
+    keeper = _Keeper(Pool.gather(sketch, columns), target, fixed, threshold, effort.seed)
+    team.on_root(keeper.start)
+    budget = (
+        np.inf if effort.shakes else _SHARE_OF_A_PASS * effort.pass_cost / max(effort.rounds, 1)
+    )
+    nominator = Nominator(sketch, eligible, fixed, budget)
     is_stalled = False
     for number in range(effort.rounds if fixed < len(columns) else 0):
         if is_stalled:
-            pool = _gather(sketch, _draw(sketch, eligible, len(columns), effort.seed, number))
-            columns = team.on_root(partial(search.shake, pool, number))
-        scorer = team.on_root(partial(_scorer_for, search, floor, dtype))
-        if scorer is None:
+            drawn = _draw(sketch, eligible, len(columns), effort.seed, number)
+            team.on_root(partial(keeper.shake, Pool.gather(sketch, drawn), number))
+        task = team.on_root(partial(keeper.next_task, floor, number))
+        if task is None:
             break
-        nominees = _nominate(sketch, scorer, eligible & ~np.isin(sketch.index, columns))
-        pool = _gather(sketch, np.unique(nominees[nominees != NOWHERE]))
-        columns, gain = team.on_root(partial(search.improve, pool, nominees, number))
+        nominees = nominator.nominate(task.operators)
+        pool = Pool.gather(sketch, np.unique(nominees[nominees != NOWHERE]))
+        search = partial(task.search, pool, nominees, effort.patience)
+        # Rank 0 has the reconciling to do, so it is the last to get a group.
+        own = in_threads(search, task.groups[team.size - 1 - team.rank :: team.size])
+        swaps = np.hstack([each for part in team.allgather(own) for each in part])
+        gain = team.on_root(partial(keeper.reconcile, task, pool, swaps))
         after_round(number)
         # The first round may gain little only because its pool is narrow.
-        if (is_stalled := gain <= (rtol if number else 0)) and not shakes:
+        is_stalled = gain <= (rtol if number else 0) and nominator.has_seen_enough
+        if is_stalled and not shakes:
             break
-    return team.on_root(search.best_in_order)
+    return team.on_root(keeper.best_in_order)
 
 
 def _draw(sketch: Sketch, eligible: np.ndarray, count: int, seed: int, number: int) -> np.ndarray:
@@ -87,145 +101,127 @@ def _draw(sketch: Sketch, eligible: np.ndarray, count: int, seed: int, number: i
     return np.sort(largest(sketch.team, uniform(seed, f"shake {number}", index), index, count)[1])
 
 
-def _scorer_for(search: "PoolSearch", floor: float, dtype: np.dtype) -> Scorer | None:
-    """None if the error is down to rounding."""
-    if search.frame.error <= (4 * floor) ** 2:
-        return None
-    return Scorer(search.frame, search.fixed, dtype)
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """What every rank is told at the start of a round."""
+
+    operators: Operators
+    groups: list[np.ndarray]  # Of positions. They do not depend on the rank count.
+    threshold: float
+    is_careful: bool
+
+    def search(
+        self, pool: Pool, nominees: np.ndarray, patience: int, positions: np.ndarray
+    ) -> np.ndarray:
+        """The positions that should change (row 0), and their new columns (row 1)."""
+        named = nominees[:, positions - len(self.operators.distances)]
+        return self.swaps_among(positions, pool.take(np.isin(pool.index, named)), patience)
+
+    def swaps_among(self, positions: np.ndarray, offered: Pool, patience: int) -> np.ndarray:
+        if not len(offered.index):
+            return np.empty((2, 0), int)
+        tableau = Tableau(self.operators, positions, offered, self.is_careful)
+        tableau.descend(self.threshold)
+        slots = tableau.wander(self.threshold, patience) if patience else tableau.slots
+        return _net_swaps(positions, tableau, slots)
 
 
-def _gather(sketch: Sketch, columns: np.ndarray) -> Pool:
-    return Pool(columns, sketch.columns(columns), *sketch.private_energies(columns))
+def _net_swaps(positions: np.ndarray, tableau: Tableau, slots: np.ndarray) -> np.ndarray:
+    """A column that has only moved to another position is no swap."""
+    has_left = np.ones(len(slots), bool)
+    has_left[slots[slots < len(slots)]] = False
+    return np.array([positions[has_left], tableau.columns.index[slots[slots >= len(slots)]]])
 
 
-def _nominate(sketch: Sketch, scorer: Scorer, eligible: np.ndarray) -> np.ndarray:
-    """Collective. Nominees × positions, with NOWHERE where there is none.
+class _Keeper:
+    """Rank 0's part: it holds the current columns, and the best ones met so far."""
 
-    Where the same columns are best for every position, a round could make only a few swaps.
-    So each position also names its best among those that no other has named.
-    """
-    scores, columns = _best_of_each_group(sketch, scorer, eligible)
-    ranked = np.take_along_axis(columns, np.argsort(-scores, axis=0, kind="stable"), axis=0)
-    nominees = np.full((_BEST + _FRESH, scorer.positions), NOWHERE)
-    nominees[:_BEST] = ranked[:_BEST]
-    named = set(nominees.ravel().tolist())
-    for position, others in enumerate(ranked[_BEST:].T.tolist()):
-        fresh = [column for column in others if column not in named][:_FRESH]
-        nominees[_BEST : _BEST + len(fresh), position] = fresh
-        named.update(fresh)
-    return nominees
+    def __init__(self, chosen: Pool, target: Target, fixed: int, threshold: float, seed: int):
+        self._first, self._target, self._fixed = chosen, target, fixed
+        self._threshold, self._seed = threshold, seed
 
+    def start(self) -> None:
+        self._frame = self._best = Frame(self._first, self._target)
+        self._is_careful = not self._frame.is_clearly_independent()
 
-def _best_of_each_group(
-    sketch: Sketch, scorer: Scorer, eligible: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. The best score and its column, for each group (axis 0) and position (axis 1).
+    def next_task(self, floor: float, number: int) -> _Task | None:
+        """None if the error is down to rounding."""
+        if self._frame.error <= (4 * floor) ** 2:
+            return None
+        operators, fixed = self._frame.operators, self._fixed
+        free = len(operators.distances) - fixed
+        couplings = np.abs(operators.duals[-free:, fixed:]) ** 2
+        groups = _coupled_groups(couplings, generator(self._seed, "exchange", number))
+        return _Task(operators, [fixed + own for own in groups], self._threshold, self._is_careful)
 
-    Columns are grouped by index mod 64, so that neighbours, which are alike, compete in different
-    groups.
-    """
-    norms, offset = sketch.squared_norms, sketch.offset
-    blocks = [
-        slice(part.start + shift, part.stop, _GROUPS)
-        for part in pieces(len(norms), _GROUPS * _CANDIDATES_AT_ONCE)
-        for shift in range(min(_GROUPS, part.stop - part.start))
-    ]
+    def reconcile(self, task: _Task, pool: Pool, swaps: np.ndarray) -> float:
+        """Make those swaps that gain together. Returns the fraction of the squared error gained."""
+        if not swaps.size:
+            return 0.0
+        before, positions = self._frame.error, np.sort(swaps[0])
+        offered = pool.take(np.isin(pool.index, swaps[1]))
+        if len(task.groups) > 1:
+            swaps = task.swaps_among(positions, offered, 0)
+        if not self._accept(swaps, pool):
+            careful = _Task(task.operators, [], task.threshold, self._is_careful)
+            groups = [np.intersect1d(group, positions) for group in task.groups]
+            # Updates gather rounding errors, which a single group keeps small.
+            self._accept(careful.swaps_among(max(groups, key=len), offered, 0), pool)
+        if self._frame.error < self._best.error * (1 - _SMALLEST_GAIN):
+            self._best = self._frame
+        return 1 - self._frame.error / before
 
-    def winners_of(block: slice) -> tuple[np.ndarray, np.ndarray]:
-        private = sketch.leftover[block], sketch.noise[block]
-        scores = ranking(scorer.gains(sketch.points[block], norms[block], *private))
-        scores[:, ~eligible[block]] = -np.inf
-        winners = scores.argmax(axis=1)
-        return scores[np.arange(len(scores)), winners], sketch.index[block][winners]
-
-    best = np.full((_GROUPS, scorer.positions), -np.inf, np.float32)
-    nominees = np.full(best.shape, NOWHERE)
-    for block, (scores, columns) in zip(blocks, in_threads(winners_of, blocks), strict=True):
-        group = (offset + block.start) % _GROUPS
-        better = scores > best[group]
-        best[group, better], nominees[group, better] = scores[better], columns[better]
-    overall = sketch.team.max(best.copy())
-    return overall, sketch.team.min(np.where(best == overall, nominees, NOWHERE))
-
-
-class PoolSearch:
-    """Rank 0's search among the nominees: the current columns, and the best ones met so far."""
-
-    def __init__(self, chosen: Pool, target: Target, fixed: int, patience: int, seed: int) -> None:
-        self.target, self.fixed = target, fixed
-        self._patience, self._seed = patience, seed
-        self._chosen = self._best = chosen
-        self._best_error = np.inf
-
-    @cached_property
-    def frame(self) -> Frame:
-        return Frame(self._chosen, self.target)
-
-    def improve(self, pool: Pool, nominees: np.ndarray, number: int) -> tuple[np.ndarray, float]:
-        """The columns after one round, and the fraction of the squared error that it gained."""
-        before, free = self.frame.error, nominees.shape[1]
-        shuffled = generator(self._seed, "exchange", number).permutation(free)
-        for group in np.array_split(shuffled, -(-free // _POSITIONS_AT_ONCE)):
-            offered = self._unchosen(pool, np.isin(pool.index, nominees[:, group]))
-            if len(offered.index) and self.frame.error > 0:
-                self._search(self.fixed + np.sort(group), offered)
-        if self.frame.error < self._best_error * (1 - _SMALLEST_GAIN):
-            self._best, self._best_error = self._chosen, self.frame.error
-        return self._chosen.index, 1 - self.frame.error / before
-
-    def shake(self, pool: Pool, number: int) -> np.ndarray:
+    def shake(self, pool: Pool, number: int) -> None:
         """Start again from the best columns, with a few swapped for random ones from the pool."""
-        self._chosen, self.frame = self._best, Frame(self._best, self.target)
+        self._frame, chosen = self._best, self._best.chosen
         random = generator(self._seed, "shake", number)
-        positions = random.permutation(np.arange(self.fixed, len(self._best.index)))[:_SHAKEN]
-        offered = self._unchosen(pool, np.True_)
-        tableau = Tableau(self.frame, positions, offered)
+        positions = random.permutation(np.arange(self._fixed, len(chosen.index)))[:_SHAKEN]
+        offered = pool.take(~np.isin(pool.index, chosen.index))
+        tableau = Tableau(self._frame.operators, positions, offered, is_careful=True)
         entrants = len(positions) + random.permutation(len(offered.index))
         for position, column in enumerate(entrants[: len(positions)]):
-            if tableau.gains()[position, column] > FORBIDDEN:
+            if tableau.gains(position)[column] > FORBIDDEN:
                 tableau.swap(position, column)
-        self._chosen = self._after(positions, offered, tableau.slots)
-        self.frame = Frame(self._chosen, self.target)
-        return self._chosen.index
+        self._frame = self._after(_net_swaps(positions, tableau, tableau.slots), pool)
 
-    def best_in_order(self) -> np.ndarray:
-        return self._best.index[_order_by_usefulness(self._best, self.target, self.fixed)]
+    def best_in_order(self) -> tuple[np.ndarray, float]:
+        chosen = self._best.chosen
+        return chosen.index[
+            order_by_usefulness(chosen, self._target, self._fixed)
+        ], self._best.error
 
-    def _unchosen(self, pool: Pool, mask: np.ndarray | np.bool_) -> Pool:
-        return pool.take(np.flatnonzero(mask & ~np.isin(pool.index, self._chosen.index)))
+    def _accept(self, swaps: np.ndarray, pool: Pool) -> bool:
+        """A fresh factorisation has the last word."""
+        try:
+            frame = self._after(swaps, pool)
+        except np.linalg.LinAlgError:
+            frame = None
+        if not (frame and (self._is_careful or frame.is_clearly_independent())):
+            self._is_careful = True
+            return False
+        if is_better := frame.error < self._frame.error:
+            self._frame = frame
+        return is_better
 
-    def _search(self, positions: np.ndarray, offered: Pool) -> None:
-        tableau = Tableau(self.frame, positions, offered)
-        slots = tableau.search(_SMALLEST_GAIN, self._patience)
-        if (slots < len(slots)).all():
-            return
-        # Updates gather rounding errors, so a fresh factorisation has the last word.
-        chosen = self._after(positions, offered, slots)
-        if (frame := Frame(chosen, self.target)).error < self.frame.error:
-            self._chosen, self.frame = chosen, frame
-
-    def _after(self, positions: np.ndarray, offered: Pool, slots: np.ndarray) -> Pool:
-        """The chosen columns, with those at `positions` replaced as a tableau's `slots` say."""
-        picks = np.arange(len(self._chosen.index))
-        picks[positions] = np.append(positions, len(picks) + np.arange(len(offered.index)))[slots]
-        return (self._chosen + offered).take(picks)
+    def _after(self, swaps: np.ndarray, pool: Pool) -> Frame:
+        chosen = self._frame.chosen
+        picks = np.arange(len(chosen.index))
+        picks[swaps[0]] = len(picks) + np.arange(swaps.shape[1])
+        entrants = pool.take(np.searchsorted(pool.index, swaps[1]))
+        return Frame((chosen + entrants).take(picks), self._target)
 
 
-def _order_by_usefulness(chosen: Pool, target: Target, fixed: int) -> np.ndarray:
-    """An order in which each column explains the most of what those before it have left.
-
-    The first `fixed` columns stay in place.
-    """
-    basis, columns = np.linalg.qr(chosen.vectors)
-    seen = np.linalg.qr(target.factor @ basis, mode="r") @ columns
-    order: list[int] = []
-    for step in range(len(chosen.index)):
-        norms = energies(columns)
-        gains = energies(seen) / np.where(norms > 0, norms + chosen.private, np.inf)
-        gains[order] = -1
-        best = step if step < fixed else int(np.argmax(gains >= gains.max() * (1 - 1e-6)))
-        order.append(best)
-        multiples = adjoint(columns[:, best]) @ columns / (norms[best] or 1)
-        seen -= np.outer(seen[:, best], multiples)
-        columns -= np.outer(columns[:, best], multiples)
-    return np.array(order)
+def _coupled_groups(couplings: np.ndarray, random: np.random.Generator) -> list[np.ndarray]:
+    """Groups that each grow from a random position, by those whose swaps affect theirs most."""
+    count = len(couplings)
+    if count <= _POSITIONS_AT_ONCE:
+        return [np.arange(count)]
+    barred, groups = np.zeros(count), []
+    for part in np.array_split(np.arange(count), -(-count // _POSITIONS_AT_ONCE)):
+        pull, members = barred + 1e-6 * random.random(count), []
+        for _ in part:
+            members.append(position := int(pull.astype(np.float32).argmax()))
+            pull += couplings[position]
+            pull[position] = barred[position] = -np.inf
+        groups.append(np.sort(members))
+    return groups

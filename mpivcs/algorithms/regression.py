@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from mpivcs.linalg import adjoint, energies, invert_triangle, safe_cholesky
+from mpivcs.parallel.qr import orthonormalize
+from mpivcs.parallel.team import Team
 
 _POWER_STEPS = 6
 _TINY = 1e-150  # Its square is still a normal number.
@@ -152,7 +154,9 @@ class Predictor:
             self.factor = adjoint(np.linalg.cholesky(covariance))
         else:  # Without squaring, which would lose half the digits of an exact fit.
             added += setting.rounding**2 * sizes
-            basis, self.factor = np.linalg.qr(np.vstack([rows.chosen, np.diag(np.sqrt(added))]))
+            basis, self.factor = orthonormalize(
+                Team(), np.vstack([rows.chosen, np.diag(np.sqrt(added))])
+            )
             self._rotation = adjoint(basis[: len(rows.chosen)])
         self.inverse = invert_triangle(self.factor)
         self._condition = np.linalg.norm(np.sqrt(sizes)[:, None] * self.inverse)

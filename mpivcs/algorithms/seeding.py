@@ -1,5 +1,7 @@
 """The first partition: at random, or grown from seeds as in k-means++."""
 
+from functools import partial
+
 import numpy as np
 
 from mpivcs.algorithms.sketch import Sketch
@@ -7,11 +9,11 @@ from mpivcs.algorithms.voronoi import Centroid, find_nearest
 from mpivcs.linalg import adjoint, energies, epsilon, leading_directions
 from mpivcs.parallel import search
 from mpivcs.parallel.streams import uniform
-from mpivcs.runtime.threads import in_threads
 
 _SAMPLE_PER_DIMENSION = 20
 _SMALLEST_SAMPLE = 2000
 _TRIALS = 4  # Seeds drawn for each set, of which the most useful is kept.
+_FAINTEST = 1e-4  # Of the largest singular value. A seed has no need of fainter directions.
 _CLEAR_GAP = 3.0  # A ratio of consecutive singular values that marks a subspace's dimension.
 
 
@@ -29,49 +31,45 @@ def seeded_labels(sketch: Sketch, dims: np.ndarray, seed: int) -> np.ndarray:
     )
     residuals, centroids = sample.squared_norms, []
     for number, dim in enumerate(dims):
-        trials = [
-            _grow(sample, residuals, f"seed {number} {trial}", seed, neighbours)
-            for trial in range(_TRIALS)
-        ]
-        bases = _fit_all(sample, trials, dim)
-        outcomes = [np.minimum(residuals, _distances(sample, basis)) for basis in bases]
+        trials = _grow(sample, residuals, f"seed {number}", seed, neighbours)
+        outcomes = [np.minimum(residuals, _distances(sample, _roughly(t, dim))) for t in trials]
         totals = sketch.team.sum(np.array([outcome.sum() for outcome in outcomes]))
         best = int(np.argmax(totals <= totals.min() + sketch.slack * sketch.energy))
-        residuals = outcomes[best]
-        centroids.append(Centroid(bases[best]))
+        fit = partial(_fit, trials[best], dim, sample.rounding)
+        centroids.append(Centroid(sketch.team.on_root(fit)))
+        residuals = np.minimum(residuals, _distances(sample, centroids[-1].basis))
     return find_nearest(sketch, centroids, explicit=False)[0]
 
 
 def _grow(
     sample: Sketch, residuals: np.ndarray, purpose: str, seed: int, neighbours: int
-) -> np.ndarray:
-    """Draw a column in proportion to its residual. Returns its nearest neighbours by angle."""
-    team, index = sample.team, sample.index
+) -> list[np.ndarray]:
+    """For each trial, the nearest neighbours by angle of a column drawn by its residual."""
+    team, index, norms = sample.team, sample.index, sample.squared_norms
     # Dividing by exponential draws makes each the largest in proportion to its residual.
-    race = residuals / -np.log1p(-uniform(seed, purpose, index))
-    winner, _ = search.first_largest(team, race, index, 0)
-    direction = sample.columns(np.array([winner]))
-    overlaps = np.abs(sample.along(direction, np.arange(len(index)))[0]) ** 2
-    closeness = overlaps / np.where(sample.squared_norms > 0, sample.squared_norms, np.inf)
-    closeness = (closeness / (np.linalg.norm(direction) ** 2 or 1)).astype(np.float32)
-    return sample.columns(search.largest(team, closeness, index, neighbours)[1])
+    races = (residuals / -np.log1p(-uniform(seed, f"{purpose} {t}", index)) for t in range(_TRIALS))
+    seeds = sample.columns(np.array([search.first_largest(team, r, index, 0)[0] for r in races]))
+    seeds /= np.maximum(np.linalg.norm(seeds, axis=0), np.finfo(float).tiny)
+    overlaps = np.abs(sample.along(seeds, np.arange(len(index)))) ** 2
+    closeness = (overlaps / np.where(norms > 0, norms, np.inf)).astype(np.float32)
+    nearest = [search.largest(team, each, index, neighbours)[1] for each in closeness]
+    return np.hsplit(sample.columns(np.concatenate(nearest)), _TRIALS)
 
 
-def _fit_all(sample: Sketch, trials: list[np.ndarray], dim: int) -> list[np.ndarray]:
-    """Collective. A basis for each trial's columns. The ranks share out the trials."""
-    team = sample.team
-    own = in_threads(lambda near: _fit(near, dim, sample.rounding), trials[team.rank :: team.size])
-    fitted = team.allgather(own)
-    return [fitted[trial % team.size][trial // team.size] for trial in range(len(trials))]
+def _roughly(near: np.ndarray, dim: int) -> np.ndarray:
+    """A basis that is good enough to compare trials by, from one power step."""
+    spread = near[:, np.linspace(0, near.shape[1] - 1, min(dim, near.shape[1])).astype(int)]
+    product = near @ (adjoint(near) @ spread)
+    return leading_directions(adjoint(product), dim, down_to=_FAINTEST**1.5)[1]
 
 
 def _fit(near: np.ndarray, dim: int, rounding: float) -> np.ndarray:
     """A basis for these columns: up to a clear gap in their spectrum, else of `dim` vectors."""
     # The last singular values of a nearly square matrix drop steeply whatever the data: no gap.
     reliable = max(2, 3 * min(near.shape) // 4)
-    values, vectors = leading_directions(adjoint(near), max(reliable, dim))
-    floor = 10 * rounding * values[0] + np.finfo(float).tiny
-    leading = np.maximum(values[:reliable], floor)
+    values, vectors = leading_directions(adjoint(near), max(reliable, dim), down_to=_FAINTEST)
+    floor = max(10 * rounding, _FAINTEST) * values[0] + np.finfo(float).tiny
+    leading = np.maximum(np.pad(values, (0, 1))[:reliable], floor)
     ratios = leading[:-1] / leading[1:]
     if len(ratios) and ratios.max() > _CLEAR_GAP:
         dim = int(np.argmax(ratios.astype(np.float32))) + 1

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpivcs.algorithms.osinsky import osinsky_pivots
 from mpivcs.algorithms.sketch import Sketch
 from mpivcs.errors import InputError
 from mpivcs.linalg import adjoint, deflate, double, energies, epsilon
@@ -88,8 +89,17 @@ def leverage(part: DeflatedSet) -> list[int]:
     return _orthogonal_pivots(part, vectors, lambda norms, step: scores * (norms > 0))
 
 
+def osinsky(part: DeflatedSet) -> list[int]:
+    """Osinsky: the column with the least residual for its part in the singular vectors."""
+    sketch, leading = part.sketch, part.right_vectors().T
+    basis = part.directions / np.linalg.norm(part.directions, axis=0)
+    beyond = deflate(basis.astype(leading.dtype), part.columns()).T
+    private = (sketch.leftover + sketch.noise)[part.members]
+    return osinsky_pivots(sketch.team, leading, beyond, private, part.index, in_batches=False)
+
+
 SELECTORS: dict[str, Selector] = {
-    rule.__name__: rule for rule in (deim, qdeim, cpqr, lupp, leverage, norm, arp)
+    rule.__name__: rule for rule in (deim, qdeim, cpqr, lupp, leverage, norm, arp, osinsky)
 }
 
 

@@ -5,8 +5,17 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from mpivcs.linalg import adjoint, compress, double, energies, epsilon, join_factors
+from mpivcs.linalg import (
+    adjoint,
+    compress,
+    double,
+    energies,
+    epsilon,
+    join_factors,
+    leading_directions,
+)
 from mpivcs.parallel import search
+from mpivcs.parallel.streams import uniform
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads, small_algebra
@@ -27,7 +36,9 @@ class Sketch:
     leftover: np.ndarray  # t_j, the energy of a_j that y_j lacks.
     noise: np.ndarray  # The energy that errors of measurement would add to readings of a_j.
     index: np.ndarray  # Global and ascending.
-    rounding: float  # Relative to ‖Y‖, what rounding alone may have put into a singular value.
+    rounding: float  # Relative to a column, a residual that rounding alone may have made.
+    # The same for a singular value and relative to ‖Y‖, as a multiple of that.
+    floor_ratio: float = 1.0
 
     @property
     def size(self) -> int:
@@ -48,38 +59,47 @@ class Sketch:
         return int(self.team.sum(len(self.index)))
 
     @cached_property
-    def offset(self) -> int:
-        """How many columns the lower ranks hold."""
-        return sum(self.team.allgather(len(self.index))[: self.team.rank])
-
-    @cached_property
     def total_leftover(self) -> float:
         return self.total_of(self.leftover)
 
     @cached_property
-    def factor(self) -> np.ndarray:
-        """F, at most l×l and replicated, with FᴴF = YYᴴ."""
+    def _svd(self) -> tuple[np.ndarray, np.ndarray]:
         own = self.factor_of(np.arange(len(self.index)))
-        return self.team.broadcast(self.team.reduce_to_owners([own], [0], join_factors).get(0, own))
-
-    @cached_property
-    def spectrum(self) -> np.ndarray:
-        factor = self.factor
+        factor = self.team.reduce_to_owners([own], [0], join_factors).get(0, own)
         with small_algebra(self.size):
-            return self.team.on_root(lambda: np.linalg.svd(factor, compute_uv=False))
+            return self.team.on_root(lambda: leading_directions(factor, self.size))
 
     @property
+    def spectrum(self) -> np.ndarray:
+        return self._svd[0]
+
+    @property
+    def directions(self) -> np.ndarray:
+        """The left singular vectors, as columns. Replicated."""
+        return self._svd[1]
+
+    @property
+    def factor(self) -> np.ndarray:
+        """F, at most l×l and replicated, with FᴴF = YYᴴ."""
+        return adjoint(self.directions * self.spectrum)
+
+    @cached_property
     def energy(self) -> float:
-        return float(np.sum(self.spectrum**2)) + self.total_leftover
+        return self.total_of(self.squared_norms) + self.total_leftover
 
     @property
     def floor(self) -> float:
         """Singular values up to this count as zero."""
-        return self.rounding * self.energy**0.5
+        return self.floor_ratio * self.rounding * self.energy**0.5
 
     @property
     def numerical_rank(self) -> int:
         return int(np.sum(self.spectrum > self.floor))
+
+    def with_rounding(self, rounding: float, floor_ratio: float = 1.0) -> "Sketch":
+        changed = replace(self, rounding=rounding, floor_ratio=floor_ratio)
+        vars(changed).update(vars(self) | vars(changed))  # No cached value depends on those.
+        return changed
 
     def subset(self, mask: np.ndarray) -> "Sketch":
         """Collective. Only the columns in each rank's mask."""
@@ -87,6 +107,20 @@ class Sketch:
             return self
         arrays = ("points", "leftover", "noise", "index")
         return replace(self, **{name: getattr(self, name)[mask] for name in arrays})
+
+    def priority_sample(
+        self, odds: np.ndarray, count: int, seed: int, purpose: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Collective. Up to `count` columns, ascending, and the chance that each had to be drawn.
+
+        The method is that of Duffield, Lund and Thorup.
+        """
+        priorities = odds / (1 - uniform(seed, purpose, self.index))
+        top, drawn = search.largest(self.team, priorities, self.index, count + 1)
+        threshold = top[count] if len(top) > count else 0.0
+        drawn = np.sort(drawn[top > threshold])
+        drawn_odds = search.fetch(self.team, odds, self.index, drawn)
+        return drawn, drawn_odds / np.maximum(drawn_odds, threshold)
 
     def columns(self, wanted: np.ndarray) -> np.ndarray:
         """Collective. Y[:, wanted] in double, on every rank."""

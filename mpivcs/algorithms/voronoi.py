@@ -73,6 +73,7 @@ class Partition:
     bases: np.ndarray  # The centroids' bases, side by side.
     dims_history: np.ndarray
     energy: np.ndarray
+    last_update: Update | None = None  # A checkpoint does not keep it.
 
     def basis(self, number: int) -> np.ndarray:
         start = int(self.dims[:number].sum())
@@ -107,9 +108,27 @@ def partition(
         after_iteration(iteration)
         if len(dims) == 1 or (may_stop and stopping.is_reached(*energy[-2:])):
             break
+    return _numbered(sets, update, np.array(history), np.array(energy))
+
+
+def extended(sets: Partition, sketch: Sketch) -> Partition:
+    """Collective. From sets that were found on a sample, those of all columns.
+
+    The energies are scaled so that the last is the true one.
+    """
+    assert sets.last_update is not None
+    found, energy = find_voronoi_sets(sketch, sets.last_update)
+    return _numbered(
+        found, sets.last_update, sets.dims_history, sets.energy * energy / (sets.energy[-1] or 1)
+    )
+
+
+def _numbered(
+    sets: "VoronoiSets", update: Update, history: np.ndarray, energy: np.ndarray
+) -> Partition:
     bases = np.hstack([update.centroids[number].basis for number in sets.occupied.tolist()])
     labels = np.searchsorted(sets.occupied, sets.labels)
-    return Partition(labels, dims[sets.occupied], bases, np.array(history), np.array(energy))
+    return Partition(labels, update.dims[sets.occupied], bases, history, energy, update)
 
 
 def update_centroids_fixed(sets: "VoronoiSets", dims: np.ndarray, r: int, centred: bool) -> Update:

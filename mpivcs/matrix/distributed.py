@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.linalg import dense, energies, multiply
+from mpivcs.linalg import columns_of, dense, energies, multiply
 from mpivcs.matrix.cleaning import Gaps
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
 from mpivcs.matrix.passes import Arrays, Bookmarks, Pass, Runner
@@ -33,6 +33,8 @@ class DistributedMatrix:
     column_energies: np.ndarray | None = None  # Kept by the first pass that measures them.
     # If this is the sample of a larger matrix: where its long side lies in that one's arrays.
     picked: np.ndarray | None = None
+    may_fold: bool = False  # Whether the raw values are fit to enter products as they are.
+    gram: np.ndarray | None = None  # AᴴA, replicated, if a pass has made it.
 
     @property
     def layout(self) -> Layout:
@@ -56,7 +58,11 @@ class DistributedMatrix:
 
     def in_precision(self, dtype: np.dtype) -> "DistributedMatrix":
         """Not collective. The same matrix, computed in another precision."""
-        return self if dtype == self.dtype else replace(self, dtype=dtype, column_energies=None)
+        return (
+            self
+            if dtype == self.dtype
+            else replace(self, dtype=dtype, column_energies=None, gram=None)
+        )
 
     def heights(self) -> np.ndarray:
         """Not collective. How much each row counts: its weight, and zero if it was dropped."""
@@ -83,7 +89,21 @@ class DistributedMatrix:
     def run(self, task: Pass, needed: np.ndarray | None = None) -> Arrays:
         resident = self.runner.reader.resident
         copies = bool(self.preparation.transforms) or getattr(resident, "dtype", None) != self.dtype
-        return self.runner.run(task, lambda stripe: self._prepare(stripe, task), needed, copies)
+        folds = self._folds_for(task)
+        return self.runner.run(
+            task, lambda stripe: self._prepare(stripe, task, folds), needed, copies and not folds
+        )
+
+    def _folds_for(self, task: Pass) -> bool:
+        resident, preparation = self.runner.reader.resident, self.preparation
+        has_gaps = any(self.gaps.counts.values())
+        return (
+            self.may_fold
+            and self.dtype == getattr(resident, "dtype", self.data_dtype)
+            and self.dtype.kind == "f"
+            and bool(preparation.transforms and preparation.is_foldable and task.sums_over)
+            and not (task.copies_stripes or (has_gaps and COLUMNS in task.sums_over))
+        )
 
     def energy(self) -> float:
         """‖A‖², which takes a pass unless an earlier one has measured it."""
@@ -91,9 +111,10 @@ class DistributedMatrix:
             self.column_energies = self.run(_Energies(self.layout))["energies"]
         return float(self.layout.columns.team.sum(float(self.column_energies.sum())))
 
-    def energy_of_mean(self) -> float:
-        """The energy that centring has taken out."""
-        return self.layout.team.sum(self.preparation.energy_of_means(self.gaps.kept[ROWS]))
+    def energies_of_means(self) -> np.ndarray:
+        """The energy that centring has taken out of each column."""
+        own = self.preparation.energies_of_means(self.gaps.kept[ROWS])
+        return self.layout.rows.team.sum(own + np.zeros(self.layout.columns.own_length))
 
     def times(self, thin: np.ndarray) -> np.ndarray:
         """A·thin, in one pass."""
@@ -112,8 +133,10 @@ class DistributedMatrix:
         side = self.layout.columns
         here = within(columns, side.own)
         local = columns[here] - side.own.start
-        raw = dense(self.runner.reader.resident[:, local])
+        raw = columns_of(self.runner.reader.resident, local)
         prepared = self.preparation.apply(raw, self.dtype, columns=local, overwrite=True)
+        if side.team.size == 1:
+            return np.ascontiguousarray(prepared)
         task.tallies["taken"][:, here] = prepared
         return task.totals()["taken"]
 
@@ -122,12 +145,14 @@ class DistributedMatrix:
         self.column_energies = totals.get("energies", self.column_energies)
         return totals["product"]
 
-    def _prepare(self, stripe: Stripe, task: Pass) -> Stripe:
+    def _prepare(self, stripe: Stripe, task: Pass, folds: bool) -> Stripe:
         axis = self.layout.long_axis
         along: Any = self.layout.long.local(stripe.ranges[axis])
         if self.picked is not None:
             along = self.picked[along]
         rows, columns = ordered(axis, along, stripe.ranges[1 - axis])
+        if folds:
+            return replace(stripe, values=self.preparation.fold(stripe.values, rows, columns))
         values = self.preparation.apply(
             stripe.values, self.dtype, rows, columns, overwrite=stripe.is_scratch
         )
@@ -152,11 +177,12 @@ class Take(Pass):
 def take_from(stripe: Stripe, axis: int, indices: np.ndarray) -> np.ndarray:
     """A stripe's part of some columns or rows, as columns; zero for those that it lacks."""
     here = within(indices, stripe.ranges[axis])
-    found = dense(
-        stripe.values[ordered(axis, indices[here] - stripe.ranges[axis].start, slice(None))]
-    )
+    local = indices[here] - stripe.ranges[axis].start
+    found = columns_of(stripe.values, local) if axis == COLUMNS else dense(stripe.values[local]).T
+    if here.all():
+        return np.ascontiguousarray(found)
     taken = np.zeros((stripe.values.shape[1 - axis], len(indices)), found.dtype)
-    taken[:, here] = found if axis == COLUMNS else found.T
+    taken[:, here] = found
     return taken
 
 
@@ -180,6 +206,7 @@ class _Product(_Energies):
         super().__init__(layout)
         if not with_energies:
             del self.tallies["energies"]
+            self.sums_over = (axis,)
         self._axis, self._thin = axis, thin
         self._product = self.tally("product", layout.sides[1 - axis], thin.dtype, thin.shape[1])
 

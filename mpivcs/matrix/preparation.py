@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 import scipy  # Loads scipy.sparse on first use.
 
-from mpivcs.linalg import dense, energies, is_sparse
+from mpivcs.linalg import dense, is_sparse
+from mpivcs.matrix.folding import FoldedValues
 from mpivcs.matrix.layout import COLUMNS, ROWS
 
 ALL = slice(None)
@@ -269,29 +270,48 @@ class Preparation:
         factors = self.factors(ROWS)
         return np.hstack(vectors) * (factors[rows, None] if np.ndim(factors) else factors)
 
+    @cached_property
+    def is_foldable(self) -> bool:
+        """Whether it does no more than take out one mean, clear gaps, and multiply."""
+        return all(
+            isinstance(step, Multiply)
+            or (isinstance(step, CloseGaps) and step.filling is None)
+            or (isinstance(step, Center) and step.groups is None)
+            for step in self.transforms
+        )
+
+    def fold(self, raw: np.ndarray, rows: Any, columns: Any) -> FoldedValues:
+        """In place of `apply`, if it `is_foldable` and only whole columns are missing."""
+        m, n = raw.shape
+        means = (step.flat[0, columns] for step in self.transforms if isinstance(step, Center))
+        heights, widths = (
+            own[where] if np.ndim(own := self._factors[axis]) else np.ones(count)
+            for axis, where, count in ((ROWS, rows, m), (COLUMNS, columns, n))
+        )
+        if any(isinstance(step, CloseGaps) for step in self.transforms):
+            widths = np.where(np.isnan(raw[:1]).any(axis=ROWS), 0, widths)
+        vectors = heights, np.ones(m), next(means, np.zeros(n)), widths
+        return FoldedValues(raw, *(vector.astype(raw.dtype) for vector in vectors))
+
     def column_energies(self, raw_energies: np.ndarray) -> np.ndarray | None:
-        """From the raw columns' energies, with gaps as zeros. None if those do not settle it."""
-        for transform in self._fused:
-            is_zeroing = isinstance(transform, CloseGaps) and transform.filling is None
-            if not (is_zeroing or (isinstance(transform, Multiply) and transform.axis == COLUMNS)):
-                return None
+        """From the raw columns' energies, about their means if those are taken out, and with gaps
+        as zeros. None if those do not settle it."""
+        if not self.is_foldable or np.ndim(self.factors(ROWS)):
+            return None
         factors = self.factors(COLUMNS)
         return np.where(factors > 0, raw_energies, 0) * factors**2
 
-    def energy_of_means(self, kept_rows: np.ndarray) -> float:
-        """The energy that centring takes out of the rows and columns that it covers."""
-        total, heights = 0.0, kept_rows * self.factors(ROWS) ** 2
+    def energies_of_means(self, kept_rows: np.ndarray) -> Any:
+        """The energy that centring takes out of each column, in the rows that it covers; or 0."""
+        total: Any = 0.0
+        heights = kept_rows * self.factors(ROWS) ** 2
         for center in (step for step in self.transforms if isinstance(step, Center)):
+            groups = np.zeros(len(heights), int) if center.groups is None else center.groups
+            counts = np.bincount(groups, heights, len(center.flat))
             factors = self.inverse_scales() * self.factors(COLUMNS)
-            by_variable = np.split(center.flat, len(factors))
-            of_one_row = np.concatenate(
-                [
-                    energies(np.nan_to_num(m) * f, COLUMNS)
-                    for m, f in zip(by_variable, factors, strict=True)
-                ]
-            )
-            groups = 0 if center.groups is None else center.groups
-            total += float(np.sum(heights * of_one_row[groups]))
+            parts = (np.split(whole, len(factors)) for whole in (counts, center.flat))
+            for own, means, factor in zip(*parts, factors, strict=True):
+                total = total + own @ np.abs(np.nan_to_num(means) * factor) ** 2
         return total
 
     @cached_property
@@ -305,6 +325,10 @@ class Preparation:
             else:
                 fused.append(step)
         return fused
+
+    @cached_property
+    def _factors(self) -> tuple[Any, Any]:
+        return self.factors(ROWS), self.factors(COLUMNS)
 
     @cached_property
     def _scalings(self) -> list[Multiply]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.linalg import dense, double, energies, is_sparse
+from mpivcs.linalg import dense, double, energies, is_sparse, sums_and_energies
 from mpivcs.matrix.budget import STRIPE_BYTES
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side, ordered
 from mpivcs.matrix.moments import PREFIX, Grouping, MomentTallies
@@ -66,12 +66,13 @@ class SurveyPass(Pass):
         layout: Layout,
         sample: Sample,
         dtype: np.dtype,
-        with_sums: bool,
+        sums_in: np.dtype | None,
         grouping: Grouping | None,
     ) -> None:
+        """`sums_in` is the precision for the columns' sums; None if they are not needed."""
         super().__init__(layout)
         self._moments = grouping and MomentTallies(self, grouping, dtype)
-        self._sampled, self._dtype, self._with_sums = sample, dtype, with_sums
+        self._sampled, self._dtype, self._sums_in = sample, dtype, sums_in
         self._row_gaps = self.tally("row_gaps", layout.rows, np.int64)
         self._column_gaps = self.tally("column_gaps", layout.columns, np.int64)
         self._infinities = self.tally("infinities", layout.columns, np.int64)
@@ -88,10 +89,11 @@ class SurveyPass(Pass):
         if self._moments:
             self._moments.add(stripe)
         # A gap or an infinity would make an energy NaN or infinite, so most stripes end here.
-        energy = energies(stripe.values) if stripe.values.dtype == self._dtype else None
-        if energy is not None and _SMALLEST_TRUSTED_ENERGY < energy.max() < np.inf:
-            self._tally(stripe, stripe.values, energy, np.sqrt(energy))
-            return
+        if stripe.values.dtype == self._dtype:
+            sums, energy = self._measure(stripe.values)
+            if _SMALLEST_TRUSTED_ENERGY < energy.max() < np.finfo(self._dtype).max:
+                self._tally(stripe, sums, energy, np.sqrt(energy))
+                return
         for part in stripe.divided(self.layout.long_axis, STRIPE_BYTES // self._dtype.itemsize):
             self._look_closely(part)
 
@@ -101,25 +103,32 @@ class SurveyPass(Pass):
 
     def _look_closely(self, stripe: Stripe) -> None:
         values = stripe.values.astype(self._dtype, copy=False)
-        energy = energies(values)
-        if np.isnan(energy).any():
+        if np.isnan(energies(values)).any():
             values = self._count_and_clear_gaps(stripe, dense(values))
-            energy = energies(values)
+        sums, energy = self._measure(values)
         magnitude = np.sqrt(energy)
-        if not _SMALLEST_TRUSTED_ENERGY < energy.max() < np.inf:
+        if not _SMALLEST_TRUSTED_ENERGY < energy.max() < np.finfo(self._dtype).max:
+            sums = self._plain_sums(values)
             magnitude = dense(abs(values).max(axis=ROWS)).ravel()
             self._infinities[self.layout.columns.local(stripe.columns)] += np.isinf(magnitude)
-        self._tally(stripe, values, energy, magnitude)
+        self._tally(stripe, sums, energy, magnitude)
 
-    def _tally(
-        self, stripe: Stripe, values: Any, energy: np.ndarray, magnitude: np.ndarray
-    ) -> None:
+    def _measure(self, values: Any) -> tuple[Any, np.ndarray]:
+        if self._sums_in is None or is_sparse(values):
+            return self._plain_sums(values), energies(values)
+        return sums_and_energies(values, self._sums_in)
+
+    def _plain_sums(self, values: Any) -> Any:
+        if self._sums_in is None:
+            return 0
+        wide = values.astype(self._sums.dtype) if is_sparse(values) else values
+        return np.ravel(wide.sum(axis=ROWS, dtype=self._sums.dtype))
+
+    def _tally(self, stripe: Stripe, sums: Any, energy: np.ndarray, magnitude: np.ndarray) -> None:
         columns = self.layout.columns.local(stripe.columns)
         self._energies[columns] += energy
         self._magnitudes[columns] += magnitude
-        if self._with_sums:
-            wide = values.astype(self._sums.dtype) if is_sparse(values) else values
-            self._sums[columns] += np.ravel(wide.sum(axis=ROWS, dtype=self._sums.dtype))
+        self._sums[columns] += sums
 
     def _count_and_clear_gaps(self, stripe: Stripe, values: np.ndarray) -> np.ndarray:
         gaps = np.isnan(values)

@@ -14,13 +14,16 @@ from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads, small_algebra
 
 _ROWS_AT_ONCE = 8192
-_ONE_ROUND_SUFFICES = 3.0  # Below this condition number, Cholesky QR is orthonormal at once.
+# By the size of a real number: below this condition, Cholesky QR is orthonormal at once.
+_ONE_ROUND_SUFFICES = {4: 8.0, 8: 12.0}
 
 
-def orthonormalize(team: Team, thin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def orthonormalize(
+    team: Team, thin: np.ndarray, roughly: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Collective. Q (this rank's rows) and R (replicated, in double, with no negative diagonal).
 
-    `thin` is overwritten.
+    `thin` is overwritten. `roughly`, Q need only be well conditioned.
     """
     with small_algebra(thin.shape[1]):
         triangle = np.eye(thin.shape[1])
@@ -32,7 +35,7 @@ def orthonormalize(team: Team, thin: np.ndarray) -> tuple[np.ndarray, np.ndarray
             factor, inverse, condition = safe
             _multiply_in_place(thin, inverse)
             triangle = factor @ triangle
-            if condition < _ONE_ROUND_SUFFICES:
+            if roughly or condition < _ONE_ROUND_SUFFICES[thin.real.itemsize]:
                 break
         return thin, triangle
 

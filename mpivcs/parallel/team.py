@@ -83,6 +83,15 @@ class Team:
     def min(self, values: Any) -> Any:
         return self._allreduce(values, "MIN")
 
+    def sum_below(self, count: int) -> int:
+        """The sum over the lower ranks."""
+        if self.size == 1:
+            return 0
+        self._count(8)
+        own, below = np.array([count], np.int64), np.zeros(1, np.int64)
+        self.comm.Exscan(own, below)
+        return int(below[0]) if self.rank else 0
+
     def any(self, flag: Any) -> bool:
         return bool(self.max(int(flag)))
 

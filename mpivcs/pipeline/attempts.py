@@ -2,6 +2,7 @@
 
 Each shortcut is tried and then checked. One that did not hold leads to another attempt:
 
+    AᴴA loses singular values that matter               ->  project A itself
     single precision loses singular values that matter  ->  again in double
     the sample missed columns that matter               ->  iterate on the whole matrix
     leftovers are too small to find by subtraction      ->  project again, with explicit residuals
@@ -16,10 +17,10 @@ from typing import get_args
 
 import numpy as np
 
-from mpivcs.algorithms import range_finder
+from mpivcs.algorithms import direct, range_finder
 from mpivcs.algorithms.projection import Projection, Request
 from mpivcs.algorithms.range_finder import Reduction, Subspace
-from mpivcs.linalg import double, epsilon, subtraction_is_safe
+from mpivcs.linalg import double, epsilon, is_sparse, subtraction_is_safe
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, ROWS, Side
 from mpivcs.matrix.passes import Arrays
@@ -29,6 +30,8 @@ from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.journal import Journal
 from mpivcs.pipeline.outlook import Evidence, gather_evidence
 from mpivcs.pipeline.steps import Attempt, Origin
+
+SMALLEST_DIRECT = 1 << 22  # With fewer values, passes take no noticeable time.
 
 
 @dataclass(eq=False)
@@ -75,7 +78,35 @@ class SketchAttempts:
         precisions = self.matrix.data_dtype, double(self.matrix.data_dtype)
         possible = [Attempt(r, p.name, origin) for p in precisions for origin in get_args(Origin)]
         begun = [attempt for attempt in possible if self.job.journal.has_begun(attempt.key)]
-        return begun[-1] if begun else Attempt(r, self.matrix.dtype.name, self._cheapest_origin(r))
+        if begun:
+            return begun[-1]
+        origin = "gram" if self._may_go_directly(r) else self._cheapest_origin(r)
+        return Attempt(r, self.matrix.dtype.name, origin)
+
+    def _may_go_directly(self, r: int) -> bool:
+        job, matrix = self.job, self.matrix
+        (m, n), size = job.layout.shape, self._size(r)
+        return matrix.gram is not None or (
+            job.plan.preset.adapts_sketch
+            and m * n >= SMALLEST_DIRECT
+            and direct.is_quicker((m, n), size, r)
+            and not (job.with_rows or job.team.any(is_sparse(job.source.held)))
+            and job.options.candidates is None
+            and len(self.sample.indices) >= 2 * (r + 1)
+            and matrix.stripe_axis == ROWS
+            and job.has_room_for(direct.memory_for(n, matrix.dtype), r, matrix.dtype)
+            and direct.is_safe(self.sampled_subspace(r + 10, powers=0).spectrum, r, matrix.dtype)
+        )
+
+    def sampled_subspace(self, size: int, powers: int) -> Subspace:
+        """A quick look at the spectrum, which takes no pass."""
+        proxy = self.matrix.sampled(self.sample, self.sampled_values)
+        basis = range_finder.random_start(
+            proxy, min(size, *proxy.layout.shape), self.job.options.seed
+        )
+        for axis in range_finder.power_axes(proxy.layout, powers) or [ROWS]:
+            basis, triangle = range_finder.power_step(proxy, basis, axis, is_last=False)
+        return range_finder.subspace_from(proxy, basis, triangle)
 
     def _try(self, attempt: Attempt) -> Reduction | Attempt:
         """The sketch, or else what to attempt next."""
@@ -84,6 +115,8 @@ class SketchAttempts:
         is_sampled = in_doubt and attempt.origin == "sample"
         in_double = Attempt(r, double(matrix.dtype).name, self._cheapest_origin(r))
         leftover = None
+        if attempt.origin == "gram":
+            return self._direct_sketch(attempt, in_doubt)
         if attempt.origin == "exact":
             reduction = self._exact_sketch(attempt)
         else:
@@ -98,9 +131,7 @@ class SketchAttempts:
         if in_doubt and range_finder.needs_double(matrix, sketch.spectrum, sketch.floor, r, size):
             return in_double
         if is_sampled and leftover is not None:
-            sufficed = range_finder.sample_sufficed(
-                reduction, leftover, len(self.sample.indices), r
-            )
+            sufficed = range_finder.sample_sufficed(reduction, leftover, self.sample, r)
             return reduction if sufficed else replace(attempt, origin="matrix")
         return reduction
 
@@ -127,16 +158,68 @@ class SketchAttempts:
         # A Gaussian sketch uses the subspace only to estimate the SVD's error, which needs room.
         size = min(self._size(attempt.r) + 10 * plan.is_gaussian, *layout.shape)
         found = {"basis": range_finder.random_start(proxy, size, plan.options.seed)}
-        for number, axis in enumerate(range_finder.power_axes(layout, plan.preset.powers)):
+        axes = range_finder.power_axes(layout, plan.preset.powers)
+        for number, axis in enumerate(axes):
 
-            def multiply(thin: np.ndarray = found["basis"], axis: int = axis) -> Arrays:
-                basis, triangle = range_finder.power_step(proxy, thin, axis)
+            def multiply(thin: np.ndarray = found["basis"], number: int = number) -> Arrays:
+                is_last = number == len(axes) - 1
+                basis, triangle = range_finder.power_step(proxy, thin, axes[number], is_last)
                 return {"basis": basis, "triangle": triangle}
 
             found = _remember_pass(
                 journal, attempt.power(number), proxy, multiply, {"basis": layout.sides[axis]}
             )
         return found["basis"], found["triangle"]
+
+    def _direct_sketch(self, attempt: Attempt, in_doubt: bool) -> Reduction | Attempt:
+        job, matrix, r = self.job, self.matrix, attempt.r
+        if matrix.gram is None:
+            task = direct.GramPass(job.layout, matrix.dtype)
+            found = job.journal.remember(attempt.gram(), lambda: matrix.run(task), task.sides)
+            matrix.gram = found["gram"]
+            matrix.column_energies = matrix.gram.diagonal().real.copy()
+        size = (
+            3 * self._size(r) // 2 if job.options.sketch_size is None else self._size(r)
+        )  # It takes no pass.
+        points, leftover = direct.sketch_from(
+            job.team, matrix.gram, size, matrix.dtype, job.options.seed
+        )
+        sketch = range_finder.column_sketch(matrix, points, leftover)
+        if in_doubt and not direct.is_safe(
+            sketch.spectrum / (sketch.energy**0.5 or 1), r, matrix.dtype
+        ):
+            matrix.gram = None
+            return replace(attempt, origin=self._cheapest_origin(r))
+        return Reduction(matrix, sketch)
+
+    def _basis_for(self, attempt: Attempt, subspace: Subspace) -> np.ndarray:
+        """The subspace's, and what restricted candidates need beside it if there is room."""
+        job, matrix, r = self.job, self.matrix, attempt.r
+        layout, count = job.layout, job.plan.candidate_directions(r, job.layout.short.length)
+        if not count:
+            return subspace.basis
+        own = job.constraints.candidates & layout.to_block(matrix.gaps.kept[COLUMNS])
+        candidates = np.union1d(
+            job.team.concatenate(layout.blocks.index[own]), job.constraints.keep
+        )
+        extra = (
+            count * matrix.dtype.itemsize * (2 * layout.long.own_length + 8 * layout.short.length)
+        )
+        helps = 2 * len(candidates) < layout.columns.length and job.has_room_for(
+            extra, r, matrix.dtype
+        )
+        if not job.plan.settled(f"candidates r={r}", helps):
+            return subspace.basis
+
+        def extend() -> Arrays:
+            seed = job.options.seed
+            return {
+                "basis": range_finder.with_candidates(
+                    matrix, subspace.basis, candidates, count, seed
+                )
+            }
+
+        return job.journal.remember(attempt.candidates(), extend)["basis"]
 
     def _exact_sketch(self, attempt: Attempt) -> Reduction:
         """A itself if it is wide. If tall, the R of A = QR, which has the same geometry."""
@@ -159,8 +242,9 @@ class SketchAttempts:
             if begun
             else not subtraction_is_safe(subspace.error_beyond(r) ** 2, matrix.dtype)
         )
+        basis = self._basis_for(attempt, subspace)
         while True:  # At most twice.
-            projection = self._project(attempt, subspace.basis, explicit)
+            projection = self._project(attempt, basis, explicit)
             leftover = range_finder.long_side_leftover(matrix, projection)
             reduction = range_finder.reduce_projection(
                 matrix, projection, leftover, self.job.with_rows

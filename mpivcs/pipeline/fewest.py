@@ -3,20 +3,26 @@
 The error is the one that the goal is about: on A, or as estimated for unseen rows.
 """
 
+from functools import partial
+from itertools import count
+
 import numpy as np
 
 from mpivcs.algorithms.range_finder import Reduction
 from mpivcs.errors import option, warn
 from mpivcs.matrix.budget import TooLittleMemory
 from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.pipeline import steps
 from mpivcs.pipeline.attempts import SketchAttempts
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.plan import FIRST_GUESS
-from mpivcs.pipeline.proposal import propose
+from mpivcs.pipeline.proposal import propose, quick_choice
 from mpivcs.pipeline.verdict import Verdict, judge
 from mpivcs.runtime.resources import format_size
 
 _MOST_SENSORS_PER_ROW = 8
+_USUAL_RATIO = 1.25  # Of the error of r good columns to that of the SVD.
+_GUIDED_TRIALS = 6  # After so many, each trial at least cuts a quarter off the range that is left.
 _WORTH_DOUBLING = 0.97  # Twice the columns must bring the unseen error below this fraction of it.
 
 
@@ -24,12 +30,14 @@ def fewest_columns(job: Job, attempts: SketchAttempts) -> tuple[DistributedMatri
     """Collective. Doubles r until it is enough, then narrows the gap to an r that is not."""
     target = job.options.max_error
     assert target is not None
+    if job.plan.preset.adapts_sketch and job.options.refine and not job.options.predicts:
+        return _by_the_sketch(job, attempts, target)
     reduction, best, too_few, limit = _find_enough(job, attempts, target)
     error, curve = best.aim
     if error > target:
         warn(f"{option('max_error', target)} is out of reach: {_reached(job, error, curve, limit)}")
         return reduction.matrix, best
-    enough, stride = len(best.fit.columns) + len(best.proposal.redundant), 1
+    enough, stride = _count_of(best), 1
     while too_few + 1 < enough and reduction.svd_error_range(too_few + 1)[0] > target:
         too_few += 1
     # The best r columns are a little better than the first r of a larger choice, so start there.
@@ -44,6 +52,112 @@ def fewest_columns(job: Job, attempts: SketchAttempts) -> tuple[DistributedMatri
         stride *= 2
         del verdict
     return reduction.matrix, best
+
+
+def _by_the_sketch(
+    job: Job, attempts: SketchAttempts, target: float
+) -> tuple[DistributedMatrix, Verdict]:
+    """The sketch proposes an r, and a pass confirms it or corrects the sketch's bias."""
+    too_few, most, limit = _range_of_r(job)
+    room = int(
+        job.journal.remember(steps.FIRST_SIZE, lambda: _first_size(job, attempts, target))["r"]
+    )
+    room, best, bias, stride = min(most, max(room, 2 * too_few)), None, 1.0, 1
+    search = None
+    for number in count():  # Each turn raises `room` or `too_few`, or finds a smaller `best`.
+        if search is None:
+            reduction, room, shortage = _sketch_within_memory(job, attempts, room, too_few)
+            most, limit = (room, shortage) if shortage else (most, limit)
+            search = _SketchSearch(job, reduction, room)
+        enough = _count_of(best) if best else room + 1
+        lowest = max(too_few + 1, min(too_few + stride // 2, enough - 1))
+        proposed = partial(search.fewest, target / bias, lowest, enough, best, room == most)
+        found = job.journal.remember(steps.search(number), proposed)
+        r = int(found["r"])
+        if r >= enough and best:
+            break
+        if r >= enough:
+            search, room = None, min(most, 2 * room)
+            del reduction
+            continue
+        verdict = _try(job, attempts, reduction, r, found["columns"])
+        error, curve = verdict.aim
+        if error > target and not best and (r == most or _count_of(verdict) < r):
+            limit = limit if _count_of(verdict) == most else ""
+            warn(
+                f"{option('max_error', target)} is out of reach: "
+                f"{_reached(job, error, curve, limit)}"
+            )
+            return reduction.matrix, verdict
+        bias = error / verdict.proposal.refined_error if verdict.proposal.refined_error else 1.0
+        if error <= target:
+            best = verdict
+        else:
+            too_few, stride = r, 2 * stride
+        del verdict
+    assert best is not None
+    return reduction.matrix, best
+
+
+class _SketchSearch:
+    """Choices of several sizes on one sketch, each grown out of the nearest one. Collective."""
+
+    def __init__(self, job: Job, reduction: Reduction, room: int) -> None:
+        self._job, self._reduction, self._room = job, reduction, room
+        self._columns: dict[int, np.ndarray] = {}
+        self._errors: dict[int, float] = {}
+
+    def fewest(
+        self, target: float, lowest: int, enough: int, best: Verdict | None, is_last: bool
+    ) -> dict:
+        """The least r from `lowest` that reaches the target on the sketch, or else `enough`.
+
+        On the last sketch, with no `best` trial yet, its whole room stands in for that.
+        """
+        low, high = lowest - 1, enough
+        best_possible = np.array([self._reduction.svd_error_range(r)[1] for r in range(enough)])
+        ratio = _USUAL_RATIO
+        while low + 1 < high:
+            if self._errors:  # Columns fall short of the SVD by much the same factor at a near r.
+                near = min(self._errors, key=lambda r: abs(self._errors[r] - target))
+                ratio = self._errors[near] / (best_possible[min(near, enough - 1)] or 1)
+            r = int(np.clip(np.sum(ratio * best_possible > target), low + 1, high - 1))
+            if len(self._errors) >= _GUIDED_TRIALS:
+                r = int(np.clip(r, low + (high - low) // 4, high - (high - low) // 4))
+            low, high = (low, r) if self._error_of(r) <= target else (r, high)
+        if high == enough and is_last and not best:
+            high = self._room
+            self._error_of(high)
+        if high == enough and best and not self._job.with_rows:  # Its exact curve may know better.
+            r = 1 + int(np.argmax(best.aim[1] <= self._job.options.max_error))
+            if lowest <= r < enough and not len(best.proposal.redundant):
+                return {"r": r, "columns": best.fit.columns[:r]}
+        return {"r": high, "columns": self._columns.get(high, np.empty(0, int))}
+
+    def _error_of(self, r: int) -> float:
+        if r not in self._errors:
+            near = min(self._columns, key=lambda other: abs(other - r), default=0)
+            similar = self._columns[near] if abs(near - r) <= near // 4 else None
+            self._columns[r], self._errors[r] = quick_choice(self._job, self._reduction, r, similar)
+        return self._errors[r]
+
+
+def _first_size(job: Job, attempts: SketchAttempts, target: float) -> dict:
+    """From the sample's spectrum, so that no pass goes to a sketch that is plainly too small."""
+    r = job.most_that_fit(
+        min(4 * FIRST_GUESS, len(attempts.sample.indices) // 2), attempts.matrix.dtype
+    )
+    if r <= FIRST_GUESS or not attempts.sample.serves_sketch:
+        return {"r": FIRST_GUESS}
+    with job.monitor.step("sketch", job.team):
+        subspace = attempts.sampled_subspace(r, powers=1)
+    # The subspace fits its own sample better than the whole, hence the second factor.
+    too_large = sum(1.1 * _USUAL_RATIO * subspace.error_beyond(k) > target for k in range(r))
+    return {"r": max(FIRST_GUESS, too_large)}
+
+
+def _count_of(verdict: Verdict) -> int:
+    return len(verdict.fit.columns) + len(verdict.proposal.redundant)
 
 
 def _reached(job: Job, error: float, curve: np.ndarray, limit: str) -> str:
@@ -66,25 +180,15 @@ def _find_enough(
 
     Last comes what kept r from growing, if that was not the data.
     """
-    (m, n), predicts = job.layout.shape, job.options.predicts
-    most = min(m * _MOST_SENSORS_PER_ROW if predicts else m, n, job.options.sketch_size or n)
-    too_few, before = max(len(job.constraints.keep), 1) - 1, np.inf
-    most = max(most, too_few + 1) if predicts else most
-    r = min(most, max(FIRST_GUESS, 2 * too_few))
-    limit = f"{option('sketch_size')} allows" if most == job.options.sketch_size else ""
+    (too_few, most, limit), predicts = _range_of_r(job), job.options.predicts
+    r, before = min(most, max(FIRST_GUESS, 2 * too_few)), np.inf
     while True:  # r doubles, up to `most`.
-        try:
-            reduction = attempts.sketch_for(r)
-        except TooLittleMemory:  # The answer may still lie below what does fit.
-            most = r = job.most_that_fit(r - 1, attempts.matrix.dtype)
-            if r <= max(too_few - 1, 0):
-                raise
-            limit = f"the memory allows ({option('memory', format_size(job.budget))})"
-            continue
+        reduction, r, shortage = _sketch_within_memory(job, attempts, r, too_few)
+        most, limit = (r, shortage) if shortage else (most, limit)
         if r == most or reduction.svd_error_range(r)[1] <= target:
             verdict = _try(job, attempts, reduction, r)
             error = verdict.aim[0]
-            is_exhausted = len(verdict.fit.columns) + len(verdict.proposal.redundant) < r
+            is_exhausted = _count_of(verdict) < r
             has_stalled = predicts and error > _WORTH_DOUBLING * before
             if r == most or is_exhausted or has_stalled or error <= target:
                 return reduction, verdict, too_few, limit if r == most and not is_exhausted else ""
@@ -94,8 +198,42 @@ def _find_enough(
         r = min(most, 2 * r)
 
 
-def _try(job: Job, attempts: SketchAttempts, reduction: Reduction, r: int) -> Verdict:
-    proposal, evidence = propose(job, reduction, r), attempts.evidence_for(reduction, r)
+def _range_of_r(job: Job) -> tuple[int, int, str]:
+    """An r that is too low, the highest one, and what sets that if it is not the data."""
+    (m, n), predicts = job.layout.shape, job.options.predicts
+    most = min(m * _MOST_SENSORS_PER_ROW if predicts else m, n, job.options.sketch_size or n)
+    too_few = max(len(job.constraints.keep), 1) - 1
+    most = max(most, too_few + 1) if predicts else most
+    return (
+        too_few,
+        most,
+        f"{option('sketch_size')} allows" if most == job.options.sketch_size else "",
+    )
+
+
+def _sketch_within_memory(
+    job: Job, attempts: SketchAttempts, r: int, too_few: int
+) -> tuple[Reduction, int, str]:
+    """A sketch for r columns, or for as many as fit; that number; and the limit if there is one."""
+    limit = ""
+    while True:
+        try:
+            return attempts.sketch_for(r), r, limit
+        except TooLittleMemory:  # The answer may still lie below what does fit.
+            r = job.most_that_fit(r - 1, attempts.matrix.dtype)
+            if r <= max(too_few - 1, 0):
+                raise
+            limit = f"the memory allows ({option('memory', format_size(job.budget))})"
+
+
+def _try(
+    job: Job,
+    attempts: SketchAttempts,
+    reduction: Reduction,
+    r: int,
+    start: np.ndarray | None = None,
+) -> Verdict:
+    proposal, evidence = propose(job, reduction, r, start), attempts.evidence_for(reduction, r)
     verdict = judge(job, reduction.matrix, proposal, evidence)
     job.monitor.note(
         f"r = {r} leaves an {'unseen ' * job.options.predicts}error of {verdict.aim[0]:.4g}"

@@ -125,8 +125,10 @@ def _factors(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> dict[str,
         coefficients[:, positions] = np.eye(len(here))[:, here]
     dtype = matrix.data_dtype if error > _VISIBLE_IN_SINGLE else matrix.dtype
     coefficients = coefficients.astype(dtype, copy=False)
+    C = np.hstack([fit.C, verdict.redundant_values]) if spare else fit.C
+    C = C if kept.all() else C[kept]
     factors = {
-        "C": (np.hstack([fit.C, verdict.redundant_values])[kept] / scale).astype(dtype, copy=False),
+        "C": (C if scale == 1 else C / scale).astype(dtype, copy=False),
         "_c_rows": slice(start, start + int(kept.sum())),
         "coefficients": np.pad(coefficients, ((0, spare), (0, 0))) if spare else coefficients,
     }

@@ -31,6 +31,8 @@ from mpivcs.pipeline.job import Job, check_rows_to_validate, first_precision
 from mpivcs.pipeline.plan import FIRST_GUESS
 from mpivcs.runtime.resources import format_size
 
+# Times the standard deviation. Products with the raw values then lose two digits at most.
+_LARGEST_FOLDED_MEAN = 100
 _LEAST_FILL = 1e19  # The usual ones are 1e20, 1e30, -1e34 and 9.97e36.
 _ABOVE_THE_DATA = 1e-10  # All other values are below this fraction of one.
 
@@ -50,7 +52,8 @@ def survey_matrix(job: Job) -> tuple[Job, DistributedMatrix, Sample, np.ndarray]
     sample = replace(sample, serves_sketch=size > 0)
     with job.monitor.step("survey", job.team):
         with_sums = (options.center or source.missing == "fill") and not job.grouping
-        task = SurveyPass(layout, sample, source.dtype, with_sums, job.grouping)
+        sums_in = first_precision(source, layout.shape) if with_sums else None
+        task = SurveyPass(layout, sample, source.dtype, sums_in, job.grouping)
         survey = Survey.of(job.journal.remember(steps.SURVEY, lambda: runner.run(task), task.sides))
         gaps = sort_out_gaps(layout, survey, source.missing)
         _refuse_undeclared_fill(job, survey)
@@ -63,14 +66,38 @@ def survey_matrix(job: Job) -> tuple[Job, DistributedMatrix, Sample, np.ndarray]
         _check_what_is_left(job, gaps)
         fitted = _fitted_transforms(job, survey, gaps, Preparation(weights))
         preparation, scale = plan_preparation(layout, survey, gaps, fitted, weights)
+    raw_energies = None if any_sparse and options.center else _about_the_means(job, survey, gaps)
     # Data that needs scaling has overflowed or underflowed in the survey's energies.
-    known = preparation.column_energies(survey.energies) if scale == 1 else None
+    is_sound = raw_energies is not None and scale == 1
+    known = (
+        preparation.column_energies(raw_energies) if raw_energies is not None and is_sound else None
+    )
     dtype, no_noise = source.dtype, np.zeros_like(job.constraints.noise)
     matrix = DistributedMatrix(runner, gaps, preparation, scale, dtype, dtype, no_noise, known)
+    matrix.may_fold = is_sound and not any_sparse and _has_only_whole_columns_missing(gaps)
     if options.predicts:
         check_rows_to_validate(int(job.sum_by_variable(matrix.heights() > 0).min()))
         matrix = replace(matrix, noise=_noise_energies(job, matrix))
     return job, matrix.in_precision(first_precision(source, layout.shape)), sample, survey.sample
+
+
+def _has_only_whole_columns_missing(gaps: Gaps) -> bool:
+    return not gaps.counts["empty_rows"] and not gaps.counts["filled_values"]
+
+
+def _about_the_means(job: Job, survey: Survey, gaps: Gaps) -> np.ndarray | None:
+    """The raw columns' energies, centred if they are to be. None if the means drown them."""
+    if not job.options.center:
+        return survey.energies
+    if job.grouping or not (job.plan.preset.folds and _has_only_whole_columns_missing(gaps)):
+        return None
+    with np.errstate(over="ignore", invalid="ignore"):
+        raw = survey.energies * gaps.kept[COLUMNS]
+        centred = np.maximum(raw - np.abs(survey.sums) ** 2 / job.layout.rows.length, 0)
+        weights = job.constraints.weights[COLUMNS]
+        weights = np.ones(len(raw)) if weights is None else np.nan_to_num(weights)
+        before, after = job.layout.columns.team.sum(np.array([raw, centred]) @ weights)
+    return centred if before < _LARGEST_FOLDED_MEAN**2 * after else None
 
 
 def _fitted_transforms(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mpivcs.algorithms import direct
 from mpivcs.algorithms.greedy import pool_values
 from mpivcs.algorithms.localization import DIRECTIONS
 from mpivcs.algorithms.projection import (
@@ -75,6 +76,12 @@ class Job:
         """Collective. Make room for r columns, or refuse. Returns whether the data fits as well."""
         return self.reader.plan(self._demand(self.plan, r, dtype), self.budget)
 
+    def has_room_for(self, extra: int, r: int, dtype: np.dtype) -> bool:
+        """Collective. Whether so many more bytes fit, without making the data leave memory."""
+        needs = self._demand(self.plan, r, dtype)
+        used = needs.resident if needs.resident <= self.budget else needs.least
+        return not self.team.any(used + extra > self.budget)
+
     def most_that_fit(self, r: int, dtype: np.dtype) -> int:
         """Collective. The largest number of columns, up to r, for which there is room; or 0."""
 
@@ -109,6 +116,21 @@ class Job:
             key, lambda: vars(project(matrix, onto, request)), _sides_of_projection(self.layout)
         )
         matrix.column_energies = found["energies"]
+        return Projection(**found)
+
+    def project_directly(
+        self, key: str, matrix: DistributedMatrix, columns: np.ndarray
+    ) -> Projection | None:
+        """Collective. The same on some columns, from AᴴA. None if that is not at hand or safe."""
+        if matrix.gram is None or self.journal.has_finished(key):
+            return None
+        if (factors := direct.factor_columns(matrix, columns)) is None:
+            return None
+        found = self.journal.remember(
+            key,
+            lambda: vars(direct.projection_from(matrix, columns, *factors)),
+            _sides_of_projection(self.layout),
+        )
         return Projection(**found)
 
     def project_each(

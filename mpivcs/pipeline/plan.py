@@ -7,6 +7,7 @@ from mpivcs.algorithms.validation import TARGETS
 from mpivcs.pipeline.options import Options
 
 FIRST_GUESS = 32  # The r that a search for max_error makes room for at first.
+_FULLY_SAMPLED = 256  # Further rows of the sketch need only half as many sampled columns.
 _SMALLEST_SAMPLE = 2048  # With ten sampled columns for each row of the sketch.
 
 
@@ -34,9 +35,14 @@ class Preset:
     shakes: bool = False
     patience: int = 0
     validates: bool = False  # Whether the unseen error is estimated for any goal.
+    folds: bool = False  # Whether the survey's energies are exact enough to take the means from.
+    # Whether a sketch may come from AᴴA, grow for restricted candidates, and serve a search for r.
+    adapts_sketch: bool = False
+    sketch_step: int = 1  # Products are fastest with a multiple of this.
 
     def sketch_size(self, r: int) -> int:
-        return max(int(self.sketch_per_column * r) + self.sketch_extra, self.smallest_sketch)
+        size = int(self.sketch_per_column * r) + self.sketch_extra
+        return max(self.sketch_step * round(size / self.sketch_step), self.smallest_sketch)
 
 
 PRESETS = {
@@ -50,6 +56,9 @@ PRESETS = {
         rtol=0.01,
         max_iter=1,
         refine=1,
+        folds=True,
+        adapts_sketch=True,
+        sketch_step=8,
         refine_rtol=0.004,
     ),
     "balanced": Preset(
@@ -62,6 +71,9 @@ PRESETS = {
         rtol=0.01,
         max_iter=30,
         refine=8,
+        folds=True,
+        adapts_sketch=True,
+        sketch_step=16,
         validates=True,
         refine_rtol=0.004,
     ),
@@ -75,6 +87,8 @@ PRESETS = {
         rtol=0.001,
         max_iter=100,
         refine=60,
+        folds=True,
+        adapts_sketch=True,
         refine_rtol=0.001,
         shakes=True,
         patience=100,
@@ -111,6 +125,12 @@ class Plan:
             n for n in ("init", "tol", "rtol", "max_iter", "refine") if getattr(given, n) is None
         ]
         self.options = replace(given, **{name: getattr(self.preset, name) for name in left_open})
+        # Whoever steers the partition, or wants its columns unrefined, gets it on all columns.
+        self.may_partition_a_sample = (
+            {"init", "tol", "rtol", "max_iter"} <= set(left_open)
+            and bool(self.options.refine)
+            and not (self.preset.is_gaussian or self.preset.shakes or callable(given.selector))
+        )
 
     def as_json(self) -> dict[str, Any]:
         return {"preset": asdict(self.preset), "sizes": dict(self._sizes)}
@@ -139,6 +159,16 @@ class Plan:
             f"sketch r={r}", size if self.is_gaussian else min(size, short_side)
         )
 
+    def candidate_directions(self, r: int, short_side: int) -> int:
+        """How many more rows that sketch gets if few columns are candidates."""
+        options, size = self.options, self.sketch_size(r, short_side)
+        grows = self.preset.adapts_sketch and options.sketch_size is None
+        return min(size, short_side - size) if grows and options.candidates is not None else 0
+
+    def settled(self, name: str, answer: bool) -> bool:
+        """The answer that this run, or the one that it resumes, gave first."""
+        return bool(self._sizes.setdefault(name, int(answer)))
+
     def is_exact(self, r: int, short_side: int) -> bool:
         """Whether that sketch is large enough to lose nothing."""
         return self.sketch_size(r, short_side) >= short_side and not self.is_gaussian
@@ -146,7 +176,9 @@ class Plan:
     def sample_size(self, short_side: int, long_side: int) -> int:
         """How many indices of the long side the survey keeps; 0 if a sample is of no use."""
         r, per_row = self.options.r or 4 * FIRST_GUESS, self.preset.sample_per_row
-        size = max(per_row * self.sketch_size(r, short_side), _SMALLEST_SAMPLE * per_row // 10)
+        rows = self.sketch_size(r, short_side)
+        rows = min(rows, (rows + _FULLY_SAMPLED) // 2)
+        size = max(per_row * rows, _SMALLEST_SAMPLE * per_row // 10)
         return self._sizes.setdefault(
             "sample", 0 if self.is_exact(r, short_side) else min(size, long_side)
         )

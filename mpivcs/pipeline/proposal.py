@@ -2,21 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from mpivcs.algorithms.cur import row_target
 from mpivcs.algorithms.exchange import Target
 from mpivcs.algorithms.greedy import add_columns
-from mpivcs.algorithms.merge import IndependentColumns, partitioned_deim
+from mpivcs.algorithms.merge import IndependentColumns, fill_up, partitioned_deim
 from mpivcs.algorithms.range_finder import Reduction
 from mpivcs.algorithms.refine import Effort, estimate_error, refine
 from mpivcs.algorithms.regression import Regularization
 from mpivcs.algorithms.seeding import random_labels, seeded_labels
 from mpivcs.algorithms.selectors import SELECTORS, from_callable
 from mpivcs.algorithms.sketch import Sketch
+from mpivcs.algorithms.starting import osinsky_start, working_sample
 from mpivcs.algorithms.validation import FEWEST_ROWS
-from mpivcs.algorithms.voronoi import METHODS, Partition, Stopping, even_dims, partition
+from mpivcs.algorithms.voronoi import METHODS, Partition, Stopping, even_dims, extended, partition
 from mpivcs.matrix.layout import Side
 from mpivcs.matrix.passes import Arrays
 from mpivcs.parallel.team import refusal
@@ -49,16 +51,19 @@ class Proposal:
     rows: np.ndarray | None = None
 
 
-def propose(job: Job, reduction: Reduction, r: int) -> Proposal:
-    """Partition, merge and refine on the sketch. Collective; the same columns on every rank."""
+def propose(job: Job, reduction: Reduction, r: int, start: np.ndarray | None = None) -> Proposal:
+    """Partition, merge and refine on the sketch. Collective; the same columns on every rank.
+
+    `start` holds refined columns, which need only compete with the merged ones.
+    """
     sketch, scale = reduction.columns, reduction.matrix.scale
-    target = Target(sketch.factor, sketch.total_leftover, sketch.rounding)
+    target = Target.all_of(sketch)
     chooser = _Chooser(job, sketch, job.layout.blocks, job.constraints, scale, r, of_rows=False)
     if job.options.predicts:
         rows = job.layout.rows.team.sum(int(np.count_nonzero(reduction.matrix.heights())))
         proposal = chooser.choose_to_predict(r, target, rows)
     else:
-        proposal = chooser.choose(r, target)
+        proposal = chooser.choose(r, target, start)
     proposal = replace(proposal, svd_error_range=reduction.svd_error_range(len(proposal.refined)))
     if reduction.rows is None:
         return proposal
@@ -70,6 +75,25 @@ def propose(job: Job, reduction: Reduction, r: int) -> Proposal:
     return replace(
         proposal, rows=chooser.choose(count, row_target(reduction, proposal.refined)).refined
     )
+
+
+def quick_choice(
+    job: Job, reduction: Reduction, r: int, similar: np.ndarray | None
+) -> tuple[np.ndarray, float]:
+    """Collective. Refined columns and their error on the sketch, without a partition.
+
+    They grow out of the `similar` choice of another size, if there is one. Nothing is saved.
+    """
+    sketch, keep = reduction.columns, job.constraints.keep
+    chooser = _Chooser(job, sketch, job.layout.blocks, job.constraints, 1.0, r, of_rows=False)
+    with job.monitor.step("refine", job.team), small_algebra(sketch.size):
+        fixed = len(IndependentColumns.starting_with(sketch, keep).columns)
+        first = keep if similar is None else similar[: r - (len(keep) - fixed)]
+        start = chooser.second_start(first, r - (len(keep) - fixed))
+        if not len(start):
+            return start, 1.0
+        found = chooser.refined(start, fixed, Target.all_of(sketch))
+    return found["columns"], found["error"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,18 +113,38 @@ class _Chooser:
         """Where the sketch's columns lie in this rank's block, which has dropped ones too."""
         return self.sketch.index - self.side.own.start
 
-    def choose(self, r: int, target: Target) -> Proposal:
-        eligible = self.constraints.candidates[self._positions]
-        sets = Partition(
-            **self._step("partition", lambda: self._partition(r), {"labels": self.side})
-        )
-        merged = self._step("merge", lambda: self._merge(sets, eligible, r, target))
+    @cached_property
+    def _eligible(self) -> np.ndarray:
+        return self.constraints.candidates[self._positions]
+
+    @cached_property
+    def _sample(self) -> Sketch:
+        """Collective. A start need only be roughly right, so it is found on few columns."""
+        keep, seed = self.constraints.keep, self.job.options.seed
+        return working_sample(self.sketch, self._eligible, keep, self.trial, seed)
+
+    @property
+    def _partitioned(self) -> Sketch:
+        return self._sample if self.job.plan.may_partition_a_sample else self.sketch
+
+    def choose(self, r: int, target: Target, start: np.ndarray | None = None) -> Proposal:
+        saved = self._step("partition", lambda: self._partition(r), {"labels": self.side})
+        sets = Partition(last_update=None, **saved)
+        merged = self._step("merge", lambda: self._merge(sets, r, target))
         columns, error, redundant = merged["columns"], float(merged["error"]), merged["redundant"]
         proposal = Proposal(r, sets, columns, columns, redundant, error, error)
         if not self.job.options.refine:
             return proposal
         fixed = len(self.constraints.keep) - len(redundant)
-        refined = self._step("refine", lambda: self._refine(columns, fixed, eligible, target))
+
+        def from_the_better_start() -> dict:
+            other = self.second_start(columns[:fixed], len(columns)) if start is None else start
+            is_better = (
+                len(other) == len(columns) and self._estimate(other, target) < 0.999999 * error
+            )
+            return self.refined(other if is_better else columns, fixed, target)
+
+        refined = self._step("refine", from_the_better_start)
         return replace(proposal, refined=refined["columns"], refined_error=float(refined["error"]))
 
     def choose_to_predict(self, r: int, target: Target, rows: int) -> Proposal:
@@ -128,10 +172,9 @@ class _Chooser:
         # The less the first columns explain, the more of the covariances is chance.
         doubt = max((tails[min(len(first.refined), len(tails) - 1)]) / variance, 1e-4)
         how = Regularization(ridge=doubt / 2, by_correlation=min(14 * doubt, 0.6))
-        eligible = self.constraints.candidates[self._positions]
 
         def extend() -> dict:
-            has_mean = not options.center
+            has_mean, eligible = not options.center, self._eligible
             return {"columns": add_columns(sketch, start, eligible, r, how, has_mean, options.seed)}
 
         columns = self._step("extend", extend)["columns"]
@@ -153,13 +196,15 @@ class _Chooser:
         labels, dims = self._first_sets(r)
         method = METHODS["cvod" if options.method == "none" else options.method]
         stopping = Stopping(options.tol * self.scale * self.scale, options.rtol, options.max_iter)
-        sets = partition(self.sketch, labels, dims, method, stopping, self._pace(options.max_iter))
+        sketch, pace = self._partitioned, self._pace(options.max_iter)
+        sets = partition(sketch, labels, dims, method, stopping, pace)
+        sets = sets if sketch is self.sketch else extended(sets, self.sketch)
         labels = np.full(self.side.own_length, -1)
         labels[self._positions] = sets.labels
-        return vars(sets) | {"labels": labels}
+        return {n: v for n, v in vars(sets).items() if n != "last_update"} | {"labels": labels}
 
     def _first_sets(self, r: int) -> tuple[np.ndarray, np.ndarray]:
-        options, sketch = self.job.options, self.sketch
+        options, sketch = self.job.options, self._partitioned
         sets = self.job.plan.sets_for(r)
         given = (
             None if self.constraints.labels is None else self.constraints.labels[self._positions]
@@ -179,15 +224,22 @@ class _Chooser:
             return random_labels(sketch, sets, options.seed), dims
         return seeded_labels(sketch, dims, options.seed), dims
 
-    def _merge(self, sets: Partition, eligible: np.ndarray, r: int, target: Target) -> dict:
+    def _merge(self, sets: Partition, r: int, target: Target) -> dict:
         options, keep, sketch = self.job.options, self.constraints.keep, self.sketch
         rule = options.selector
         selector = from_callable(rule) if callable(rule) else SELECTORS[rule]
-        chosen = IndependentColumns.starting_with(sketch, keep)
+        chosen = IndependentColumns.starting_with(self._partitioned, keep)
         redundant = np.setdiff1d(keep, chosen.columns)
         count = max(min(r - len(redundant), sketch.numerical_rank), len(chosen.columns))
-        sets = replace(sets, labels=sets.labels[self._positions])
+        positions = chosen.sketch.index - self.side.own.start
+        sets, eligible = (
+            replace(sets, labels=sets.labels[positions]),
+            self.constraints.candidates[positions],
+        )
         columns = partitioned_deim(chosen, sets, eligible, count, selector, options.seed)
+        if chosen.sketch is not sketch:  # A sample may run out of rank.
+            chosen.sketch = sketch
+            columns = fill_up(chosen, self._eligible, count, selector, options.seed)
         if not len(columns):
             raise refusal("Every column that may be chosen is zero. Allow more candidates.")
         return {
@@ -196,17 +248,19 @@ class _Chooser:
             "error": self._estimate(columns, target),
         }
 
-    def _refine(
-        self, columns: np.ndarray, fixed: int, eligible: np.ndarray, target: Target
-    ) -> dict:
+    def second_start(self, first: np.ndarray, r: int) -> np.ndarray:
+        return osinsky_start(self.sketch, self._sample, first, self._eligible, r)
+
+    def refined(self, columns: np.ndarray, fixed: int, target: Target) -> dict:
         options = self.job.options
-        preset = self.job.plan.preset
+        preset, (m, n) = self.job.plan.preset, self.job.layout.shape
+        cost = float(m) * n * len(columns)
         effort = Effort(
-            options.refine, preset.refine_rtol, preset.shakes, preset.patience, options.seed
+            options.refine, preset.refine_rtol, preset.shakes, preset.patience, options.seed, cost
         )
         pace = self._pace(options.refine)
-        columns = refine(self.sketch, target, columns, fixed, eligible, effort, pace)
-        return {"columns": columns, "error": self._estimate(columns, target)}
+        columns, error = refine(self.sketch, target, columns, fixed, self._eligible, effort, pace)
+        return {"columns": columns, "error": (error / self.sketch.energy) ** 0.5}
 
     def _estimate(self, columns: np.ndarray, target: Target) -> float:
         return (estimate_error(self.sketch, target, columns) / self.sketch.energy) ** 0.5

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 # Where the sketch's subspace comes from. "exact" needs none: the sketch is as large as the matrix.
-Origin = Literal["exact", "sample", "matrix"]
+# Attempts go in this order.
+Origin = Literal["gram", "exact", "sample", "matrix"]
 
 NO_STEP = ""
+FIRST_SIZE = "first size"  # The r that a search for `max_error` makes its first sketch for: r.
 SURVEY = "survey"  # The fields of a Survey.
 
 
@@ -40,6 +42,14 @@ class Attempt:
         """The fields of a Projection."""
         return f"{self.key}/projection{' explicit' * explicit}"
 
+    def candidates(self) -> str:
+        """The subspace's basis, with more directions for restricted candidates: basis."""
+        return f"{self.key}/candidates"
+
+    def gram(self) -> str:
+        """AᴴA: gram."""
+        return f"{self.key}/gram"
+
     def gaussian(self, axis: int) -> str:
         """The product with a Gaussian matrix along an axis: points, and perhaps energies."""
         return f"{self.key}/gaussian {axis}"
@@ -52,6 +62,11 @@ def choice(stage: str, r: int, of_rows: bool) -> str:
     extend: columns.
     """
     return f"{stage} r={r}{' rows' * of_rows}"
+
+
+def search(number: int) -> str:
+    """A search on the sketch for the fewest columns that reach `max_error`: r, columns."""
+    return f"search {number}"
 
 
 def fit(r: int, of_both: bool, again: bool) -> str:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpivcs.algorithms import direct
 from mpivcs.algorithms.cur import linking_matrix
 from mpivcs.algorithms.fit import Fit
 from mpivcs.algorithms.prediction import Prediction
@@ -75,6 +76,8 @@ def _fit_the_better(
         fit = _fit(job, matrix, proposal, proposal.refined, of_both=False)
         if not len(replaced):
             return fit, fit.C[:, :0], fit.relative_error, False
+        if (before := direct.error_of(matrix, proposal.merged) or 0) > fit.relative_error:
+            return fit, fit.C[:, :0], before, False
         bias = fit.relative_error - proposal.refined_error
         doubt = _OVERFIT * bias if bias > 0 else -_UNEVENNESS * bias
         if proposal.merged_error - proposal.refined_error > doubt:
@@ -99,7 +102,7 @@ def _measures_refined_first(
         if job.journal.has_begun(steps.fit(proposal.r, of_both, again=False)):
             return not of_both
     is_cheap = len(proposal.refined) * np.prod(matrix.layout.shape, dtype=float) < _CHEAP_PRODUCT
-    can_wait = not len(replaced) or (matrix.is_resident and not is_cheap)
+    can_wait = not len(replaced) or (matrix.is_resident and not is_cheap) or matrix.gram is not None
     return can_wait and not len(proposal.redundant)
 
 
@@ -113,6 +116,8 @@ def _fit(
         request = Request(explicit) if rows is None else Request(explicit, rows=rows)
         key = steps.fit(proposal.r, of_both, again)
         if len(job.variable_rows) == 1:
+            if not explicit and (found := job.project_directly(key, matrix, columns)):
+                return Fit.of(job.layout, columns, found)
             return Fit.of(job.layout, columns, job.project(key, matrix, spanner, request))
         projections = job.project_each(key, matrix, spanner, request)
         fit = Fit.stacked([Fit.of(job.layout, columns, each) for each in projections])

@@ -54,4 +54,4 @@ def test_weights_leave_a_matrix_sparse():
 def test_the_energy_that_seasonal_means_take_out():
     kept, preparation = np.arange(9) != 4, Preparation(CASES["all"][0])
     removed = preparation.apply(np.zeros_like(A), A.dtype, overwrite=True)[kept]
-    assert preparation.energy_of_means(kept) == pytest.approx(np.sum(removed**2))
+    assert preparation.energies_of_means(kept) == pytest.approx(np.sum(removed**2, axis=0))
