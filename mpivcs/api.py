@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 
 from mpivcs.errors import InputError, suggestion
 from mpivcs.io.inputs import as_source
+from mpivcs.io.inputs.opening import make_query, names_files, open_files
 from mpivcs.io.outputs import StrPath
 from mpivcs.matrix.source import Source
+from mpivcs.parallel import replicas
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team, refusal
 from mpivcs.pipeline.constraints import doubt_copied_blocks, whole_column_grid
@@ -217,11 +219,24 @@ def _run(arguments: dict[str, Any], with_rows: bool) -> Selection:
             reading = {
                 name: arguments[name] for name in _OF_THE_INPUT if arguments[name] is not None
             }
-            source = as_source(arguments["A"], **reading)
+        monitor = Monitor()
+        source = _open(arguments["A"], reading, team, monitor)
         _check_ranks_agree(team, source, options)
         doubt_copied_blocks(source, team)
-        result = run(team, source, options, with_rows, Monitor())
+        result = run(team, source, options, with_rows, monitor)
         return _with_whole_parts(team, result, source)
+
+
+def _open(A: Any, reading: dict[str, Any], team: Team, monitor: Monitor) -> Source:
+    """Ranks that all name the same files share the first look at them."""
+    asked = repr((A, reading)) if names_files(A) else ""
+    if not team.any(team.broadcast(asked) != asked or not asked):
+        with monitor.step("scan", team):
+            query = make_query(None, reading.get("rows"), None, False)
+            transpose, missing = reading.get("transpose", False), reading.get("missing", "drop")
+            return open_files(A, query, transpose, missing, team)
+    with team.agree():
+        return as_source(A, **reading)
 
 
 def _check_ranks_agree(team: Team, source: Source, options: Options) -> None:
@@ -243,7 +258,7 @@ def _with_whole_parts(team: Team, result: Selection, source: Source) -> Selectio
     """Gives every rank all of C, and a grid that describes all columns."""
     m, n = result.shape
     if m > n:
-        whole = np.ascontiguousarray(team.concatenate(result.C))
+        whole = np.ascontiguousarray(replicas.joined(team, result.C, m - len(result.dropped_rows)))
         result = replace(result, C=whole, _c_rows=slice(0, len(whole)))
     if team.size > 1 and not source.shared:  # A block's grid does not describe the whole.
         description = replace(result.description, column_grid=whole_column_grid(source, team))

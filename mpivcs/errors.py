@@ -4,13 +4,16 @@ import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
+from typing import TypeVar
 
 _SHORT_FLAGS = {"r": "-r", "n_sets": "-k"}
 _names_flags = ContextVar("names_flags", default=False)
+
+T = TypeVar("T")
 
 
 class InputError(ValueError):
@@ -56,6 +59,17 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("mpivcs.", "contextlib")):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, MpivcsWarning, stacklevel=level)
+
+
+def collecting_warnings(work: Callable[[], T]) -> tuple[T, list[str]]:
+    """Its value, and our warnings, which are held back so that another rank can give them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MpivcsWarning)
+        value = work()
+    for each in caught:
+        if each.category is not MpivcsWarning:
+            warnings.showwarning(each.message, each.category, each.filename, each.lineno)
+    return value, [str(each.message) for each in caught if each.category is MpivcsWarning]
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

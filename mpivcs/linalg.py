@@ -212,7 +212,7 @@ def safe_cholesky(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | No
 def invert_triangle(upper: np.ndarray) -> np.ndarray:
     """By halves: a sixth of the work of NumPy's inverse. SciPy's would bring a second BLAS."""
     half = len(upper) // 2
-    if half < 16:
+    if half < 24:
         return np.linalg.inv(upper)
     inverse = np.zeros_like(upper)
     inverse[:half, :half] = invert_triangle(upper[:half, :half])

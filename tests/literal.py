@@ -78,3 +78,27 @@ def true_error(A, columns):
     A = A / np.abs(A).max()
     Q = np.linalg.qr(A[:, columns]).Q
     return np.linalg.norm(A - Q @ (Q.conj().T @ A)) / np.linalg.norm(A)
+
+
+def osinsky(A, r):
+    """His Algorithm 1, with explicit projections."""
+    V = np.linalg.svd(A, full_matrices=False)[2][:r]
+    E, columns = A - A @ V.conj().T @ V, []
+    for _ in range(r):
+        ratios = np.sum(abs(E) ** 2, axis=0) / np.maximum(np.sum(abs(V) ** 2, axis=0), 1e-200)
+        ratios[columns] = np.inf
+        columns.append(best := int(np.argmin(ratios)))
+        multiples = V[:, best].conj() @ V / np.vdot(V[:, best], V[:, best])
+        E, V = E - np.outer(E[:, best], multiples), V - np.outer(V[:, best], multiples)
+    return columns
+
+
+def greedy(A, r, candidates=None):
+    """Always the column that lowers the error most."""
+    left, columns = list(range(A.shape[1]) if candidates is None else candidates), []
+    for _ in range(r):
+        norms = np.maximum(np.sum(abs(A[:, left]) ** 2, axis=0), 1e-200)
+        gains = np.sum(abs(A.conj().T @ A[:, left]) ** 2, axis=0) / norms
+        columns.append(best := left.pop(int(np.argmax(gains))))
+        A = A - np.outer(A[:, best], A[:, best].conj() @ A) / np.vdot(A[:, best], A[:, best])
+    return columns

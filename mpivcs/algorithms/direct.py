@@ -63,9 +63,7 @@ def sketch_from(
     with small_algebra(size):
         if size < n:
             for _ in range(_POWERS - 1):
-                basis = team.concatenate(
-                    orthonormalize(team, multiply(own, basis), roughly=True)[0]
-                )
+                basis = team.concatenate(orthonormalize(team, multiply(own, basis), np.inf)[0])
             product = team.concatenate(multiply(own, basis))
 
         def whitened() -> np.ndarray:

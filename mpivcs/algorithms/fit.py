@@ -6,10 +6,10 @@ import numpy as np
 
 from mpivcs.algorithms.projection import Projection
 from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE
-from mpivcs.linalg import energies, epsilon, invert_triangle, multiply
-from mpivcs.matrix.layout import COLUMNS, Layout
+from mpivcs.linalg import columns_of, energies, epsilon, invert_triangle, multiply
+from mpivcs.matrix.layout import COLUMNS, ROWS, Layout
 from mpivcs.parallel.team import Team
-from mpivcs.ranges import pieces
+from mpivcs.ranges import block, overlap, pieces, relative
 from mpivcs.runtime.threads import in_threads, small_algebra
 
 
@@ -17,7 +17,7 @@ from mpivcs.runtime.threads import in_threads, small_algebra
 class Fit:
     """A ≈ Q·B with C = QR. Arrays of columns cover this rank's block; all is in prepared units."""
 
-    team: Team
+    layout: Layout
     columns: np.ndarray
     C: np.ndarray  # The rows that the layout gives this rank.
     triangle: np.ndarray  # R
@@ -34,7 +34,7 @@ class Fit:
     def of(cls, layout: Layout, columns: np.ndarray, projection: Projection) -> "Fit":
         """Collective. From the projection of the matrix on those columns."""
         return cls(
-            layout.team,
+            layout,
             columns,
             projection.spanning,
             projection.triangle,
@@ -48,10 +48,17 @@ class Fit:
     @classmethod
     def stacked(cls, parts: list["Fit"]) -> "Fit":
         """Its Q is block diagonal. Its R is no triangle until it is `restricted_to` columns."""
+        first, starts = parts[0].C, np.cumsum([0, *(len(part.C) for part in parts)])
+
+        def rows_of(rows: slice) -> np.ndarray:
+            owns = (block(starts, number) for number in range(len(parts)))
+            pairs = zip(parts, owns, strict=True)
+            return np.vstack([part.C[relative(overlap(rows, own), own)] for part, own in pairs])
+
         return cls(
-            parts[0].team,
+            parts[0].layout,
             parts[0].columns,
-            np.vstack([part.C for part in parts]),
+            parts[0].layout.computed(ROWS, (starts[-1], first.shape[1]), first.dtype, rows_of),
             np.vstack([part.triangle for part in parts]),
             np.hstack([part.coordinates for part in parts]),
             np.sum([part.leftover for part in parts], axis=0),
@@ -78,6 +85,10 @@ class Fit:
         return leftover
 
     @property
+    def team(self) -> Team:
+        return self.layout.team
+
+    @property
     def relative_error(self) -> float:
         return (self.squared_error / self.energy) ** 0.5
 
@@ -101,9 +112,14 @@ class Fit:
             coordinates[part] = rotated[:, :count]
             leftover[part] += energies(rotated[:, count:], COLUMNS)
         return Fit(
-            self.team,
+            self.layout,
             self.columns[positions],
-            self.C[:, positions],
+            self.layout.computed(
+                ROWS,
+                (len(self.C), count),
+                self.C.dtype,
+                lambda rows: columns_of(self.C[rows], positions),
+            ),
             triangle[:count],
             coordinates,
             leftover,

@@ -51,7 +51,7 @@ class Neighbourhoods:
             sets = round(2 ** (number / _PARTITIONS_PER_DOUBLING))
             return _quick_cvod(sample, sets, generator(seed, "neighbourhoods", number))
 
-        shared = team.allgather(in_threads(centroids_of, numbers[team.rank :: team.size]))
+        shared = team.allgather(in_threads(centroids_of, team.own_tasks(numbers)))
         return cls(sketch, [centroids for part in shared for centroids in part])
 
     def labels_of(self, columns: np.ndarray) -> np.ndarray:

@@ -1,8 +1,6 @@
-"""Merges the sets' selections into r independent columns. Rank 0 does the small algebra."""
+"""Merges the sets' selections into r independent columns. Each set's owner does its SVD."""
 
-import operator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -76,14 +74,15 @@ def partitioned_deim(
         selector is deim and not chosen.columns and quotas[order[0]] == partition.dims[order[0]]
     ) & _holds_everywhere(sketch, eligible)
     labels = np.where(eligible & ~np.isin(sketch.index, chosen.columns), partition.labels, -1)
-    factors = _factors_on_root(sketch, labels, order[int(starts_from_centroid) :])
+    # All at once: set by set, the ranks would wait for the one with most of its members.
+    factors = set_factors(sketch, labels, order[int(starts_from_centroid) :])
     owed = 0  # What earlier sets could not fill.
     for number in order:
         wanted, before = quotas[number] + owed, len(chosen.columns)
         if starts_from_centroid and number == order[0]:
             directions = partition.basis(number)
         else:
-            directions = _deflated_directions(chosen, factors.get(number), wanted)
+            directions = _deflated_directions(chosen, factors, number, wanted)
         _select(chosen, labels == number, directions, selector, seed, f"set {number}")
         owed = wanted - (len(chosen.columns) - before)
     return fill_up(chosen, eligible, r, selector, seed)
@@ -97,22 +96,15 @@ def fill_up(
     for rule in (selector, cpqr):
         if wanted := r - len(chosen.columns):
             rest = eligible & ~np.isin(sketch.index, chosen.columns)
-            factor = _factors_on_root(sketch, np.where(rest, 0, -1), np.array([0])).get(0)
-            _select(chosen, rest, _deflated_directions(chosen, factor, wanted), rule, seed, "rest")
+            factors = set_factors(sketch, np.where(rest, 0, -1), np.array([0]))
+            _select(
+                chosen, rest, _deflated_directions(chosen, factors, 0, wanted), rule, seed, "rest"
+            )
     return np.array(chosen.columns, int)
 
 
 def _holds_everywhere(sketch: Sketch, mask: np.ndarray) -> bool:
     return not sketch.team.any(not mask.all())
-
-
-def _factors_on_root(sketch: Sketch, labels: np.ndarray, sets: np.ndarray) -> dict[int, np.ndarray]:
-    """Each set's factor (see `set_factors`) on rank 0, and nothing on the others.
-
-    They are made together: set by set, all ranks would wait for the one with most of its members.
-    """
-    owned = set_factors(sketch, labels, sets)
-    return sketch.team.reduce_to_owners([owned], [0], operator.or_).get(0, {})
 
 
 def _select(
@@ -130,20 +122,22 @@ def _select(
         )
 
 
-def _deflated_directions(chosen: IndependentColumns, factor: Any, count: int) -> np.ndarray:
+def _deflated_directions(
+    chosen: IndependentColumns, factors: dict[int, np.ndarray], number: int, count: int
+) -> np.ndarray:
     """The `count` leading left singular vectors of a set, with the chosen columns projected out.
 
     Each is divided by its singular value, so that its product with the set is a right singular
-    vector. Only rank 0 needs the set's `factor`.
+    vector. Only the set's owner has it among its `factors`.
     """
     floor = chosen.sketch.floor
 
     def decompose() -> np.ndarray:
-        deflated = adjoint(deflate(chosen.basis, adjoint(factor)))
+        deflated = adjoint(deflate(chosen.basis, adjoint(factors[number])))
         values, vectors = leading_directions(deflated, count)
         return deflate(chosen.basis, vectors[:, values > floor]) / values[values > floor]
 
-    return chosen.sketch.team.on_root(decompose)
+    return chosen.sketch.team.on_root(decompose, chosen.sketch.team.owner_of(int(number)))
 
 
 def _quotas(chosen: IndependentColumns, partition: Partition, r: int) -> np.ndarray:

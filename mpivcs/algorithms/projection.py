@@ -34,7 +34,7 @@ class Spanner:
     @classmethod
     def of_basis(cls, matrix: DistributedMatrix, basis: np.ndarray) -> "Spanner":
         rows = matrix.layout.rows
-        return cls(basis.shape[1], basis.copy, lambda stripe: basis[rows.local(stripe.rows)])
+        return cls(basis.shape[1], lambda: basis, lambda stripe: basis[rows.local(stripe.rows)])
 
     @classmethod
     def of_product(cls, matrix: DistributedMatrix, thin: np.ndarray) -> "Spanner":
@@ -73,9 +73,9 @@ class Factored:
     triangle: np.ndarray
 
     @classmethod
-    def of(cls, rows: Side, spanning: np.ndarray) -> "Factored":
+    def of(cls, layout: Layout, spanning: np.ndarray) -> "Factored":
         """Collective."""
-        return cls(spanning, *orthonormalize(rows.team, spanning.copy()))
+        return cls(spanning, *layout.orthonormalize(ROWS, spanning))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +93,23 @@ class Projection:
 
 def project(matrix: DistributedMatrix, onto: Spanner | Factored, request: Request) -> Projection:
     """Collective; one pass. `onto` is a Spanner for stripes of rows, else already Factored."""
+    if isinstance(onto, Factored) and matrix.layout.is_tall and matrix.shares(onto.basis.shape[1]):
+        return _completed(_with_shared_coordinates(matrix, onto.basis, request), onto, request)
     task = _pass_for(matrix.layout, matrix.dtype, onto, request, matrix.wants_energies)
     totals = matrix.run(task)
     if not matrix.wants_energies:
         assert matrix.column_energies is not None
         totals["energies"] = matrix.column_energies
     return _completed(totals, onto, request)
+
+
+def _with_shared_coordinates(
+    matrix: DistributedMatrix, basis: np.ndarray, request: Request
+) -> Arrays:
+    """For a tall matrix in memory whose coordinates are too large for each rank to hold."""
+    layout, coordinates = matrix.layout, matrix.transposed_times(basis.conj())
+    task = _Measuring(layout, matrix.dtype, basis, coordinates, request)
+    return matrix.run(task) | {"coordinates": coordinates}
 
 
 def project_each(
@@ -191,6 +202,27 @@ class _ByColumns(_ProjectionPass):
             self._coordinates[columns] = 0
 
 
+class _Measuring(_ProjectionPass):
+    """All but the coordinates, which are known."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        dtype: np.dtype,
+        basis: np.ndarray,
+        coordinates: np.ndarray,
+        request: Request,
+    ) -> None:
+        super().__init__(layout, dtype, 0, request, with_energies=True)
+        self._basis, self._known = basis, coordinates
+
+    def add(self, stripe: Stripe) -> None:
+        self._measure(stripe)
+        if self._request.explicit:
+            own = self._basis[self.layout.rows.local(stripe.rows)]
+            self._leftover += _residual_energies(stripe.values, own, self._known)
+
+
 class _ByRows(_ProjectionPass):
     """Keeps R and B = QᴴA for the rows so far.
 
@@ -233,7 +265,10 @@ class _ByRows(_ProjectionPass):
     def _extend(self, rows: slice, new_rows: np.ndarray) -> np.ndarray:
         self._spanning[self.layout.rows.local(rows)] = new_rows
         stacked = np.vstack([self._triangle.astype(new_rows.dtype), new_rows])
-        basis, self._triangle[...] = orthonormalize(Team(), stacked)
+        # Leftovers that are large enough to be found by subtraction bear a less exact Q.
+        basis, self._triangle[...] = orthonormalize(
+            Team(), stacked, 3.0 if self._request.explicit else 8.0
+        )
         return basis
 
     def settle(self) -> None:

@@ -18,7 +18,6 @@ from mpivcs.parallel import search
 from mpivcs.parallel.qr import orthonormalize
 from mpivcs.parallel.streams import gaussian, generator
 from mpivcs.parallel.team import Team
-from mpivcs.ranges import own_block
 from mpivcs.runtime.threads import small_algebra
 
 # Single precision serves while the singular values that matter stand this far above its noise.
@@ -90,14 +89,7 @@ def power_step(
     rounding unit would be lost.
     """
     product = matrix.times(thin) if axis == ROWS else matrix.adjoint_times(thin)
-    team, side = matrix.layout.team, matrix.layout.sides[axis]
-    if side.team is team:
-        return orthonormalize(team, product, roughly=not is_last)
-    # Every rank holds the whole product, so they share the work.
-    basis, triangle = orthonormalize(
-        team, product[own_block(side.length, team.rank, team.size)], not is_last
-    )
-    return team.concatenate(basis), triangle
+    return matrix.layout.orthonormalize(axis, product, 3.0 if is_last else np.inf)
 
 
 def subspace_from(matrix: DistributedMatrix, basis: np.ndarray, triangle: np.ndarray) -> Subspace:
@@ -108,7 +100,11 @@ def subspace_from(matrix: DistributedMatrix, basis: np.ndarray, triangle: np.nda
     with small_algebra(len(triangle)):
         values, rotation = matrix.layout.team.on_root(lambda: _significant(triangle, basis.dtype))
     if rotation is not None:
-        basis = basis @ rotation.astype(basis.dtype)
+        old, turn, layout = basis, rotation.astype(basis.dtype), matrix.layout
+        shape = len(old), len(values)
+        basis = layout.computed(
+            1 - layout.long_axis, shape, old.dtype, lambda rows: old[rows] @ turn
+        )
     return Subspace(basis, values / (matrix.energy() ** 0.5 or 1))
 
 
@@ -174,7 +170,9 @@ def reduce_projection(
         core, points = projection.triangle, projection.spanning
     else:
         core = adjoint(columns.factor)
-        points = projection.spanning @ core.astype(matrix.dtype)
+        spanning, turn = projection.spanning, core.astype(matrix.dtype)
+        shape = len(spanning), turn.shape[1]
+        points = matrix.layout.computed(ROWS, shape, turn.dtype, lambda rows: spanning[rows] @ turn)
         leftover = np.zeros(len(points))
     return Reduction(matrix, columns, _row_sketch(matrix, points, leftover), core)
 

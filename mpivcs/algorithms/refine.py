@@ -8,6 +8,7 @@ different ranks at once, and rank 0 reconciles their swaps. exchange.py has the 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -83,9 +84,8 @@ def refine(
         nominees = nominator.nominate(task.operators)
         pool = Pool.gather(sketch, np.unique(nominees[nominees != NOWHERE]))
         search = partial(task.search, pool, nominees, effort.patience)
-        # Rank 0 has the reconciling to do, so it is the last to get a group.
-        own = in_threads(search, task.groups[team.size - 1 - team.rank :: team.size])
-        swaps = np.hstack([each for part in team.allgather(own) for each in part])
+        own = in_threads(search, team.own_tasks(task.groups))
+        swaps = np.hstack([np.empty((2, 0), int), *chain(*team.gather(own))])
         gain = team.on_root(partial(keeper.reconcile, task, pool, swaps))
         after_round(number)
         # The first round may gain little only because its pool is narrow.

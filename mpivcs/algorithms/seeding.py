@@ -36,7 +36,7 @@ def seeded_labels(sketch: Sketch, dims: np.ndarray, seed: int) -> np.ndarray:
         totals = sketch.team.sum(np.array([outcome.sum() for outcome in outcomes]))
         best = int(np.argmax(totals <= totals.min() + sketch.slack * sketch.energy))
         fit = partial(_fit, trials[best], dim, sample.rounding)
-        centroids.append(Centroid(sketch.team.on_root(fit)))
+        centroids.append(Centroid(sketch.team.on_root(fit, sketch.team.owner_of(number))))
         residuals = np.minimum(residuals, _distances(sample, centroids[-1].basis))
     return find_nearest(sketch, centroids, explicit=False)[0]
 

@@ -14,6 +14,9 @@ from mpivcs.errors import InputError
 from mpivcs.linalg import adjoint, deflate, double, energies, epsilon
 from mpivcs.parallel import search
 from mpivcs.parallel.streams import generator, uniform
+from mpivcs.parallel.team import Team
+
+_WORTH_SHARING = 1 << 16  # With fewer values, each pivot's messages cost more than its arithmetic.
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,13 +140,25 @@ def _race(part: DeflatedSet, weights: np.ndarray, step: int) -> np.ndarray:
 
 def _partial_pivots(part: DeflatedSet, rows: np.ndarray) -> list[int]:
     """For each row: subtract what interpolates it at the pivots so far; take its largest entry."""
-    team, index = part.sketch.team, part.index
+    team, index, slack = part.sketch.team, part.index, part.sketch.slack
+    if team.size == 1 or team.sum(rows.size) > _WORTH_SHARING:
+        return _eliminate(team, rows, index, slack)
+    shares = team.gather((rows, index))
+
+    def alone() -> list[int]:
+        whole, indices = (np.concatenate(parts, axis=-1) for parts in zip(*shares, strict=True))
+        return _eliminate(Team(), whole, indices, slack)
+
+    return team.on_root(alone)
+
+
+def _eliminate(team: Team, rows: np.ndarray, index: np.ndarray, slack: float) -> list[int]:
     scales = team.max(np.abs(rows).max(axis=1, initial=0))
     at_pivots = np.zeros((len(rows), len(rows)), double(rows.dtype))  # Of the reduced rows.
     pivots: list[int] = []
     for step, row in enumerate(rows):
         row -= at_pivots[step, :step].astype(rows.dtype) @ rows[:step]
-        pivot, size = search.first_largest(team, np.abs(row), index, part.sketch.slack)
+        pivot, size = search.first_largest(team, np.abs(row), index, slack)
         if size <= 100 * epsilon(rows.dtype) * scales[step]:
             break
         pivots.append(pivot)

@@ -1,7 +1,7 @@
 """The small stand-in for A on which columns are chosen."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from mpivcs.linalg import (
     epsilon,
     join_factors,
     leading_directions,
+    safe_cholesky,
 )
 from mpivcs.parallel import search
 from mpivcs.parallel.streams import uniform
@@ -64,10 +65,25 @@ class Sketch:
 
     @cached_property
     def _svd(self) -> tuple[np.ndarray, np.ndarray]:
-        own = self.factor_of(np.arange(len(self.index)))
-        factor = self.team.reduce_to_owners([own], [0], join_factors).get(0, own)
         with small_algebra(self.size):
+            if found := self.team.on_root(partial(self._svd_from, self._gram_on_root())):
+                return found
+            own = self.factor_of(np.arange(len(self.index)))
+            factor = self.team.reduce_to_owners([own], [0], join_factors).get(0, own)
             return self.team.on_root(lambda: leading_directions(factor, self.size))
+
+    def _gram_on_root(self) -> np.ndarray:
+        parts = pieces(len(self.points), max(2 * COLUMNS_AT_ONCE, 8 * self.size))
+        grams = in_threads(lambda part: self.points[part].T @ self.points[part].conj(), parts)
+        return self.team.sum_on_root(
+            sum(grams, np.zeros((self.size,) * 2, double(self.points.dtype)))
+        )
+
+    def _svd_from(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """None if squaring, in the points' precision, has lost half the digits."""
+        if (safe := safe_cholesky(gram)) and safe[2] < epsilon(self.points.dtype) ** -0.25:
+            return leading_directions(safe[0], self.size)
+        return None
 
     @property
     def spectrum(self) -> np.ndarray:

@@ -72,7 +72,7 @@ class Validation:
         self._team, self._setting, self._chosen, self._sampled = team, setting, chosen, sampled
         targets = sampled.take(np.flatnonzero(~np.isin(sampled.columns, chosen.columns)))
         self.target_count = len(targets.columns)
-        numbers = [*range(FOLDS), _ALL_ROWS][team.rank :: team.size]
+        numbers = team.own_tasks([*range(FOLDS), _ALL_ROWS])
         blocks = in_threads(Excerpt.compressed, _blocks(chosen, targets) if numbers else [])
         near = _shares_among(chosen, targets)
         h = chosen.removed.shape[1]

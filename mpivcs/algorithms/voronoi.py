@@ -252,7 +252,7 @@ def set_factors(
         return sketch.factor_of(np.flatnonzero(labels == number), center)
 
     own = in_threads(own_factor, sets)
-    owners = [position % sketch.team.size for position in range(len(sets))]
+    owners = [sketch.team.owner_of(number) for number in sets.tolist()]
     owned = sketch.team.reduce_to_owners(own, owners, join_factors)
     return {int(sets[position]): factor for position, factor in owned.items()}
 

@@ -9,6 +9,7 @@ from mpivcs import names
 if TYPE_CHECKING:
     from mpivcs.io.inputs.scanning import Query
     from mpivcs.matrix.source import Source
+    from mpivcs.parallel.team import Team
 
 
 def add_matrix_options(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +56,9 @@ def query_of(arguments: argparse.Namespace) -> "Query":
     return make_query(arguments.var, rows, arguments.sel, arguments.stack)
 
 
-def open_input(arguments: argparse.Namespace) -> "Source":
+def open_input(arguments: argparse.Namespace, team: "Team | None" = None) -> "Source":
     from mpivcs.io.inputs.opening import open_files
 
-    return open_files(arguments.inputs, query_of(arguments), arguments.transpose, arguments.missing)
+    return open_files(
+        arguments.inputs, query_of(arguments), arguments.transpose, arguments.missing, team
+    )

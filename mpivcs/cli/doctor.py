@@ -7,7 +7,7 @@ import sys
 from typing import Any
 
 from mpivcs.errors import InputError
-from mpivcs.runtime import launch, resources
+from mpivcs.runtime import file_systems, launch, resources
 from mpivcs.version import __version__
 
 Report = dict[str, Any]
@@ -56,13 +56,18 @@ def _examine(world: Any, problems: list[str]) -> Report:
     own = _examine_rank(world)
     ranks = [own] if world is None else world.allgather(own)
     launcher = launch.find_launcher()
+    nodes = round(sum(1 / rank["ranks_per_node"] for rank in ranks))
+    places = {"python": sys.prefix, "working folder": "."}
+    kinds = {name: file_systems.kind_of(folder) for name, folder in places.items()}
+    asks_lustre = kinds["working folder"] == "lustre" and not launch.launcher_rank()
+    stripes = file_systems.stripe_count(".") if asks_lustre else None
     return {
         "mpivcs": __version__,
         "python": f"{platform.python_version()} ({sys.executable})",
         "mpi": _mpi_library(),
         "launcher": launcher.name if launcher else None,
         "ranks": len(ranks),
-        "nodes": round(sum(1 / rank["ranks_per_node"] for rank in ranks)),
+        "nodes": nodes,
         **{
             key: sorted({rank[key] for rank in ranks})
             for key in ("ranks_per_node", "cores_per_rank", "threads_per_rank")
@@ -70,8 +75,10 @@ def _examine(world: Any, problems: list[str]) -> Report:
         "memory_per_rank": resources.memory_per_rank(world),
         "blas": own["blas"],
         "hdf5": own["hdf5"],
+        "file_systems": kinds,
         "problems": problems + sorted({text for rank in ranks for text in rank["problems"]}),
-        "warnings": _warnings(ranks),
+        "warnings": _warnings(ranks)
+        + file_systems.advice(len(ranks), nodes, kinds["python"], stripes),
     }
 
 
@@ -146,6 +153,10 @@ def _as_text(report: Report) -> str:
         ("Memory per rank", resources.format_size(report["memory_per_rank"])),
         ("BLAS", ", ".join(report["blas"]) or "unknown"),
         ("HDF5", _describe_hdf5(report["hdf5"])),
+        (
+            "File systems",
+            ", ".join(f"{k}: {v or 'unknown'}" for k, v in report["file_systems"].items()),
+        ),
     ]
     verdict = [f"Problem: {text}" for text in report["problems"]]
     verdict += [f"Warning: {text}" for text in report["warnings"]]

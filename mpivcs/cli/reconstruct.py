@@ -9,7 +9,6 @@ from mpivcs import names
 from mpivcs.cli.arguments import add_input_choice, query_of
 
 if TYPE_CHECKING:
-    from mpivcs.matrix.source import Source
     from mpivcs.parallel.team import Team
     from mpivcs.results.selection import Selection
 
@@ -40,6 +39,7 @@ def register(commands: Any) -> None:
     add("result", metavar="RESULT", help="a file written by select or cur")
     add("inputs", metavar="INPUT", nargs="+", help="files or quoted patterns")
     add("-o", "--output", metavar="OUT", required=True, help="the file of fields, NetCDF-4")
+    add("--memory", metavar="SIZE", help="for each rank's arrays, such as 512M (default: measured)")
     add("--io", choices=names.IO_MODES, default="auto", help="whether HDF5 uses collective MPI-IO")
     add("--overwrite", action="store_true", help="replace OUT if it exists")
     add("--json", action="store_true", help="print the summary as JSON")
@@ -57,28 +57,32 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.cli.progress import show_progress
     from mpivcs.io.outputs import check_output
     from mpivcs.results.fields import write_fields
-    from mpivcs.results.selection import load
+    from mpivcs.results.new_data import open_new_data
+    from mpivcs.results.selection import load_share
+    from mpivcs.runtime.resources import memory_budget, parse_size
 
     path, overwrite = arguments.output, arguments.overwrite
-    with team.agree():
-        result = load(arguments.result)
-    source = team.on_root(lambda: _open_like(result, arguments))
+    given = team.on_root(lambda: arguments.memory and parse_size(arguments.memory))
+    budget = memory_budget(given, team.comm)
+    result = load_share(arguments.result, team, budget)
+    query = team.on_root(lambda: query_of(arguments))
+    source = open_new_data(result, arguments.inputs, query, arguments.transpose, team)
     inputs = arguments.result, *source.files()
     team.on_root(lambda: check_output(path, overwrite, inputs))
     monitor = show_progress(team.is_root and not arguments.quiet)
     with monitor.step("reconstruct", team):
         outcome = write_fields(
-            result, source, path, team, monitor, overwrite=overwrite, mode=arguments.io
+            result,
+            source,
+            path,
+            team,
+            monitor,
+            overwrite=overwrite,
+            mode=arguments.io,
+            budget=budget,
         )
     if team.is_root:
         print(json.dumps(outcome) if arguments.json else _as_text(outcome, result, path))
-
-
-def _open_like(result: "Selection", arguments: argparse.Namespace) -> "Source":
-    """Open the input with the original's variable and rows, as far as it has them."""
-    from mpivcs.results.new_data import open_new_data
-
-    return open_new_data(result, arguments.inputs, query_of(arguments), arguments.transpose)
 
 
 def _as_text(outcome: dict[str, Any], result: "Selection", path: str) -> str:

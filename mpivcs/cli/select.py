@@ -123,7 +123,10 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.results.table import write_csv
 
     monitor = show_progress(team.is_root and not arguments.quiet)
-    source, options = team.on_root(lambda: _check_everything(arguments))
+    options = team.on_root(lambda: _check_options(arguments))
+    with monitor.step("scan", team):
+        source = open_input(arguments, team)
+        options = team.on_root(lambda: _check_files(arguments, source, options))
     m, n = source.shape
     monitor.note(
         f"{source.description.variable or 'matrix'}: {m} x {n} {source.dtype}, "
@@ -139,10 +142,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
         print(json.dumps(summary_json(result)) if arguments.json else summary_text(result))
 
 
-def _check_everything(arguments: argparse.Namespace) -> tuple["Source", "Options"]:
-    """All that one rank can check before the work starts."""
-    from mpivcs.io.column_lists import read_indices
-    from mpivcs.io.outputs import check_output
+def _check_options(arguments: argparse.Namespace) -> "Options":
     from mpivcs.pipeline.options import Options, check_options
 
     given = {field.name: getattr(arguments, field.name) for field in fields(Options)}
@@ -151,7 +151,15 @@ def _check_everything(arguments: argparse.Namespace) -> tuple["Source", "Options
     )
     if options.predicts and arguments.with_rows:
         raise InputError("cur approximates the input itself. For --goal or --noise, use select.")
-    source = open_input(arguments)
+    return options
+
+
+def _check_files(arguments: argparse.Namespace, source: "Source", options: "Options") -> "Options":
+    """Refuses outputs that cannot be written, and reads the lists of columns."""
+    from mpivcs.io.column_lists import read_indices
+    from mpivcs.io.outputs import check_output
+
+    given = vars(arguments)
     if arguments.output.lower().endswith(".csv"):
         raise InputError("-o names a NetCDF file, such as out.nc. For a table, add --csv FILE.")
     if arguments.csv and os.path.realpath(arguments.csv) == os.path.realpath(arguments.output):
@@ -163,7 +171,7 @@ def _check_everything(arguments: argparse.Namespace) -> tuple["Source", "Options
         for name in ("keep", "candidates")
         if given[name] is not None
     }
-    return source, replace(options, **indices)
+    return replace(options, **indices)
 
 
 def _other_inputs(arguments: argparse.Namespace, output: str) -> list[str]:

@@ -1,9 +1,10 @@
-"""Saved steps on disk: for each a folder, with a raw file from each rank and a manifest.
+"""Saved steps on disk: for each a folder, with a few raw files and a manifest.
 
 docs/checkpoints.md describes the format. A step counts once its folder has its final name.
 """
 
 import json
+import math
 import os
 import re
 import shutil
@@ -11,15 +12,17 @@ import tempfile
 import time
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
 from mpivcs.errors import InputError, warn
 from mpivcs.matrix.passes import Arrays, Sides
+from mpivcs.parallel import replicas
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import extent, overlap, relative
 
@@ -113,11 +116,22 @@ class CheckpointFolder:
 
     def read(self, step: SavedStep, sides: Sides) -> Arrays:
         """Each rank gets its own part of the arrays in `sides`, and the others whole."""
-        with self._team.agree():
-            return {
-                name: step.read(name, sides[name].own if name in sides else None)
-                for name in step.manifest["parts"][0]["arrays"]
-            }
+        team, arrays = self._team, {}
+        for name, entry in step.manifest["parts"][0]["arrays"].items():
+            if name in sides and sides[name].team is team:
+                with team.agree():
+                    arrays[name] = step.read(name, sides[name].own)
+                continue
+            shape = (step.length_of(name), *entry["shape"][1:]) if entry["shape"] else ()
+            if replicas.is_shared(team, shape, entry["dtype"]):
+                arrays[name] = replicas.computed(
+                    team, shape, entry["dtype"], partial(step.read, name)
+                )
+            else:
+                arrays[name] = team.on_root(
+                    partial(step.read, name, slice(0, shape[0]) if shape else None)
+                )
+        return arrays
 
     def write(self, key: str, values: Arrays, sides: Sides, about: dict[str, Any]) -> None:
         """Save a step, with `about` in its manifest. Failing to is only a warning."""
@@ -140,8 +154,9 @@ class CheckpointFolder:
             for name, array in values.items()
             if team.is_root or (name in sides and sides[name].team is team)
         }
-        with team.agree():
-            part = _write_part(folder / f"rank-{team.rank}.bin", own) if own else None
+        part = self._write_in_groups(
+            folder, own, [n for n in own if n in sides and sides[n].team is team]
+        )
         parts = [part for part in team.allgather(part) if part]
         manifest = {"format_version": FORMAT_VERSION, **about, "key": key, "parts": parts}
         team.on_root(lambda: _commit(folder, manifest))
@@ -150,6 +165,21 @@ class CheckpointFolder:
         self.steps = [step for step in self.steps if step not in outdated]
         self.steps.append(SavedStep(folder.with_suffix(""), manifest))
         team.on_root(lambda: _remove([step.folder for step in outdated]))
+
+    def _write_in_groups(
+        self, folder: Path, own: dict[str, tuple[np.ndarray, int]], divided: list[str]
+    ) -> dict[str, Any] | None:
+        """Of P ranks, only √P write: each its own arrays and those of the next few ranks."""
+        team = self._team
+        size = -(-team.size // math.isqrt(team.size))
+        group = range(team.rank - team.rank % size, team.size)[:size]
+        part = _Part(folder / f"rank-{team.rank}.bin") if team.rank == group[0] and own else None
+        for name, (values, start) in own.items():
+            for piece in team.in_turn(values, group) if name in divided else [values]:
+                assert part is not None
+                part.add(name, piece, start)
+        with team.agree():
+            return part.finish() if part else None
 
     def _read_manifests(self) -> dict[Path, SavedStep | None]:
         with self._explaining_failure():
@@ -240,23 +270,39 @@ def _crc_and_size(path: Path) -> tuple[int, int]:
         return crc, file.tell()
 
 
-def _write_part(path: Path, arrays: dict[str, tuple[np.ndarray, int]]) -> dict[str, Any]:
-    """Write arrays, each with the global index at which it starts. Returns the manifest's entry."""
-    entries, crc = {}, 0
-    with open(path, "wb") as file:
-        for name, (values, start) in arrays.items():
-            entries[name] = {
-                "dtype": values.dtype.str,
-                "shape": values.shape,
-                "start": start,
-                "offset": file.tell(),
-            }
-            raw = _bytes_of(np.require(values, requirements="C"))
-            file.write(raw)
-            crc = zlib.crc32(raw, crc)
-        size = file.tell()
-        _flush(file)
-    return {"file": path.name, "size": size, "crc32": crc, "arrays": entries}
+class _Part:
+    """A file that is being written. A failure waits for `finish`, as other ranks are sending."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._size, self._crc = path, 0, 0
+        self._entries: dict[str, Any] = {}
+        self._file: BinaryIO | None = None
+        self._failure: OSError | None = None
+
+    def add(self, name: str, values: np.ndarray, start: int) -> None:
+        """An array that begins at the global index `start`, or the rows that continue the last."""
+        if name in self._entries:
+            self._entries[name]["shape"][0] += len(values)
+        else:
+            about = {"dtype": values.dtype.str, "shape": list(values.shape), "start": start}
+            self._entries[name] = about | {"offset": self._size}
+        raw = _bytes_of(np.require(values, self._entries[name]["dtype"], "C"))
+        self._size, self._crc = self._size + len(raw), zlib.crc32(raw, self._crc)
+        try:
+            if not self._failure:
+                self._file = self._file or open(self._path, "wb")  # noqa: SIM115
+                self._file.write(raw)
+        except OSError as error:
+            self._failure = error
+
+    def finish(self) -> dict[str, Any]:
+        """The manifest's entry."""
+        with self._file or nullcontext():
+            if self._failure:
+                raise self._failure
+            _flush(self._file)
+        about = {"file": self._path.name, "size": self._size, "crc32": self._crc}
+        return about | {"arrays": self._entries}
 
 
 def _commit(unfinished: Path, manifest: dict[str, Any]) -> None:

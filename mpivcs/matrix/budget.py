@@ -12,6 +12,7 @@ from mpivcs.runtime.resources import format_size
 STRIPE_COPIES = 5
 STRIPE_BYTES = 1 << 24  # Stays in the last-level cache between being prepared and being used.
 _SMALLEST_STRIPE = 1 << 16
+_BATCHES_OF_A_SUM = 1 << 25
 _MOST_RANKS = 1 << 16
 _NARROWEST = 8  # Thin arrays narrower than this would choose too few columns to advise.
 
@@ -35,31 +36,48 @@ class Demand:
     share: int  # The longest part of the long side that any rank holds.
     between_passes: int = 0  # Bytes that some step needs while it holds no stripe.
     by_index: tuple[int, int] = (0, 0)  # Further bytes for each index of the long and short side.
+    sharers: int = 1  # Ranks that keep one copy of the short side's thin arrays, if resident.
 
     @property
     def working(self) -> int:
-        """Bytes for all but the stripes."""
-        thin = self.width * self.itemsize * (2 * self.share + 3 * self.short)
+        """Bytes for all but the stripes, if the matrix is streamed."""
+        return self._working(self._replicated)
+
+    @property
+    def working_if_resident(self) -> int:
+        if self.sharers == 1:
+            return self.working
+        # Each step makes its arrays before it frees the last ones, and sums them in batches.
+        shared = 2 * self._replicated // self.sharers + _BATCHES_OF_A_SUM
+        return self._working(min(shared, self._replicated))
+
+    @property
+    def least(self) -> int:
+        """Bytes with the narrowest useful stripes, or for resident data if that takes less."""
+        return min(self.working + self._least_stripes, self.resident)
+
+    @property
+    def resident(self) -> int:
+        """Bytes if this rank's part of the matrix is kept in memory."""
+        stripes = max(self._least_stripes, min(self.part, 2 * STRIPE_BYTES))
+        return self.working_if_resident + stripes + self.part
+
+    @property
+    def _replicated(self) -> int:
+        return 3 * self.short * self.width * self.itemsize
+
+    def _working(self, replicated: int) -> int:
+        thin = 2 * self.share * self.width * self.itemsize + replicated
         sample = self.sample * self.short * self.itemsize * self.share // self.long
         vectors = (96 + self.by_index[0]) * self.share + (96 + self.by_index[1]) * self.short
         small = 12 * self.width**2 * 2 * self.itemsize
         return thin + sample + vectors + small + 3 * self.read_overhead
 
     @property
-    def least(self) -> int:
-        """Bytes with the narrowest useful stripes.
-
-        Each stripe updates the thin arrays. With narrower ones, that would take all the time.
-        """
+    def _least_stripes(self) -> int:
+        """Each stripe updates the thin arrays. With narrower ones, that would take all the time."""
         stripe = max(1, self.width // 8) * self.share * self.itemsize
-        return self.working + max(
-            STRIPE_COPIES * max(stripe, _SMALLEST_STRIPE), self.between_passes
-        )
-
-    @property
-    def resident(self) -> int:
-        """Bytes if this rank's part of the matrix is kept in memory."""
-        return max(self.least, self.working + min(self.part, 2 * STRIPE_BYTES)) + self.part
+        return max(STRIPE_COPIES * max(stripe, _SMALLEST_STRIPE), self.between_passes)
 
     @property
     def part(self) -> int:

@@ -1,19 +1,22 @@
 """The prepared matrix, as the algorithms see it."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mpivcs.linalg import columns_of, dense, energies, multiply
+from mpivcs.matrix.budget import STRIPE_BYTES
 from mpivcs.matrix.cleaning import Gaps
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
 from mpivcs.matrix.passes import Arrays, Bookmarks, Pass, Runner
 from mpivcs.matrix.preparation import Preparation
 from mpivcs.matrix.reader import Reader, Stripe
 from mpivcs.matrix.survey import Sample
+from mpivcs.parallel import replicas
 from mpivcs.parallel.monitor import Monitor
-from mpivcs.ranges import within
+from mpivcs.ranges import extent, pieces, within
 
 
 @dataclass(eq=False)
@@ -91,7 +94,10 @@ class DistributedMatrix:
         copies = bool(self.preparation.transforms) or getattr(resident, "dtype", None) != self.dtype
         folds = self._folds_for(task)
         return self.runner.run(
-            task, lambda stripe: self._prepare(stripe, task, folds), needed, copies and not folds
+            task,
+            lambda stripe: self._prepare(stripe, task.copies_stripes, folds),
+            needed,
+            copies and not folds,
         )
 
     def _folds_for(self, task: Pass) -> bool:
@@ -102,6 +108,7 @@ class DistributedMatrix:
             and self.dtype == getattr(resident, "dtype", self.data_dtype)
             and self.dtype.kind == "f"
             and bool(preparation.transforms and preparation.is_foldable and task.sums_over)
+            and (self.layout.is_tall or not np.ndim(preparation.factors(ROWS)))
             and not (task.copies_stripes or (has_gaps and COLUMNS in task.sums_over))
         )
 
@@ -120,32 +127,68 @@ class DistributedMatrix:
         """A·thin, in one pass."""
         return self._multiply(COLUMNS, thin)
 
+    def transposed_times(self, thin: np.ndarray) -> np.ndarray:
+        """Aᵀ·thin, in one pass."""
+        return self._multiply(ROWS, thin)
+
     def adjoint_times(self, thin: np.ndarray) -> np.ndarray:
         """Aᴴ·thin, in one pass."""
-        product = self._multiply(ROWS, thin.conj())
+        product = self.transposed_times(thin.conj())
         return np.conjugate(product, out=product) if product.dtype.kind == "c" else product
 
     def take_columns(self, columns: np.ndarray) -> np.ndarray:
         """A[:, columns]. With stripes of columns, only those that hold one are read."""
-        task = Take(self.layout, COLUMNS, columns, self.dtype)
         if not self.is_resident:
+            task = Take(self.layout, COLUMNS, columns, self.dtype)
             return self.run(task, columns if self.stripe_axis == COLUMNS else None)["taken"]
         side = self.layout.columns
         here = within(columns, side.own)
         local = columns[here] - side.own.start
+        if not self.layout.is_tall and self.shares(len(columns)):
+            return self._summed(len(columns), lambda stripe: take_from(stripe, COLUMNS, columns))
         raw = columns_of(self.runner.reader.resident, local)
         prepared = self.preparation.apply(raw, self.dtype, columns=local, overwrite=True)
         if side.team.size == 1:
             return np.ascontiguousarray(prepared)
-        task.tallies["taken"][:, here] = prepared
-        return task.totals()["taken"]
+        taken = np.zeros((len(prepared), len(columns)), self.dtype)
+        taken[:, here] = prepared
+        return side.team.sum(taken)
+
+    def shares(self, width: int) -> bool:
+        """Whether a node's ranks make and keep one copy of a thin array along the short side."""
+        shape = self.layout.short.length, width
+        return self.is_resident and replicas.is_shared(self.layout.team, shape, self.dtype)
+
+    def across(self, interval: slice) -> Iterator[Stripe]:
+        """Not collective. Of a resident matrix, prepared stripes at a range of the short side."""
+        axis, own = self.layout.long_axis, self.layout.long.own
+        for part in pieces(extent(own), STRIPE_BYTES // self.dtype.itemsize // extent(interval)):
+            ranges = ordered(axis, slice(own.start + part.start, own.start + part.stop), interval)
+            values = self.runner.reader.resident[ordered(axis, part, interval)]
+            yield self._prepare(Stripe(ranges, values, False, 0), makes_dense=False, folds=False)
+
+    def _summed(self, width: int, term_of: Callable[[Stripe], np.ndarray]) -> np.ndarray:
+        def own_term(interval: slice) -> np.ndarray:
+            nothing = np.zeros((extent(interval), width), self.dtype)
+            return sum(map(term_of, self.across(interval)), nothing)
+
+        shape = self.layout.short.length, width
+        return replicas.summed(self.layout.team, shape, self.dtype, own_term)
 
     def _multiply(self, axis: int, thin: np.ndarray) -> np.ndarray:
+        if axis == self.layout.long_axis and self.shares(thin.shape[1]):
+            self.energy()  # As after any product, the columns' energies are then known.
+
+            def term_of(stripe: Stripe) -> np.ndarray:
+                values = stripe.values if axis == COLUMNS else stripe.values.T
+                return multiply(values, thin[self.layout.long.local(stripe.ranges[axis])])
+
+            return self._summed(thin.shape[1], term_of)
         totals = self.run(_Product(self.layout, axis, thin, self.wants_energies))
         self.column_energies = totals.get("energies", self.column_energies)
         return totals["product"]
 
-    def _prepare(self, stripe: Stripe, task: Pass, folds: bool) -> Stripe:
+    def _prepare(self, stripe: Stripe, makes_dense: bool, folds: bool) -> Stripe:
         axis = self.layout.long_axis
         along: Any = self.layout.long.local(stripe.ranges[axis])
         if self.picked is not None:
@@ -156,7 +199,7 @@ class DistributedMatrix:
         values = self.preparation.apply(
             stripe.values, self.dtype, rows, columns, overwrite=stripe.is_scratch
         )
-        return replace(stripe, values=dense(values) if task.copies_stripes else values)
+        return replace(stripe, values=dense(values) if makes_dense else values)
 
 
 class Take(Pass):

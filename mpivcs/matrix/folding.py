@@ -63,7 +63,7 @@ class FoldedValues:
         return (thin.T @ self.T).T
 
     def __rmatmul__(self, thin: np.ndarray) -> np.ndarray:
-        thin = thin * self.heights
+        thin = thin * self.heights if (self.heights != 1).any() else thin
         product = multiply(thin, self.raw)
         if self.right.any() and self.left.any():
             product -= np.outer(thin @ self.left, self.right)

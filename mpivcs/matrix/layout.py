@@ -5,8 +5,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from mpivcs.parallel import replicas
+from mpivcs.parallel.qr import orthonormalize
 from mpivcs.parallel.team import Team
-from mpivcs.ranges import block, even_edges, extent, relative
+from mpivcs.ranges import block, even_edges, extent, own_block, relative
 
 ROWS, COLUMNS = 0, 1
 T = TypeVar("T")
@@ -101,6 +103,24 @@ class Layout:
     def to_block(self, along_columns: np.ndarray) -> np.ndarray:
         """This rank's block of an array whose axis 0 follows `columns`."""
         return along_columns[self.columns.local(self.blocks.own)]
+
+    def orthonormalize(
+        self, axis: int, thin: np.ndarray, one_round_below: float = 3.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Collective. Q and R of a thin array along a side. If all hold it, they share the work."""
+        side, team = self.sides[axis], self.team
+        if side.team is team or team.size == 1:
+            return orthonormalize(team, thin.copy(), one_round_below)
+        own = thin[own_block(side.length, team.rank, team.size)].copy()
+        basis, triangle = orthonormalize(team, own, one_round_below)
+        return replicas.joined(team, basis, side.length), triangle
+
+    def computed(
+        self, axis: int, shape: tuple[int, int], dtype: np.dtype, rows_of: replicas.Rows
+    ) -> np.ndarray:
+        """Collective. A new thin array along a side. If all hold it, a node keeps one copy."""
+        team = Team() if self.sides[axis].team is self.team else self.team
+        return replicas.computed(team, shape, dtype, rows_of)
 
     def within_rows(self, interval: slice) -> "Layout":
         """That of the matrix which has only some of the rows."""

@@ -11,6 +11,7 @@ from mpivcs.matrix.budget import STRIPE_BYTES, STRIPE_COPIES, Demand
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
 from mpivcs.matrix.scheduling import NOTHING, deal_stripe, longest_chunk, ranges_on_cuts, without
 from mpivcs.matrix.source import Source
+from mpivcs.parallel.redistribution import redistribute
 from mpivcs.ranges import block, extent, overlap, pieces, relative
 
 _LONGEST_VIEW = 16384  # Indices in a stripe of resident data that is used without a copy.
@@ -84,7 +85,7 @@ class Reader:
         fits = demand.resident <= budget
         if self._loaded and not fits:
             self.resident, self._loaded = None, False
-        free = budget - demand.working - (demand.part if fits else 0)
+        free = budget - (demand.working_if_resident + demand.part if fits else demand.working)
         self._width = demand.width
         self._stripe_limit = free // STRIPE_COPIES // demand.itemsize
         self._streaming_axis = self._cheaper_axis()
@@ -109,6 +110,11 @@ class Reader:
             after_stripe(stripe)
         self.resident = np.empty(shape, self.source.dtype) if part is None else part
         self._loaded = True
+
+    def rounds_to_load(self) -> int:
+        """How many stripes `load` would redistribute among the ranks."""
+        axis = self._streaming_axis
+        return 0 if axis == self.layout.long_axis else len(self._ranges(axis, NONE_DONE, 1, None))
 
     def stripes(
         self, size: int | None, done: np.ndarray, needed: np.ndarray | None
@@ -173,29 +179,13 @@ class Reader:
     def _share(self, interval: slice) -> np.ndarray:
         """This rank's part of a stripe of the short side, read by whoever has its chunks."""
         team, long, axis = self.layout.team, self.layout.long, self._streaming_axis
-        rectangles = self._rectangles(interval)
-        band, strip = rectangles[team.rank]
+        band, strip = self._rectangles(interval)[team.rank]
         rectangle = self._read(ordered(axis, band, strip))
         if team.size == 1:
             return rectangle
-        outgoing = {}
-        for rank in range(team.size):
-            wanted = relative(overlap(strip, block(long.edges, rank)), strip)
-            if extent(band) and extent(wanted):
-                piece = rectangle[ordered(axis, slice(None), wanted)]
-                outgoing[rank] = piece if rank == team.rank else piece.copy("K")
-        senders = [
-            p for p, (b, s) in enumerate(rectangles) if extent(b) * extent(overlap(s, long.own))
-        ]
-        received = team.exchange(outgoing, senders)
-        shape = ordered(axis, extent(interval), long.own_length)
-        values = np.empty_like(received[senders[0]] if senders else rectangle, shape=shape)
-        for sender, piece in received.items():
-            band, strip = rectangles[sender]
-            values[
-                ordered(axis, relative(band, interval), long.local(overlap(strip, long.own)))
-            ] = piece
-        return values
+        if axis == ROWS:
+            return redistribute(team, rectangle, band, strip, interval, long.edges)
+        return redistribute(team, rectangle.T, band, strip, interval, long.edges).T
 
     def _rectangles(self, interval: slice) -> list[tuple[slice, slice]]:
         layout = self.layout
@@ -226,14 +216,20 @@ class Reader:
         return 1 - long_axis if splits_ownership or along_long > affordable else long_axis
 
 
-def own_part(source: Source, layout: Layout) -> Any:
-    """This rank's part of a matrix that is in memory already, or None if it must be read."""
-    if source.held is None or (layout.is_tall and not source.shared and layout.team.size > 1):
-        return None
-    part = source.held
-    if is_sparse(part):  # In the format that slices quickly along the long side.
-        part = part.tocsr() if layout.is_tall else part.tocsc()
-    return part[layout.rows.own, layout.columns.own] if source.shared else part
+def own_part(source: Source, layout: Layout, budget: int) -> Any:
+    """Collective. This rank's part of a matrix that is sparse or in memory; else None."""
+    if (part := source.sparse_part(layout, budget)) is not None:
+        return part
+    with layout.team.agree():
+        if source.held is not None and (
+            source.shared or not layout.is_tall or layout.team.size == 1
+        ):
+            part = (
+                source.held[layout.rows.own, layout.columns.own] if source.shared else source.held
+            )
+        if is_sparse(part):  # In the format that slices quickly along the long side.
+            part = part.tocsr() if layout.is_tall else part.tocsc()
+    return part
 
 
 def _chunks_with(indices: np.ndarray, interval: slice, cuts: np.ndarray | None) -> list[slice]:

@@ -10,6 +10,8 @@ import numpy as np
 
 from mpivcs.errors import InputError
 from mpivcs.grid.coordinates import Grid
+from mpivcs.linalg import is_sparse
+from mpivcs.matrix.layout import Layout
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import own_block
 
@@ -65,6 +67,14 @@ class Source(ABC):
         equally often, since it may be collective. A fault in the input raises InputError, but
         only once the collective part of the call is over.
         """
+
+    @property
+    def is_sparse(self) -> bool:
+        return is_sparse(self.held)
+
+    def sparse_part(self, layout: Layout, budget: int) -> Any:
+        """Collective. If it is sparse and in files: this rank's part, in at most so many bytes."""
+        return None
 
     def by_variable(self) -> list["Source"]:
         """Each variable as a matrix of its own."""

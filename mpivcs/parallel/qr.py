@@ -14,16 +14,15 @@ from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads, small_algebra
 
 _ROWS_AT_ONCE = 8192
-# By the size of a real number: below this condition, Cholesky QR is orthonormal at once.
-_ONE_ROUND_SUFFICES = {4: 8.0, 8: 12.0}
 
 
 def orthonormalize(
-    team: Team, thin: np.ndarray, roughly: bool = False
+    team: Team, thin: np.ndarray, one_round_below: float = 3.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Collective. Q (this rank's rows) and R (replicated, in double, with no negative diagonal).
 
-    `thin` is overwritten. `roughly`, Q need only be well conditioned.
+    `thin` is overwritten. One round of Cholesky QR loses orthogonality as the square of the
+    condition number. The default for `one_round_below` loses none to speak of.
     """
     with small_algebra(thin.shape[1]):
         triangle = np.eye(thin.shape[1])
@@ -35,7 +34,7 @@ def orthonormalize(
             factor, inverse, condition = safe
             _multiply_in_place(thin, inverse)
             triangle = factor @ triangle
-            if roughly or condition < _ONE_ROUND_SUFFICES[thin.real.itemsize]:
+            if condition < one_round_below:
                 break
         return thin, triangle
 

@@ -10,12 +10,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mpivcs.errors import InputError
+from mpivcs.errors import InputError, collecting_warnings, warn
 
 T = TypeVar("T")
 
 # Open MPI counts elements in 32 bits. Short pieces also bound the library's own buffers.
 _PIECE_BYTES = 1 << 26
+_MOST_AT_ONCE = 1 << 30
+_SMALL_MESSAGE = 1 << 18
 _RAISED_ON_ALL = "_mpivcs_raised_on_all_ranks"
 
 
@@ -38,6 +40,7 @@ class Team:
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.traffic = Traffic()
+        self._parts: list[Team] = []
         if self.size > 1:
             from mpi4py import MPI
             from mpi4py.util import pkl5
@@ -67,7 +70,18 @@ class Team:
                 comm.Abort(1)
             raise
         finally:
-            team.comm.Free()
+            for each in (*team._parts, team):
+                each.comm.Free()
+
+    def split(self, color: int | None = None) -> "Team":
+        """The ranks that give this number, or by default those on this node."""
+        if color is None:
+            part = Team(self.comm.Split_type(self._mpi.COMM_TYPE_SHARED, self.rank))
+        else:
+            part = Team(self.comm.Split(color, self.rank))
+        part.traffic = self.traffic
+        self._parts.append(part)
+        return part
 
     @property
     def is_root(self) -> bool:
@@ -92,6 +106,14 @@ class Team:
         self.comm.Exscan(own, below)
         return int(below[0]) if self.rank else 0
 
+    def sum_on_root(self, values: np.ndarray) -> np.ndarray:
+        """As `sum`, for an array below 2 GiB, but only rank 0's result has a meaning."""
+        if self.size > 1:
+            values = np.require(values, requirements=["C", "W"])
+            self._count(values.nbytes)
+            self.comm.Reduce(*((self._mpi.IN_PLACE, values) if self.is_root else (values, None)))
+        return values
+
     def any(self, flag: Any) -> bool:
         return bool(self.max(int(flag)))
 
@@ -103,10 +125,41 @@ class Team:
         return value if self.rank == root else received
 
     def allgather(self, value: T) -> list[T]:
+        return [value] if self.size == 1 else self._collect(value, to_all=True)
+
+    def gather(self, value: T) -> list[T]:
+        """Each rank's value on rank 0, and nothing on the others."""
+        return [value] if self.size == 1 else self._collect(value, to_all=False)
+
+    def scatter(self, values: Sequence[T] | None) -> T:
+        """Rank p gets rank 0's `values[p]`. Together they must be below 2 GiB."""
         if self.size == 1:
-            return [value]
-        self._count(_size_of(value))
-        return self._objects.allgather(value)
+            assert values is not None
+            return values[0]
+        self._count(_size_of(values))
+        return self.comm.scatter(values)
+
+    def _collect(self, value: T, to_all: bool) -> list[T]:
+        """By MPI's own collectives. Those of mpi4py's pkl5 send to every rank separately."""
+        buffers: list[pickle.PickleBuffer] = []
+        pickle.dumps(value, 5, buffer_callback=buffers.append)
+        is_large = sum(memoryview(buffer).nbytes for buffer in buffers) > _MOST_AT_ONCE
+        own = b"" if is_large else pickle.dumps(value, 5)
+        sizes = np.empty(self.size, np.int64)
+        self.comm.Allgather(np.array([_MOST_AT_ONCE if is_large else len(own)], np.int64), sizes)
+        if sizes.sum() >= _MOST_AT_ONCE:  # MPI's counts would overflow.
+            if to_all:
+                return [self.broadcast(value, root) for root in range(self.size)]
+            return list(self.in_turn(value))
+        self._count(len(own))
+        receives = to_all or self.is_root
+        joined = np.empty(sizes.sum() * receives, np.uint8)
+        collective = self.comm.Allgatherv if to_all else self.comm.Gatherv
+        collective(
+            [own, self._mpi.BYTE], [joined, sizes.tolist(), self._mpi.BYTE] if receives else None
+        )
+        parts = np.split(joined, np.cumsum(sizes)[:-1]) if receives else []
+        return [pickle.loads(part.data) for part in parts]
 
     def concatenate(self, part: np.ndarray, axis: int = 0) -> np.ndarray:
         """All ranks' parts joined in rank order, on every rank."""
@@ -114,28 +167,42 @@ class Team:
 
     def exchange(self, outgoing: dict[int, T], senders: Sequence[int]) -> dict[int, T]:
         """Send `outgoing[p]` to each rank p, and receive one value from each of `senders`."""
-        remote = {to: value for to, value in outgoing.items() if to != self.rank}
-        if self.size > 1:
-            self._count(sum(map(_size_of, remote.values())))
-        requests = [self._objects.isend(value, to) for to, value in remote.items()]
+        requests = [
+            self._objects.isend(self._packed(value), to)
+            for to, value in outgoing.items()
+            if to != self.rank
+        ]
         received = {
-            sender: outgoing[sender] if sender == self.rank else self._objects.recv(source=sender)
+            sender: outgoing[sender] if sender == self.rank else self._received(sender)
             for sender in senders
         }
         for request in requests:
             request.wait()
         return received
 
-    def in_turn(self, value: T) -> Iterator[T]:
-        """Yield each rank's value on rank 0, which holds one at a time; nothing on the others."""
-        if not self.is_root:
-            self.exchange({}, [0])  # Wait to be asked, or early messages would pile up there.
-            self.exchange({0: value}, [])
-            return
-        yield value
-        for sender in range(1, self.size):
-            self.exchange({sender: None}, [])
-            yield self.exchange({}, [sender])[sender]
+    def _packed(self, value: Any) -> tuple[bool, Any]:
+        """pkl5 sends each array apart, without a copy. Small ones are better in one message."""
+        self._count(size := _size_of(value))
+        return (True, pickle.dumps(value, 5)) if size < _SMALL_MESSAGE else (False, value)
+
+    def _received(self, sender: int) -> Any:
+        is_pickled, value = self._objects.recv(source=sender)
+        return pickle.loads(value) if is_pickled else value
+
+    def in_turn(self, value: T, ranks: Sequence[int] | None = None) -> Iterator[T]:
+        """Yield each rank's value on the first, which holds one at a time; nothing on the others.
+
+        If `ranks` are given, only those take part.
+        """
+        first, *others = range(self.size) if ranks is None else ranks
+        if self.rank in others:
+            self.exchange({}, [first])  # Wait to be asked, or early messages would pile up there.
+            self.exchange({first: value}, [])
+        elif self.rank == first:
+            yield value
+            for sender in others:
+                self.exchange({sender: None}, [])
+                yield self.exchange({}, [sender])[sender]
 
     def reduce_to_owners(
         self, items: Sequence[T], owners: Sequence[int], combine: Callable[[T, T], T]
@@ -179,34 +246,51 @@ class Team:
         assert shared is not None
         raise on_all_ranks(shared)
 
-    def on_root(self, work: Callable[[], T]) -> T:
-        """Run `work` on rank 0 alone. Every rank gets its value, or its error."""
+    def owner_of(self, task: int) -> int:
+        """Who does one of several tasks. Rank 0, which has other duties, is the last to get one."""
+        return self.size - 1 - task % self.size
+
+    def own_tasks(self, tasks: Sequence[T]) -> Sequence[T]:
+        return tasks[self.size - 1 - self.rank :: self.size]
+
+    def on_root(self, work: Callable[[], T], root: int = 0) -> T:
+        """Run `work` on one rank alone. Every rank gets its value, or its error."""
         if self.size == 1:
             return work()
         value: Any = None
         try:
-            if self.is_root:
+            if self.rank == root:
                 value = work()
         except Exception as error:
-            self.broadcast((None, _portable(error, 0)))
+            self.broadcast((None, _portable(error, root)), root)
             on_all_ranks(error)
             raise
-        value, failure = self.broadcast((value, None))
+        value, failure = self.broadcast((value, None), root)
         if failure is not None:
             raise on_all_ranks(failure)
+        return value
+
+    def once(self, work: Callable[[], T]) -> T:
+        """As `on_root`, and every rank gives its warnings too."""
+        if self.size == 1:
+            return work()
+        value, messages = self.on_root(lambda: collecting_warnings(work))
+        for message in messages:
+            warn(message)
         return value
 
     def _allreduce(self, values: Any, operation: str) -> Any:
         if self.size == 1:
             return values
-        array = np.require(values, requirements=["C", "W"])
+        array = np.asarray(values, order="C")
+        array = array if array.flags.writeable else array.copy()
         flat = array.reshape(-1)
         step = _PIECE_BYTES // array.itemsize
         for start in range(0, flat.size, step):
             piece = flat[start : start + step]
             self._count(piece.nbytes)
             self.comm.Allreduce(self._mpi.IN_PLACE, piece, getattr(self._mpi, operation))
-        return array if np.ndim(values) else flat[0].item()
+        return array if array.ndim else flat[0].item()
 
     def _count(self, size: int) -> None:
         self.traffic.calls += 1

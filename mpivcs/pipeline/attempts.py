@@ -20,7 +20,7 @@ import numpy as np
 from mpivcs.algorithms import direct, range_finder
 from mpivcs.algorithms.projection import Projection, Request
 from mpivcs.algorithms.range_finder import Reduction, Subspace
-from mpivcs.linalg import double, epsilon, is_sparse, subtraction_is_safe
+from mpivcs.linalg import double, epsilon, subtraction_is_safe
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, ROWS, Side
 from mpivcs.matrix.passes import Arrays
@@ -90,7 +90,7 @@ class SketchAttempts:
             job.plan.preset.adapts_sketch
             and m * n >= SMALLEST_DIRECT
             and direct.is_quicker((m, n), size, r)
-            and not (job.with_rows or job.team.any(is_sparse(job.source.held)))
+            and not (job.with_rows or job.team.any(job.source.is_sparse))
             and job.options.candidates is None
             and len(self.sample.indices) >= 2 * (r + 1)
             and matrix.stripe_axis == ROWS

@@ -5,10 +5,10 @@ An array may cover all columns or, under MPI, this rank's own block.
 
 import os
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from mpivcs.parallel.search import locate
 from mpivcs.parallel.team import Team, refusal
 from mpivcs.pipeline.options import Options
 from mpivcs.results.record import Record
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +104,13 @@ def doubt_copied_blocks(source: Source, team: Team) -> None:
 def _listed(name: str, given: Any, source: Source, blocks: Side) -> np.ndarray | Stations:
     """Indices, a mask or stations, from any form that a caller may give."""
     grid, subject = source.description.column_grid, option(name)
+    text = os.fspath(given) if isinstance(given, os.PathLike) else given
+    named = _from_input(lambda own: read_indices(own, source, subject), text, source, blocks.team)
     with blocks.team.agree():
         if isinstance(given, Stations):
             return given
-        if isinstance(given, str | os.PathLike):
-            return read_indices(os.fspath(given), source, subject)
+        if named is not None:
+            return named
         if isinstance(given, Record):
             return chosen_in(given.description.column_grid, given.columns, grid, subject)
         overlay = Overlay.of(
@@ -208,13 +212,24 @@ def _labels(given: Any, blocks: Side, grid: Grid) -> np.ndarray:
         return labels.astype(np.int64)
 
 
+def _from_input(read: Callable[[str], T], given: Any, source: Source, team: Team) -> T | None:
+    """Collective. What `read` gives if `given` is a name. Only one rank opens shared files."""
+    if not team.any(isinstance(given, str)):
+        return None
+    if source.shared and not team.any(not isinstance(given, str)):
+        return team.once(lambda: read(given))
+    with team.agree():
+        return read(given) if isinstance(given, str) else None
+
+
 def _weights(given: Any, source: Source, layout: Layout) -> tuple[Any, Any]:
     if given is None:
         return None, None
     team = layout.team
+    named = _from_input(source.weights, given, source, team)
     with team.agree():
-        if isinstance(given, str):
-            axis, weights = source.weights(given)
+        if named:
+            axis, weights = named
         else:
             grids = [source.description.row_grid, source.description.column_grid]
             axis, weights = _on_a_side("weights", given, grids)
@@ -253,9 +268,10 @@ def _noise_by_variable(given: Any, source: Source, blocks: Side) -> np.ndarray:
 def _noise(given: Any, source: Source, blocks: Side) -> np.ndarray:
     if given is None or isinstance(given, float):
         return np.full(blocks.own_length, given or 0.0)
+    named = _from_input(source.other_variable, given, source, blocks.team)
     with blocks.team.agree():
-        if isinstance(given, str):
-            axis, noise = source.other_variable(given)
+        if named:
+            axis, noise = named
         else:
             grids = [source.description.row_grid, source.description.column_grid]
             axis, noise = _on_a_side("noise", given, grids)

@@ -116,7 +116,7 @@ def _factors(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> dict[str,
     """C, the coefficients, and CUR's U and R. The coefficients overwrite the fit's coordinates."""
     fit, rows, scale = verdict.fit, job.layout.rows, matrix.scale
     kept, spare = matrix.gaps.kept[ROWS], len(verdict.proposal.redundant)
-    start = sum(rows.team.allgather(int(kept.sum()))[: rows.team.rank])
+    start = rows.team.sum_below(int(kept.sum()))
     if verdict.prediction:
         coefficients, error = verdict.prediction.coefficients, verdict.relative_error
     else:
@@ -125,10 +125,15 @@ def _factors(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> dict[str,
         coefficients[:, positions] = np.eye(len(here))[:, here]
     dtype = matrix.data_dtype if error > _VISIBLE_IN_SINGLE else matrix.dtype
     coefficients = coefficients.astype(dtype, copy=False)
-    C = np.hstack([fit.C, verdict.redundant_values]) if spare else fit.C
-    C = C if kept.all() else C[kept]
+    C, present = fit.C, np.flatnonzero(kept)
+
+    def rows_of(some: slice) -> np.ndarray:
+        return np.hstack([fit.C[present[some]], verdict.redundant_values[present[some]]]) / scale
+
+    if job.team.any(spare or not kept.all() or scale != 1 or C.dtype != dtype):
+        C = job.layout.computed(ROWS, (len(present), C.shape[1] + spare), dtype, rows_of)
     factors = {
-        "C": (C if scale == 1 else C / scale).astype(dtype, copy=False),
+        "C": C,
         "_c_rows": slice(start, start + int(kept.sum())),
         "coefficients": np.pad(coefficients, ((0, spare), (0, 0))) if spare else coefficients,
     }

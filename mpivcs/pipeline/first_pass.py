@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from mpivcs.errors import option, warn
-from mpivcs.linalg import is_sparse
 from mpivcs.matrix.cleaning import (
     Gaps,
     at_least_zero,
@@ -44,7 +43,7 @@ def survey_matrix(job: Job) -> tuple[Job, DistributedMatrix, Sample, np.ndarray]
     """
     options, source, layout = job.options, job.source, job.layout
     runner = Runner(job.reader, job.journal, job.monitor)
-    any_sparse = job.team.any(is_sparse(source.held))
+    any_sparse = job.team.any(source.is_sparse)
     _load_if_it_fits(job, runner, any_sparse)
     # Iterating on a sparse matrix is cheap, and its sample would be dense and poor.
     size = 0 if any_sparse else job.plan.sample_size(layout.short.length, layout.long.length)

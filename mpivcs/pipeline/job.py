@@ -29,6 +29,7 @@ from mpivcs.matrix.passes import Arrays, numbered, unnumbered
 from mpivcs.matrix.reader import Reader, own_part
 from mpivcs.matrix.scheduling import edges_on_cuts
 from mpivcs.matrix.source import Source
+from mpivcs.parallel import replicas
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team, refusal
 from mpivcs.pipeline import steps
@@ -38,10 +39,9 @@ from mpivcs.pipeline.journal import Journal
 from mpivcs.pipeline.options import Options
 from mpivcs.pipeline.plan import FIRST_GUESS, Plan
 from mpivcs.ranges import even_edges, overlap
-from mpivcs.runtime.resources import memory_per_rank
+from mpivcs.runtime.resources import memory_budget
 
 SMALL_MATRIX = 1 << 22  # With fewer values than this, float32 data is computed in double.
-_SHARE_OF_FREE_MEMORY = 0.8
 _WORST_IMBALANCE = 1.15  # Shares follow the file's chunks unless one would be this much too long.
 
 
@@ -102,13 +102,13 @@ class Job:
         self, key: str, matrix: DistributedMatrix, spanner: Spanner, request: Request
     ) -> Projection:
         """Collective. A projection of the matrix, as a step that a checkpoint saves."""
-        rows = self.layout.rows
         onto: Spanner | Factored = spanner
-        if self._needs_basis(key, matrix):
+        is_shared = matrix.shares(spanner.width) and not self.journal.has_finished(key)
+        if is_shared or self._needs_basis(key, matrix):
             onto = Factored(
                 **self.journal.remember(
                     steps.basis_for(key),
-                    lambda: vars(Factored.of(rows, spanner.at_once())),
+                    lambda: vars(Factored.of(self.layout, spanner.at_once())),
                     _sides_of_projection(self.layout),
                 )
             )
@@ -145,7 +145,7 @@ class Job:
         def factor() -> Arrays:
             spanning = spanner.at_once()
             own = (spanning[rows.local(overlap(rows.own, part))] for part in parts)
-            return numbered(vars(Factored.of(rows, each)) for each in own)
+            return numbered(vars(Factored.of(*pair)) for pair in zip(layouts, own, strict=True))
 
         if self._needs_basis(key, matrix):
             saved = self.journal.remember(steps.basis_for(key), factor, sides)
@@ -180,12 +180,11 @@ def set_up(team: Team, source: Source, plan: Plan, with_rows: bool, monitor: Mon
     options = plan.options
     shape, block_edges = _global_shape(team, source)
     _check_shape(shape, options, len(source.description.variable_rows))
-    budget = team.min(options.memory or int(_SHARE_OF_FREE_MEMORY * memory_per_rank(team.comm)))
+    budget = team.min(memory_budget(options.memory, team.comm))
     needs = demand(source, shape, plan, options.r or FIRST_GUESS, team, with_rows)
     needs.check(budget)
     layout = _divide(team, source, shape, block_edges, needs.largest_share_within(budget))
-    with team.agree():
-        part = own_part(source, layout)
+    part = own_part(source, layout, budget)
     reader = Reader(source, layout, None if team.any(part is None) else part)
     constraints = read_constraints(options, source, layout)
     seasons, grouping = group_rows(source.description, options, layout)
@@ -215,6 +214,10 @@ def demand(
     adds_greedily = options.predicts and r > shape[ROWS] // 4
     pool = adds_greedily * pool_values(r, shape[COLUMNS]) * double(source.dtype).itemsize
     needs = Demand(short, long, *itemsizes, width, sample, overhead, 1, long, pool, by_index)
+    # Complex arrays are copied to be conjugated. A tall matrix's variables are projected apart.
+    may_share = source.dtype.kind == "f" and (variables < 2 or shape[ROWS] <= shape[COLUMNS])
+    if may_share and replicas.is_shared(team, (short, r), source.dtype):
+        needs = replace(needs, sharers=replicas.sharers(team))
     return needs.on(team.size)
 
 

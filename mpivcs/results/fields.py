@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from mpivcs.errors import InputError
+from mpivcs.errors import InputError, option
 from mpivcs.io.outputs import Contents, StreamedArray, StrPath, WholeArray, create_netcdf
 from mpivcs.io.outputs.placement import (
     PlacedGrid,
@@ -17,18 +17,24 @@ from mpivcs.io.outputs.placement import (
     place_grid,
     storable_attributes,
 )
+from mpivcs.linalg import double
 from mpivcs.matrix.preparation import Preparation
 from mpivcs.matrix.scheduling import NOTHING, ranges_on_cuts
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
-from mpivcs.parallel.team import Team
+from mpivcs.parallel.qr import orthonormalize
+from mpivcs.parallel.redistribution import redistribute
+from mpivcs.parallel.team import Team, refusal
+from mpivcs.ranges import even_edges, pieces
 from mpivcs.results.file_format import identifying_attributes, to_json
 from mpivcs.results.new_data import check_units, find_readings, row_weights_for
 from mpivcs.results.reconstruction import Reconstructor, count_gaps, report_gaps, report_overfit
 from mpivcs.results.record import by_variable, label_rows, preparation_of
 from mpivcs.results.selection import Selection
+from mpivcs.runtime.resources import format_size
 
 _STRIPE_BYTES = 1 << 24
+_COPIES = 8  # Of a stripe: read, ordered, sent, received, rebuilt, their difference, and written.
 _LARGEST_STRIPE_BYTES = 1 << 27  # Chunks that cover more rows than this are read more than once.
 
 
@@ -51,30 +57,34 @@ def write_fields(
     *,
     overwrite: bool = False,
     mode: str = "auto",
+    budget: float = math.inf,
 ) -> dict[str, Any]:
-    """Collective. Every rank holds the whole result, and takes its turn at stripes of rows.
+    """Collective. Each rank holds a share of the result, as from `load_share`, and rebuilds those
+    columns. The ranks take turns at reading rows.
 
     Returns JSON values that describe the file. `relative_error` is None unless `source` holds
     whole fields to compare with.
     """
+    edges = even_edges(result.shape[1], team.size)
+    room = budget - sum(
+        each.nbytes for each in vars(result).values() if isinstance(each, np.ndarray)
+    )
+    result = _with_readings_factor(result, team)
     with team.agree():
         parts, sources = by_variable(result), source.by_variable()
         if len(parts) > 1:
             names = source.description.variables or [source.description.variable]
             parts = {name: parts[name] for name in names}
-        tasks = [_Rebuilding(part, own) for part, own in zip(parts.values(), sources, strict=True)]
-    contents, names = _lay_out(list(parts.values()), sources[0], source.description.paths)
+    tasks = [_Rebuilding(*pair, team) for pair in zip(parts.values(), sources, strict=True)]
+    contents, names = _lay_out(list(parts.values()), sources[0], source.description.paths, team)
     with (
         source.reading(team, mode),
         create_netcdf(path, contents, team, overwrite=overwrite, mode=mode) as output,
     ):
         for name, task in zip(names, tasks, strict=True):
-            for rows in _own_stripes(
-                task.source, max(result.shape[1], source.shape[1]), team, monitor
-            ):
-                with team.agree():
-                    fields = task.rebuild(rows)
-                output.write(name, fields, row=rows.start)
+            for rows, own in _rounds(task.source, result, team, room):
+                output.write(name, task.rebuild(rows, own, edges), rows.start, result.block.start)
+                monitor.advance(rows.stop / task.source.shape[0])
         team.on_root(source.verify_unchanged)
         tallies = [team.allgather(task.tally) for task in tasks]
         outcome = _outcome([tally for own in tallies for tally in own])
@@ -93,28 +103,50 @@ def write_fields(
     }
 
 
-class _Rebuilding:
-    """Of one variable. Nothing here is collective."""
+def _with_readings_factor(result: Selection, team: Team) -> Selection:
+    """Gaps are filled by the readings' covariance, for which the ranks' shares of C are joined."""
+    if result.readings_factor is not None or team.size == 1:
+        return result
+    scales = team.max(np.abs(result.C).max(axis=0, initial=0).astype(float))
+    scales[scales == 0] = 1
+    triangle = orthonormalize(team, result.C.astype(double(result.C.dtype)) / scales)[1]
+    return replace(result, readings_factor=triangle * scales)
 
-    def __init__(self, result: Selection, source: Source) -> None:
-        check_units(result, source.description.attrs)
-        self.source, self.tally = source, _Tally()
-        self._reading = find_readings(result, source.description.column_grid)
-        weights = None if self._reading.whole is None else row_weights_for(result, source)
-        labels = label_rows(result, source.description.row_grid)
+
+class _Rebuilding:
+    """Of one variable. Making one is collective."""
+
+    def __init__(self, result: Selection, source: Source, team: Team) -> None:
+        self.source, self.tally, self._team = source, _Tally(), team
+        with team.agree():
+            check_units(result, source.description.attrs)
+            labels = label_rows(result, source.description.row_grid)
+        located = replace(result, labels=team.concatenate(result.labels))
+        self._reading = team.once(lambda: find_readings(located, source.description.column_grid))
+        has_truth = self._reading.whole is not None
+        weights = team.once(lambda: row_weights_for(result, source)) if has_truth else None
         self._reconstruct = Reconstructor(result, labels)
         self._preparation = preparation_of(result, labels, row_weights=weights)
         self._of_differences = self._preparation.for_differences()
 
-    def rebuild(self, rows: slice) -> np.ndarray:
-        new = self.source.read(rows, slice(0, self.source.shape[1]))
-        values = self._reading.at_chosen(new)
-        fields = self._reconstruct(values, rows)
+    def rebuild(self, rows: slice, own: slice, edges: np.ndarray) -> np.ndarray:
+        """Collective. These rows at this rank's columns. It reads only its `own` of them."""
+        team, whole = self._team, self._reading.whole
+        with team.agree():
+            new = self.source.read(own, slice(0, self.source.shape[1]))
+            values = self._reading.at_chosen(new)
+            prepared = self._reconstruct.prepare(values, own)
         incomplete, empty = count_gaps(values)
         self.tally.incomplete_rows += incomplete
         self.tally.empty_rows += empty
-        if self._reading.whole is not None:
-            self._compare(new[:, self._reading.whole], fields, rows)
+        fields = self._reconstruct.expand(team.concatenate(prepared), rows)
+        if whole is not None:
+            truth = new[:, whole]
+            del new
+            if team.size > 1:
+                truth = redistribute(team, truth, own, slice(0, truth.shape[1]), rows, edges)
+            with team.agree():
+                self._compare(truth, fields, rows)
         return fields
 
     def _compare(self, truth: np.ndarray, fields: np.ndarray, rows: slice) -> None:
@@ -137,7 +169,7 @@ class _Rebuilding:
 
 
 def _lay_out(
-    parts: list[Selection], source: Source, paths: tuple[str, ...]
+    parts: list[Selection], source: Source, paths: tuple[str, ...], team: Team
 ) -> tuple[Contents, list[str]]:
     contents, names = Contents(attrs=identifying_attributes("reconstruction")), []
     column_grid = place_grid(contents, parts[0].description.column_grid, ())
@@ -153,14 +185,18 @@ def _lay_out(
         if dtype.kind == "f":
             attrs["_FillValue"] = dtype.type(np.nan)
         if result.unseen_column_errors is not None:
-            attrs["ancillary_variables"] = _add_uncertainty(contents, name, result, column_grid)
+            attrs["ancillary_variables"] = _add_uncertainty(
+                contents, name, result, column_grid, team
+            )
         contents.variables[name] = StreamedArray(row_grid.dims, column_grid.dims, dtype, attrs)
         names.append(name)
     contents.attrs |= {"inputs": to_json(paths), "columns": to_json(result.columns)}
     return contents, names
 
 
-def _add_uncertainty(contents: Contents, field: str, result: Selection, grid: PlacedGrid) -> str:
+def _add_uncertainty(
+    contents: Contents, field: str, result: Selection, grid: PlacedGrid, team: Team
+) -> str:
     name, described = free_name(f"{field}_uncertainty", contents), result.description.attrs
     attrs = {
         "long_name": f"estimated RMS error of {field}, in rows that lack no reading",
@@ -171,22 +207,32 @@ def _add_uncertainty(contents: Contents, field: str, result: Selection, grid: Pl
         attrs["units"] = str(described["units"])
     if "standard_name" in described:
         attrs["standard_name"] = f"{described['standard_name']} standard_error"
-    values = np.asarray(result.unseen_column_errors).reshape(contents.shape(grid.dims))
+    values = team.concatenate(np.asarray(result.unseen_column_errors)).reshape(
+        contents.shape(grid.dims)
+    )
     contents.variables[name] = WholeArray(grid.dims, values, attrs)
     return name
 
 
-def _own_stripes(source: Source, n: int, team: Team, monitor: Monitor) -> Iterator[slice]:
-    """Equally many on every rank, the last perhaps empty."""
-    m, row_bytes = source.shape[0], n * source.dtype.itemsize
+def _rounds(
+    source: Source, result: Selection, team: Team, room: float
+) -> Iterator[tuple[slice, slice]]:
+    """The rows of each round, and those of them that this rank reads, which may be none."""
+    m, itemsize = source.shape[0], np.result_type(source.dtype, result.coefficients).itemsize
+    row_bytes = max(result.shape[1], source.shape[1]) * itemsize
+    cost = _COPIES * row_bytes + 2 * team.size * len(result.columns) * itemsize
+    room = team.min(float(room)) - 3 * source.read_overhead
+    if room < cost:
+        raise refusal(
+            f"Rebuilding a row takes {format_size(cost - room)} more on each rank than is allowed. "
+            f"Run on more ranks, or raise {option('memory')}."
+        )
+    limit = max(1, int(min(_LARGEST_STRIPE_BYTES // row_bytes, room / cost)))
     wanted = max(1, min(_STRIPE_BYTES // row_bytes, -(-m // team.size)))
-    limit = max(1, _LARGEST_STRIPE_BYTES // row_bytes)
     ranges = ranges_on_cuts(slice(0, m), source.cuts(0), wanted, limit)
-    ranges += [NOTHING] * (-len(ranges) % team.size)
-    own = ranges[team.rank :: team.size]
-    for number, rows in enumerate(own, 1):
-        yield rows
-        monitor.advance(number / len(own))
+    for part in pieces(len(ranges), team.size):
+        some = ranges[part]
+        yield slice(some[0].start, some[-1].stop), [*some, *[NOTHING] * team.size][team.rank]
 
 
 def _outcome(tallies: list[_Tally]) -> dict[str, Any]:

@@ -26,6 +26,7 @@ from mpivcs.io.inputs.overlays import Overlay
 from mpivcs.io.inputs.scanning import Query
 from mpivcs.io.inputs.variables import choose_variable, match_variables
 from mpivcs.matrix.source import Description, Source
+from mpivcs.parallel.team import Team
 from mpivcs.results.record import Record, by_variable, is_whole, stations_at_chosen
 
 _REGRID = "Regrid the input, or choose columns again on it."
@@ -44,8 +45,22 @@ class Reading:
         return values
 
 
-def open_new_data(result: Record, paths: Any, query: Query, transpose: bool | None) -> Source:
+def open_new_data(
+    result: Record, paths: Any, query: Query, transpose: bool | None, team: Team | None = None
+) -> Source:
     """Open files with the result's own variables, rows and subset, as far as they have them."""
+    team = team or Team()
+    files, query, transposed, name = team.once(lambda: _query_like(result, paths, query, transpose))
+    source = open_files(files, query, transposed, "drop", team)
+    if name:
+        source.description = replace(source.description, variable=name)
+    return source
+
+
+def _query_like(
+    result: Record, paths: Any, query: Query, transpose: bool | None
+) -> tuple[list[str], Query, bool, str]:
+    """Last comes the variable's name in the result, if the files hold one of its several."""
     original, files = next(iter(by_variable(result).values())).description, find_files(paths)
     several = result.description.variables
     asked = [name.strip() for text in query.names for name in text.split(",")] or list(several)
@@ -69,10 +84,7 @@ def open_new_data(result: Record, paths: Any, query: Query, transpose: bool | No
     query = replace(query, optional=tuple(inherited))
     if query.rows is None and not query.stack:
         query = replace(query, rows=_rows_like(result, original, variable, transpose))
-    source = open_files(files, query, transpose, "drop")
-    if several and len(asked) == 1:
-        source.description = replace(source.description, variable=asked[0])
-    return source
+    return files, query, transpose, asked[0] if several and len(asked) == 1 else ""
 
 
 def _conditions_to_inherit(original: Description, variable: Variable) -> Conditions:

@@ -41,12 +41,18 @@ class Reconstructor:
 
     def __call__(self, values: np.ndarray, rows: slice = ALL) -> np.ndarray:
         """(rows, r) to (rows, own). NaN among `values` is estimated from the rest of its row."""
-        result = self._result
+        return self.expand(self.prepare(values, rows), rows)
+
+    def prepare(self, values: np.ndarray, rows: slice) -> np.ndarray:
+        """The first half, which needs none of the other columns."""
         if np.isinf(values).any():
             raise InputError("The values at the chosen columns hold infinities. Use NaN for gaps.")
         prepared = self._at_chosen.apply(values, double(values.dtype), rows, overwrite=False)
-        dtype = np.result_type(values, result.coefficients)
-        fields = self._fill_gaps(prepared).astype(dtype, copy=False) @ result.coefficients
+        dtype = np.result_type(values, self._result.coefficients)
+        return self._fill_gaps(prepared).astype(dtype, copy=False)
+
+    def expand(self, prepared: np.ndarray, rows: slice) -> np.ndarray:
+        fields = prepared @ self._result.coefficients
         self._at_all.undo(fields, rows)
         fields[:, ~self._is_known] = np.nan
         return fields

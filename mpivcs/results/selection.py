@@ -116,5 +116,10 @@ def load(path: StrPath) -> Selection:
         ...     mpivcs.load(f"{folder}/result.nc").columns.tolist()
         [1, 2]
     """
-    fields = storage.read_fields(path)
+    return load_share(path, Team(), np.inf)
+
+
+def load_share(path: StrPath, team: Team, budget: float) -> Selection:
+    """Collective. This rank's share of the columns and of C's rows, within so many bytes."""
+    fields = storage.read_fields(path, team, budget)
     return (CUR if "U" in fields else Selection)(**fields)

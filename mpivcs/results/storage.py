@@ -1,16 +1,18 @@
 """Writes a record to its file, whole or spread over ranks, and reads it back."""
 
 import json
+import math
 from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError, import_extra
+from mpivcs.errors import InputError, import_extra, option
 from mpivcs.io.outputs import StrPath, WholeArray, create_netcdf
 from mpivcs.io.outputs.own_files import OwnFile, begins_as_hdf5, open_own_file
 from mpivcs.io.outputs.placement import read_grid
 from mpivcs.matrix.source import Description
 from mpivcs.parallel.team import Team, refusal
+from mpivcs.ranges import own_block
 from mpivcs.results.file_format import (
     ADDED_LATER,
     ARRAYS,
@@ -28,6 +30,7 @@ from mpivcs.results.file_format import (
     unmask,
 )
 from mpivcs.results.record import Record, is_whole
+from mpivcs.runtime.resources import format_size
 
 _KINDS = ("selection", "cur")
 
@@ -84,23 +87,38 @@ def is_result(path: StrPath) -> bool:
         return False
 
 
-def read_fields(path: StrPath) -> dict[str, Any]:
-    """The fields of a whole record, with CUR's if `cur` wrote it. Not collective."""
-    try:
-        is_hdf5 = begins_as_hdf5(path)
-    except OSError as error:
-        raise InputError(f"Cannot read the result '{path}': {error.strerror}.") from error
-    if not is_hdf5:
-        raise _not_a_result(path)
-    try:
-        with open_own_file(path) as stored:
-            return _read(stored, _kind_of(stored.attrs(), path))
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(
-            f"The result '{path}' is damaged or incomplete ({error}). Copy or compute it again."
-        ) from error
+def read_fields(path: StrPath, team: Team | None = None, budget: float = np.inf) -> dict[str, Any]:
+    """The fields of a record, with CUR's if `cur` wrote it.
+
+    With a team this is collective, and each rank reads only its share of the columns and of C's
+    rows. A share of more than `budget` bytes is refused.
+    """
+    team = team or Team()
+    with team.agree():
+        try:
+            is_hdf5 = begins_as_hdf5(path)
+        except OSError as error:
+            raise InputError(f"Cannot read the result '{path}': {error.strerror}.") from error
+        if not is_hdf5:
+            raise _not_a_result(path)
+        try:
+            with open_own_file(path) as stored:
+                fields, faults = _read(stored, _kind_of(stored.attrs(), path), team, budget)
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            raise _damaged(path, error) from error
+    totals = team.sum(np.array(list(faults.values()), np.int64)) % (1 << 32)
+    with team.agree():
+        for name in np.array(list(faults))[totals != 0]:
+            raise _damaged(path, f"the values of '{name}' are not those that were written")
+    return fields
+
+
+def _damaged(path: StrPath, cause: Any) -> InputError:
+    return InputError(
+        f"The result '{path}' is damaged or incomplete ({cause}). Copy or compute it again."
+    )
 
 
 def _not_a_result(path: StrPath) -> InputError:
@@ -120,42 +138,62 @@ def _kind_of(attrs: dict[str, Any], path: StrPath) -> str:
     return attrs[CONTENT_ATTRIBUTE]
 
 
-def _read(stored: OwnFile, kind: str) -> dict[str, Any]:
+def _read(
+    stored: OwnFile, kind: str, team: Team, budget: float
+) -> tuple[dict[str, Any], dict[str, int]]:
+    """The fields, and for each array a number. Over the ranks, that sums to 0 if it is sound."""
     attrs = stored.attrs()
     absent = (*(() if kind == "cur" else CUR_ONLY), *(n for n in ADDED_LATER if n not in attrs))
-    checksums = json.loads(attrs["checksums"])
+    checksums, (m, n) = json.loads(attrs["checksums"]), map(int, attrs["shape"])
     fields: dict[str, Any] = dict.fromkeys(OPTIONAL)
-    description = _description(stored, attrs)
-    for name in ARRAYS:
-        if name in checksums or not (name in absent + OPTIONAL or name.startswith("unmasked_")):
-            fields[name] = _array(stored, name, checksums[name], description)
+    description, faults = _description(stored, attrs), {}
+    names = [
+        name
+        for name in ARRAYS
+        if name in checksums or not (name in absent + OPTIONAL or name.startswith("unmasked_"))
+    ]
+    _check_room(sum(map(stored.size, names)) // team.size, budget, team)
+    block = own_block(n, team.rank, team.size)
+    rows = own_block(math.prod(stored.shape("C")[:-1]), team.rank, team.size)
+    for name in names:
+        fields[name] = _array(stored, name, description, rows if name == "C" else block)
+        counts = team.is_root or name == "C" or ARRAYS[name].is_by_column
+        faults[name] = checksum(as_matrix(fields[name])) * counts - checksums[name] * team.is_root
+    fields["labels"] = fields["labels"].astype(np.int64)
     unmask(fields)
     fields |= {
         name: convert(attrs[name]) for name, convert in NUMBERS.items() if name not in absent
     }
     fields |= {name: json.loads(attrs[name]) for name in MAPPINGS if name not in absent}
-    m, n = map(int, attrs["shape"])
     return fields | {
         "shape": (m, n),
-        "block": slice(0, n),
+        "block": block,
         "description": description,
-        "_c_rows": slice(0, len(fields["C"])),
+        "_c_rows": rows,
         "_transforms": tuple(json.loads(attrs.get("preparation", "[]"))),
-    }
+    }, faults
 
 
-def _array(
-    stored: OwnFile, name: str, expected_checksum: int, description: Description
-) -> np.ndarray:
-    values, grids = (
-        stored.values(name),
-        {"COLUMNS": description.column_grid, "ROWS": description.row_grid},
-    )
-    if grid := grids.get(ARRAYS[name].dims[-1]):
-        values = values.reshape(*values.shape[: values.ndim - len(grid.dims)], grid.size)
-    if checksum(as_matrix(values)) != expected_checksum:
-        raise ValueError(f"the values of '{name}' are not those that were written")
-    return values.astype(np.int64) if name == "labels" else values
+def _check_room(share: int, budget: float, team: Team) -> None:
+    if share > budget:
+        raise InputError(
+            f"The result takes {format_size(share)} on each of {team.size} rank(s), but only "
+            f"{format_size(budget)} is allowed. Run on more ranks, or raise {option('memory')}."
+        )
+
+
+def _array(stored: OwnFile, name: str, description: Description, own: slice) -> np.ndarray:
+    """Only the range `own` of C's rows, or of the columns if it has an entry for each."""
+    last, count = ARRAYS[name].dims[-1], len(stored.shape(name))
+    if name == "C":
+        return stored.part(name, range(count - 1), own)
+    if ARRAYS[name].is_by_column:
+        flattened = len(description.column_grid.dims) if last == "COLUMNS" else 1
+        return stored.part(name, range(count - flattened, count), own)
+    values, rows = stored.values(name), description.row_grid
+    if last == "ROWS":
+        values = values.reshape(*values.shape[: values.ndim - len(rows.dims)], rows.size)
+    return values
 
 
 def _description(stored: OwnFile, attrs: dict[str, Any]) -> Description:

@@ -43,7 +43,11 @@ def find_launcher() -> Launcher | None:
         return Launcher("Open MPI's mpiexec", size, count("OMPI_COMM_WORLD_RANK"))
     if size := count("PMI_SIZE"):
         other = "srun" if count("SLURM_STEP_NUM_TASKS") == size else "a PMI launcher"
-        name = "MPICH's mpiexec" if "MPI_LOCALNRANKS" in os.environ else other
+        if "PALS_RANKID" in os.environ and other != "srun":
+            other = "Cray's PALS"
+        is_intel = any(name.startswith("I_MPI_HYDRA") for name in os.environ)
+        hydra = "Intel MPI's mpiexec" if is_intel else "MPICH's mpiexec"
+        name = hydra if "MPI_LOCALNRANKS" in os.environ else other
         return Launcher(name, size, count("PMI_RANK"))
     if size := count("SLURM_STEP_NUM_TASKS"):
         return Launcher("srun", size, count("SLURM_PROCID"))
@@ -53,7 +57,7 @@ def find_launcher() -> Launcher | None:
 def launcher_rank() -> int:
     """This process's number without asking MPI, so that only one reports a failure to start."""
     launcher = find_launcher()
-    return launcher.rank if launcher else 0
+    return launcher.rank if launcher else count_from_environment("PALS_RANKID")
 
 
 def start_world() -> Any:
@@ -114,7 +118,9 @@ def _load_mpi() -> Any:
 def _initialise(mpi: Any) -> Any:
     if not mpi.Is_initialized():
         _prepare_environment(mpi.Get_library_version())
-        mpi.Init_thread()
+        # Only the main thread calls MPI. Asking for more can cost Open MPI its fastest transport.
+        level = os.environ.get("MPI4PY_RC_THREAD_LEVEL", "funneled").upper()
+        mpi.Init_thread(getattr(mpi, f"THREAD_{level}", mpi.THREAD_FUNNELED))
     return mpi.COMM_WORLD
 
 
@@ -145,12 +151,21 @@ def _check_launcher(world_size: int) -> None:
     if launcher is None or launcher.size == 1 or world_size > 1:
         return
     library = library_name()
-    plugin = "pmix" if library.startswith("Open MPI") else "pmi2"
     raise InputError(
         f"The launcher does not match the MPI library: {launcher.name} started {launcher.size} "
         f"processes, but {library} made each of them rank 0 of 1. Use the mpiexec that came with "
-        f"{library}, or under SLURM: srun --mpi={plugin} (srun --mpi=list shows the choices)."
+        f"{library}, or under SLURM: {srun_for(_load_mpi().Get_library_version())} "
+        "(srun --mpi=list shows the choices)."
     )
+
+
+def srun_for(library: str) -> str:
+    """The way to start under SLURM with the MPI library that gives this version text."""
+    if "CRAY" in library.upper():
+        return "srun --mpi=cray_shasta"
+    if library.startswith("Intel"):
+        return "I_MPI_PMI_LIBRARY=/path/to/slurm/lib/libpmi2.so srun --mpi=pmi2"
+    return "srun --mpi=pmix" if library.startswith("Open MPI") else "srun --mpi=pmi2"
 
 
 def _step_is_inherited() -> bool:

@@ -17,6 +17,7 @@ from mpivcs.runtime.cgroups import read_text
 T = TypeVar("T")
 
 _UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
+_SHARE_OF_FREE_MEMORY = 0.8
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([KMGT])(?:I?B)?|B)?")
 
 
@@ -36,6 +37,11 @@ def memory_per_rank(comm: Any) -> int:
         limits["allocation"] = allocated - sum(residents)
     free = max(0, int(min(*_shares(comm, limits), *_free_under_ulimits())))
     return free if comm is None else comm.allreduce(free, op=min)
+
+
+def memory_budget(given: int | None, comm: Any) -> int:
+    """What a rank's arrays may take: as `given`, or else most of what is free. Collective."""
+    return given or int(_SHARE_OF_FREE_MEMORY * memory_per_rank(comm))
 
 
 def cores_per_rank(comm: Any) -> int:

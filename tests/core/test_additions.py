@@ -32,7 +32,9 @@ def test_each_refined_column_explains_the_most_that_those_before_it_leave(keep, 
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("selector", ["deim", "qdeim", "cpqr", "lupp", "leverage", "norm", "arp"])
+@pytest.mark.parametrize(
+    "selector", ["deim", "qdeim", "cpqr", "lupp", "leverage", "norm", "arp", "osinsky"]
+)
 def test_a_selector_passes_over_what_earlier_columns_explain(selector, seed):
     """The long columns all but repeat the kept one. Only three short ones bring anything new."""
     random = np.random.default_rng(seed)

@@ -15,9 +15,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from mpivcs import select_columns
 from mpivcs.errors import InputError, MpivcsWarning, naming_flags
 from mpivcs.io.inputs import describe_file, open_matrix
-from mpivcs.parallel.team import Team
 from tests.inputs.files import (
     add,
     appending,
@@ -200,8 +200,8 @@ def test_sparse_file_with_wild_indices(path):
     matrix = scipy.sparse.csr_array(A)
     matrix.indices[3] = 1 << 30
     source = open_matrix(save_sparse(path, matrix))
-    with pytest.raises(InputError, match="damaged"), source.reading(Team()):
-        pass
+    with pytest.raises(InputError, match="damaged"):
+        select_columns(source, 1)
 
 
 WRITERS = {

@@ -26,6 +26,8 @@ from mpivcs.io.boxes import Box, Flattening, Shape, fill_boxes, shape_of
 from mpivcs.io.holes import Holes
 from mpivcs.parallel.team import Team
 
+ENTRIES_AT_ONCE = 1 << 17
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # Of a sparse matrix: rows, columns, values.
 SCRATCH_BYTES = 1 << 19  # The most extra memory that a read takes, apart from one chunk.
 
 # What the libraries behind the formats raise on a damaged file.
@@ -253,7 +255,7 @@ class InputFile(Store):
 
 
 class SparseFile(InputFile):
-    """A file that holds one sparse matrix, which is loaded whole and stays sparse.
+    """A file that holds one sparse matrix, which stays sparse.
 
     A subclass sets `matrix` in `__init__`, and implements `recognises` and `load`.
     """
@@ -263,6 +265,14 @@ class SparseFile(InputFile):
     @abstractmethod
     def load(self) -> Any:
         """The matrix as a SciPy sparse array, whose indices are known to be in range."""
+
+    def entries(self) -> Iterator[Entries]:
+        """Its entries, a bounded number at a time. A subclass may avoid loading them all."""
+        matrix = self.load()
+        matrix = (matrix if matrix.dtype != np.float16 else matrix.astype(np.float32)).tocoo()
+        for start in range(0, matrix.nnz, ENTRIES_AT_ONCE):
+            part = slice(start, start + ENTRIES_AT_ONCE)
+            yield matrix.row[part], matrix.col[part], matrix.data[part]
 
     def names(self) -> list[str]:
         return [self.matrix.name]

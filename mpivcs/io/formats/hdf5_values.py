@@ -22,6 +22,7 @@ from mpivcs.io.boxes import (
     whole,
 )
 from mpivcs.io.formats.base import StoredArray, Variable, reporting_damage
+from mpivcs.io.formats.hdf5_gzip import GzipChunks
 from mpivcs.parallel.team import Team, raised_on_all
 
 _BYTES_PER_CALL = 1 << 30  # MPI-IO counts bytes in 32 bits.
@@ -39,6 +40,7 @@ class Hdf5Array(StoredArray):
         self._chunks = dataset.chunks
         self._is_contiguous = not (self._chunks or dataset.is_virtual or variable.written)
         self._memory_dtype = self.dtype
+        self._gzip = GzipChunks.of(dataset)
         if self.dtype.kind == "c" and dataset.dtype.names:
             part = np.finfo(self.dtype).dtype
             self._memory_dtype = np.dtype([(name, part) for name in dataset.dtype.names])
@@ -50,14 +52,21 @@ class Hdf5Array(StoredArray):
         values = (np.empty if stored == box else np.zeros)(shape_of(box), self.dtype)
         if stored is None:
             return values
+
+        def transfer(portion: Box) -> None:
+            # If both selections have the same shape, HDF5 need not map them value by value.
+            memory = _select(h5s.create_simple(values.shape), [counted_from(portion, box)])
+            self._transfer(memory, [portion], values)
+
+        if self._gzip:
+            self._gzip.fill(stored, values[counted_from(stored, box)], transfer)
+            return values
         chunks = self._chunks or self.chunks or (1,) * len(box)
         at_once = _BYTES_PER_CALL // (math.prod(chunks) * self.dtype.itemsize)
         if self._chunks:
             at_once = min(at_once, _CHUNKS_PER_CALL)
         for portion in split_between_chunks(stored, chunks, at_once):
-            # If both selections have the same shape, HDF5 need not map them value by value.
-            memory = _select(h5s.create_simple(values.shape), [counted_from(portion, box)])
-            self._transfer(memory, [portion], values)
+            transfer(portion)
         return values
 
     def read(self, flattening: Flattening, rows: slice, columns: slice) -> np.ndarray:
@@ -93,7 +102,7 @@ class CollectiveArray(Hdf5Array):
 
     def __init__(self, variable: Variable, dataset: h5py.Dataset, team: Team) -> None:
         super().__init__(variable, dataset)
-        self._team = team
+        self._team, self._gzip = team, None
         self.transfer_list = h5p.create(h5p.DATASET_XFER)
         self.transfer_list.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
 

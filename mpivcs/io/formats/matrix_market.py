@@ -1,13 +1,24 @@
-"""Matrix Market files, which are text and are loaded whole: dense arrays, and sparse ones."""
+"""Matrix Market files, which are text: dense arrays, which are loaded whole, and sparse ones."""
 
+import io
 import re
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import scipy  # Loads scipy.io on first use.
 
 from mpivcs.errors import InputError
-from mpivcs.io.formats.base import Probe, SparseFile, Variable, dim_names, is_implausible
+from mpivcs.io.formats.base import (
+    ENTRIES_AT_ONCE,
+    Entries,
+    Probe,
+    SparseFile,
+    Variable,
+    dim_names,
+    is_implausible,
+)
 from mpivcs.io.formats.loaded import Deferred, LoadedFile
 
 
@@ -36,6 +47,18 @@ class SparseMarketFile(SparseFile):
 
     def load(self) -> Any:
         return scipy.sparse.csr_array(scipy.io.mmread(self.path))
+
+    def entries(self) -> Iterator[Entries]:
+        """SciPy parses each batch of lines as a file of its own."""
+        with open(self.path, "rb") as file:
+            banner, lines = file.readline(), (line for line in file if line.strip()[:1] not in b"%")
+            m, n, left = map(int, next(lines).split())
+            while batch := list(islice(lines, ENTRIES_AT_ONCE)):
+                text = b"".join([banner, b"%d %d %d\n" % (m, n, len(batch)), *batch])
+                matrix, left = scipy.io.mmread(io.BytesIO(text)), left - len(batch)
+                yield matrix.row, matrix.col, matrix.data
+        if left:
+            raise ValueError("the number of its entries is not the one that it declares")
 
 
 def _has_layout(probe: Probe, layout: bytes) -> bool:

@@ -1,14 +1,24 @@
 """The ZIP archives that `scipy.sparse.save_npz` writes."""
 
 import zipfile
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy  # Loads scipy.sparse on first use.
 
 from mpivcs.errors import InputError
-from mpivcs.io.formats.base import Probe, SparseFile, Variable, dim_names, is_implausible
+from mpivcs.io.formats.base import (
+    ENTRIES_AT_ONCE,
+    Entries,
+    Probe,
+    SparseFile,
+    Variable,
+    dim_names,
+    is_implausible,
+)
 from mpivcs.io.formats.npy import read_npy_header
+from mpivcs.ranges import extent, pieces
 
 
 class SciPyNpzFile(SparseFile):
@@ -47,3 +57,45 @@ class SciPyNpzFile(SparseFile):
         if hasattr(matrix, "check_format"):  # SciPy's kernels trust the indices blindly.
             matrix.check_format(full_check=True)
         return matrix
+
+    def entries(self) -> Iterator[Entries]:
+        with zipfile.ZipFile(self.path) as archive:
+            kind = np.lib.format.read_array(archive.open("format.npy")).item()
+            kind = kind.decode() if isinstance(kind, bytes) else kind
+            if kind in ("csr", "csc"):
+                found = self._compressed_entries(archive, int(kind == "csc"))
+            elif kind == "coo" and "row.npy" in archive.namelist():
+                members = (_in_pieces(archive, name) for name in ("row", "col", "data"))
+                found = zip(*members, strict=True)
+            else:
+                found = super().entries()
+            for *where, values in found:
+                for index, length in zip(where, self.matrix.shape, strict=True):
+                    if len(index) != len(values) or not 0 <= index.min() <= index.max() < length:
+                        raise ValueError("its indices do not fit its shape")
+                yield where[0], where[1], values
+
+    def _compressed_entries(self, archive: zipfile.ZipFile, axis: int) -> Iterator[Any]:
+        starts, done = np.lib.format.read_array(archive.open("indptr.npy")), 0
+        if len(starts) != self.matrix.shape[axis] + 1 or starts[0] or (np.diff(starts) < 0).any():
+            raise ValueError("its index pointers do not fit its shape")
+        members = (_in_pieces(archive, name) for name in ("indices", "data"))
+        for minor, values in zip(*members, strict=True):
+            if count := min(len(values), int(starts[-1]) - done):  # SciPy allows spare room.
+                major = np.searchsorted(starts, done + np.arange(count), "right") - 1
+                yield (*(major, minor[:count])[:: 1 - 2 * axis], values[:count])
+            done += count
+        if done < starts[-1]:
+            raise ValueError("it has fewer values than its index pointers say")
+
+
+def _in_pieces(archive: zipfile.ZipFile, name: str) -> Iterator[np.ndarray]:
+    with archive.open(f"{name}.npy") as member:
+        version = np.lib.format.read_magic(member)
+        is_first = version == (1, 0)
+        read = (
+            np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
+        )
+        (length,), _, dtype = read(member)
+        for part in pieces(length, ENTRIES_AT_ONCE):
+            yield np.frombuffer(member.read(extent(part) * dtype.itemsize), dtype, extent(part))

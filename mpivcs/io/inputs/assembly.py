@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -85,7 +86,10 @@ def _source_of(
     parts = [series(footprint) for footprint in footprints]
     columns = _join_columns(footprints)
     rows = columns and _join_rows([part.stored_grids[0] for part in parts], columns[0])
-    if columns and not rows and len(columns[0].dims) > 1:
+    # Files that share no time at all are a series on a grid that has changed.
+    starts = [{str(_first_step(s.row_grid)) for s in each.segments} for each in footprints]
+    share_a_time = sum(map(len, starts)) > len(set().union(*starts))
+    if columns and not rows and len(columns[0].dims) > 1 and share_a_time:
         steps = parts[0].stored_grids[0]
         odd = next(part for part in parts if not have_same_steps(steps, part.stored_grids[0]))
         raise InputError(
@@ -206,3 +210,7 @@ def _with_values(footprints: list[Footprint]) -> list[Footprint]:
     if empty:
         warn(f"{len(empty)} file(s) have no rows and are left out, the first '{empty[0].path}'.")
     return left
+
+
+def _first_step(rows: Grid) -> list[Any]:
+    return [coordinate.values.ravel()[:1].tolist() for coordinate in rows.coords.values()]

@@ -72,7 +72,8 @@ class FileSource(OrientedSource):
                 stack.callback(setattr, self, "collective", outer)
             else:
                 with team.agree():
-                    self._array(first)
+                    if team.is_root or not self._segments[1:]:  # Others may never need this file.
+                        self._array(first)
             yield "collective" if self.collective else "independent"
 
     def _obstacle_to_collective(self) -> str | None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mpivcs.errors import InputError, option, suggestion, warn
+from mpivcs.errors import InputError, collecting_warnings, option, suggestion, warn
 from mpivcs.grid.subsets import read_conditions
 from mpivcs.io import StrPath
 from mpivcs.io.formats import detect, examining
@@ -18,6 +18,11 @@ from mpivcs.io.inputs.scanning import Holding, Query, scan
 from mpivcs.io.inputs.sparse import SparseFileSource
 from mpivcs.io.inputs.variables import choose_variable, natural_key
 from mpivcs.matrix.source import Source
+from mpivcs.parallel.team import Team
+from mpivcs.ranges import own_block
+
+_MOST_SCANNERS = 64  # Rank 0 must compare the grids that they have found.
+_FEWEST_FILES_EACH = 4
 
 Rows = str | int | Sequence[str | int] | None
 
@@ -31,11 +36,12 @@ def open_matrix(
     rows: Rows = None,
     transpose: bool = False,
     missing: str = "drop",
+    comm: Any = None,
 ) -> Source:
     """Open files, or an array that every rank has, as one matrix for `select_columns` or `cur`.
 
-    Only metadata is read now, and no file stays open. Not collective: under MPI, every rank calls
-    it with the same arguments, and the ranks later share the reading.
+    Only metadata is read now, and no file stays open. Under MPI, every rank calls it with the same
+    arguments, and the ranks later share the reading.
 
     Args:
         paths: A path, a pattern such as "era5_*.nc", or a list of either. The format is known by
@@ -52,6 +58,8 @@ def open_matrix(
         transpose: Swap rows and columns, for example to choose time steps instead of places.
         missing: What to do with a column that has some gaps: "drop" leaves it out, "fill" sets
             its gaps to its mean, and "error" stops the run.
+        comm: An mpi4py communicator. The call is then collective, and the ranks share the first
+            look at the files. Without it, every rank opens every file.
 
     Returns:
         A lazy matrix. It has the `shape` (m, n) and the `dtype` of the decoded values.
@@ -72,7 +80,8 @@ def open_matrix(
     """
     query = make_query(var, rows, sel, stack)
     if not (hasattr(paths, "data_vars") or len(getattr(paths, "shape", ())) > 1):
-        return open_files(paths, query, transpose, missing)
+        with Team.borrowing(comm) as team:
+            return open_files(paths, query, transpose, missing, team)
     source = source_of_array(paths, query, transpose, missing)
     source.shared, source.description = True, replace(source.description, subset=query.conditions)
     return source
@@ -89,10 +98,14 @@ def as_source(
         if rows is not None or transpose or missing not in ("drop", A.missing):
             raise InputError("This matrix is open already; give rows, transpose and missing there.")
         return A
-    listed = A if isinstance(A, list | tuple) and A else [A]
-    if all(isinstance(each, str | os.PathLike) for each in listed):
+    if names_files(A):
         return open_matrix(A, rows=rows, transpose=transpose, missing=missing)
     return source_of_array(A, Query((), rows), transpose, missing)
+
+
+def names_files(A: Any) -> bool:
+    listed = A if isinstance(A, list | tuple) and A else [A]
+    return all(isinstance(each, str | os.PathLike) for each in listed)
 
 
 def make_query(var: Any, rows: Any, sel: Any, stack: bool) -> Query:
@@ -105,20 +118,60 @@ def make_query(var: Any, rows: Any, sel: Any, stack: bool) -> Query:
     return Query(names, rows, read_conditions(sel), bool(stack))
 
 
-def open_files(paths: Any, query: Query, transpose: bool, missing: str) -> Source:
+def open_files(
+    paths: Any, query: Query, transpose: bool, missing: str, team: Team | None = None
+) -> Source:
+    """Collective if a team is given."""
+    team = team or Team()
+    files, completed = team.once(lambda: _begin(paths, query))
+    if completed is None:
+        return team.once(lambda: SparseFileSource(files, query, transpose, missing))
+    scans = _scan_together(files, completed, team)
+
+    def join() -> Source:
+        holdings: dict[str, Holding] = {}
+        for (found, _), messages in scans:
+            for message in messages:
+                warn(message)
+            for name, later in found.items():
+                if holdings.setdefault(name, later) is not later:
+                    holdings[name].extend(later, query.rows is not None)
+        source = assemble(_in_order_asked(holdings, query, files), completed, transpose, missing)
+        if idle := [path for (_, paths), _ in scans for path in paths]:
+            warn(
+                f"{len(idle)} file(s) hold none of the variables, and are left out: '{idle[0]}', …"
+            )
+        source.description = replace(source.description, subset=query.conditions)
+        return source
+
+    return team.once(join)
+
+
+def _begin(paths: Any, query: Query) -> tuple[list[str], Query | None]:
+    """The files, and the query completed from the first; None for that if they are sparse."""
     files = find_files(paths)
     if issubclass(detect(files[0]), SparseFile):
-        return SparseFileSource(files, query, transpose, missing)
+        return files, None
     query = replace(query, in_series=len(files) > 1)
     if query.in_series and not query.names:
         with examining(files[0]) as store:
             query = replace(query, usual_name=choose_variable(store, None).name)
-    holdings, idle = scan(files, query)
-    source = assemble(_in_order_asked(holdings, query, files), query, transpose, missing)
-    if idle:
-        warn(f"{len(idle)} file(s) hold none of the variables, and are left out: '{idle[0]}', …")
-    source.description = replace(source.description, subset=query.conditions)
-    return source
+    return files, query
+
+
+def _scan_together(files: list[str], query: Query, team: Team) -> list[Any]:
+    """On rank 0, the scans of consecutive groups of the files, each with its warnings."""
+    if team.size == 1:
+        return [(scan(files, query), [])]
+    count = min(team.size, _MOST_SCANNERS, -(-len(files) // _FEWEST_FILES_EACH))
+    number, is_idle = divmod(team.rank, team.size // count)  # Spread over the nodes.
+    own = None
+    with team.agree():
+        if not is_idle and number < count:
+            own = collecting_warnings(
+                lambda: scan(files[own_block(len(files), number, count)], query)
+            )
+    return list(filter(None, team.gather(own)))
 
 
 def _in_order_asked(

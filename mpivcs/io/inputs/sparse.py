@@ -11,12 +11,14 @@ import scipy  # Loads scipy.sparse on first use.
 from mpivcs.errors import InputError, option
 from mpivcs.grid.coordinates import Grid
 from mpivcs.io.formats import examining
-from mpivcs.io.formats.base import SparseFile, dim_names, stamp
+from mpivcs.io.formats.base import Entries, SparseFile, dim_names, stamp
 from mpivcs.io.inputs.arrangement import parse_rows
 from mpivcs.io.inputs.decoding import working_dtype
 from mpivcs.io.inputs.oriented import OrientedSource, is_collective
 from mpivcs.io.inputs.scanning import Query
-from mpivcs.parallel.team import Team
+from mpivcs.matrix.layout import Layout
+from mpivcs.parallel.team import Team, refusal
+from mpivcs.runtime.resources import format_size
 
 _DIMS = dim_names(["", ""])
 
@@ -58,9 +60,10 @@ class SparseArraySource(_SparseSource):
 
 
 class SparseFileSource(_SparseSource):
-    """Sparse files, which cannot be read in part: each rank loads them whole on first use."""
+    """Sparse files. For a run, rank 0 goes through them and deals each rank its own entries."""
 
     shared = True
+    is_sparse = True
 
     def __init__(self, paths: list[str], query: Query, transpose: bool, missing: str) -> None:
         rows, given = (
@@ -97,12 +100,55 @@ class SparseFileSource(_SparseSource):
         join = scipy.sparse.hstack if self._row_axis else scipy.sparse.vstack
         return self._oriented(parts[0] if len(parts) == 1 else join(parts))
 
+    def sparse_part(self, layout: Layout, budget: int) -> Any:
+        team, long, axis = layout.team, layout.long, layout.long_axis
+        pieces, own, size = self._entries(), [], 0
+
+        dealt: list[Any] = []
+
+        def deal() -> bool:
+            if (piece := next(pieces, None)) is None:
+                return False
+            owners = np.searchsorted(long.edges, piece[axis], "right") - 1
+            order = np.argsort(owners, kind="stable")
+            cuts = np.searchsorted(owners[order], np.arange(1, team.size))
+            dealt[:] = (tuple(each[part] for each in piece) for part in np.split(order, cuts))
+            return True
+
+        while team.on_root(deal):
+            *where, values = team.scatter(dealt or None)
+            where[axis] = where[axis] - long.own.start
+            index = np.int32 if max(self.shape) < 2**31 else np.int64
+            own.append((*(each.astype(index) for each in where), values.astype(self.dtype)))
+            size += sum(each.nbytes for each in own[-1])
+            if team.any(size > budget):
+                raise refusal(
+                    f"A rank's part of the sparse matrix takes more than {format_size(budget)}. "
+                    f"Run on more ranks, or raise {option('memory')}."
+                )
+        shape = layout.rows.own_length, layout.columns.own_length
+        compressed = scipy.sparse.csr_array if layout.is_tall else scipy.sparse.csc_array
+        if not own:
+            return compressed(shape, dtype=self.dtype)
+        rows, columns, values = map(np.concatenate, zip(*own, strict=True))
+        del own
+        return compressed((values, (rows, columns)), shape)
+
+    def _entries(self) -> Iterator[Entries]:
+        """Those of all files, in the source's own numbering."""
+        start, axis = 0, self._row_axis
+        for path in self.description.paths:
+            with examining(path) as file:
+                assert isinstance(file, SparseFile)
+                for *where, values in file.entries():
+                    rows, columns = where[axis].astype(np.int64) + start, where[1 - axis]
+                    yield (columns, rows, values) if self._transposed else (rows, columns, values)
+                start += file.matrix.shape[axis]
+
     @contextmanager
     def reading(self, team: Team, mode: str = "auto") -> Iterator[str]:
         is_collective(team, mode, obstacle="the input is a sparse matrix")
-        with team.agree():
-            _ = self.held
-            self.verify_unchanged()
+        team.on_root(self.verify_unchanged)
         yield "independent"
 
     def identity(self) -> dict[str, Any]:

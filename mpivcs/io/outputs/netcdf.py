@@ -15,6 +15,7 @@ from mpivcs.io.outputs.atomic import Draft, ShieldedFile, check_output, explaine
 from mpivcs.io.outputs.routes import (
     Route,
     can_write_in_parallel,
+    gathered_batches,
     gzip_batches,
     in_parallel,
     plain_batches,
@@ -77,6 +78,7 @@ class Output:
     mode: str  # "collective" by MPI-IO, or "independent" through rank 0
     _contents: Contents
     _route: Route
+    _team: Team
 
     def write(self, name: str, values: np.ndarray, row: int = 0, column: int = 0) -> None:
         """Collective. Write this rank's rectangle of a streamed variable, which may be empty.
@@ -88,10 +90,25 @@ class Output:
         if variable.gzip_axis is None:
             shape = self._contents.shape
             sides = shape(variable.row_dims), shape(variable.column_dims)
-            self._route(name, plain_batches(values, (row, column), sides))
+            if self.mode == "collective" or not (
+                blocks := self._column_blocks(values, row, column)
+            ):
+                self._route(name, plain_batches(values, (row, column), sides))
+                return
+            for batches in gathered_batches(self._team, values, row, blocks, sides):
+                self._route(name, batches)
         else:
             values, ndim = values.astype(variable.dtype, copy=False), len(variable.dims)
             self._route(name, gzip_batches(values, (row, column), variable.gzip_axis, ndim))
+
+    def _column_blocks(self, values: np.ndarray, row: int, column: int) -> list[slice]:
+        """Collective. Each rank's columns, if they lie side by side from 0 and in the same rows."""
+        own = np.array([[row, len(values), column, column + values.shape[1], values.itemsize]])
+        everyones = self._team.concatenate(own)
+        starts, stops = everyones[:, 2], everyones[:, 3]
+        are_alike = (everyones[:, [0, 1, 4]] == everyones[0, [0, 1, 4]]).all()
+        are_blocks = not starts[0] and (starts[1:] == stops[:-1]).all() and stops[0] < stops[-1]
+        return list(map(slice, starts.tolist(), stops.tolist())) if are_alike and are_blocks else []
 
 
 @contextmanager
@@ -108,7 +125,7 @@ def create_netcdf(
         parallel = can_write_in_parallel(draft, team, mode) and not _is_compressed(contents)
         team.on_root(lambda: _begin(draft, contents))
         with (in_parallel if parallel else through_root)(draft, team) as route:
-            yield Output("collective" if parallel else "independent", contents, route)
+            yield Output("collective" if parallel else "independent", contents, route, team)
         team.on_root(lambda: _complete(draft, contents, overwrite))
     except BaseException:
         draft.discard()

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from mpivcs.io import StrPath
+from mpivcs.io.boxes import boxes_of
 
 # The HDF5 attributes in which NetCDF-4 keeps its own structure.
 BOOKKEEPING = frozenset(
@@ -43,6 +44,25 @@ class OwnFile:
         if h5py.check_string_dtype(dataset.dtype):
             return np.array(dataset.asstr()[()], str)
         return np.asarray(dataset[()])
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return self._file[name].shape
+
+    def size(self, name: str) -> int:
+        """In bytes."""
+        return self._file[name].nbytes
+
+    def part(self, name: str, axes: range, wanted: slice) -> np.ndarray:
+        """With the `axes` flattened into one, and only a range of that."""
+        dataset = self._file[name]
+        before, after = dataset.shape[: axes.start], dataset.shape[axes.stop :]
+        values = np.empty((*before, wanted.stop - wanted.start, *after), dataset.dtype)
+        whole = (slice(None),) * len(before)
+        for box, place in boxes_of(wanted, dataset.shape[axes.start : axes.stop]):
+            values[*whole, place] = dataset[*whole, *box].reshape(
+                *before, place.stop - place.start, *after
+            )
+        return values
 
 
 @contextmanager

@@ -3,9 +3,11 @@
 Either way, a rank's rectangle of a matrix is first divided into batches of bounded size.
 """
 
+import ctypes
 import errno
 import itertools
 import os
+import shutil
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -21,7 +23,7 @@ from mpivcs.io.formats.hdf5_values import has_mpio
 from mpivcs.io.outputs.atomic import Draft, ShieldedFile, explained
 from mpivcs.names import IO_MODES
 from mpivcs.parallel.team import Team, on_all_ranks, raised_on_all
-from mpivcs.ranges import pieces
+from mpivcs.ranges import overlap, pieces, relative
 
 # Small, since rank 0 holds up to three batches at once, and an MPI-IO call must be below 2 GiB.
 _BATCH_BYTES = 1 << 23
@@ -96,6 +98,22 @@ def plain_batches(
     return batches
 
 
+def gathered_batches(
+    team: Team, values: np.ndarray, row: int, edges: list[slice], sides: tuple[Any, Any]
+) -> Iterator[list[PlainBatch]]:
+    """Collective. From the ranks' blocks of columns, contiguous parts of the matrix on rank 0.
+
+    Block by block, rank 0 would write a short piece of every row.
+    """
+    own, length = edges[team.rank], max(each.stop for each in edges)
+    limit = _BATCH_BYTES // values.itemsize
+    for rows in pieces(len(values), limit // length):
+        for columns in pieces(length, limit):
+            part = np.ascontiguousarray(values[rows, relative(overlap(own, columns), own)])
+            blocks, corner = team.gather(part), (row + rows.start, columns.start)
+            yield plain_batches(np.hstack(blocks), corner, sides) if blocks else []
+
+
 def gzip_batches(
     values: np.ndarray, corner: tuple[int, int], axis: int, ndim: int
 ) -> list[GzipBatch]:
@@ -144,7 +162,8 @@ def through_root(draft: Draft, team: Team) -> Iterator[Route]:
 
     def write(name: str, batches: Sequence[Any]) -> None:
         for own in _rounds(batches, team):
-            for batch in team.in_turn(own):
+            senders = np.flatnonzero(team.concatenate(np.array([own is not None or team.is_root])))
+            for batch in team.in_turn(own, senders.tolist()):
                 if batch is not None and not raw.failure:
                     batch.write(file[name])
             with team.agree(), explained(draft.target):
@@ -201,10 +220,13 @@ def _rounds(batches: Sequence[Any], team: Team) -> Iterator[Any]:
 
 def _reserve(draft: Draft) -> None:
     """Claim the whole file's space now: MPI-IO does not fail cleanly on a full disk."""
-    with draft.path.open("r+b") as file:
-        try:
-            if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(file.fileno(), 0, draft.path.stat().st_size)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
-                raise
+    size, status = draft.path.stat().st_size, errno.EOPNOTSUPP
+    # Where the file system lacks fallocate, glibc's posix_fallocate would write every block.
+    if fallocate := getattr(ctypes.CDLL(None, use_errno=True), "fallocate64", None):
+        fallocate.argtypes = ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64
+        with draft.path.open("r+b") as file:
+            status = ctypes.get_errno() if fallocate(file.fileno(), 0, 0, size) else 0
+    if status in (errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS):
+        status = errno.ENOSPC if shutil.disk_usage(draft.path).free < size else 0
+    if status:
+        raise OSError(status, os.strerror(status))

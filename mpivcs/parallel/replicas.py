@@ -1,0 +1,136 @@
+"""Large arrays that are the same on all ranks, kept once on each node.
+
+They lie in an anonymous file of the node's first rank, which the others map. Such an array needs no
+collective to free it. Once it is filled, its mapping is private, so a write changes only the
+writer's own copy.
+"""
+
+import math
+import mmap
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from mpivcs.parallel.team import Team
+from mpivcs.ranges import own_block, pieces
+
+SMALLEST_SHARED = 1 << 22  # Bytes.
+_BYTES_AT_ONCE = 1 << 23
+
+Rows = Callable[[slice], np.ndarray]  # Gives a range of an array's rows.
+
+_nodes: "WeakKeyDictionary[Team, _Node | None]" = WeakKeyDictionary()
+
+
+def sharers(team: Team) -> int:
+    """Collective. How many ranks at least share one copy; 1 where the system does not allow it."""
+    node = _node_of(team)
+    return node.fewest_ranks if node else 1
+
+
+def is_shared(team: Team, shape: tuple[int, ...], dtype: Any) -> bool:
+    """Collective. Whether an array like this would be."""
+    return math.prod(shape) * np.dtype(dtype).itemsize >= SMALLEST_SHARED and sharers(team) > 1
+
+
+def computed(team: Team, shape: tuple[int, ...], dtype: Any, rows_of: Rows) -> np.ndarray:
+    """Collective. An array that any rank could compute by itself."""
+    if not is_shared(team, shape, dtype):
+        return rows_of(slice(0, shape[0])).astype(dtype, copy=False)
+    array = _Unfilled(team, shape, dtype)
+    own = own_block(shape[0], array.node.ranks.rank, array.node.ranks.size)
+    with team.agree():
+        for rows in array.batches(own):
+            array.values[rows] = rows_of(rows)
+    return array.finish()
+
+
+def summed(team: Team, shape: tuple[int, ...], dtype: Any, own_term: Rows) -> np.ndarray:
+    """Collective. The sum of the ranks' terms, of which none is held whole. It `is_shared`."""
+    array = _Unfilled(team, shape, dtype)
+    for rows in array.batches(slice(0, shape[0])):
+        total = array.node.ranks.sum_on_root(own_term(rows).astype(dtype, copy=False))
+        if array.node.ranks.is_root:
+            array.values[rows] = array.node.peers.sum(total)
+    return array.finish()
+
+
+def joined(team: Team, part: np.ndarray, length: int) -> np.ndarray:
+    """Collective. As `Team.concatenate`, for parts that have `length` rows in all."""
+    shape = length, *part.shape[1:]
+    if not is_shared(team, shape, part.dtype):
+        return team.concatenate(part)
+    array, start = _Unfilled(team, shape, part.dtype), team.sum_below(len(part))
+    array.values[start : start + len(part)] = part
+    array.node.ranks.any(False)  # Wait until the node's rows are there. The others are zero.
+    if array.node.ranks.is_root:
+        array.node.peers.sum(array.values)
+    return array.finish()
+
+
+class _Node:
+    def __init__(self, team: Team) -> None:
+        self.ranks = team.split()
+        self.peers = team.split(
+            int(not self.ranks.is_root)
+        )  # For a node's first: the other firsts.
+        self.fewest_ranks = int(team.min(self.ranks.size))
+
+    def new_file(self, size: int) -> int | None:
+        """Collective. A descriptor of the same file on all of the node's ranks; None on failure."""
+        descriptor, name = None, None
+        if self.ranks.is_root and hasattr(os, "memfd_create"):
+            with suppress(OSError):
+                os.ftruncate(descriptor := os.memfd_create("mpivcs"), size)
+                name = f"/proc/{os.getpid()}/fd/{descriptor}", os.fstat(descriptor).st_ino
+        name = self.ranks.broadcast(name)
+        if name and not self.ranks.is_root:
+            # In a container of its own, a rank may know another process by that number.
+            with suppress(OSError):
+                if os.stat(name[0]).st_ino == name[1] and "memfd:mpivcs" in os.readlink(name[0]):
+                    descriptor = os.open(name[0], os.O_RDWR)
+        if not self.ranks.any(descriptor is None or name is None):
+            return descriptor
+        if descriptor is not None:
+            os.close(descriptor)
+        return None
+
+
+def _node_of(team: Team) -> _Node | None:
+    if team.size == 1:
+        return None
+    if team not in _nodes:
+        node = _Node(team)
+        if (trial := node.new_file(1)) is not None:
+            os.close(trial)
+        _nodes[team] = None if team.any(trial is None) else node
+    return _nodes[team]
+
+
+class _Unfilled:
+    """A shared array while it is being filled. It starts at zero."""
+
+    def __init__(self, team: Team, shape: tuple[int, ...], dtype: Any) -> None:
+        node, self._size = _node_of(team), math.prod(shape) * np.dtype(dtype).itemsize
+        assert node is not None
+        self.node, descriptor = node, node.new_file(self._size)
+        with team.agree():
+            if descriptor is None:
+                raise OSError("The ranks of a node can no longer share memory.")
+            self._descriptor = descriptor
+            self.values = np.frombuffer(mmap.mmap(descriptor, self._size), dtype).reshape(shape)
+
+    def batches(self, rows: slice) -> list[slice]:
+        step = _BYTES_AT_ONCE // self.values[:1].nbytes
+        parts = pieces(rows.stop - rows.start, step)
+        return [slice(rows.start + part.start, rows.start + part.stop) for part in parts]
+
+    def finish(self) -> np.ndarray:
+        self.node.ranks.any(False)  # Wait until all have written.
+        private = mmap.mmap(self._descriptor, self._size, access=mmap.ACCESS_COPY)
+        os.close(self._descriptor)
+        return np.frombuffer(private, self.values.dtype).reshape(self.values.shape)

@@ -1,0 +1,51 @@
+"""What kind of file system a folder is on, and what that means for a large job."""
+
+import os
+import re
+import shutil
+import subprocess
+from contextlib import suppress
+from pathlib import Path
+
+from mpivcs.runtime.cgroups import read_text
+
+_REMOTE = ("lustre", "gpfs", "nfs", "nfs4", "beegfs", "ceph", "panfs", "wekafs")
+_MANY_RANKS = 256  # So many imports at once make a metadata server slow for everyone.
+
+
+def kind_of(folder: str, mounts: str | None = None) -> str | None:
+    """Such as "lustre", from the text of /proc/mounts. None if that does not tell."""
+    path, found = Path(os.path.realpath(folder)), {}
+    for line in (read_text(Path("/proc/mounts")) if mounts is None else mounts).splitlines():
+        _, point, kind, *_ = line.split()
+        point = re.sub(r"\\(\d{3})", lambda code: chr(int(code[1], 8)), point)
+        if path.is_relative_to(point):
+            found[len(point)] = kind
+    return found[max(found)] if found else None
+
+
+def stripe_count(folder: str) -> int | None:
+    """Over how many Lustre servers a new file there is spread; None if unknown, or it varies."""
+    if lfs := shutil.which("lfs"):
+        with suppress(OSError, subprocess.SubprocessError):
+            asked = [lfs, "getstripe", "-d", folder]
+            text = subprocess.run(asked, capture_output=True, text=True, timeout=10).stdout
+            if len(counts := re.findall(r"stripe_count:\s*(-?\d+)", text)) == 1:
+                return int(counts[0])
+    return None
+
+
+def advice(ranks: int, nodes: int, of_python: str | None, stripes: int | None) -> list[str]:
+    """`of_python` is the file system that the packages are on."""
+    found = []
+    if ranks >= _MANY_RANKS and of_python in _REMOTE:
+        found.append(
+            f"{ranks} ranks import Python's packages from {of_python}, which loads its metadata "
+            "server. Use a container image or a copy on each node; docs/clusters.md shows how."
+        )
+    if nodes > 1 and stripes == 1:
+        found.append(
+            "New files in this folder go to a single Lustre server. For a large result, first run: "
+            "lfs setstripe -c 8 -S 4M FOLDER"
+        )
+    return found

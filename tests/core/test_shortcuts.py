@@ -1,0 +1,144 @@
+"""Osinsky's rule and the quick routes, each beside a plain computation."""
+
+import h5py
+import numpy as np
+import pytest
+
+import mpivcs
+from mpivcs.io.formats.hdf5_gzip import GzipChunks
+from mpivcs.matrix.folding import FoldedValues
+from mpivcs.pipeline import attempts, job
+from tests.literal import greedy, osinsky, true_error
+from tests.matrices import fast_decay, slow_decay, with_spectrum
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("shape", [(30, 70), (70, 30)])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_selector_osinsky_is_the_rule(shape, dtype, seed):
+    A = slow_decay(*shape, seed, dtype)
+    result = mpivcs.select_columns(A, 9, method="none", selector="osinsky", refine=0, sketch_size=0)
+    assert result.columns.tolist() == osinsky(A, 9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_low_rank_plus_noise_at_its_rank(seed):
+    random = np.random.default_rng(seed)
+    A = random.standard_normal((150, 50)) @ random.standard_normal((50, 500))
+    A += 0.07 * random.standard_normal(A.shape)
+    assert mpivcs.select_columns(A, 50).relative_error < 1.02 * true_error(A, osinsky(A, 50))
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_many_like_rare_events_do_not_hide_from_the_sample(transpose):
+    random = np.random.default_rng(0)
+    A = with_spectrum(200, 24000, 0.05 / np.arange(1, 201))
+    A[random.permutation(200)[:150], random.permutation(24000)[:150]] += random.uniform(0.9, 1, 150)
+    values = np.linalg.svd(A, compute_uv=False)
+    result = mpivcs.select_columns(A, 20, transpose=transpose)
+    assert result.svd_error_estimate < 1.01 * np.linalg.norm(values[20:]) / np.linalg.norm(values)
+
+
+def test_the_sketch_serves_restricted_candidates():
+    """The candidates are faint, so the leading subspace has little of what tells them apart."""
+    A = slow_decay(300, 900)
+    A[:, :80] = 1e-3 * np.random.default_rng(0).standard_normal((300, 80))
+    result = mpivcs.select_columns(A, 25, candidates=range(80))
+    assert result.relative_error <= 1.0005 * true_error(A, greedy(A, 25, range(80)))
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("step", [0, 3600])
+@pytest.mark.usefixtures("either_size")
+def test_a_huge_column_hides_no_others(center, step):
+    A = slow_decay(600, 40)
+    A /= A.std()
+    A[:, 0] = 1.7e9 + step * np.arange(600)
+    A = A.astype(np.float32)
+    result = mpivcs.select_columns(A, 10, center=center)
+    exact = A.astype(float) - center * A.mean(axis=0, dtype=float)
+    assert len(result.columns) == 10
+    assert result.relative_error < 1.05 * true_error(exact, greedy(exact, 10))
+
+
+@pytest.mark.parametrize("shape", [(150, 2500), (2500, 150)], ids=["wide", "tall"])
+@pytest.mark.parametrize(("mean", "folds"), [(0, True), (30, True), (3000, False)])
+@pytest.mark.parametrize("has_land", [False, True])
+def test_centring_and_weights_in_the_products(monkeypatch, shape, mean, folds, has_land):
+    monkeypatch.setattr(job, "SMALL_MATRIX", 0)
+    products, multiply = [], FoldedValues.__rmatmul__
+    monkeypatch.setattr(
+        FoldedValues, "__rmatmul__", lambda *two: products.append(1) or multiply(*two)
+    )
+    A, weights = slow_decay(*shape), np.linspace(0, 2, shape[1])
+    A = (mean + A / A.std()).astype(np.float32)
+    A[:, 5 : 5 + 9 * has_land] = np.nan
+    result = mpivcs.select_columns(A, 12, center=True, weights=weights)
+    exact = np.nan_to_num(A - A.mean(axis=0, dtype=float)) * weights**0.5
+    assert result.relative_error == pytest.approx(true_error(exact, result.columns), rel=1e-4)
+    np.testing.assert_allclose(
+        result.coefficients, np.linalg.lstsq(exact[:, result.columns], exact)[0], atol=1e-3
+    )
+    assert bool(products) == folds
+
+
+@pytest.mark.parametrize("dtype", [np.float32, float, complex])
+@pytest.mark.parametrize(("make", "is_direct"), [(slow_decay, True), (fast_decay, False)])
+@pytest.mark.parametrize("columns", [60, 200])
+def test_the_direct_route_is_taken_where_it_is_safe(
+    monkeypatch, tmp_path, dtype, make, is_direct, columns
+):
+    A = make(2500, columns, dtype=dtype)
+    r = 12 if is_direct else 20 if dtype == np.float32 else 35
+    usual = mpivcs.select_columns(A, r)
+    monkeypatch.setattr(attempts, "SMALLEST_DIRECT", 0)
+    monkeypatch.setattr(job, "SMALL_MATRIX", 0)
+    for _ in range(2):
+        result = mpivcs.select_columns(A, r, checkpoint=tmp_path)
+        assert result.relative_error == pytest.approx(true_error(A, result.columns), rel=1e-3)
+        rebuilt = np.linalg.norm(A - result.C @ result.coefficients) / np.linalg.norm(A)
+        assert rebuilt == pytest.approx(result.relative_error, rel=1e-3)
+        assert result.relative_error < 1.1 * usual.relative_error
+    keys = "".join(path.read_text() for path in tmp_path.glob("*/manifest.json"))
+    assert ("gram/gram" in keys) == is_direct
+
+
+def test_max_error_confirms_by_few_passes(tmp_path):
+    A = slow_decay(300, 2500)
+    result = mpivcs.select_columns(A, max_error=0.15, checkpoint=tmp_path)
+    assert result.relative_error <= 0.15 < result.error_curve[-2]
+    keys = [
+        path.read_text().split('"key": "')[1].split('"')[0]
+        for path in tmp_path.glob("*/manifest.json")
+    ]
+    assert sum(key.startswith("fit") and "/" not in key for key in keys) <= 3
+    assert sum(key.endswith("/projection") for key in keys) == 1
+
+
+@pytest.mark.parametrize("dtype", ["<f4", ">f8", "<i2", "u1"])
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_gzip_chunks_are_read_as_hdf5_reads_them(tmp_path, dtype, shuffle):
+    random = np.random.default_rng(0)
+    with h5py.File(tmp_path / "A.h5", "w") as file:
+        data = file.create_dataset(
+            "A", (11, 90, 70), dtype, chunks=(3, 64, 50), compression=1, shuffle=shuffle
+        )
+        data[...] = random.integers(0, 200, data.shape)
+        data.id.write_direct_chunk((3, 0, 0), np.ones((3, 64, 50), dtype).tobytes(), filter_mask=3)
+    with h5py.File(tmp_path / "A.h5") as file:
+        assert GzipChunks.of(file["A"])
+        expected = file["A"][...].reshape(11, -1)
+    source = mpivcs.open_matrix(tmp_path / "A.h5")
+    for _ in range(10):
+        rows, columns = (slice(*np.sort(random.integers(0, n + 1, 2))) for n in source.shape)
+        np.testing.assert_array_equal(source.read(rows, columns), expected[rows, columns])
+
+
+def test_a_damaged_gzip_chunk_is_refused(tmp_path):
+    with h5py.File(tmp_path / "A.h5", "w") as file:
+        data = file.create_dataset("A", data=slow_decay(8, 3000), chunks=(1, 3000), compression=1)
+        stored = bytearray(data.id.read_direct_chunk((4, 0))[1])
+        stored[5000] ^= 1
+        data.id.write_direct_chunk((4, 0), bytes(stored))
+    with pytest.raises(mpivcs.InputError, match="damaged"):
+        mpivcs.select_columns(tmp_path / "A.h5", 2)
