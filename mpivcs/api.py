@@ -72,8 +72,9 @@ _ARGUMENTS = """
         method: How to partition: "cvod", "vqpca", "adapt-cvod", "adapt-vqpca" or "none".
         n_sets: The number of Voronoi sets at the start; by default about sqrt(r) / 2.
         dims: Each set's dimension, for "cvod" and "vqpca". They must add up to r.
-        selector: The rule within each set: "deim", "qdeim", "cpqr", "lupp", "leverage", "norm"
-            or "arp"; or a function (block, d) that returns d positions among block's columns.
+        selector: The rule within each set: "deim", "qdeim", "cpqr", "lupp", "leverage", "norm",
+            "arp" or "osinsky"; or a function (block, d) that returns d positions among block's
+            columns.
         sketch_size: The number of rows that A is reduced to for the choice; 0 loses nothing.
         init: The first sets: "random", "seeded", or a label from 0 for each column.
         tol: Stop partitioning when the energy falls by at most this.

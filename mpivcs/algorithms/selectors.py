@@ -16,7 +16,7 @@ from mpivcs.parallel import search
 from mpivcs.parallel.streams import generator, uniform
 from mpivcs.parallel.team import Team
 
-_WORTH_SHARING = 1 << 16  # With fewer values, each pivot's messages cost more than its arithmetic.
+_WORTH_SHARING = 8192  # With fewer columns, each pivot's messages cost more than its arithmetic.
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +141,7 @@ def _race(part: DeflatedSet, weights: np.ndarray, step: int) -> np.ndarray:
 def _partial_pivots(part: DeflatedSet, rows: np.ndarray) -> list[int]:
     """For each row: subtract what interpolates it at the pivots so far; take its largest entry."""
     team, index, slack = part.sketch.team, part.index, part.sketch.slack
-    if team.size == 1 or team.sum(rows.size) > _WORTH_SHARING:
+    if team.size == 1 or part.sketch.count > _WORTH_SHARING:
         return _eliminate(team, rows, index, slack)
     shares = team.gather((rows, index))
 

@@ -34,7 +34,8 @@ def sharers(team: Team) -> int:
 
 def is_shared(team: Team, shape: tuple[int, ...], dtype: Any) -> bool:
     """Collective. Whether an array like this would be."""
-    return math.prod(shape) * np.dtype(dtype).itemsize >= SMALLEST_SHARED and sharers(team) > 1
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    return len(shape) > 0 and size >= SMALLEST_SHARED and sharers(team) > 1
 
 
 def computed(team: Team, shape: tuple[int, ...], dtype: Any, rows_of: Rows) -> np.ndarray:

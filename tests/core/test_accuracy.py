@@ -96,6 +96,7 @@ def test_unpartitioned_selectors_are_the_classical_ones(selector, rival, A):
 
 
 @pytest.mark.parametrize("selector", ["norm", "leverage", "arp"])
+@pytest.mark.thorough
 def test_random_selectors_draw_in_proportion(selector):
     A, options = (
         np.array([[1.0, 2, 5**0.5]]),

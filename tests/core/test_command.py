@@ -25,6 +25,7 @@ def data(tmp_path):
     "shape",
     [(110, 2200), *(pytest.param(s, marks=pytest.mark.thorough) for s in [(2200, 110), (9, 5)])],
 )
+@pytest.mark.thorough
 def test_seven_ranks_choose_as_one_does(tmp_path, shape):
     A, out = slow_decay(*shape), tmp_path / "out.nc"
     path = write_hdf5(tmp_path / "A.h5", A, chunks=(1, shape[1]))
@@ -131,6 +132,7 @@ def test_a_small_file_with_an_absurd_shape(tmp_path, shape):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.thorough
 def test_the_refusal_names_a_rank_count_that_does(tmp_path):
     path = write_hdf5(tmp_path / "A.h5", slow_decay(20, 40000, dtype=np.float32))
     command = ("select", path, "-r", 3, "-o", tmp_path / "o.nc", "--memory", "6M")

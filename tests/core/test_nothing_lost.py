@@ -95,6 +95,7 @@ def test_two_jobs_cannot_share_a_checkpoint(data, tmp_path):
 
 
 @pytest.mark.parametrize("redirection", ["2>/dev/full", "2>&1 | head -1", ">/dev/full", "2>&-"])
+@pytest.mark.thorough
 def test_a_log_that_cannot_be_written_costs_no_result(data, tmp_path, redirection):
     command = f"{sys.executable} -m mpivcs select A.h5 -r 3 -o out.nc {redirection}"
     assert finish(start(["bash", "-o", "pipefail", "-c", command], cwd=tmp_path)).returncode == 0

@@ -51,6 +51,7 @@ def test_a_rank_has_few_partners_in_a_redistribution():
         assert sum(sizes) <= 16 * np.ceil(np.log(ranks) / np.log(16))
 
 
+@pytest.mark.thorough
 def test_messages_at_most_double_from_8_to_32_ranks(tmp_path):
     A = slow_decay(96, 4200).astype("f4")
     with h5py.File(tmp_path / "A.h5", "w") as file:

@@ -160,6 +160,7 @@ def test_retuning_a_preset_strands_no_checkpoint(name, tmp_path, monkeypatch):
     ("ranks", "names"),
     [(2, ["wide-survey", "tall-sketch", "cur"]), (3, ["wide-sketch", "tall-fit", "best"])],
 )
+@pytest.mark.thorough
 def test_a_stopped_pass_goes_on_on_other_ranks(ranks, names, tmp_path):
     cases = {name: unpack(name, tmp_path / name) for name in names}
     run_python("-m", "mpi4py", "-m", __name__, tmp_path, *names, ranks=ranks, cwd=ROOT, timeout=60)

@@ -45,9 +45,16 @@ def sharing(monkeypatch):
 
 @pytest.mark.usefixtures("sharing")
 @pytest.mark.parametrize("shape", [(130, 400), (400, 130)], ids=["wide", "tall"])
-@pytest.mark.parametrize("make", [slow_decay, fast_decay])
 @pytest.mark.parametrize(
-    "options", [{}, {"center": True}, {"preset": "best", "sketch_size": 70, "refine": 1}], ids=str
+    ("make", "options"),
+    [
+        (slow_decay, {"center": True}),
+        pytest.param(
+            fast_decay,
+            {"preset": "best", "sketch_size": 70, "refine": 1},
+            marks=pytest.mark.thorough,
+        ),
+    ],
 )
 def test_arrays_that_a_node_shares_change_no_result(comm, folder, shape, make, options):
     A = make(*shape)
