@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
-"""Compare the errors of mpivcs with those of DEIM, QDEIM and pivoted QR.
+"""Compare the errors of mpivcs with those of the known rules.
 
 columns    every preset beside the baselines, and what partitioning adds to refinement
+gallery    the default beside the best rival, on matrices from the literature
 cur        CUR beside DEIM-CUR
 max-error  the columns needed for a given error
 
@@ -16,6 +17,7 @@ from pathlib import Path
 
 import baselines
 import numpy as np
+from gallery import GALLERY
 from measuring import add_images_option, digits, parser_for, say, table, timed
 
 import mpivcs
@@ -104,16 +106,47 @@ def compare_columns(problems, seeds, arguments):
         pair = [ours["default"], ours["unpartitioned"]]
         ratios = [f"{error / reference:.3f}" for error, _ in pair]
         partitioning.append([problem.title, r, *ratios, *(digits(time) for _, time in pair)])
-        others = problem.qr_pivots[:r], baselines.qdeim(problem.right_vectors, r)
+        others = (
+            problem.qr_pivots[:r],
+            baselines.qdeim(problem.right_vectors, r),
+            baselines.osinsky(problem.compressed, problem.right_vectors, r),
+        )
         errors = [*map(problem.error, others), *(ours[name][0] for name in SHOWN_PRESETS)]
         return [problem.title, r, f"{reference:.4f}", *(f"{e / reference:.3f}" for e in errors)]
 
     say("### Errors, divided by that of DEIM on the exact SVD")
-    header = ["Matrix", "r", "DEIM's error", "Pivoted QR", "QDEIM", *SHOWN_PRESETS]
+    header = ["Matrix", "r", "DEIM's error", "Pivoted QR", "QDEIM", "Osinsky", *SHOWN_PRESETS]
     table(header, (row(problem, r) for problem in problems for r in problem.ranks))
     say("### The default beside `--method none`, with the same sketch and refinement")
     header = ["Matrix", "r", "Default / DEIM", "None / DEIM", "Default, s", "None, s"]
     table(header, partitioning)
+
+
+def compare_gallery(problems, seeds, arguments):
+    def cells(A, r):
+        small = baselines.compressed(A)
+        vectors = baselines.right_vectors(small)
+        rivals = {
+            "DEIM": baselines.deim(vectors, r),
+            "QDEIM": baselines.qdeim(vectors, r),
+            "pivoted QR": baselines.qr_pivots(small)[:r],
+            "Osinsky": baselines.osinsky(small, vectors, r),
+            "greedy with swaps": baselines.greedy_with_swaps(small, r),
+        }
+        errors = {
+            name: baselines.relative_error(small, columns) for name, columns in rivals.items()
+        }
+        ours = [mpivcs.select_columns(A, r, seed=seed).columns for seed in seeds]
+        mean = np.mean([baselines.relative_error(small, columns) for columns in ours])
+        return f"{mean / min(errors.values()):.3f} ({min(errors, key=errors.get)})"
+
+    say("### The default's error over that of the best rival")
+    rows = (
+        [name, r, cells(make(), r), cells(make().T, r)]
+        for name, (make, ranks) in GALLERY.items()
+        for r in ranks
+    )
+    table(["Matrix", "r", "As it is", "Transposed"], rows)
 
 
 def cur_error(A, columns, link, rows):
@@ -166,6 +199,7 @@ def compare_max_error(problems, seeds, arguments):
 
 SECTIONS = {
     "columns": compare_columns,
+    "gallery": compare_gallery,
     "cur": compare_cur,
     "max-error": compare_max_error,
 }

@@ -61,6 +61,44 @@ def qdeim(vectors, r):
     return qr_pivots(vectors[:, :r].T)[:r]
 
 
+def osinsky(A, vectors, r):
+    """From "Close to optimal column approximations with a single SVD"."""
+    V, columns = vectors[:, :r].T.copy(), []
+    E = A - A @ V.T @ V
+    for _ in range(r):
+        ratios = np.square(E).sum(axis=0) / np.maximum(np.square(V).sum(axis=0), 1e-28)
+        ratios[np.square(V).sum(axis=0) < 1e-24] = np.inf
+        columns.append(best := int(np.argmin(ratios)))
+        multiples = V[:, best] @ V / (V[:, best] @ V[:, best])
+        E -= np.outer(E[:, best], multiples)
+        V -= np.outer(V[:, best], multiples)
+    return columns
+
+
+def greedy_with_swaps(A, r, sweeps=3):
+    """Add the column that lowers the error most. Then let each in turn give way to the best."""
+    floors, columns = 1e-26 * np.square(A).sum(axis=0), []
+
+    def best_beside(others):
+        basis, E = np.linalg.qr(A[:, others])[0], A
+        for _ in range(2):
+            E = E - basis @ (basis.T @ E)
+        norms = np.square(E).sum(axis=0)
+        gains = np.einsum("ij,ij->j", E @ E.T @ E, E) / np.where(norms > floors, norms, np.inf)
+        gains[others] = -1
+        return int(np.argmax(gains))
+
+    for _ in range(r):
+        columns.append(best_beside(columns))
+    for _ in range(sweeps):
+        before = set(columns)
+        for _ in range(r):
+            columns = [*columns[1:], best_beside(columns[1:])]
+        if set(columns) == before:
+            break
+    return columns
+
+
 def snn():
     return SparseNonNegative().rows()
 

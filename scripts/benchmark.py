@@ -41,9 +41,16 @@ from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.options import check_options
 from mpivcs.pipeline.plan import Plan
 
-WORKLOADS = {"W": "W", "WT": "W transposed", "mnist": "MNIST", "mnistT": "MNIST transposed"}
+WORKLOADS = {
+    "W": "W",
+    "WT": "W transposed",
+    "mnist": "MNIST",
+    "mnistT": "MNIST transposed",
+    "a1b": "A1B, centred",
+}
 DEFAULT = "balanced"
 PRESETS = (DEFAULT, "fast", "best")
+_TARGETS = {}
 SLOW = ("svd", "qr")
 PACKAGES = {
     "pymor": "pymor",
@@ -53,9 +60,9 @@ PACKAGES = {
 }
 
 
-def with_mpivcs(A, r, preset):
+def with_mpivcs(A, r, **options):
     with timing_projections() as passes:
-        result = mpivcs.select_columns(A, r, preset=preset)
+        result = mpivcs.select_columns(A, r, **options)
     return result.columns, result.timings | passes
 
 
@@ -71,6 +78,13 @@ def timing_projections():
 
     with mock.patch.object(Job, "project", clocked):
         yield seconds
+
+
+def with_max_error(A, r):
+    """For the error that r columns reach, which the first call finds."""
+    if (key := (A.shape, r)) not in _TARGETS:
+        _TARGETS[key] = round(mpivcs.select_columns(A, r).relative_error + 0.005, 2)
+    return with_mpivcs(A, None, max_error=_TARGETS[key])
 
 
 def with_pymor(A, r):
@@ -105,6 +119,15 @@ def with_exact_svd(A, r):
     return baselines.deim(baselines.right_vectors(A), r), {}
 
 
+def with_gram_matrix(A, r):
+    return baselines.deim(np.linalg.eigh(A.T @ A)[1][:, ::-1], r), {}
+
+
+def with_one_product(A, r):
+    np.ones((r, len(A)), A.dtype) @ A
+    return range(r), {}
+
+
 def with_pivoted_qr(A, r):
     return baselines.qr_pivots(A)[:r], {}
 
@@ -124,7 +147,12 @@ METHODS = {
     "svd": ("Exact SVD + DEIM", with_exact_svd),
     "qr": ("Pivoted QR", with_pivoted_qr),
     "lu": ("Gaussian sketch + pivoted LU", with_sketched_lu),
+    "gram": ("eigh(AᵀA) + DEIM", with_gram_matrix),
+    "max-error": ("mpivcs, by max_error", with_max_error),
+    "centred": ("mpivcs, balanced and centred", partial(with_mpivcs, center=True)),
+    "product": ("One product of r rows with A, as a yardstick", with_one_product),
 }
+USUAL = [name for name in METHODS if name not in ("gram", "max-error", "centred", "product")]
 TALL_NOTES = {
     "pymor": "pyMOR's method of snapshots is applied to the columns, as the Gram matrix of the "
     "rows would be huge; its DEIM then runs on the right singular vectors.",
@@ -133,9 +161,13 @@ TALL_NOTES = {
 
 
 def load(workload, arguments):
-    if workload.startswith("W"):
+    if workload == "a1b":
+        A = baselines.centred_weather("A1B_north_america.nc")
+    elif workload.startswith("W"):
         steps, latitudes, longitudes = arguments.shape
-        A = WeatherField(steps=steps, latitudes=latitudes, longitudes=longitudes).rows()
+        A = WeatherField(
+            steps=steps, latitudes=latitudes, longitudes=longitudes, seed=arguments.seed
+        ).rows()
     else:
         A = baselines.mnist(arguments.mnist, arguments.images, np.float32)
     return np.ascontiguousarray(A.T) if workload.endswith("T") else A
@@ -217,7 +249,9 @@ def method_row(method, record):
         return row
     default = typical(record["runs"][DEFAULT])
     time_ratio, error_ratio = (own[key] / default[key] for key in ("seconds", "error"))
-    return [*row, f"{time_ratio:.2f}", f"{error_ratio:.3f}"]
+    pairs = zip(times, record["runs"][DEFAULT], strict=False)
+    ratios = [seconds / run["totals"]["seconds"] for seconds, run in pairs]
+    return [*row, f"{time_ratio:.2f} ({min(ratios):.2f}–{max(ratios):.2f})", f"{error_ratio:.3f}"]
 
 
 def report_steps(record):
@@ -287,8 +321,12 @@ def plot(runs, path):
 
 def plot_method(axes, method, runs):
     own, number = typical(runs), list(METHODS).index(method)
-    colour = "C3" if method in PRESETS else f"C{(0, 1, 2, 4, 5, 7, 9)[number - len(PRESETS)]}"
-    style = {"marker": "*<>osv^DPX"[number], "markersize": 14 if method == DEFAULT else 8}
+    colour = (
+        "C3"
+        if method in PRESETS
+        else f"C{(0, 1, 2, 4, 5, 7, 9, 6, 3, 3, 8)[number - len(PRESETS)]}"
+    )
+    style = {"marker": "*<>osv^DPXhpd."[number], "markersize": 14 if method == DEFAULT else 8}
     return axes.plot(own["seconds"], own["error"], color=colour, linestyle="", **style)[0]
 
 
@@ -296,7 +334,8 @@ def parse_arguments():
     parser = parser_for(__doc__)
     add = parser.add_argument
     add("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS), help="T: transposed")
-    add("--methods", nargs="+", choices=METHODS, default=list(METHODS), help="in this order")
+    add("--methods", nargs="+", choices=METHODS, default=USUAL, help="in this order")
+    add("--seed", type=int, default=0, help="of W")
     add("--mnist", type=Path, help="an HDF5 file with the variable `images`")
     add("-r", type=int, default=100, help="columns to choose")
     add("--repeats", type=int, default=5, help="runs of each method")

@@ -2,6 +2,7 @@
 """Time `mpivcs select` on generated weather files under mpiexec, with one thread for each rank.
 
 ranks   one rank against two, on a contiguous file and on one with a gzip chunk per time step
+peer    the whole command on the gzip file, centred, against netCDF4 and librla
 memory  a streamed file against one that is many times as large: time and peak resident size
 
     scripts/benchmark_files.py ranks --dir scratch
@@ -12,6 +13,7 @@ import json
 import math
 import os
 import statistics
+import subprocess
 import sys
 import tempfile
 from contextlib import contextmanager
@@ -42,6 +44,15 @@ from mpivcs.cli.main import main
 status = main(sys.argv[2:])
 shutil.copyfile("/proc/self/status", f"{sys.argv[1]}/{os.getpid()}.status")
 sys.exit(status)
+"""
+WITH_LIBRLA = """
+import sys, librla, netCDF4, numpy
+file = netCDF4.Dataset(sys.argv[1])
+file.set_auto_mask(False)
+A = next(each for each in file.variables.values() if each.ndim == 3)[:]
+A = A.reshape(len(A), -1)
+A -= A.mean(axis=0)
+librla.id_sketch(A, int(sys.argv[2]), power_iter=2, rng=numpy.random.default_rng(0))
 """
 
 
@@ -101,6 +112,23 @@ def compare_ranks(arguments):
             kind = "Gzip, one chunk per time step" if gzip else "Contiguous"
             say(f"### {kind}: {path.stat().st_size / 1e6:.0f} MB, r = {arguments.r}")
             report_ranks(runs, statistics.median(rates))
+
+
+def compare_peer(arguments):
+    with weather_file(arguments, arguments.shape, gzip=True) as path:
+        os.sync()
+        peer, pairs = [sys.executable, "-c", WITH_LIBRLA, path, str(arguments.r)], []
+        for _ in range(arguments.repeats):
+            theirs = timed(subprocess.run, peer, check=True, timeout=arguments.timeout)[0]
+            pairs.append((select(path, arguments.ranks, arguments, ["--center"])["wall"], theirs))
+    ours, theirs = map(statistics.median, zip(*pairs, strict=True))
+    ratios = [b / a for a, b in pairs]
+    row = [
+        digits(ours),
+        digits(theirs),
+        f"{theirs / ours:.2f} ({min(ratios):.2f}–{max(ratios):.2f})",
+    ]
+    table(["mpivcs, s", "netCDF4 + librla, s", "Ratio"], [row])
 
 
 def report_ranks(runs, read_rate):
@@ -188,12 +216,12 @@ def describe_runs(shape, orientation, runs):
 def parse_arguments():
     parser = parser_for(__doc__)
     add = parser.add_argument
-    add("experiment", choices=("ranks", "memory"))
+    add("experiment", choices=("ranks", "peer", "memory"))
     add("--dir", type=Path, required=True, help="for the files; those found there are reused")
     add("--keep", action="store_true", help="do not delete the files that this run makes")
     add("-r", type=int, default=100, help="columns to choose")
     add("--ranks", type=int, default=2, help="at least 2")
-    add("--repeats", type=int, help="runs of each case; if not given, 5 for ranks, 1 for memory")
+    add("--repeats", type=int, help="runs of each case; if not given, 5, or 1 for memory")
     add("--timeout", type=float, default=1800, help="seconds for each launch")
     add_shape_option(parser)
     add = parser.add_argument_group("memory").add_argument
@@ -205,7 +233,7 @@ def parse_arguments():
     arguments = parser.parse_args()
     if arguments.ranks < 2:
         parser.error("--ranks must be at least 2")
-    arguments.repeats = arguments.repeats or (5 if arguments.experiment == "ranks" else 1)
+    arguments.repeats = arguments.repeats or (1 if arguments.experiment == "memory" else 5)
     return arguments
 
 
@@ -213,7 +241,9 @@ def main():
     arguments = parse_arguments()
     arguments.dir.mkdir(parents=True, exist_ok=True)
     say(describe_machine("scipy", "h5py", "mpi4py"))
-    (compare_ranks if arguments.experiment == "ranks" else compare_sizes)(arguments)
+    {"ranks": compare_ranks, "peer": compare_peer, "memory": compare_sizes}[arguments.experiment](
+        arguments
+    )
 
 
 if __name__ == "__main__":

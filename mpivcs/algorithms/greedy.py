@@ -41,7 +41,8 @@ def greedy_order(
         with_targets: The covariances of the candidates (axis 0) with the targets (axis 1).
         among: Those among the candidates. Its diagonal is not used.
         variances: Of each candidate's readings, with their noise.
-        least_gain: It stops early if the best gain falls below this fraction of the first.
+        least_gain: It stops early if the best gain falls below this fraction of the first, or a
+            pivot below this fraction of its length.
     """
     factor = np.zeros((count, len(variances)), with_targets.dtype)
     told = np.zeros((count, with_targets.shape[1]), with_targets.dtype)
@@ -55,6 +56,8 @@ def greedy_order(
             return order[:step]
         enough = enough or least_gain * top
         best = order[step] = step if step < fixed else int(np.argmax(gains >= top * (1 - 1e-6)))
+        if least_gain and left[best] < least_gain**2 * variances[best]:
+            return order[:step]
         earlier, length = factor[:step, best].conj(), max(left[best], floors[best]) ** 0.5
         row = (among[best] - earlier @ factor[:step]) / length
         row[order[: step + 1]] = 0

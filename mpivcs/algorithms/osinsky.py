@@ -14,7 +14,7 @@ from mpivcs.parallel import search
 from mpivcs.parallel.team import Team
 
 _STEPS_PER_BATCH = 1 / 3  # Of those that are left: the last ones matter most.
-_SHORTLIST_PER_STEP, _SMALLEST_SHORTLIST = 4, 128
+_SHORTLIST_PER_STEP, _SMALLEST_SHORTLIST = 4, 256
 
 
 def osinsky_pivots(

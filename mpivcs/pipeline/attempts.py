@@ -174,6 +174,10 @@ class SketchAttempts:
     def _direct_sketch(self, attempt: Attempt, in_doubt: bool) -> Reduction | Attempt:
         job, matrix, r = self.job, self.matrix, attempt.r
         if matrix.gram is None:
+            if matrix.stripe_axis != ROWS and not job.journal.has_finished(attempt.gram()):
+                return replace(
+                    attempt, origin=self._cheapest_origin(r)
+                )  # Resumed with less memory.
             task = direct.GramPass(job.layout, matrix.dtype)
             found = job.journal.remember(attempt.gram(), lambda: matrix.run(task), task.sides)
             matrix.gram = found["gram"]

@@ -112,7 +112,7 @@ class _SketchSearch:
     ) -> dict:
         """The least r from `lowest` that reaches the target on the sketch, or else `enough`.
 
-        On the last sketch, with no `best` trial yet, its whole room stands in for that.
+        If no larger sketch could help and there is no `best` trial yet, it is this one's room.
         """
         low, high = lowest - 1, enough
         best_possible = np.array([self._reduction.svd_error_range(r)[1] for r in range(enough)])
@@ -125,6 +125,8 @@ class _SketchSearch:
             if len(self._errors) >= _GUIDED_TRIALS:
                 r = int(np.clip(r, low + (high - low) // 4, high - (high - low) // 4))
             low, high = (low, r) if self._error_of(r) <= target else (r, high)
+        kept = len(self._job.constraints.keep)
+        is_last |= any(len(columns) + kept < r for r, columns in self._columns.items())
         if high == enough and is_last and not best:
             high = self._room
             self._error_of(high)

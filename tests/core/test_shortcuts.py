@@ -115,6 +115,15 @@ def test_max_error_confirms_by_few_passes(tmp_path):
     assert sum(key.endswith("/projection") for key in keys) == 1
 
 
+def test_max_error_makes_no_larger_sketch_once_the_candidates_are_used_up(tmp_path):
+    with pytest.warns(mpivcs.MpivcsWarning, match="out of reach"):
+        mpivcs.select_columns(
+            slow_decay(600, 900), max_error=0.3, candidates=[4, 8], checkpoint=tmp_path
+        )
+    manifests = [path.read_text() for path in tmp_path.glob("*/manifest.json")]
+    assert sum('/projection"' in text for text in manifests) == 1
+
+
 @pytest.mark.parametrize("dtype", ["<f4", ">f8", "<i2", "u1"])
 @pytest.mark.parametrize("shuffle", [False, True])
 def test_gzip_chunks_are_read_as_hdf5_reads_them(tmp_path, dtype, shuffle):
@@ -123,11 +132,12 @@ def test_gzip_chunks_are_read_as_hdf5_reads_them(tmp_path, dtype, shuffle):
         data = file.create_dataset(
             "A", (11, 90, 70), dtype, chunks=(3, 64, 50), compression=1, shuffle=shuffle
         )
-        data[...] = random.integers(0, 200, data.shape)
+        data[:9] = random.integers(0, 200, (9, 90, 70))
         data.id.write_direct_chunk((3, 0, 0), np.ones((3, 64, 50), dtype).tobytes(), filter_mask=3)
     with h5py.File(tmp_path / "A.h5") as file:
         assert GzipChunks.of(file["A"])
-        expected = file["A"][...].reshape(11, -1)
+        expected = file["A"][...].reshape(11, -1).astype(float)
+    expected[9:] = np.nan  # Those chunks were never written.
     source = mpivcs.open_matrix(tmp_path / "A.h5")
     for _ in range(10):
         rows, columns = (slice(*np.sort(random.integers(0, n + 1, 2))) for n in source.shape)

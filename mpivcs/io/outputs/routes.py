@@ -106,7 +106,7 @@ def gathered_batches(
     Block by block, rank 0 would write a short piece of every row.
     """
     own, length = edges[team.rank], max(each.stop for each in edges)
-    limit = _BATCH_BYTES // values.itemsize
+    limit = _BATCH_BYTES // 2 // values.itemsize  # Gathering makes twice as many copies.
     for rows in pieces(len(values), limit // length):
         for columns in pieces(length, limit):
             part = np.ascontiguousarray(values[rows, relative(overlap(own, columns), own)])
