@@ -58,7 +58,8 @@ class FileSource(OrientedSource):
     def reading(self, team: Team, mode: str = "auto") -> Iterator[str]:
         first = self._segments[0]
         variable = first.matrix.variable
-        obstacle = self._obstacle_to_collective()
+        with team.agree():  # It opens the file, which some ranks may not see.
+            obstacle = self._obstacle_to_collective()
         with ExitStack() as stack:
             stack.enter_context(self._keeping_open())
             if is_collective(team, mode, obstacle, bool(variable.compression)):
