@@ -9,6 +9,7 @@ memory  a streamed file against one that is many times as large: time and peak r
     scripts/benchmark_files.py memory --dir scratch --factor 40 --only-large --orientations wide
 """
 
+import compileall
 import json
 import math
 import os
@@ -34,6 +35,7 @@ from measuring import (
     timed,
 )
 
+import mpivcs
 from mpivcs.runtime.resources import parse_size
 
 ORIENTATIONS = {"wide": [], "transposed": ["--transpose"]}
@@ -237,9 +239,15 @@ def parse_arguments():
     return arguments
 
 
+def compile_package():
+    """As pip does for any package but an editable one, which else may compile at each start."""
+    compileall.compile_dir(Path(mpivcs.__file__).parent, quiet=1)
+
+
 def main():
     arguments = parse_arguments()
     arguments.dir.mkdir(parents=True, exist_ok=True)
+    compile_package()
     say(describe_machine("scipy", "h5py", "mpi4py"))
     {"ranks": compare_ranks, "peer": compare_peer, "memory": compare_sizes}[arguments.experiment](
         arguments

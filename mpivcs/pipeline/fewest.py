@@ -16,7 +16,7 @@ from mpivcs.pipeline import steps
 from mpivcs.pipeline.attempts import SketchAttempts
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.plan import FIRST_GUESS
-from mpivcs.pipeline.proposal import propose, quick_choice
+from mpivcs.pipeline.proposal import bare_proposal, propose, quick_choice
 from mpivcs.pipeline.verdict import Verdict, judge
 from mpivcs.runtime.resources import format_size
 
@@ -71,7 +71,9 @@ def _by_the_sketch(
             search = _SketchSearch(job, reduction, room)
         enough = _count_of(best) if best else room + 1
         lowest = max(too_few + 1, min(too_few + stride // 2, enough - 1))
-        proposed = partial(search.fewest, target / bias, lowest, enough, best, room == most)
+        proposed = partial(
+            search.fewest, target / bias, lowest, enough, best, room == most, not number
+        )
         found = job.journal.remember(steps.search(number), proposed)
         r = int(found["r"])
         if r >= enough and best:
@@ -80,7 +82,7 @@ def _by_the_sketch(
             search, room = None, min(most, 2 * room)
             del reduction
             continue
-        verdict = _try(job, attempts, reduction, r, found["columns"])
+        verdict = _confirm(job, attempts, reduction, r, found["columns"])
         error, curve = verdict.aim
         if error > target and not best and (r == most or _count_of(verdict) < r):
             limit = limit if _count_of(verdict) == most else ""
@@ -88,7 +90,7 @@ def _by_the_sketch(
                 f"{option('max_error', target)} is out of reach: "
                 f"{_reached(job, error, curve, limit)}"
             )
-            return reduction.matrix, verdict
+            return reduction.matrix, _completed(job, attempts, reduction, verdict)
         bias = error / verdict.proposal.refined_error if verdict.proposal.refined_error else 1.0
         if error <= target:
             best = verdict
@@ -96,7 +98,25 @@ def _by_the_sketch(
             too_few, stride = r, 2 * stride
         del verdict
     assert best is not None
-    return reduction.matrix, best
+    return reduction.matrix, _completed(job, attempts, reduction, best)
+
+
+def _confirm(
+    job: Job, attempts: SketchAttempts, reduction: Reduction, r: int, columns: np.ndarray
+) -> Verdict:
+    """Where it can, it only measures these columns, and leaves the rest to `_completed`."""
+    if job.with_rows or len(columns) < r:
+        return _try(job, attempts, reduction, r, columns)
+    return _noted(job, judge(job, reduction.matrix, bare_proposal(reduction, columns), []))
+
+
+def _completed(job: Job, attempts: SketchAttempts, reduction: Reduction, trial: Verdict) -> Verdict:
+    """With the sets, their merge and the unseen error, which only the last trial needs."""
+    if trial.proposal.partition is not None:
+        return trial
+    r = trial.proposal.r
+    proposal = propose(job, reduction, r, trial.proposal.refined, is_refined=True)
+    return judge(job, reduction.matrix, proposal, attempts.evidence_for(reduction, r), trial.fit)
 
 
 class _SketchSearch:
@@ -108,23 +128,32 @@ class _SketchSearch:
         self._errors: dict[int, float] = {}
 
     def fewest(
-        self, target: float, lowest: int, enough: int, best: Verdict | None, is_last: bool
+        self,
+        target: float,
+        lowest: int,
+        enough: int,
+        best: Verdict | None,
+        is_last: bool,
+        is_first: bool,
     ) -> dict:
         """The least r from `lowest` that reaches the target on the sketch, or else `enough`.
 
         If no larger sketch could help and there is no `best` trial yet, it is this one's room.
         """
         low, high = lowest - 1, enough
-        best_possible = np.array([self._reduction.svd_error_range(r)[1] for r in range(enough)])
-        ratio = _USUAL_RATIO
+        sizes = range(self._room + 1)
+        best_possible = np.array([self._reduction.svd_error_range(r)[1] for r in sizes])
+        ratio, tried_before = _USUAL_RATIO, len(self._errors)
         while low + 1 < high:
             if self._errors:  # Columns fall short of the SVD by much the same factor at a near r.
                 near = min(self._errors, key=lambda r: abs(self._errors[r] - target))
-                ratio = self._errors[near] / (best_possible[min(near, enough - 1)] or 1)
+                ratio = self._errors[near] / (best_possible[near] or 1)
             r = int(np.clip(np.sum(ratio * best_possible > target), low + 1, high - 1))
-            if len(self._errors) >= _GUIDED_TRIALS:
+            if len(self._errors) - tried_before >= _GUIDED_TRIALS:
                 r = int(np.clip(r, low + (high - low) // 4, high - (high - low) // 4))
             low, high = (low, r) if self._error_of(r) <= target else (r, high)
+            if high == r and is_first:  # The first pass only measures the bias.
+                break
         kept = len(self._job.constraints.keep)
         is_last |= any(len(columns) + kept < r for r, columns in self._columns.items())
         if high == enough and is_last and not best:
@@ -236,8 +265,10 @@ def _try(
     start: np.ndarray | None = None,
 ) -> Verdict:
     proposal, evidence = propose(job, reduction, r, start), attempts.evidence_for(reduction, r)
-    verdict = judge(job, reduction.matrix, proposal, evidence)
-    job.monitor.note(
-        f"r = {r} leaves an {'unseen ' * job.options.predicts}error of {verdict.aim[0]:.4g}"
-    )
+    return _noted(job, judge(job, reduction.matrix, proposal, evidence))
+
+
+def _noted(job: Job, verdict: Verdict) -> Verdict:
+    kind = "unseen " * job.options.predicts
+    job.monitor.note(f"r = {verdict.proposal.r} leaves an {kind}error of {verdict.aim[0]:.4g}")
     return verdict

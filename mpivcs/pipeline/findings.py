@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.algorithms.voronoi import Partition
 from mpivcs.errors import warn
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import ROWS
@@ -24,10 +25,11 @@ _VISIBLE_IN_SINGLE = 1e-4  # Rounding the factors to float32 adds nothing to an 
 def make_record(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> Selection:
     """Collective. Arrays of columns cover this rank's block."""
     proposal, sets, scale = verdict.proposal, verdict.proposal.partition, matrix.scale
+    assert sets is not None
     columns = np.concatenate([verdict.fit.columns, proposal.redundant])
     _warn_of_shortfalls(job, verdict, len(columns))
     with job.monitor.step("finish", job.team):
-        found = _errors(job, verdict, scale) | _errors_by_variable(job, verdict, scale)
+        found = _errors(job, verdict, sets, scale) | _errors_by_variable(job, verdict, scale)
         found |= _factors(job, matrix, verdict)
         found = _preparation(job, matrix, columns) | found | _outlook(job, matrix, verdict)
     with np.errstate(over="ignore"):
@@ -67,8 +69,8 @@ def _warn_of_shortfalls(job: Job, verdict: Verdict, count: int) -> None:
         warn(f"Only {count} of the {job.options.r} columns asked for were chosen: {cause}.")
 
 
-def _errors(job: Job, verdict: Verdict, scale: float) -> dict[str, Any]:
-    fit, proposal, sets = verdict.fit, verdict.proposal, verdict.proposal.partition
+def _errors(job: Job, verdict: Verdict, sets: Partition, scale: float) -> dict[str, Any]:
+    fit, proposal = verdict.fit, verdict.proposal
     index = job.layout.blocks.index
     chosen_labels = fetch(job.team, sets.labels, index, fit.columns)
     set_errors = fit.set_errors(sets.labels, chosen_labels, len(sets.dims))

@@ -41,7 +41,7 @@ class Proposal:
     """Columns that look good on the sketch. The errors are relative, and estimated there."""
 
     r: int  # As asked for.
-    partition: Partition  # With labels for this rank's whole block.
+    partition: Partition | None  # With labels for this rank's whole block. None in a bare trial.
     merged: np.ndarray
     refined: np.ndarray
     redundant: np.ndarray  # Kept columns that depend on the other kept ones.
@@ -51,10 +51,16 @@ class Proposal:
     rows: np.ndarray | None = None
 
 
-def propose(job: Job, reduction: Reduction, r: int, start: np.ndarray | None = None) -> Proposal:
+def propose(
+    job: Job,
+    reduction: Reduction,
+    r: int,
+    start: np.ndarray | None = None,
+    is_refined: bool = False,
+) -> Proposal:
     """Partition, merge and refine on the sketch. Collective; the same columns on every rank.
 
-    `start` holds refined columns, which need only compete with the merged ones.
+    `start` competes with the merged columns as refinement's start, unless it `is_refined` already.
     """
     sketch, scale = reduction.columns, reduction.matrix.scale
     target = Target.all_of(sketch)
@@ -62,6 +68,9 @@ def propose(job: Job, reduction: Reduction, r: int, start: np.ndarray | None = N
     if job.options.predicts:
         rows = job.layout.rows.team.sum(int(np.count_nonzero(reduction.matrix.heights())))
         proposal = chooser.choose_to_predict(r, target, rows)
+    elif start is not None and is_refined:
+        error = chooser.estimate(start, target)
+        proposal = replace(chooser.merged(r, target), refined=start, refined_error=error)
     else:
         proposal = chooser.choose(r, target, start)
     proposal = replace(proposal, svd_error_range=reduction.svd_error_range(len(proposal.refined)))
@@ -74,6 +83,16 @@ def propose(job: Job, reduction: Reduction, r: int, start: np.ndarray | None = N
     count = len(proposal.refined) + len(proposal.redundant)
     return replace(
         proposal, rows=chooser.choose(count, row_target(reduction, proposal.refined)).refined
+    )
+
+
+def bare_proposal(reduction: Reduction, columns: np.ndarray) -> Proposal:
+    """Collective. Just these columns, to be measured."""
+    sketch, r = reduction.columns, len(columns)
+    with small_algebra(sketch.size):
+        error = (estimate_error(sketch, Target.all_of(sketch), columns) / sketch.energy) ** 0.5
+    return Proposal(
+        r, None, columns, columns, columns[:0], error, error, reduction.svd_error_range(r)
     )
 
 
@@ -127,20 +146,24 @@ class _Chooser:
     def _partitioned(self) -> Sketch:
         return self._sample if self.job.plan.may_partition_a_sample else self.sketch
 
-    def choose(self, r: int, target: Target, start: np.ndarray | None = None) -> Proposal:
+    def merged(self, r: int, target: Target) -> Proposal:
         saved = self._step("partition", lambda: self._partition(r), {"labels": self.side})
         sets = Partition(last_update=None, **saved)
         merged = self._step("merge", lambda: self._merge(sets, r, target))
         columns, error, redundant = merged["columns"], float(merged["error"]), merged["redundant"]
-        proposal = Proposal(r, sets, columns, columns, redundant, error, error)
+        return Proposal(r, sets, columns, columns, redundant, error, error)
+
+    def choose(self, r: int, target: Target, start: np.ndarray | None = None) -> Proposal:
+        proposal = self.merged(r, target)
         if not self.job.options.refine:
             return proposal
-        fixed = len(self.constraints.keep) - len(redundant)
+        columns, error = proposal.merged, proposal.merged_error
+        fixed = len(self.constraints.keep) - len(proposal.redundant)
 
         def from_the_better_start() -> dict:
             other = self.second_start(columns[:fixed], len(columns)) if start is None else start
             is_better = (
-                len(other) == len(columns) and self._estimate(other, target) < 0.999999 * error
+                len(other) == len(columns) and self.estimate(other, target) < 0.999999 * error
             )
             return self.refined(other if is_better else columns, fixed, target)
 
@@ -245,7 +268,7 @@ class _Chooser:
         return {
             "columns": columns,
             "redundant": redundant,
-            "error": self._estimate(columns, target),
+            "error": self.estimate(columns, target),
         }
 
     def second_start(self, first: np.ndarray, r: int) -> np.ndarray:
@@ -262,7 +285,7 @@ class _Chooser:
         columns, error = refine(self.sketch, target, columns, fixed, self._eligible, effort, pace)
         return {"columns": columns, "error": (error / self.sketch.energy) ** 0.5}
 
-    def _estimate(self, columns: np.ndarray, target: Target) -> float:
+    def estimate(self, columns: np.ndarray, target: Target) -> float:
         return (estimate_error(self.sketch, target, columns) / self.sketch.energy) ** 0.5
 
     def _pace(self, most: int) -> Callable[[int], None]:

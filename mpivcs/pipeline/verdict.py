@@ -51,15 +51,19 @@ class Verdict:
 
 
 def judge(
-    job: Job, matrix: DistributedMatrix, proposal: Proposal, evidence: list[Evidence]
+    job: Job,
+    matrix: DistributedMatrix,
+    proposal: Proposal,
+    evidence: list[Evidence],
+    known: Fit | None = None,
 ) -> Verdict:
-    """Collective. One pass over a file."""
+    """Collective. One pass over a file; usually none if the refined columns' fit is `known`."""
     with job.monitor.step("fit", job.team):
         if job.options.predicts:  # The error on A cannot say which columns predict better.
             fit = _fit(job, matrix, proposal, proposal.refined, of_both=False)
             spare, before, is_estimate = fit.C[:, :0], np.nan, False
         else:
-            fit, spare, before, is_estimate = _fit_the_better(job, matrix, proposal)
+            fit, spare, before, is_estimate = _fit_the_better(job, matrix, proposal, known)
         link, error = linking_matrix(fit) if job.with_rows else (None, fit.relative_error)
     outlook = look_ahead(job, matrix, fit, evidence) if evidence else None
     if outlook and outlook.prediction:
@@ -68,13 +72,13 @@ def judge(
 
 
 def _fit_the_better(
-    job: Job, matrix: DistributedMatrix, proposal: Proposal
+    job: Job, matrix: DistributedMatrix, proposal: Proposal, known: Fit | None
 ) -> tuple[Fit, np.ndarray, float, bool]:
     """The fit, the redundant columns, the error before refinement, and if that is estimated."""
     count, replaced = len(proposal.refined), np.setdiff1d(proposal.merged, proposal.refined)
-    if _measures_refined_first(job, matrix, proposal, replaced):
-        fit = _fit(job, matrix, proposal, proposal.refined, of_both=False)
-        if not len(replaced):
+    if known or _measures_refined_first(job, matrix, proposal, replaced):
+        fit = known or _fit(job, matrix, proposal, proposal.refined, of_both=False)
+        if not len(replaced) and len(proposal.merged) == count:
             return fit, fit.C[:, :0], fit.relative_error, False
         if (before := direct.error_of(matrix, proposal.merged) or 0) > fit.relative_error:
             return fit, fit.C[:, :0], before, False
