@@ -27,6 +27,7 @@ from mpivcs.results.selection import CUR, Selection
 P = ParamSpec("P")
 T = TypeVar("T")
 Columns = ArrayLike | Iterable[int] | Iterable[str] | StrPath | Selection
+Quota = Mapping[int, int | tuple[int | None, int | None]]
 Rows = str | int | Sequence[str | int] | None
 
 _OF_THE_INPUT = ("rows", "transpose", "missing")
@@ -44,6 +45,7 @@ _ARGUMENTS = """
         A: What `open_matrix` returns; or a NumPy, SciPy sparse, xarray, h5py or Zarr array,
             a DataFrame, or a Dataset of several variables.
         r: The number of columns, the kept ones included. Leave it out if `max_error` is given.
+            With a `budget` it is optional, and a maximum.
         comm: None for this process alone. With an mpi4py communicator the call is collective,
             and an A that is not from `open_matrix` is this rank's block of columns.
         goal: "approximate", the default, for the least error on A itself. "predict" for the
@@ -63,6 +65,12 @@ _ARGUMENTS = """
         keep: Columns that must be chosen: indices, names, a boolean mask, an earlier result, or
             a table of stations with lat and lon or ids, as a DataFrame or the path of a CSV file.
         candidates: The only other columns that may be chosen, likewise.
+        min_distance: No two chosen columns are closer: "300km" along the sphere, or a number in
+            the units of the coordinates, which are indices if there are none.
+        cost: Of each column, as `weights` takes them.
+        budget: The most that the chosen columns may cost together, the kept ones included.
+        regions: A whole number for each column, as `weights` takes them; NaN for no region.
+        quota: The least and the most columns from some regions, as {1: (2, 5), 2: (1, None)}.
         rows: The dimensions of an array, by name or number, that form the rows; by default time,
             or else axis 0. For files, give this and the next two to `open_matrix`.
         transpose: Swap rows and columns, to choose time steps.
@@ -129,6 +137,11 @@ def select_columns(
     weights: str | ArrayLike | None = None,
     keep: Columns | None = None,
     candidates: Columns | None = None,
+    min_distance: float | str | None = None,
+    cost: str | ArrayLike | None = None,
+    budget: float | None = None,
+    regions: str | ArrayLike | None = None,
+    quota: Quota | None = None,
     rows: Rows = None,
     transpose: bool = False,
     missing: str = "drop",
@@ -179,6 +192,11 @@ def cur(
     weights: str | ArrayLike | None = None,
     keep: Columns | None = None,
     candidates: Columns | None = None,
+    min_distance: float | str | None = None,
+    cost: str | ArrayLike | None = None,
+    budget: float | None = None,
+    regions: str | ArrayLike | None = None,
+    quota: Quota | None = None,
     rows: Rows = None,
     transpose: bool = False,
     missing: str = "drop",
@@ -201,7 +219,7 @@ def cur(
 ) -> CUR:
     """Choose r columns C and r rows R, and find the U for which C·U·R is closest to A.
 
-    `keep`, `candidates` and `init` refer to the columns, and `max_error` to the error of C·U·R.
+    `max_error` is the error of C·U·R. All that restricts the choice refers to the columns.
 
     Example:
         >>> import numpy as np, mpivcs

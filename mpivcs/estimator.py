@@ -31,6 +31,9 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         As for `mpivcs.select_columns`. "predict" takes the samples to be in order of time.
     preset, method, n_sets, selector, refine, center, standardize, weights, keep, candidates
         As for `mpivcs.select_columns`. None leaves the choice to the preset.
+    min_distance, cost, budget, regions, quota
+        Likewise. The distance is between the features' indices. With a budget, `n_columns` is a
+        maximum.
     random_state : int, RandomState or None
         The seed.
 
@@ -59,6 +62,11 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         weights: Any = None,
         keep: Any = None,
         candidates: Any = None,
+        min_distance: float | None = None,
+        cost: Any = None,
+        budget: float | None = None,
+        regions: Any = None,
+        quota: Any = None,
         random_state: Any = 0,
     ) -> None:
         self.n_columns = n_columns
@@ -75,6 +83,11 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         self.weights = weights
         self.keep = keep
         self.candidates = candidates
+        self.min_distance = min_distance
+        self.cost = cost
+        self.budget = budget
+        self.regions = regions
+        self.quota = quota
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:

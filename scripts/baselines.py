@@ -125,6 +125,16 @@ def weather(name):
     return complete(f"{iris_sample_data.path}/{name}")
 
 
+def weather_places(name):
+    """The latitudes (row 0) and longitudes (row 1) of its columns."""
+    import iris_sample_data
+
+    source = mpivcs.open_matrix(f"{iris_sample_data.path}/{name}")
+    A = source.read(*(slice(0, length) for length in source.shape))
+    grid, columns = source.description.column_grid, np.flatnonzero(~np.isnan(A).any(axis=0))
+    return np.array([grid.values_at(axis, columns) for axis in ("latitude", "longitude")], float)
+
+
 def centred_weather(name):
     A = weather(name)
     return A - A.mean(axis=0)

@@ -31,12 +31,24 @@ class Pool:
     points: np.ndarray  # size × l, in the sketch's precision
     leftover: np.ndarray
     noise: np.ndarray
+    traits: np.ndarray  # A row for each column, which is empty unless there are limits.
 
     @classmethod
-    def gather(cls, sketch: Sketch, columns: np.ndarray) -> "Pool":
-        """Collective. On every rank."""
+    def gather(
+        cls, sketch: Sketch, columns: np.ndarray, traits: np.ndarray | None = None
+    ) -> "Pool":
+        """Collective. On every rank. `traits` are those of this rank's part of the sketch."""
         points = search.fetch(sketch.team, sketch.points, sketch.index, columns)
-        return cls(columns, points, *sketch.private_energies(columns))
+        leftover, noise = sketch.private_energies(columns)
+        if traits is None:
+            return cls(columns, points, leftover, noise, np.empty((len(columns), 0)))
+        return cls(
+            columns,
+            points,
+            leftover,
+            noise,
+            search.fetch(sketch.team, traits, sketch.index, columns),
+        )
 
     @property
     def vectors(self) -> np.ndarray:

@@ -1,8 +1,13 @@
 """Adds columns one at a time, each the one that lowers the predicted error most.
 
-This is the rule of Farahat, Ghodsi and Kamel, on a localised covariance. That has full rank, so it
-still tells useful columns from useless ones when there are more of them than rows.
+This is the rule of Farahat, Ghodsi and Kamel. For prediction it works on a localised covariance.
+That has full rank, so it still tells useful columns from useless ones when they outnumber the rows.
 """
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -25,13 +30,23 @@ def pool_values(r: int, n: int) -> int:
     return 6 * min(pool_size(r) + r, n) ** 2
 
 
+class Steering(Protocol):
+    """Has a say in each greedy step."""
+
+    def rate(self, gains: np.ndarray) -> np.ndarray:
+        """Scores in place of the gains; negative for candidates that may not come next."""
+
+    def take(self, position: int, gain: float) -> None: ...
+
+
 def greedy_order(
     with_targets: np.ndarray,
-    among: np.ndarray,
+    among: Any,
     variances: np.ndarray,
     fixed: int,
     count: int,
     least_gain: float = 0.0,
+    steering: Steering | None = None,
 ) -> np.ndarray:
     """Local. The positions of `count` candidates, starting with the first `fixed`.
 
@@ -39,10 +54,11 @@ def greedy_order(
 
     Args:
         with_targets: The covariances of the candidates (axis 0) with the targets (axis 1).
-        among: Those among the candidates. Its diagonal is not used.
+        among: Those among the candidates, of which only rows are taken. The diagonal is not used.
         variances: Of each candidate's readings, with their noise.
         least_gain: It stops early if the best gain falls below this fraction of the first, or a
             pivot below this fraction of its length.
+        steering: For the steps after the fixed ones.
     """
     factor = np.zeros((count, len(variances)), with_targets.dtype)
     told = np.zeros((count, with_targets.shape[1]), with_targets.dtype)
@@ -52,12 +68,15 @@ def greedy_order(
     for step in range(count):
         gains = np.maximum(reach, 0) / np.maximum(left, floors)
         gains[order[:step]] = -1
-        if (top := gains.max()) < enough:
+        scores = steering.rate(gains) if steering and step >= fixed else gains
+        if (top := scores.max()) < enough:
             return order[:step]
         enough = enough or least_gain * top
-        best = order[step] = step if step < fixed else int(np.argmax(gains >= top * (1 - 1e-6)))
+        best = order[step] = step if step < fixed else int(np.argmax(scores >= top * (1 - 1e-6)))
         if least_gain and left[best] < least_gain**2 * variances[best]:
             return order[:step]
+        if steering and step >= fixed:
+            steering.take(best, gains[best])
         earlier, length = factor[:step, best].conj(), max(left[best], floors[best]) ** 0.5
         row = (among[best] - earlier @ factor[:step]) / length
         row[order[: step + 1]] = 0
@@ -91,36 +110,118 @@ def order_by_usefulness(chosen: Pool, target: Target, fixed: int) -> np.ndarray:
     return order
 
 
+def energy_odds(sketch: Sketch) -> np.ndarray:
+    """Collective. For drawing columns, so that those of much energy are likelier."""
+    return sketch.squared_norms + sketch.leftover + sketch.energy / sketch.count
+
+
+# Steers a greedy run from a pool's first so many columns up to a larger number.
+Growth = Callable[[int, int, Steering], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquaresGains:
+    """What a column adds to a least-squares fit of the target."""
+
+    target: Target
+    needs_independence: ClassVar = True
+
+    def on(self, pool: Pool) -> Growth:
+        """Local."""
+        vectors, weights = self.target.rotation @ pool.vectors, np.sqrt(self.target.weights)
+        # Counting rounding as a leftover keeps a dependent column's gain from being 0 / 0.
+        private = pool.private + (4 * self.target.rounding) ** 2 * energies(vectors)
+        private += np.finfo(float).tiny ** 0.5
+
+        def grow(fixed: int, count: int, steering: Steering) -> None:
+            order = np.arange(fixed)
+            while len(order) < count:  # As in `order_by_usefulness`.
+                residuals = np.vstack([vectors, np.zeros((len(order), len(private)))])
+                residuals[len(vectors) + np.arange(len(order)), order] = np.sqrt(private[order])
+                if len(order):
+                    residuals = deflate(np.linalg.qr(residuals[:, order])[0], residuals)
+                rows, variances = _GramRows(residuals), energies(residuals) + private
+                seen = rows.adjoint[:, : len(vectors)] * weights
+                wanted = min(count, len(private)) - len(order)
+                picks = greedy_order(seen, rows, variances, 0, wanted, 1e-5, steering)
+                if not len(picks):
+                    return
+                order = np.append(order, picks)
+
+        return grow
+
+
+class _GramRows:
+    """The rows of VᴴV, made only when they are asked for."""
+
+    def __init__(self, vectors: np.ndarray) -> None:
+        self.adjoint = np.ascontiguousarray(adjoint(vectors))
+
+    def __getitem__(self, row: int) -> np.ndarray:
+        return (self.adjoint @ self.adjoint[row].conj()).conj()
+
+
+@dataclass(frozen=True, eq=False)
+class PredictionGains:
+    """What a column adds to a regularised fit of some targets, which stand for all columns."""
+
+    targets: Pool
+    chances: np.ndarray  # That each target had to be drawn.
+    how: Regularization
+    has_mean: bool
+    needs_independence: ClassVar = False
+
+    @classmethod
+    def of(
+        cls, sketch: Sketch, r: int, how: Regularization, has_mean: bool, seed: int
+    ) -> "PredictionGains":
+        """Collective."""
+        targets, chances = sketch.priority_sample(energy_odds(sketch), pool_size(r), seed, "pool")
+        return cls(Pool.gather(sketch, targets), chances, how, has_mean)
+
+    def on(self, pool: Pool) -> Growth:
+        """Local."""
+        order = partial(greedy_order, *self.covariances(pool))
+        return lambda fixed, count, steering: order(fixed, min(count, len(pool.index)), 0, steering)
+
+    def in_order(self, pool: Pool, fixed: int, count: int | None = None) -> np.ndarray:
+        """Local. The first `fixed` columns, and then the most useful, up to `count` in all."""
+        count = min(count or len(pool.index), len(pool.index))
+        return pool.index[greedy_order(*self.covariances(pool), fixed, count)]
+
+    def covariances(self, pool: Pool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Local. As `greedy_order` takes them."""
+        vectors, targets, how = pool.vectors, self.targets, self.how
+        sensors, sizes = (
+            Sensors(vectors, self.has_mean, pool.leftover),
+            energies(vectors) + pool.leftover,
+        )
+        with_targets = sensors.covariances(targets.vectors, targets.leftover).localized(how, None)
+        here, positions = search.locate(targets.index, pool.index)
+        with_targets[here, positions] = sizes[here]
+        with_targets /= np.sqrt(self.chances)
+        variances = sizes + pool.noise + how.ridge * sensors.ridge_unit
+        return with_targets, sensors.own.localized(how, None), variances
+
+
+GainModel = LeastSquaresGains | PredictionGains
+
+
 def add_columns(
     sketch: Sketch,
     columns: np.ndarray,
     eligible: np.ndarray,
     r: int,
-    how: Regularization,
-    has_mean: bool,
+    model: PredictionGains,
     seed: int,
 ) -> np.ndarray:
     """Collective. `columns`, and then `eligible` ones until there are r or none is left.
 
-    Rank 0 chooses among a pool, to explain a sample. Columns of much energy are likelier in both.
+    Rank 0 chooses among a pool.
     """
-    sizes = sketch.squared_norms + sketch.leftover
-    is_free = eligible & (sizes > 0) & ~np.isin(sketch.index, columns)
-    odds = sizes + sketch.energy / sketch.count
-    targets, chances = sketch.priority_sample(odds, pool_size(r), seed, "pool")
-    pool = np.append(columns, sketch.priority_sample(odds * is_free, pool_size(r), seed, "pool")[0])
-    vectors, (leftover, noise) = sketch.columns(pool), sketch.private_energies(pool)
-    target_vectors, target_leftover = sketch.columns(targets), sketch.private_energies(targets)[0]
-
-    def choose() -> np.ndarray:
-        sensors = Sensors(vectors, has_mean, leftover)
-        with_targets = sensors.covariances(target_vectors, target_leftover).localized(how, None)
-        here, positions = search.locate(targets, pool)
-        with_targets[here, positions] = (energies(vectors) + leftover)[here]
-        among = sensors.own.localized(how, None)
-        variances = energies(vectors) + leftover + noise + how.ridge * sensors.ridge_unit
-        with_targets /= np.sqrt(chances)
-        count = min(r, len(pool))
-        return pool[greedy_order(with_targets, among, variances, len(columns), count)]
-
-    return sketch.team.on_root(choose)
+    is_free = (
+        eligible & (sketch.squared_norms + sketch.leftover > 0) & ~np.isin(sketch.index, columns)
+    )
+    drawn = sketch.priority_sample(energy_odds(sketch) * is_free, pool_size(r), seed, "pool")[0]
+    pool = Pool.gather(sketch, np.append(columns, drawn))
+    return sketch.team.on_root(lambda: model.in_order(pool, len(columns), r))

@@ -1,7 +1,11 @@
 """Finds, for each chosen position, a few columns that might well take it."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
+from mpivcs.algorithms.admissible import Network, Siting
 from mpivcs.algorithms.exchange import Operators, Scorer, ranking
 from mpivcs.algorithms.sketch import Sketch
 from mpivcs.parallel.search import NOWHERE, locate
@@ -19,13 +23,15 @@ _FINALISTS = 6  # For each position, so many are scored again in the next round.
 class Nominator:
     """Of many columns, a round scores one slice and the last round's finalists. Collective."""
 
-    def __init__(self, sketch: Sketch, eligible: np.ndarray, fixed: int, budget: float) -> None:
+    def __init__(
+        self, sketch: Sketch, eligible: np.ndarray, fixed: int, budget: float, siting: Siting | None
+    ) -> None:
         """`budget` is how many multiplications a round may take."""
         self._sketch, self._eligible, self._fixed = sketch, eligible, fixed
         self._count = sketch.team.sum(int(eligible.sum()))
         self._ordinals = sketch.team.sum_below(int(eligible.sum())) + np.cumsum(eligible)
         self._budget, self._rounds, self.slices = budget, 0, 1
-        self._finalists = np.empty(0, int)
+        self._finalists, self._siting = np.empty(0, int), siting
 
     @property
     def has_seen_enough(self) -> bool:
@@ -38,7 +44,11 @@ class Nominator:
         So each position also names its best among those that no other has named.
         """
         scorer = Scorer(operators, self._fixed, self._sketch.points.dtype)
-        scores, columns = self._winners(scorer, self._next_entrants(operators.chosen.index))
+        scores, columns = self._winners(
+            partial(self._scores, scorer, operators),
+            scorer.positions,
+            self._next_entrants(operators.chosen.index),
+        )
         ranked = np.take_along_axis(columns, np.argsort(-scores, axis=0, kind="stable"), axis=0)
         self._finalists = np.unique(ranked[:_FINALISTS])
         nominees = np.full((_BEST + _FRESH, scorer.positions), NOWHERE)
@@ -63,9 +73,21 @@ class Nominator:
         self._rounds += 1
         return np.flatnonzero(enters & self._eligible)
 
-    def _winners(self, scorer: Scorer, entrants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _scores(self, scorer: Scorer, operators: Operators, entrants: np.ndarray) -> np.ndarray:
+        """Local. Free positions × entrants."""
+        sketch, siting = self._sketch, self._siting
+        about = sketch.points, sketch.squared_norms, sketch.leftover, sketch.noise
+        gains = scorer.gains(*(own[entrants] for own in about))
+        if siting:
+            network = Network(siting.limits, operators.chosen.traits, siting.traits[entrants])
+            gains = network.screened(gains, slice(self._fixed, None), operators.error, -np.inf)
+        return ranking(gains)
+
+    def _winners(
+        self, rate: Callable[[np.ndarray], np.ndarray], positions: int, entrants: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The best score and its column, for each heat (axis 0) and position (axis 1)."""
-        sketch, norms = self._sketch, self._sketch.squared_norms
+        sketch = self._sketch
         first = sketch.team.sum_below(len(entrants)) % _HEATS
         table = np.pad(entrants, (first, -(first + len(entrants)) % _HEATS), constant_values=-1)
         table = table.reshape(-1, _HEATS).T[:, : len(table) * bool(len(entrants))]
@@ -79,15 +101,14 @@ class Nominator:
         def winners_of(block: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]:
             members = table[block]
             flat = members.ravel()
-            about = (own[flat] for own in (sketch.points, norms, sketch.leftover, sketch.noise))
-            scores = ranking(scorer.gains(*about))
+            scores = rate(flat)
             scores[:, flat < 0] = -np.inf
             scores = scores.reshape(-1, *members.shape)
             places = scores.argmax(axis=2)
             top = np.take_along_axis(scores, places[..., None], axis=2)[..., 0]
             return top.T, sketch.index[np.take_along_axis(members, places.T, axis=1)]
 
-        best = np.full((_HEATS, scorer.positions), -np.inf, np.float32)
+        best = np.full((_HEATS, positions), -np.inf, np.float32)
         winners = np.full(best.shape, NOWHERE)
         for (heats, _), (top, columns) in zip(blocks, in_threads(winners_of, blocks), strict=True):
             better = top > best[heats]

@@ -6,12 +6,13 @@ different ranks at once, and rank 0 reconciles their swaps. exchange.py has the 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 
 import numpy as np
 
+from mpivcs.algorithms.admissible import COST, Limits, Siting
 from mpivcs.algorithms.exchange import Frame, Operators, Pool, Target
 from mpivcs.algorithms.greedy import order_by_usefulness
 from mpivcs.algorithms.nomination import Nominator
@@ -55,10 +56,12 @@ def refine(
     eligible: np.ndarray,
     effort: Effort,
     after_round: Callable[[int], None],
+    siting: Siting | None = None,
 ) -> tuple[np.ndarray, float]:
     """Collective. Columns that are no worse on the sketch, the most useful first, and their error.
 
-    The first `fixed` columns stay. Only those marked `eligible` may enter.
+    The first `fixed` columns stay. Only those marked `eligible` may enter, and with a `siting`
+    only by admissible swaps. If its limits have a price, the cost counts towards the error.
     """
     team, floor = sketch.team, sketch.floor
     # A round over many columns, or for many positions, takes long. So it has to gain more.
@@ -67,22 +70,26 @@ def refine(
     )
     threshold = max(_SMALLEST_GAIN, _WORTH_A_SWAP * rtol / len(columns))
     shakes = effort.shakes and sketch.count * sketch.size**2 < _QUICK_ROUND
-    keeper = _Keeper(Pool.gather(sketch, columns), target, fixed, threshold, effort.seed)
+    limits, gather = (
+        siting.limits if siting else None,
+        partial(Pool.gather, sketch, traits=siting.traits if siting else None),
+    )
+    keeper = _Keeper(gather(columns), target, fixed, threshold, effort.seed, limits)
     team.on_root(keeper.start)
     budget = (
         np.inf if effort.shakes else _SHARE_OF_A_PASS * effort.pass_cost / max(effort.rounds, 1)
     )
-    nominator = Nominator(sketch, eligible, fixed, budget)
+    nominator = Nominator(sketch, eligible, fixed, budget, siting)
     is_stalled = False
     for number in range(effort.rounds if fixed < len(columns) else 0):
         if is_stalled:
             drawn = _draw(sketch, eligible, len(columns), effort.seed, number)
-            team.on_root(partial(keeper.shake, Pool.gather(sketch, drawn), number))
+            team.on_root(partial(keeper.shake, gather(drawn), number))
         task = team.on_root(partial(keeper.next_task, floor, number))
         if task is None:
             break
         nominees = nominator.nominate(task.operators)
-        pool = Pool.gather(sketch, np.unique(nominees[nominees != NOWHERE]))
+        pool = gather(np.unique(nominees[nominees != NOWHERE]))
         search = partial(task.search, pool, nominees, effort.patience)
         own = in_threads(search, team.own_tasks(task.groups))
         swaps = np.hstack([np.empty((2, 0), int), *chain(*team.gather(own))])
@@ -109,6 +116,7 @@ class _Task:
     groups: list[np.ndarray]  # Of positions. They do not depend on the rank count.
     threshold: float
     is_careful: bool
+    limits: Limits | None
 
     def search(
         self, pool: Pool, nominees: np.ndarray, patience: int, positions: np.ndarray
@@ -120,7 +128,7 @@ class _Task:
     def swaps_among(self, positions: np.ndarray, offered: Pool, patience: int) -> np.ndarray:
         if not len(offered.index):
             return np.empty((2, 0), int)
-        tableau = Tableau(self.operators, positions, offered, self.is_careful)
+        tableau = Tableau(self.operators, positions, offered, self.is_careful, self.limits)
         tableau.descend(self.threshold)
         slots = tableau.wander(self.threshold, patience) if patience else tableau.slots
         return _net_swaps(positions, tableau, slots)
@@ -136,9 +144,17 @@ def _net_swaps(positions: np.ndarray, tableau: Tableau, slots: np.ndarray) -> np
 class _Keeper:
     """Rank 0's part: it holds the current columns, and the best ones met so far."""
 
-    def __init__(self, chosen: Pool, target: Target, fixed: int, threshold: float, seed: int):
+    def __init__(
+        self,
+        chosen: Pool,
+        target: Target,
+        fixed: int,
+        threshold: float,
+        seed: int,
+        limits: Limits | None,
+    ):
         self._first, self._target, self._fixed = chosen, target, fixed
-        self._threshold, self._seed = threshold, seed
+        self._threshold, self._seed, self._limits = threshold, seed, limits
 
     def start(self) -> None:
         self._frame = self._best = Frame(self._first, self._target)
@@ -152,24 +168,30 @@ class _Keeper:
         free = len(operators.distances) - fixed
         couplings = np.abs(operators.duals[-free:, fixed:]) ** 2
         groups = _coupled_groups(couplings, generator(self._seed, "exchange", number))
-        return _Task(operators, [fixed + own for own in groups], self._threshold, self._is_careful)
+        return _Task(
+            operators,
+            [fixed + own for own in groups],
+            self._threshold,
+            self._is_careful,
+            self._limits,
+        )
 
     def reconcile(self, task: _Task, pool: Pool, swaps: np.ndarray) -> float:
         """Make those swaps that gain together. Returns the fraction of the squared error gained."""
         if not swaps.size:
             return 0.0
-        before, positions = self._frame.error, np.sort(swaps[0])
+        before, positions = self._frame, np.sort(swaps[0])
         offered = pool.take(np.isin(pool.index, swaps[1]))
         if len(task.groups) > 1:
             swaps = task.swaps_among(positions, offered, 0)
         if not self._accept(swaps, pool):
-            careful = _Task(task.operators, [], task.threshold, self._is_careful)
+            careful = replace(task, is_careful=self._is_careful)
             groups = [np.intersect1d(group, positions) for group in task.groups]
             # Updates gather rounding errors, which a single group keeps small.
             self._accept(careful.swaps_among(max(groups, key=len), offered, 0), pool)
-        if self._frame.error < self._best.error * (1 - _SMALLEST_GAIN):
+        if self._gain(self._best, self._frame) > _SMALLEST_GAIN * self._best.error:
             self._best = self._frame
-        return 1 - self._frame.error / before
+        return self._gain(before, self._frame) / before.error
 
     def shake(self, pool: Pool, number: int) -> None:
         """Start again from the best columns, with a few swapped for random ones from the pool."""
@@ -177,7 +199,7 @@ class _Keeper:
         random = generator(self._seed, "shake", number)
         positions = random.permutation(np.arange(self._fixed, len(chosen.index)))[:_SHAKEN]
         offered = pool.take(~np.isin(pool.index, chosen.index))
-        tableau = Tableau(self._frame.operators, positions, offered, is_careful=True)
+        tableau = Tableau(self._frame.operators, positions, offered, True, self._limits)
         entrants = len(positions) + random.permutation(len(offered.index))
         for position, column in enumerate(entrants[: len(positions)]):
             if tableau.gains(position)[column] > FORBIDDEN:
@@ -190,6 +212,13 @@ class _Keeper:
             order_by_usefulness(chosen, self._target, self._fixed)
         ], self._best.error
 
+    def _gain(self, before: Frame, after: Frame) -> float:
+        gain = before.error - after.error
+        if self._limits and self._limits.price:
+            costs = [float(each.chosen.traits[:, COST].sum()) for each in (before, after)]
+            gain += self._limits.price * (costs[0] - costs[1])
+        return gain
+
     def _accept(self, swaps: np.ndarray, pool: Pool) -> bool:
         """A fresh factorisation has the last word."""
         try:
@@ -199,7 +228,7 @@ class _Keeper:
         if not (frame and (self._is_careful or frame.is_clearly_independent())):
             self._is_careful = True
             return False
-        if is_better := frame.error < self._frame.error:
+        if is_better := self._gain(self._frame, frame) > 0:
             self._frame = frame
         return is_better
 

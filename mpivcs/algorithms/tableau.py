@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.algorithms.admissible import Limits, Network
 from mpivcs.algorithms.exchange import Operators, Pool, ranking
 from mpivcs.linalg import adjoint, energies, invert_triangle
 
@@ -29,7 +30,12 @@ class Tableau:
     """
 
     def __init__(
-        self, operators: Operators, positions: np.ndarray, candidates: Pool, is_careful: bool
+        self,
+        operators: Operators,
+        positions: np.ndarray,
+        candidates: Pool,
+        is_careful: bool,
+        limits: Limits | None = None,
     ) -> None:
         self.columns = operators.chosen.take(positions) + candidates
         self.slots = np.arange(count := len(positions))  # The column that holds each position.
@@ -51,6 +57,8 @@ class Tableau:
             bare, distances = _without_leftovers(operators.chosen.vectors, positions, offered)
             self._bare = _Delayed(bare), self._floors_for(bare, distances, operators.rounding)
         self._is_out = np.arange(len(gram)) >= count
+        self._positions, self._error = positions, operators.error
+        self._network = limits and Network(limits, operators.chosen.traits, self.columns.traits)
 
     def _floors_for(self, gram: np.ndarray, distances: np.ndarray, rounding: float) -> np.ndarray:
         """The pivots below which columns are dependent."""
@@ -113,7 +121,11 @@ class Tableau:
         if self._bare:
             bare, floors = self._bare
             allowed &= bare.diagonal - np.abs(bare.rows(slots)) ** 2 / bare.diagonal[each] > floors
-        return np.divide(gain, freed, out=np.full(gain.shape, FORBIDDEN), where=allowed)
+        gain = np.divide(gain, freed, out=np.full(gain.shape, FORBIDDEN), where=allowed)
+        if self._network:
+            leaving = self._positions if position is None else self._positions[position]
+            return self._network.screened(gain, leaving, self._error, FORBIDDEN)
+        return gain
 
     def swap(self, position: int, column: int) -> None:
         # Out before in: a candidate close to the leaving column would be a tiny pivot.
@@ -123,6 +135,8 @@ class Tableau:
                 _sweep(self._bare[0], pivot, sign)
             self._is_out[pivot] = sign < 0
         self.slots[position] = column
+        if self._network:
+            self._network.swap(self._positions[position], column)
 
     def _transform_seen(self, pivot: int, multiples: np.ndarray, factor: float) -> None:
         """Follow a sweep: each vector loses a multiple of the pivot's, which itself is rescaled."""

@@ -27,7 +27,11 @@ examples:
       --sel latitude=35:70 --sel longitude=-15:40 --anomaly month --weights area \\
       --goal predict -r 50 -o stations.nc
 
-  # Which 50 days stand for a decade
+  # The best network that 500 can buy, 300 km apart, with 2 to 5 stations in region 1
+  mpivcs select t2m.nc --center --goal predict --cost sites.nc:cost --budget 500 \\
+      --min-distance 300km --regions sites.nc:country --quota 1=2:5 -o network.nc
+
+  # Which 50 days span a decade: every other day is nearly a combination of them
   mpiexec -n 8 mpivcs select 'era5_20*.nc' --var t2m --transpose -r 50 --weights area -o days.nc
 
   # As few new stations as bring the error to 10%, on land only
@@ -47,12 +51,13 @@ def register(commands: Any) -> None:
         parser = commands.add_parser(
             name,
             help=job,
-            usage="%(prog)s INPUT... (-r R | --max-error E) -o OUT [options]",
+            usage="%(prog)s INPUT... (-r R | --max-error E | --budget B) -o OUT [options]",
             description=f"{job[0].upper()}{job[1:]}.",
             epilog=examples,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
         _add_problem(parser, has_goal=name == "select")
+        _add_limits(parser)
         add_matrix_options(parser)
         add_preparation_options(parser)
         _add_method(parser)
@@ -64,7 +69,7 @@ def _add_problem(parser: argparse.ArgumentParser, has_goal: bool) -> None:
     """`cur` knows the options of the goal too, so as to refuse them with a reason."""
     add = parser.add_argument
     add("inputs", metavar="INPUT", nargs="+", help="files or quoted patterns")
-    size = parser.add_mutually_exclusive_group(required=True).add_argument
+    size = parser.add_mutually_exclusive_group().add_argument
     size("-r", type=int, help="the number of columns")
     size("--max-error", type=float, metavar="E", help="as few columns as reach relative error E")
     add("-o", "--output", metavar="OUT", required=True, help="the result file, NetCDF-4")
@@ -81,6 +86,33 @@ def _add_problem(parser: argparse.ArgumentParser, has_goal: bool) -> None:
     forms = "indices such as 3,17,20-25, names, a CSV of stations, a result, or a mask"
     add("--keep", metavar="WHICH", help=f"columns that must be chosen: {forms}")
     add("--candidates", metavar="WHICH", help="the only columns that may be chosen, likewise")
+
+
+def _add_limits(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("limits on the network").add_argument
+    add(
+        "--min-distance",
+        metavar="D",
+        help="between any two places: 300km, or a bare number in the coordinates' units",
+    )
+    add("--cost", metavar="NAME", help="of each column: a variable, or FILE:VARIABLE")
+    add(
+        "--budget",
+        type=float,
+        metavar="B",
+        help="the most that all may cost; -r is then optional, and a maximum",
+    )
+    add(
+        "--regions",
+        metavar="NAME",
+        help="each column's region: a variable of whole numbers, or FILE:VARIABLE",
+    )
+    add(
+        "--quota",
+        action="append",
+        metavar="N=LEAST:MOST",
+        help="columns from region N, as 1=2:5, 1=2: or 1=:5; may be repeated",
+    )
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
@@ -146,9 +178,8 @@ def _check_options(arguments: argparse.Namespace) -> "Options":
     from mpivcs.pipeline.options import Options, check_options
 
     given = {field.name: getattr(arguments, field.name) for field in fields(Options)}
-    options = check_options(
-        given | {"dims": _numbers(arguments.dims), "noise": _noise(arguments.noise)}
-    )
+    given |= {"dims": _numbers(arguments.dims), "noise": _noise(arguments.noise)}
+    options = check_options(given | {"quota": _quota(arguments.quota)})
     if options.predicts and arguments.with_rows:
         raise InputError("cur approximates the input itself. For --goal or --noise, use select.")
     return options
@@ -183,7 +214,7 @@ def _other_inputs(arguments: argparse.Namespace, output: str) -> list[str]:
     is_of_a_kind = is_result if output == arguments.output else is_own_csv
     references = {
         name: split_reference(text)
-        for name in ("keep", "candidates", "weights", "noise")
+        for name in ("keep", "candidates", "weights", "noise", "cost", "regions")
         if (text := getattr(arguments, name))
     }
     return [
@@ -200,6 +231,27 @@ def _noise(text: str | None) -> Any:
     with suppress(ValueError, TypeError):
         return float(text)  # type: ignore[arg-type]
     return text
+
+
+def _quota(words: list[str] | None) -> dict[int, tuple[int | None, int | None]] | None:
+    quota: dict[int, tuple[int | None, int | None]] = {}
+    for word in ",".join(words).split(",") if words else ():
+        found = re.fullmatch(
+            r"(-?\d+)=(?:(\d+)|(\d*):(\d*))", re.sub(r"\s*([=:])\s*", r"\1", word.strip())
+        )
+        if not found:
+            raise InputError(
+                f"--quota takes REGION=LEAST:MOST, such as 1=2:5, 1=2:, 1=:5 or 1=3, not '{word}'."
+            )
+        if (region := int(found[1])) in quota:
+            raise InputError(
+                f"--quota names region {region} twice. Give both ends at once, as 1=2:5."
+            )
+        least, most = (
+            int(end) if end else None for end in (found[2] or found[3], found[2] or found[4])
+        )
+        quota[region] = least, most
+    return quota or None
 
 
 def _numbers(words: list[str] | None) -> list[int] | None:

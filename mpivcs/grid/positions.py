@@ -108,6 +108,13 @@ def kilometres(chord: Any) -> Any:
     return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / 2, 1))
 
 
+def kilometres_in(units: str) -> float:
+    """How many there are in one of these units; 0 if they are not m or km."""
+    if not _LENGTHS.fullmatch(units := units.strip()):
+        return 0.0
+    return 1.0 if units[0] in "kK" else 1e-3
+
+
 def _find(
     grid: Grid, matches: Callable[[str, Mapping[str, Any]], bool], attrs: dict[str, str]
 ) -> Coordinate | None:

@@ -1,4 +1,4 @@
-"""The options that say something about each column: weights, noise, keep, candidates and labels.
+"""The options that say something about each column: weights, noise, keep, costs and others.
 
 An array may cover all columns or, under MPI, this rank's own block.
 """
@@ -24,6 +24,7 @@ from mpivcs.matrix.layout import ROWS, Layout, Side
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.search import locate
 from mpivcs.parallel.team import Team, refusal
+from mpivcs.pipeline.network import Brief
 from mpivcs.pipeline.options import Options
 from mpivcs.results.record import Record
 
@@ -39,6 +40,7 @@ class Constraints:
     noise: np.ndarray  # Variables × this rank's block: the standard deviation of a reading's error.
     # If `keep` or `candidates` lists stations: those, and where they have gone.
     stations: dict[str, tuple[Stations, Sites]] = field(default_factory=dict)
+    brief: Brief | None = None  # If there are costs, regions or a least distance.
 
 
 def read_constraints(options: Options, source: Source, layout: Layout) -> Constraints:
@@ -48,6 +50,12 @@ def read_constraints(options: Options, source: Source, layout: Layout) -> Constr
     weights = _weights(options.weights, source, layout)
     noise = _noise_by_variable(options.noise, source, blocks)
     found = Constraints(weights, np.empty(0, int), np.ones(blocks.own_length, bool), labels, noise)
+    if any(each is not None for each in (options.min_distance, options.cost, options.regions)):
+        costs, regions = (
+            _for_each_column(n, getattr(options, n), source, blocks) for n in ("cost", "regions")
+        )
+        whole = whole_column_grid(source, blocks.team)
+        found = replace(found, brief=Brief.of(options, whole, blocks, costs, regions))
     for name in "keep", "candidates":
         if (given := getattr(options, name)) is not None:
             listed = _listed(name, given, source, blocks)
@@ -69,6 +77,16 @@ def settle_stations(
         with blocks.team.agree():
             report_sites(option(name), stations, sites, each_counts=name == "keep")
     return found
+
+
+def settle_limits(found: Constraints, has_data: np.ndarray) -> Constraints:
+    """Collective. Refuse limits that cannot be met, and rule out columns that can never fit."""
+    if found.brief is None:
+        return found
+    brief, fits = found.brief.settled(found.keep, found.candidates & has_data)
+    return replace(
+        found, brief=brief, candidates=fits if brief.options.has_limits else found.candidates
+    )
 
 
 def check_kept(found: Constraints, options: Options) -> None:
@@ -268,22 +286,28 @@ def _noise_by_variable(given: Any, source: Source, blocks: Side) -> np.ndarray:
 def _noise(given: Any, source: Source, blocks: Side) -> np.ndarray:
     if given is None or isinstance(given, float):
         return np.full(blocks.own_length, given or 0.0)
-    named = _from_input(source.other_variable, given, source, blocks.team)
+    return cast(np.ndarray, _for_each_column("noise", given, source, blocks))
+
+
+def _for_each_column(name: str, given: Any, source: Source, blocks: Side) -> np.ndarray | None:
+    """Collective. This rank's numbers, from an array or the name of a variable."""
+    if given is None:
+        return None
+    given = os.fspath(given) if isinstance(given, os.PathLike) else given
+    read = source.weights if name == "cost" else source.other_variable
+    named = _from_input(read, given, source, blocks.team)
     with blocks.team.agree():
-        if named:
-            axis, noise = named
-        else:
-            grids = [source.description.row_grid, source.description.column_grid]
-            axis, noise = _on_a_side("noise", given, grids)
+        grids = [source.description.row_grid, source.description.column_grid]
+        axis, values = named or _on_a_side(name, given, grids)
         if axis == ROWS:
             raise InputError(
-                f"{option('noise')} varies along the rows. Give one number, or one for each column."
+                f"{option(name)} varies along the rows. Give one number for each column."
             )
-        if noise.dtype.kind not in "iuf":
-            raise InputError(f"{option('noise')} must be real numbers, not {noise.dtype}.")
+        if values.dtype.kind not in "iuf" + "b" * (name != "noise"):
+            raise InputError(f"{option(name)} must be real numbers, not {values.dtype}.")
         if not isinstance(given, str) and not np.ndim(given):
-            return np.full(blocks.own_length, float(noise[0]))
-        return _own("noise", np.ravel(noise).astype(float), blocks)
+            return np.full(blocks.own_length, float(values[0]))
+        return _own(name, np.ravel(values).astype(float), blocks)
 
 
 def _own(name: str, values: np.ndarray, blocks: Side) -> np.ndarray:

@@ -30,7 +30,12 @@ def fewest_columns(job: Job, attempts: SketchAttempts) -> tuple[DistributedMatri
     """Collective. Doubles r until it is enough, then narrows the gap to an r that is not."""
     target = job.options.max_error
     assert target is not None
-    if job.plan.preset.adapts_sketch and job.options.refine and not job.options.predicts:
+    options = job.options
+    if (
+        job.plan.preset.adapts_sketch
+        and options.refine
+        and not (options.predicts or options.has_limits)
+    ):
         return _by_the_sketch(job, attempts, target)
     reduction, best, too_few, limit = _find_enough(job, attempts, target)
     error, curve = best.aim
@@ -52,6 +57,15 @@ def fewest_columns(job: Job, attempts: SketchAttempts) -> tuple[DistributedMatri
         stride *= 2
         del verdict
     return reduction.matrix, best
+
+
+def sketch_for_budget(job: Job, attempts: SketchAttempts) -> tuple[Reduction, int]:
+    """Collective. A sketch for as many columns as the budget might buy, and that number."""
+    too_few, most, _ = _range_of_r(job)
+    reduction, r, limit = _sketch_within_memory(job, attempts, most, too_few)
+    if limit:
+        warn(f"The budget might buy {most} columns, but at most {r} are chosen, as {limit}.")
+    return reduction, r
 
 
 def _by_the_sketch(
@@ -194,7 +208,7 @@ def _count_of(verdict: Verdict) -> int:
 def _reached(job: Job, error: float, curve: np.ndarray, limit: str) -> str:
     """What the best trial has reached."""
     count = len(curve)
-    if job.options.predicts and not limit:
+    if job.options.predicts and not (limit or job.options.has_limits):
         nearly = 1 + int(np.argmax(curve <= 1.1 * error))
         return (
             f"{count} columns leave an unseen error of {error:.3g}, and the first {nearly} of them "
@@ -235,6 +249,10 @@ def _range_of_r(job: Job) -> tuple[int, int, str]:
     most = min(m * _MOST_SENSORS_PER_ROW if predicts else m, n, job.options.sketch_size or n)
     too_few = max(len(job.constraints.keep), 1) - 1
     most = max(most, too_few + 1) if predicts else most
+    if (brief := job.constraints.brief) and job.options.has_limits:
+        keep, most = job.constraints.keep, min(most, job.options.r or most)
+        too_few = max(len(keep) + brief.fewest_new(keep), 1) - 1
+        most = max(brief.most_affordable(keep, job.constraints.candidates, most), too_few + 1)
     return (
         too_few,
         most,

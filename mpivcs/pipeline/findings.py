@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs.algorithms.voronoi import Partition
-from mpivcs.errors import warn
+from mpivcs.errors import option, warn
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import ROWS
 from mpivcs.parallel.search import fetch, locate
@@ -30,7 +30,7 @@ def make_record(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> Select
     _warn_of_shortfalls(job, verdict, len(columns))
     with job.monitor.step("finish", job.team):
         found = _errors(job, verdict, sets, scale) | _errors_by_variable(job, verdict, scale)
-        found |= _factors(job, matrix, verdict)
+        found |= _factors(job, matrix, verdict) | {"network": _network(job, columns)}
         found = _preparation(job, matrix, columns) | found | _outlook(job, matrix, verdict)
     with np.errstate(over="ignore"):
         energy = sets.energy / scale / scale
@@ -56,15 +56,21 @@ def make_record(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> Select
 
 
 def _warn_of_shortfalls(job: Job, verdict: Verdict, count: int) -> None:
-    if len(redundant := verdict.proposal.redundant):
-        warn(
-            f"Kept column(s) {', '.join(map(str, redundant))} add nothing to the other kept ones. "
-            "They come last in the result, with zero coefficients."
-        )
-    if job.options.r is not None and count < job.options.r:
+    redundant = verdict.proposal.redundant
+    is_kept = np.isin(redundant, job.constraints.keep)
+    for which, fault in (
+        (is_kept, "Kept column(s) {} add nothing to the other kept ones"),
+        (~is_kept, f"Column(s) {{}} only meet {option('quota')}, and add nothing to the others"),
+    ):
+        if which.any():
+            named = ", ".join(map(str, redundant[which]))
+            warn(f"{fault.format(named)}. They come last in the result, with zero coefficients.")
+    if job.options.exact_r is not None and count < job.options.exact_r:
         among = "the matrix" if job.options.candidates is None else "the candidates"
         cause = f"that is the numerical rank of {among}"
-        if job.options.predicts:
+        if job.options.has_limits:
+            cause = "no other that the limits allow would add anything"
+        elif job.options.predicts:
             cause = f"the rest of {among} is zero"
         warn(f"Only {count} of the {job.options.r} columns asked for were chosen: {cause}.")
 
@@ -183,6 +189,11 @@ def _preparation(job: Job, matrix: DistributedMatrix, columns: np.ndarray) -> di
         else:
             found[name] = rows.team.concatenate(values)
     return found
+
+
+def _network(job: Job, columns: np.ndarray) -> dict[str, Any]:
+    keep, brief = job.constraints.keep, job.constraints.brief
+    return ({"kept": keep.tolist()} if len(keep) else {}) | (brief.report(columns) if brief else {})
 
 
 def _stations(job: Job, columns: np.ndarray) -> dict[str, Any]:

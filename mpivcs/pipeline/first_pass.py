@@ -25,7 +25,7 @@ from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline import steps
 from mpivcs.pipeline.anomalies import scales_of
-from mpivcs.pipeline.constraints import check_kept, settle_stations
+from mpivcs.pipeline.constraints import check_kept, settle_limits, settle_stations
 from mpivcs.pipeline.job import Job, check_rows_to_validate, first_precision
 from mpivcs.pipeline.plan import FIRST_GUESS
 from mpivcs.runtime.resources import format_size
@@ -63,6 +63,7 @@ def survey_matrix(job: Job) -> tuple[Job, DistributedMatrix, Sample, np.ndarray]
         check_kept(job.constraints, options)
         weights = checked_weights(layout, gaps, job.constraints.weights)
         _check_what_is_left(job, gaps)
+        job = replace(job, constraints=settle_limits(job.constraints, has_data))
         fitted = _fitted_transforms(job, survey, gaps, Preparation(weights))
         preparation, scale = plan_preparation(layout, survey, gaps, fitted, weights)
     raw_energies = None if any_sparse and options.center else _about_the_means(job, survey, gaps)
@@ -155,10 +156,10 @@ def _noise_energies(job: Job, matrix: DistributedMatrix) -> np.ndarray:
 
 
 def _load_if_it_fits(job: Job, runner: Runner, any_sparse: bool) -> None:
-    r = job.options.r or FIRST_GUESS
+    r = job.options.exact_r or FIRST_GUESS
     fits = job.reserve(r, first_precision(job.source, job.layout.shape))
     last_passes = (steps.fit(r, of_both, again=False) for of_both in (False, True))
-    is_done = job.options.r is not None and any(map(job.journal.has_finished, last_passes))
+    is_done = job.options.exact_r is not None and any(map(job.journal.has_finished, last_passes))
     if job.reader.resident is not None or is_done:
         return
     if fits and not any_sparse:
@@ -170,7 +171,7 @@ def _load_if_it_fits(job: Job, runner: Runner, any_sparse: bool) -> None:
 
 
 def _check_what_is_left(job: Job, gaps: Gaps) -> None:
-    layout, keep, r = job.layout, job.constraints.keep, job.options.r or 1
+    layout, keep, r = job.layout, job.constraints.keep, job.options.exact_r or 1
     kept = layout.to_block(gaps.kept[COLUMNS])
     cure = f" Use {option('missing', 'fill')} to keep columns with gaps."
     cure *= bool(gaps.counts["dropped_columns"])

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.algorithms.admissible import COST, PLACE
 from mpivcs.matrix.layout import Side
 from mpivcs.pipeline.job import Job
 from mpivcs.ranges import extent, pieces
@@ -41,6 +42,15 @@ def identity_of(job: Job) -> dict[str, Any]:
         identity["noise"] = [first, *others] if others else first
     if constraints.labels is not None:
         identity["init"] = _checksum_along(layout.blocks, constraints.labels)
+    if brief := constraints.brief:
+        costs = None if job.options.cost is None else brief.siting.traits[:, COST]
+        identity["cost"] = _checksum_along(layout.blocks, costs)
+        identity["regions"] = _checksum_along(layout.blocks, brief.regions)
+        if job.options.min_distance:
+            identity["places"] = [
+                _checksum_along(layout.blocks, own.astype(np.float32))
+                for own in brief.siting.traits[:, PLACE].T
+            ]
     return identity
 
 

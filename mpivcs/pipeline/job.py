@@ -181,7 +181,14 @@ def set_up(team: Team, source: Source, plan: Plan, with_rows: bool, monitor: Mon
     shape, block_edges = _global_shape(team, source)
     _check_shape(shape, options, len(source.description.variable_rows))
     budget = team.min(memory_budget(options.memory, team.comm))
-    needs = demand(source, shape, plan, options.r or FIRST_GUESS, team, with_rows)
+    needs = demand(
+        source,
+        shape,
+        plan,
+        options.exact_r or min(options.r or FIRST_GUESS, FIRST_GUESS),
+        team,
+        with_rows,
+    )
     needs.check(budget)
     layout = _divide(team, source, shape, block_edges, needs.largest_share_within(budget))
     part = own_part(source, layout, budget)
@@ -240,7 +247,7 @@ def _global_shape(team: Team, source: Source) -> tuple[tuple[int, int], np.ndarr
 
 
 def _check_shape(shape: tuple[int, int], options: Options, variables: int) -> None:
-    (m, n), r = shape, options.r
+    (m, n), r = shape, options.exact_r
     if not m or not n:
         raise refusal(f"The matrix is empty: it has {m} rows and {n} columns.")
     if options.predicts:

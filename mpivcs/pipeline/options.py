@@ -3,15 +3,26 @@
 import math
 import numbers
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from mpivcs import names
 from mpivcs.errors import InputError, option, suggestion
+from mpivcs.grid.positions import kilometres_in
 from mpivcs.runtime.resources import parse_size
 
-_PER_COLUMN = ("init", "weights", "keep", "candidates", "noise")  # May differ by rank.
+_PER_COLUMN = (
+    "init",
+    "weights",
+    "keep",
+    "candidates",
+    "noise",
+    "cost",
+    "regions",
+)  # May differ by rank.
 _OF_THE_MACHINE = ("memory", "checkpoint", "checkpoint_interval", "io")  # Never change the result.
 
 
@@ -42,6 +53,11 @@ class Options:
     weights: Any
     keep: Any
     candidates: Any
+    min_distance: str | float | None  # Text if it has units.
+    cost: Any
+    budget: float | None
+    regions: Any
+    quota: dict[int, tuple[int, int | None]] | None
     memory: int | None
     checkpoint: str | None
     checkpoint_interval: float
@@ -51,6 +67,15 @@ class Options:
     def predicts(self) -> bool:
         return self.goal == "predict"
 
+    @property
+    def has_limits(self) -> bool:
+        return bool(self.min_distance or self.quota) or self.budget is not None
+
+    @property
+    def exact_r(self) -> int | None:
+        """None also if r is only a maximum."""
+        return self.r if self.budget is None else None
+
     def as_json(self) -> dict[str, Any]:
         """All that decides the result, with a word in place of each array."""
         values = {name: value for name, value in vars(self).items() if name not in _OF_THE_MACHINE}
@@ -59,7 +84,8 @@ class Options:
                 values[name] = "array"
         if callable(self.selector):
             values["selector"] = getattr(self.selector, "__qualname__", "callable")
-        return values | {"dims": self.dims and list(self.dims)}
+        quota = {str(region): list(ends) for region, ends in (self.quota or {}).items()} or None
+        return values | {"dims": self.dims and list(self.dims), "quota": quota}
 
 
 def check_options(given: dict[str, Any]) -> Options:
@@ -99,6 +125,11 @@ def check_options(given: dict[str, Any]) -> Options:
         weights=value("weights"),
         keep=value("keep"),
         candidates=value("candidates"),
+        min_distance=_distance(value("min_distance")),
+        cost=value("cost"),
+        budget=_real("budget", value("budget")),
+        regions=value("regions"),
+        quota=_quota(value("quota")),
         memory=None if value("memory") is None else parse_size(value("memory")),
         checkpoint=None if checkpoint is None else _path("checkpoint", checkpoint),
         checkpoint_interval=_real("checkpoint_interval", value("checkpoint_interval", 300)),
@@ -109,6 +140,11 @@ def check_options(given: dict[str, Any]) -> Options:
             f"{option('noise')} is the error of future readings, which only "
             f"{option('goal', 'predict')} allows for. Leave out one of the two options."
         )
+    for limit, needed, what in ("budget", "cost", "cost"), ("quota", "regions", "region"):
+        if getattr(options, limit) is not None and getattr(options, needed) is None:
+            raise InputError(
+                f"{option(limit)} needs {option(needed)}, which gives each column's {what}."
+            )
     _check_size_of_selection(options)
     _check_sets(options)
     return options
@@ -116,10 +152,10 @@ def check_options(given: dict[str, Any]) -> Options:
 
 def _check_size_of_selection(options: Options) -> None:
     r, size = options.r, options.sketch_size
-    if (r is None) == (options.max_error is None):
+    if (r is None) == (options.max_error is None) and (r or options.budget is None):
         raise InputError(
             f"Give either {option('r')}, the number of columns, or {option('max_error')}, "
-            "but not both."
+            f"but not both. With {option('budget')}, both may be left out."
         )
     if options.max_error is not None and not 0 < options.max_error < 1:
         raise InputError(
@@ -149,10 +185,9 @@ def _check_sets(options: Options) -> None:
             f"{option('dims')} fixes the sets' dimensions, which method '{options.method}' does "
             f"not allow. Choose method 'cvod' or 'vqpca', or leave {option('dims')} out."
         )
-    if r is None:
-        raise InputError(
-            f"{option('dims')} must add up to r, so it cannot go with {option('max_error')}."
-        )
+    if options.exact_r is None:
+        other = option("max_error" if options.budget is None else "budget")
+        raise InputError(f"{option('dims')} must add up to r, so it cannot go with {other}.")
     if sum(dims) != r or len(dims) != sets:
         raise InputError(
             f"{option('dims')} needs one number for each set, and they must add up to r. "
@@ -201,6 +236,54 @@ def _anomaly(value: Any) -> str | None:
     if {"month", "dayofyear"} <= parts:
         raise InputError(f"{option('anomaly')} takes the month or the day of the year, not both.")
     return ",".join(part for part in names.PERIODS if part in parts) or None
+
+
+def parse_distance(given: str | float) -> tuple[float, bool]:
+    """Its length, and whether that is in km rather than in the coordinates' own units."""
+    found = re.fullmatch(r"\s*([-+.\de]*[.\d])\s*([a-z]*)\s*", str(given).lower())
+    factor = found and (kilometres_in(found[2]) if found[2] else 1)
+    with suppress(ValueError):
+        if found and factor and 0 <= (length := float(found[1]) * factor) < math.inf:
+            return length, bool(found[2])
+    raise InputError(
+        f"{option('min_distance')} must be a length such as 300km or 500m, or a bare number in the "
+        f"coordinates' units, and not negative. It is {given!r}."
+    )
+
+
+def _distance(value: Any) -> str | float | None:
+    if value is None:
+        return None
+    length, has_units = parse_distance(value)
+    return "".join(value.split()) if has_units else length
+
+
+def _quota(value: Any) -> dict[int, tuple[int, int | None]] | None:
+    """In the order of the regions' numbers. One count stands for both ends, and None for any."""
+    if value is None:
+        return None
+    if not isinstance(value, Mapping):
+        raise InputError(
+            f"quota must be a dict from a region to its least and most columns, such as "
+            f"{{1: (2, 5)}}, not {value!r}."
+        )
+    quota = {}
+    for region, given in value.items():
+        ends = [given] * 2 if isinstance(given, numbers.Number) else given
+        if not (isinstance(region, numbers.Real) and float(region).is_integer()):
+            raise InputError(f"The regions in quota must be whole numbers, not {region!r}.")
+        if isinstance(ends, str) or not hasattr(ends, "__len__") or len(ends) != 2:
+            raise InputError(f"The quota of region {region} must be (least, most), not {given!r}.")
+        least, most = (
+            _whole("quota", None if end == math.inf else end, 0, "Each count in ") for end in ends
+        )
+        if most is not None and most < (least or 0):
+            raise InputError(
+                f"{option('quota')} asks for at least {least} and at most {most} columns from "
+                f"region {region}. The least comes first."
+            )
+        quota[int(float(region))] = least or 0, most
+    return dict(sorted(quota.items())) or None
 
 
 def _path(name: str, value: Any) -> str:

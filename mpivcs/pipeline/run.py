@@ -11,7 +11,7 @@ from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
 from mpivcs.pipeline.attempts import SketchAttempts
-from mpivcs.pipeline.fewest import fewest_columns
+from mpivcs.pipeline.fewest import fewest_columns, sketch_for_budget
 from mpivcs.pipeline.findings import make_record
 from mpivcs.pipeline.first_pass import survey_matrix
 from mpivcs.pipeline.identity import identity_of
@@ -33,12 +33,13 @@ def run(
     with _started(team, source, options, with_rows, monitor) as job:
         attempts = SketchAttempts(*survey_matrix(job))
         job = attempts.job
-        if options.r is None:
+        if options.max_error is not None:
             matrix, verdict = fewest_columns(job, attempts)
         else:
-            reduction = attempts.sketch_for(options.r)
-            matrix, proposal = reduction.matrix, propose(job, reduction, options.r)
-            evidence = attempts.evidence_for(reduction, options.r)
+            r = options.exact_r
+            reduction, r = (attempts.sketch_for(r), r) if r else sketch_for_budget(job, attempts)
+            matrix, proposal = reduction.matrix, propose(job, reduction, r)
+            evidence = attempts.evidence_for(reduction, r)
             del reduction, attempts  # The last pass needs their memory.
             verdict = judge(job, matrix, proposal, evidence)
         return make_record(job, matrix, verdict)

@@ -12,9 +12,9 @@ from mpivcs.algorithms.projection import Request, Spanner
 from mpivcs.linalg import subtraction_is_safe
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.pipeline import steps
+from mpivcs.pipeline.chooser import Proposal
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.outlook import Evidence, Outlook, look_ahead
-from mpivcs.pipeline.proposal import Proposal
 
 _CHEAP_PRODUCT = 2e9  # A pass of fewer multiplications takes no noticeable time.
 # When refinement's gain on the sketch can be believed without measuring the merged columns:

@@ -91,7 +91,14 @@ OPTIONAL = (
     *(*ZERO_IF_DROPPED, "chosen_climatology", "chosen_trend", "chosen_scale"),
 )
 # Attributes that older files lack.
-ADDED_LATER = ("unseen_error", "regularization", "stations", "seasons", "variable_errors")
+ADDED_LATER = (
+    "unseen_error",
+    "regularization",
+    "stations",
+    "seasons",
+    "variable_errors",
+    "network",
+)
 
 NUMBERS: dict[str, type] = {
     "relative_error": float,

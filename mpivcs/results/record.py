@@ -60,6 +60,8 @@ class Record:
 
     # If `keep` or `candidates` listed stations: how far they moved, and which of them were chosen.
     stations: dict[str, Any] = field(default_factory=dict)
+    # Which columns were kept; and the cost, least spacing and regions, if those were asked for.
+    network: dict[str, Any] = field(default_factory=dict)
 
     mean: np.ndarray | None  # (own,), if centred
     weights: np.ndarray | None  # (own,), if the columns are weighted

@@ -29,6 +29,7 @@ class Selection(Record):
         unseen_error: The estimated error of `reconstruct` on new rows; NaN if not estimated.
         unseen_error_curve: For the goal "predict", the same with only the first 1, 2, ... columns.
         unseen_column_errors: For that goal, each column's estimated RMS error in physical units.
+        network: The `cost`, `least_spacing` and `region_counts`, where options bear on them.
         labels: Each column's Voronoi set, or -1 if it was dropped.
     """
 

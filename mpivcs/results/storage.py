@@ -165,6 +165,8 @@ def _read(
         name: convert(attrs[name]) for name, convert in NUMBERS.items() if name not in absent
     }
     fields |= {name: json.loads(attrs[name]) for name in MAPPINGS if name not in absent}
+    if counts := fields.get("network", {}).get("region_counts"):  # JSON's keys are text.
+        fields["network"]["region_counts"] = {int(key): count for key, count in counts.items()}
     return fields | {
         "shape": (m, n),
         "block": block,

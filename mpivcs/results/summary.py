@@ -44,6 +44,7 @@ def summary_json(result: Record) -> dict[str, Any]:
         "unseen_error_curve": result.unseen_error_curve,
         "regularization": result.regularization,
         "stations": result.stations,
+        "network": result.network,
         "variable_errors": result.variable_errors,
         "subset": description.subset,
         **{name: getattr(result, name) for name in ("gaps", "timings", "options", "versions")},
@@ -82,6 +83,7 @@ def headline(result: Record) -> str:
 
 def _entries(result: Record) -> Iterator[tuple[str, str]]:
     yield from _errors(result)
+    yield from _limits(result)
     dims = " ".join(map(str, result.set_dims))
     sets = f"{len(result.set_dims)}, of dimensions {dims}"
     if len(result.energy):
@@ -128,6 +130,20 @@ def _errors(result: Record) -> Iterator[tuple[str, str]]:
     if facts and not result.regularization:  # A tuned fit does not aim at that error.
         ratio = f"; the result is {result.relative_error / best:.2f} times that" if best > 0 else ""
         yield f"rank-{len(result.columns)} SVD", ", ".join(facts) + ratio
+
+
+def _limits(result: Record) -> Iterator[tuple[str, str]]:
+    network, budget = result.network, result.options.get("budget")
+    if "cost" in network:
+        yield "cost", f"{network['cost']:.7g}" + ("" if budget is None else f" of {budget:.7g}")
+    if "least_spacing" in network:
+        yield (
+            "least spacing",
+            f"{network['least_spacing']:.5g} {_printable(network['spacing_units'])}".strip(),
+        )
+    if counts := network.get("region_counts"):
+        text = ", ".join(f"{count}_in_{region}" for region, count in counts.items())
+        yield "by region", textwrap.fill(text, 78).replace("_", " ")
 
 
 def _outlook(result: Record) -> str:

@@ -88,6 +88,9 @@ def _as_csv(result: Record, sets: np.ndarray) -> bytes:
         nearest = [here[0] if here else None for here in stations_at_chosen(result)]
         table["listed_name"] = [(each and " ".join(each["names"][:1])) or None for each in nearest]
         table["moved_km"] = [each and round(each["km"], 3) for each in nearest]
+    for key, heading in ("costs", "cost"), ("regions", "region"):
+        if key in result.network:
+            table[f"given_{heading}" if heading in table else heading] = result.network[key]
     rows = [list(table), *zip(*table.values(), strict=True)]
     text = "".join(",".join(map(_csv_field, row)) + "\r\n" for row in rows)
     # Without a byte-order mark Excel garbles accents; plain ASCII is better off without one.

@@ -109,7 +109,7 @@ def test_predicted_gains_are_those_of_swapping(seed, dtype, leftover_size, noise
         return np.linalg.norm(residual(readings[:, columns], modelled)) ** 2
 
     everything, target = (
-        Pool(np.arange(14), Y.T, t, noise),
+        Pool(np.arange(14), Y.T, t, noise, np.empty((14, 0))),
         Target.from_factor(Y.conj().T, t.sum(), 1e-15),
     )
     chosen, others = everything.take(np.arange(5)), everything.take(np.arange(5, 14))

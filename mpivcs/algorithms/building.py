@@ -1,0 +1,190 @@
+"""Builds a choice within limits: adds columns greedily, each the admissible one of most use.
+
+Rank 0 chooses among a pool. Under a budget, "use" is the gain over the cost plus a markup. Without
+a markup that buys the most for the money, and with a large one it ignores the cost; between them
+lies the one that uses up the budget and the number of columns together.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mpivcs.algorithms.admissible import COST, Limits, Network, Siting, regions_of
+from mpivcs.algorithms.exchange import Pool
+from mpivcs.algorithms.greedy import GainModel, energy_odds, pool_size
+from mpivcs.algorithms.merge import IndependentColumns
+from mpivcs.algorithms.sketch import Sketch
+from mpivcs.parallel import search
+
+_NO_MARKUP, _FULL_MARKUP = 1e-3, 1e3  # Times the budget's share for each column.
+_MARKUPS_TRIED = 3  # Between those two.
+_FAVOUR_OF_CHEAP = 4  # Part of the pool is drawn with odds that fall as this power of the cost.
+_MOST_IDLE_TURNS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """A choice that exceeds no limit."""
+
+    columns: np.ndarray
+    redundant: np.ndarray  # They depend on the others, but are kept or meet a quota.
+    price: float = 0.0  # The squared error that the last unit of cost has bought.
+
+    @property
+    def whole(self) -> np.ndarray:
+        return np.append(self.columns, self.redundant)
+
+
+@dataclass(frozen=True, eq=False)
+class Builder:
+    """Its methods are collective."""
+
+    sketch: Sketch
+    eligible: np.ndarray
+    siting: Siting
+    model: GainModel
+    seed: int
+
+    def traits_of(self, columns: np.ndarray) -> np.ndarray:
+        return search.fetch(self.sketch.team, self.siting.traits, self.sketch.index, columns)
+
+    def lacking(self, draft: Draft) -> int:
+        return int(self.siting.limits.lacking(self.traits_of(draft.whole)).sum())
+
+    def extend(self, draft: Draft, r: int, favourites: np.ndarray) -> Draft:
+        """Until there are r columns, or no other is admissible and of use.
+
+        A start made of as many `favourites` as the limits allow is tried too.
+        """
+        sketch, is_untried, idle = self.sketch, self.eligible.copy(), 0
+        rank = sketch.numerical_rank if self.model.needs_independence else r
+        for turn in range(r + 1):
+            useful = max(rank - len(draft.columns), self.lacking(draft))
+            wanted = min(r - len(draft.whole), useful)
+            if wanted <= 0 or idle == _MOST_IDLE_TURNS:
+                break
+            picks, price = self._shop(draft, wanted, is_untried, favourites, turn)
+            if not len(picks):
+                break
+            is_untried &= ~np.isin(sketch.index, picks)
+            before = len(draft.whole)
+            draft = replace(self.joined(draft, picks), price=draft.price or price)
+            idle = 0 if len(draft.whole) > before else idle + 1
+        return draft
+
+    def joined(self, draft: Draft, picks: np.ndarray) -> Draft:
+        """With those of the picks that are independent, or that a quota needs."""
+        columns = np.append(draft.columns, picks)
+        if not self.model.needs_independence:
+            return replace(draft, columns=columns)
+        chosen = IndependentColumns.starting_with(self.sketch, draft.columns)
+        chosen.extend(picks.tolist())
+        accepted = np.array(
+            chosen.columns[len(chosen.columns) - np.isin(picks, chosen.columns).sum() :], int
+        )
+        draft = replace(draft, columns=np.append(draft.columns, accepted))
+        others = picks[~np.isin(picks, accepted)]
+        lacking, needed = self.siting.limits.lacking(self.traits_of(draft.whole)), []
+        for column, region in zip(others, regions_of(self.traits_of(others)), strict=True):
+            if lacking[region]:
+                lacking[region] -= 1
+                needed.append(column)
+        return replace(draft, redundant=np.append(draft.redundant, needed).astype(int))
+
+    def _shop(
+        self, draft: Draft, wanted: int, is_untried: np.ndarray, favourites: np.ndarray, turn: int
+    ) -> tuple[np.ndarray, float]:
+        sketch, held = self.sketch, self.traits_of(draft.whole)
+        is_open = self.siting.fitting(held, is_untried & ~np.isin(sketch.index, draft.whole))
+        offered = self._draw(is_open, held, wanted, favourites, f"pool {turn}")
+        if not len(offered):
+            return offered, 0.0
+        pool = Pool.gather(sketch, np.append(draft.columns, offered), self.siting.traits)
+        limits = self.siting.limits.beside(held[len(draft.columns) :])
+        liked = np.isin(pool.index, favourites)
+        shop = partial(_best_basket, self.model, pool, limits, len(draft.columns), wanted, liked)
+        return sketch.team.on_root(shop)
+
+    def _draw(
+        self, is_open: np.ndarray, held: np.ndarray, wanted: int, favourites: np.ndarray, name: str
+    ) -> np.ndarray:
+        """Columns that are strong, cheap or in regions that lack some; and the favourites."""
+        sketch, limits, traits = self.sketch, self.siting.limits, self.siting.traits
+        odds, regions = energy_odds(sketch) * is_open, regions_of(traits)
+        lacking = limits.lacking(held)
+        is_zero = sketch.squared_norms + sketch.leftover == 0
+        kinds = [odds * ~is_zero]
+        if limits.budget < np.inf:
+            share = limits.spare(held) / wanted or 1.0
+            kinds.append(kinds[0] / (0.1 + traits[:, COST] / share) ** _FAVOUR_OF_CHEAP)
+        if lacking.any():
+            totals = sketch.team.sum(np.bincount(regions, odds, len(lacking)).astype(float))
+            kinds.append(odds * (lacking / np.where(totals > 0, totals, 1))[regions])
+        count = pool_size(wanted) // len(kinds)
+        drawn = [sketch.priority_sample(each, count, self.seed, name)[0] for each in kinds]
+        is_liked = search.fetch(sketch.team, is_open.astype(int), sketch.index, favourites) > 0
+        return np.unique(np.concatenate([*drawn, favourites[is_liked]]))
+
+
+class _Basket:
+    """Steers one greedy run, and keeps its account. Local."""
+
+    def __init__(self, network: Network, markup: float, liked: np.ndarray, is_left: np.ndarray):
+        self.network, self._liked, self._is_left = network, liked, is_left
+        self._prices = network.offered[:, COST] * (network.limits.budget < np.inf) + markup
+        self.picks: list[int] = []
+        self.gained, self._ratios = 0.0, [0.0]
+
+    def rate(self, gains: np.ndarray) -> np.ndarray:
+        is_open = self.network.may_join() & self._is_left
+        if (is_open & self._liked).any():
+            is_open &= self._liked
+        return np.where(is_open, gains / self._prices, -1)
+
+    def take(self, position: int, gain: float) -> None:
+        self.network.join(position)
+        self._is_left[position] = False
+        self.picks.append(position)
+        self.gained += gain
+        self._ratios.append(gain / self._prices[position])
+
+    @property
+    def price(self) -> float:
+        """What a unit of cost bought towards the end."""
+        last = self._ratios[-max(3, len(self.picks) // 8) :]
+        return float(np.median(last)) * (self.network.limits.budget < np.inf)
+
+    @property
+    def lacking(self) -> int:
+        return int(self.network.limits.lacking(self.network.chosen).sum())
+
+
+def _best_basket(
+    model: GainModel, pool: Pool, limits: Limits, fixed: int, wanted: int, liked: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Local. Up to `wanted` columns to go with the first `fixed` of the pool, and their price."""
+    has_budget, grow = limits.budget < np.inf, model.on(pool)
+    share = limits.spare(pool.traits[:fixed]) / wanted if has_budget else 1.0
+
+    def filled(markup: float, liked: np.ndarray) -> _Basket:
+        network = Network(limits, pool.traits[:fixed], pool.traits)
+        basket = _Basket(network, markup * (share or 1), liked, np.arange(len(liked)) >= fixed)
+        grow(fixed, fixed + wanted, basket)
+        return basket
+
+    nothing = np.zeros_like(liked)
+    baskets = [filled(_FULL_MARKUP, liked)] if liked.any() or has_budget else []
+    is_rich = not has_budget or len(baskets[0].picks) == wanted
+    baskets.append(filled(_FULL_MARKUP if is_rich else _NO_MARKUP, nothing))
+    if not is_rich and len(baskets[-1].picks) == wanted:
+        low, high = 0.1, 30.0
+        for _ in range(_MARKUPS_TRIED):
+            baskets.append(filled(markup := (low * high) ** 0.5, nothing))
+            low, high = (markup, high) if len(baskets[-1].picks) == wanted else (low, markup)
+    # Without a budget, the number of columns is no mere maximum.
+    faults = [(each.lacking, (wanted - len(each.picks)) * (not has_budget)) for each in baskets]
+    sound = [each for each, own in zip(baskets, faults, strict=True) if own == min(faults)]
+    most = max(each.gained for each in sound)
+    best = next(each for each in sound if each.gained >= most * (1 - 1e-11))
+    return pool.index[best.picks], best.price

@@ -1,0 +1,109 @@
+"""How far apart the points of a grid are: along the sphere, or in their own coordinates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpivcs.errors import InputError
+from mpivcs.grid.coordinates import Coordinate, Grid, plain_units
+from mpivcs.grid.labels import is_identifier
+from mpivcs.grid.positions import (
+    EARTH_RADIUS,
+    find_position,
+    is_horizontal,
+    is_latitude,
+    is_longitude,
+    kilometres_in,
+    on_sphere,
+)
+
+_KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
+
+
+@dataclass(frozen=True, eq=False)
+class Ruler:
+    """Puts points where straight lines between them rank their distances."""
+
+    grid: Grid
+    axes: list[Coordinate]
+    units: str
+    radius: float | None = None  # If the axes are a latitude and a longitude: the Earth's.
+
+    def places(self, indices: np.ndarray) -> np.ndarray:
+        """A row for each flat index, with NaN if the point has no position."""
+        values = [self.grid.sample(axis, indices).astype(float) for axis in self.axes]
+        return np.column_stack(values) if self.radius is None else on_sphere(*values)
+
+    def straight(self, distance: float) -> float:
+        if self.radius is None or distance > np.pi * self.radius:
+            return distance if self.radius is None else 3.0  # No two points are so far apart.
+        return float(2 * np.sin(distance / self.radius / 2))
+
+    def distance(self, straight: float) -> float:
+        if self.radius is None:
+            return straight
+        return float(2 * self.radius * np.arcsin(min(straight / 2, 1)))
+
+
+def ruler_in_km(grid: Grid) -> Ruler | None:
+    """Along the sphere, or else on a projection whose axes are lengths."""
+    north, east = find_position(grid)
+    if north and east:
+        return Ruler(grid, [north, east], "km", EARTH_RADIUS)
+    axes = _cartesian_axes(grid)
+    factors = [kilometres_in(str(axis.attrs.get("units"))) for axis in axes]
+    if not axes or not all(factors):
+        return None
+    scaled = [
+        Coordinate(a.dims, a.values.astype(float) * f) for a, f in zip(axes, factors, strict=True)
+    ]
+    return Ruler(grid, scaled, "km")
+
+
+def own_ruler(grid: Grid) -> Ruler:
+    """In the units of x and y; or in degrees of arc; or of each dimension's coordinate or index."""
+    north, east = find_position(grid)
+    if not (axes := _cartesian_axes(grid)) and north and east:
+        return Ruler(grid, [north, east], "degrees", EARTH_RADIUS / _KM_PER_DEGREE)
+    axes = axes or [_axis_along(grid, dim) for dim in grid.dims if grid.length_of(dim) > 1]
+    units = {plain_units(str(axis.attrs.get("units", ""))).partition(" since ")[0] for axis in axes}
+    if len(units - {""}) > 1:
+        raise InputError(
+            f"the columns' coordinates have different units, {' and '.join(sorted(units - {''}))}. "
+            "Give them the same, or choose one level."
+        )
+    return Ruler(grid, axes or [Coordinate((), np.zeros(()))], max(units, default=""))
+
+
+def _cartesian_axes(grid: Grid) -> list[Coordinate]:
+    """x and y, and z if it has their units."""
+
+    def is_angle(name: str, attrs: dict) -> bool:
+        is_in_degrees = str(attrs.get("units")).lower().startswith(("deg", "rad"))
+        return is_in_degrees or is_latitude(name, attrs) or is_longitude(name, attrs)
+
+    plain = {
+        name: c
+        for name, c in grid.coords.items()
+        if c.is_numeric and c.dims and not is_angle(name, c.attrs)
+    }
+    axes = [c for n, c in plain.items() if n.lower() in ("x", "y") or is_horizontal(n, c.attrs)]
+    heights = [c for n, c in plain.items() if n.lower() == "z" or c.attrs.get("axis") == "Z"]
+    has_own_units = any("units" in axis.attrs for axis in axes)
+    if not axes or (all(find_position(grid)) and not has_own_units):  # Then they only count cells.
+        return []
+    return axes + [c for c in heights if c.attrs.get("units") == axes[0].attrs.get("units")]
+
+
+def _axis_along(grid: Grid, dim: str) -> Coordinate:
+    own = {name: c for name, c in grid.coords.items() if c.dims == (dim,)}
+    if not own:
+        return Coordinate((dim,), np.arange(grid.length_of(dim)))
+    name = dim if dim in own else next(iter(own))
+    is_heading = name == "name" and own[name].is_numeric  # Of a table, such as a wavelength.
+    if is_identifier(name, own[name]) and not is_heading:
+        raise InputError(
+            f"the columns are known only by '{name}', which says nothing of where they are. "
+            "Give them coordinates: lat and lon, or x and y."
+        )
+    return own[name]

@@ -1,0 +1,103 @@
+"""Chooses columns on the sketch within a spacing, a budget or quotas."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpivcs.algorithms.admissible import Siting
+from mpivcs.algorithms.building import Builder, Draft
+from mpivcs.algorithms.exchange import Pool, Target
+from mpivcs.algorithms.greedy import LeastSquaresGains, PredictionGains
+from mpivcs.parallel.team import refusal
+from mpivcs.pipeline.chooser import Chooser, Proposal
+
+
+@dataclass(frozen=True, eq=False)
+class LimitedChooser(Chooser):
+    """The usual start is bent to the limits, and refined by admissible swaps alone."""
+
+    siting: Siting  # For the sketch's columns.
+    example: np.ndarray  # Meets the limits, with the kept columns.
+    is_exact: bool  # Whether r is more than a maximum.
+
+    def choose(self, r: int, target: Target, start: np.ndarray | None = None) -> Proposal:
+        merged, keep = self.merged(r, target), self.constraints.keep
+        fixed = len(keep) - len(merged.redundant)
+        builder = self._builder(LeastSquaresGains(target))
+
+        def admit() -> dict:
+            kept = Draft(merged.merged[:fixed], merged.redundant)
+            usual = self.better_start(merged, target) if self.job.options.refine else merged.merged
+            draft = self._drafted(builder, kept, r, usual, self.example)
+            return vars(draft) | {"error": self.estimate(draft.columns, target)}
+
+        saved = self.step("admit", admit, clock="refine" if self.job.options.refine else "merge")
+        error = float(saved["error"])
+        draft = Draft(saved["columns"], saved["redundant"], float(saved["price"]))
+        columns = draft.columns
+        proposal = Proposal(r, merged.partition, columns, columns, draft.redundant, error, error)
+        if not self.job.options.refine:
+            return proposal
+        refined = self.step("refine", lambda: self._improved(builder, draft, r, fixed, target))
+        return replace(proposal, refined=refined["columns"], refined_error=float(refined["error"]))
+
+    def choose_to_predict(self, r: int, target: Target, rows: int) -> Proposal:
+        """As without limits. A greedy outline says how much of them the first columns may use."""
+        keep, (supported, _) = self.constraints.keep, self.supported(rows)
+        count, nothing = max(min(r, supported), len(keep)), keep[:0]
+        how, has_mean = self.regularization_after(count), not self.job.options.center
+        with self.job.monitor.step("extend", self.job.team):
+            model = PredictionGains.of(self.sketch, r, how, has_mean, self.job.options.seed)
+        builder, head, outline = self._builder(model), self, self.example
+
+        def drafted(first: np.ndarray, example: np.ndarray) -> dict:
+            columns = self._drafted(builder, Draft(first, nothing), r, nothing, example).columns
+            pool = Pool.gather(self.sketch, columns)
+            return {"columns": self.job.team.on_root(lambda: model.in_order(pool, len(first)))}
+
+        if count < r:
+            saved = self.step("outline", lambda: drafted(keep, self.example), clock="extend")
+            outline = saved["columns"][len(keep) :]
+            early, late = np.split(outline, [count - len(keep)])
+            limits = self.siting.limits.less_share_of(builder.traits_of(late))
+            head = replace(self, siting=replace(self.siting, limits=limits), example=early)
+        first = head.choose(count, target)
+        if len(first.refined) == r:
+            return first
+        kept, others = np.split(first.refined, [np.isin(first.refined, keep).sum()])
+        start = np.concatenate([kept, np.intersect1d(first.redundant, keep), others])
+        columns = self.step("extend", lambda: drafted(start, outline))["columns"]
+        return Proposal(r, first.partition, columns, columns, nothing, 0.0, 0.0)
+
+    def _builder(self, model: LeastSquaresGains | PredictionGains) -> Builder:
+        return Builder(self.sketch, self.eligible, self.siting, model, self.job.options.seed)
+
+    def _drafted(
+        self, builder: Builder, first: Draft, r: int, favourites: np.ndarray, example: np.ndarray
+    ) -> Draft:
+        """`first`, extended. If that leads to a dead end, the kept columns and the example."""
+        draft = builder.extend(first, r, favourites)
+        is_short = bool(builder.lacking(draft)) or (self.is_exact and len(draft.whole) < r)
+        if is_short:
+            keep = self.constraints.keep
+            kept = Draft(first.columns[np.isin(first.columns, keep)], first.redundant)
+            packed = builder.extend(builder.joined(kept, example), r, favourites)
+            if builder.lacking(draft) or len(packed.whole) > len(draft.whole):
+                draft = packed
+        if not len(draft.columns):
+            raise refusal("Every column that the limits allow is zero. Relax them.")
+        return draft
+
+    def _improved(self, builder: Builder, draft: Draft, r: int, fixed: int, target: Target) -> dict:
+        """Under a budget, swaps first trade error against cost, and what they save is spent."""
+        limits = self.siting.limits.beside(builder.traits_of(draft.redundant))
+        columns, price = draft.columns, float(draft.price)
+        if price:
+            priced = replace(
+                self.siting, limits=replace(limits, price=price)
+            )
+            thrifty = self.refined(columns, fixed, target, priced)["columns"]
+            thrifty = builder.extend(Draft(thrifty, draft.redundant), r, columns[:0]).columns
+            if self.estimate(thrifty, target) < self.estimate(columns, target):
+                columns = thrifty
+        return self.refined(columns, fixed, target, replace(self.siting, limits=limits))
