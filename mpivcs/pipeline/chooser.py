@@ -33,6 +33,8 @@ _FULLY_KNOWN = 1e-8
 # If the rows support no more columns than this, any smaller r takes the first of those. A choice of
 # its own would differ from that for r + 1 mostly by chance.
 _NESTED_UP_TO = 16
+# CUR's rows take no pass of their own, and a tall matrix has many, so their search may take longer.
+_CARE_FOR_ROWS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,7 +230,7 @@ class Chooser:
     ) -> dict:
         options = self.job.options
         preset, (m, n) = self.job.plan.preset, self.job.layout.shape
-        cost = float(m) * n * len(columns)
+        cost = float(m) * n * len(columns) * (_CARE_FOR_ROWS if self.of_rows else 1)
         effort = Effort(
             options.refine, preset.refine_rtol, preset.shakes, preset.patience, options.seed, cost
         )

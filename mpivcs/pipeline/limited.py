@@ -93,9 +93,7 @@ class LimitedChooser(Chooser):
         limits = self.siting.limits.beside(builder.traits_of(draft.redundant))
         columns, price = draft.columns, float(draft.price)
         if price:
-            priced = replace(
-                self.siting, limits=replace(limits, price=price)
-            )
+            priced = replace(self.siting, limits=replace(limits, price=price))
             thrifty = self.refined(columns, fixed, target, priced)["columns"]
             thrifty = builder.extend(Draft(thrifty, draft.redundant), r, columns[:0]).columns
             if self.estimate(thrifty, target) < self.estimate(columns, target):
