@@ -50,7 +50,19 @@ class Limits:
         """For each pair, whether the two may not both be chosen."""
         if not self.spacing:
             return np.zeros((len(some), len(others)), bool)
-        return squared_distances(some, others) < self.spacing**2
+        if min(len(some), len(others)) < 2:
+            return squared_distances(some, others) < self.spacing**2
+        # One product is several times as fast, and decides all but the pairs near the limit.
+        ours, theirs = some[:, PLACE], others[:, PLACE]
+        halves = [np.square(each).sum(axis=1, keepdims=True) / 2 for each in (ours, theirs)]
+        left = np.hstack([ours, self.spacing**2 / 2 - halves[0], np.ones_like(halves[0])])
+        margins = left @ np.hstack([theirs, np.ones_like(halves[1]), -halves[1]]).T
+        doubt = 1e-13 * sum(np.fmax.reduce(each, axis=None) for each in halves)
+        close = margins > doubt
+        if (unsure := (margins > -doubt) != close).any():
+            which = unsure.any(axis=0)
+            close[:, which] = squared_distances(some, others[which]) < self.spacing**2
+        return close
 
 
 def regions_of(traits: np.ndarray) -> np.ndarray:
@@ -73,8 +85,10 @@ class Network:
         self.limits, self.chosen, self.offered = limits, chosen.copy(), offered
         self._costs, self._regions = offered[:, COST].copy(), regions_of(offered)
         self._close = limits.are_close(chosen, offered)
-        self._neighbours = self._close.sum(axis=0)
-        self._neighbours += limits.are_close(limits.obstacles, offered).sum(axis=0)
+        # How many chosen columns are too close to each offered one. An obstacle counts twice, as
+        # no swap removes it.
+        self._neighbours = self._close.sum(axis=0, dtype=np.int32)
+        self._neighbours += 2 * limits.are_close(limits.obstacles, offered).any(axis=0)
 
     def may_swap(self, positions: Any) -> np.ndarray:
         """For one position or an array of them, a mask of the offered columns.
@@ -82,7 +96,7 @@ class Network:
         Such a swap breaks no limit, and brings no region further below its least.
         """
         limits, leaving = self.limits, self.chosen[positions]
-        allowed = self._close[positions] == self._neighbours
+        allowed = (self._close[positions] & (self._neighbours == 1)) | (self._neighbours == 0)
         if limits.budget < np.inf:
             allowed &= self._costs <= limits.spare(self.chosen) + leaving[..., COST, None]
         if len(limits.least) > 1:
@@ -91,18 +105,15 @@ class Network:
             allowed &= may_move | (own == self._regions)
         return allowed
 
-    def screened(
-        self, gains: np.ndarray, positions: Any, error: float, barred: float
-    ) -> np.ndarray:
-        """The gains of swaps, relative to `error`, less the price of what they would cost more."""
+    def charge(self, gains: np.ndarray, positions: Any, error: float) -> None:
+        """Take from the gains of swaps, relative to `error`, the price of what they cost more."""
         if price := self.limits.price / error:
-            dearer = self._costs - self.chosen[positions][..., COST, None]
-            gains = np.where(gains > barred, np.maximum(gains - price * dearer, barred), barred)
-        return np.where(self.may_swap(positions), gains, barred)
+            gains -= (price * self._costs).astype(gains.dtype)
+            gains += (price * self.chosen[positions][..., COST, None]).astype(gains.dtype)
 
     def swap(self, position: int, column: int) -> None:
         close = self._close_to(column)
-        self._neighbours += close.astype(int) - self._close[position]
+        self._neighbours += close.astype(np.int32) - self._close[position]
         self._close[position], self.chosen[position] = close, self.offered[column]
 
     def fits(self) -> np.ndarray:

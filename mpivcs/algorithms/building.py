@@ -17,8 +17,10 @@ from mpivcs.algorithms.merge import IndependentColumns
 from mpivcs.algorithms.sketch import Sketch
 from mpivcs.parallel import search
 
-_NO_MARKUP, _FULL_MARKUP = 1e-3, 1e3  # Times the budget's share for each column.
-_MARKUPS_TRIED = 3  # Between those two.
+# Markups, as multiples of the budget's share for each column. After each, the next to try if the
+# money ran out first, and if the number of columns did.
+_NEXT_MARKUP = {1.0: (1e-3, 30.0), 1e-3: (0.0, 0.25), 30.0: (4.0, 0.0)}
+_IGNORING_COST = 1e3
 _FAVOUR_OF_CHEAP = 4  # Part of the pool is drawn with odds that fall as this power of the cost.
 _MOST_IDLE_TURNS = 3
 
@@ -134,7 +136,10 @@ class _Basket:
         self.network, self._liked, self._is_left = network, liked, is_left
         self._prices = network.offered[:, COST] * (network.limits.budget < np.inf) + markup
         self.picks: list[int] = []
-        self.gained, self._ratios = 0.0, [0.0]
+        self.gained, self.error, self._ratios = 0.0, np.inf, [0.0]
+
+    def has_choice(self) -> bool:
+        return bool((self.network.may_join() & self._is_left).any())
 
     def rate(self, gains: np.ndarray) -> np.ndarray:
         is_open = self.network.may_join() & self._is_left
@@ -164,27 +169,23 @@ def _best_basket(
     model: GainModel, pool: Pool, limits: Limits, fixed: int, wanted: int, liked: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Local. Up to `wanted` columns to go with the first `fixed` of the pool, and their price."""
-    has_budget, grow = limits.budget < np.inf, model.on(pool)
+    has_budget, grow = limits.budget < np.inf, model.on(pool, fixed)
     share = limits.spare(pool.traits[:fixed]) / wanted if has_budget else 1.0
 
     def filled(markup: float, liked: np.ndarray) -> _Basket:
         network = Network(limits, pool.traits[:fixed], pool.traits)
         basket = _Basket(network, markup * (share or 1), liked, np.arange(len(liked)) >= fixed)
-        grow(fixed, fixed + wanted, basket)
+        basket.error = grow(fixed + wanted, basket)
         return basket
 
-    nothing = np.zeros_like(liked)
-    baskets = [filled(_FULL_MARKUP, liked)] if liked.any() or has_budget else []
-    is_rich = not has_budget or len(baskets[0].picks) == wanted
-    baskets.append(filled(_FULL_MARKUP if is_rich else _NO_MARKUP, nothing))
-    if not is_rich and len(baskets[-1].picks) == wanted:
-        low, high = 0.1, 30.0
-        for _ in range(_MARKUPS_TRIED):
-            baskets.append(filled(markup := (low * high) ** 0.5, nothing))
-            low, high = (markup, high) if len(baskets[-1].picks) == wanted else (low, markup)
+    baskets = [filled(_IGNORING_COST, liked)] if liked.any() else []
+    markup = 1.0 if has_budget else _IGNORING_COST
+    while markup:
+        baskets.append(filled(markup, np.zeros_like(liked)))
+        markup = _NEXT_MARKUP.get(markup, (0, 0))[len(baskets[-1].picks) == wanted]
     # Without a budget, the number of columns is no mere maximum.
     faults = [(each.lacking, (wanted - len(each.picks)) * (not has_budget)) for each in baskets]
     sound = [each for each, own in zip(baskets, faults, strict=True) if own == min(faults)]
-    most = max(each.gained for each in sound)
-    best = next(each for each in sound if each.gained >= most * (1 - 1e-11))
+    least = min(each.error for each in sound)
+    best = next(each for each in sound if each.error <= least + 1e-9 * abs(least))
     return pool.index[best.picks], best.price

@@ -6,7 +6,6 @@ That has full rank, so it still tells useful columns from useless ones when they
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -16,6 +15,8 @@ from mpivcs.algorithms.regression import Regularization, Sensors
 from mpivcs.algorithms.sketch import Sketch
 from mpivcs.linalg import adjoint, deflate, energies
 from mpivcs.parallel import search
+from mpivcs.parallel.qr import orthonormalize
+from mpivcs.parallel.team import Team
 
 _SMALLEST_POOL = 1024
 
@@ -33,10 +34,14 @@ def pool_values(r: int, n: int) -> int:
 class Steering(Protocol):
     """Has a say in each greedy step."""
 
+    gained: float
+
     def rate(self, gains: np.ndarray) -> np.ndarray:
         """Scores in place of the gains; negative for candidates that may not come next."""
 
     def take(self, position: int, gain: float) -> None: ...
+
+    def has_choice(self) -> bool: ...
 
 
 def greedy_order(
@@ -115,8 +120,8 @@ def energy_odds(sketch: Sketch) -> np.ndarray:
     return sketch.squared_norms + sketch.leftover + sketch.energy / sketch.count
 
 
-# Steers a greedy run from a pool's first so many columns up to a larger number.
-Growth = Callable[[int, int, Steering], Any]
+# Adds to a pool's first columns, up to a count. Returns the squared error that is left.
+Growth = Callable[[int, Steering], float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,27 +131,38 @@ class LeastSquaresGains:
     target: Target
     needs_independence: ClassVar = True
 
-    def on(self, pool: Pool) -> Growth:
+    def on(self, pool: Pool, fixed: int) -> Growth:
         """Local."""
-        vectors, weights = self.target.rotation @ pool.vectors, np.sqrt(self.target.weights)
+        vectors, weights = self.target.rotation @ pool.vectors, self.target.weights
         # Counting rounding as a leftover keeps a dependent column's gain from being 0 / 0.
         private = pool.private + (4 * self.target.rounding) ** 2 * energies(vectors)
         private += np.finfo(float).tiny ** 0.5
 
-        def grow(fixed: int, count: int, steering: Steering) -> None:
-            order = np.arange(fixed)
-            while len(order) < count:  # As in `order_by_usefulness`.
-                residuals = np.vstack([vectors, np.zeros((len(order), len(private)))])
-                residuals[len(vectors) + np.arange(len(order)), order] = np.sqrt(private[order])
-                if len(order):
-                    residuals = deflate(np.linalg.qr(residuals[:, order])[0], residuals)
-                rows, variances = _GramRows(residuals), energies(residuals) + private
-                seen = rows.adjoint[:, : len(vectors)] * weights
-                wanted = min(count, len(private)) - len(order)
-                picks = greedy_order(seen, rows, variances, 0, wanted, 1e-5, steering)
-                if not len(picks):
-                    return
-                order = np.append(order, picks)
+        def beyond(order: np.ndarray, others: np.ndarray) -> np.ndarray:
+            if not len(order):
+                return others
+            modelled = np.vstack([vectors[:, order], np.diag(np.sqrt(private[order]))])
+            basis = orthonormalize(Team(), modelled)[0]
+            return deflate(basis, np.pad(others, ((0, len(order)), (0, 0))))
+
+        def covariances(order: np.ndarray) -> tuple[np.ndarray, _GramRows, np.ndarray]:
+            rows = _GramRows(beyond(order, vectors))
+            seen = rows.adjoint[:, : len(vectors)] * np.sqrt(weights)
+            return seen, rows, energies(rows.adjoint, axis=1) + private
+
+        first = covariances(np.arange(fixed))
+
+        def grow(count: int, steering: Steering) -> float:
+            order, count = np.arange(fixed), min(count, len(private))
+            while len(order) < count and steering.has_choice():  # As in `order_by_usefulness`.
+                about = first if len(order) == fixed else covariances(order)
+                order = np.append(
+                    order, greedy_order(*about, 0, count - len(order), 1e-5, steering)
+                )
+            left = weights @ energies(beyond(order, np.eye(len(vectors))))
+            return float(
+                left + self.target.leftover - self.target.own_weight * pool.leftover[order].sum()
+            )
 
         return grow
 
@@ -179,10 +195,16 @@ class PredictionGains:
         targets, chances = sketch.priority_sample(energy_odds(sketch), pool_size(r), seed, "pool")
         return cls(Pool.gather(sketch, targets), chances, how, has_mean)
 
-    def on(self, pool: Pool) -> Growth:
-        """Local."""
-        order = partial(greedy_order, *self.covariances(pool))
-        return lambda fixed, count, steering: order(fixed, min(count, len(pool.index)), 0, steering)
+    def on(self, pool: Pool, fixed: int) -> Growth:
+        """Local. Its errors give no credit to the fixed columns, and serve only to compare."""
+        about, targets = self.covariances(pool), self.targets
+        whole = float(np.sum((energies(targets.points, axis=1) + targets.leftover) / self.chances))
+
+        def grow(count: int, steering: Steering) -> float:
+            greedy_order(*about, fixed, min(count, len(pool.index)), 0, steering)
+            return whole - steering.gained
+
+        return grow
 
     def in_order(self, pool: Pool, fixed: int, count: int | None = None) -> np.ndarray:
         """Local. The first `fixed` columns, and then the most useful, up to `count` in all."""

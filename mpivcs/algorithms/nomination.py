@@ -16,7 +16,6 @@ _BEST, _FRESH = 3, 2  # Each position nominates its best, and some that no other
 _HEATS = 32  # Neighbours, which are alike, compete in different heats.
 _CANDIDATES_AT_ONCE = 640
 _FEWEST_SCORED, _SCORED_PER_POSITION = 6000, 12  # In a round, however much that costs.
-_SURVEYING_ROUNDS = 3  # Later rounds are unlikely to meet a column far better than these have.
 _FINALISTS = 6  # For each position, so many are scored again in the next round.
 
 
@@ -24,18 +23,24 @@ class Nominator:
     """Of many columns, a round scores one slice and the last round's finalists. Collective."""
 
     def __init__(
-        self, sketch: Sketch, eligible: np.ndarray, fixed: int, budget: float, siting: Siting | None
+        self,
+        sketch: Sketch,
+        eligible: np.ndarray,
+        fixed: int,
+        budget: float,
+        looks: range,
+        siting: Siting | None,
     ) -> None:
-        """`budget` is how many multiplications a round may take."""
+        """`budget` is how many multiplications a round may take. The slices `looks` come first."""
         self._sketch, self._eligible, self._fixed = sketch, eligible, fixed
         self._count = sketch.team.sum(int(eligible.sum()))
         self._ordinals = sketch.team.sum_below(int(eligible.sum())) + np.cumsum(eligible)
         self._budget, self._rounds, self.slices = budget, 0, 1
-        self._finalists, self._siting = np.empty(0, int), siting
+        self._finalists, self._looks, self._siting = np.empty(0, int), looks, siting
 
     @property
     def has_seen_enough(self) -> bool:
-        return self._rounds >= min(self.slices, _SURVEYING_ROUNDS)
+        return self._rounds >= min(self.slices, len(self._looks))
 
     def nominate(self, operators: Operators) -> np.ndarray:
         """Nominees × free positions, with NOWHERE where there is none.
@@ -67,7 +72,7 @@ class Nominator:
             self._budget / size / (size + 2 * r), _FEWEST_SCORED, _SCORED_PER_POSITION * r
         )
         self.slices = max(1, int(self._count / affordable))
-        enters = self._ordinals % self.slices == self._rounds % self.slices
+        enters = self._ordinals % self.slices == (self._looks.start + self._rounds) % self.slices
         enters[locate(index, self._finalists)[1]] = True
         enters[locate(index, chosen)[1]] = False
         self._rounds += 1
@@ -80,7 +85,9 @@ class Nominator:
         gains = scorer.gains(*(own[entrants] for own in about))
         if siting:
             network = Network(siting.limits, operators.chosen.traits, siting.traits[entrants])
-            gains = network.screened(gains, slice(self._fixed, None), operators.error, -np.inf)
+            free = slice(self._fixed, None)
+            network.charge(gains, free, operators.error)
+            np.putmask(gains, ~network.may_swap(free), -np.inf)
         return ranking(gains)
 
     def _winners(

@@ -29,6 +29,7 @@ _POSITIONS_AT_ONCE = 56  # A tableau's cost grows with the square of this.
 _SMALLEST_GAIN = 1e-6  # Of the squared error.
 _WORTH_A_SWAP = 0.1  # Of the gain that a round must reach, divided among its positions.
 _SHARE_OF_A_PASS = 0.33  # That all rounds together may spend on scoring.
+LOOKS = range(3)  # Further slices are unlikely to hold a column far better than these have.
 _SHAKEN = 6  # Columns that a shake replaces.
 
 
@@ -40,6 +41,7 @@ class Effort:
     patience: int  # Fruitless swaps that a search tries before it gives up.
     seed: int
     pass_cost: float  # The multiplications in the last pass, beside which a round should be cheap.
+    looks: range = LOOKS  # The slices of the columns that must be scored before it may stall.
 
 
 def estimate_error(sketch: Sketch, target: Target, columns: np.ndarray) -> float:
@@ -79,7 +81,7 @@ def refine(
     budget = (
         np.inf if effort.shakes else _SHARE_OF_A_PASS * effort.pass_cost / max(effort.rounds, 1)
     )
-    nominator = Nominator(sketch, eligible, fixed, budget, siting)
+    nominator = Nominator(sketch, eligible, fixed, budget, effort.looks, siting)
     is_stalled = False
     for number in range(effort.rounds if fixed < len(columns) else 0):
         if is_stalled:
@@ -96,7 +98,9 @@ def refine(
         gain = team.on_root(partial(keeper.reconcile, task, pool, swaps))
         after_round(number)
         # The first round may gain little only because its pool is narrow.
-        is_stalled = gain <= (rtol if number else 0) and nominator.has_seen_enough
+        is_stalled = (
+            gain <= (rtol if number or nominator.slices > 1 else 0) and nominator.has_seen_enough
+        )
         if is_stalled and not shakes:
             break
     return team.on_root(keeper.best_in_order)

@@ -124,7 +124,8 @@ class Tableau:
         gain = np.divide(gain, freed, out=np.full(gain.shape, FORBIDDEN), where=allowed)
         if self._network:
             leaving = self._positions if position is None else self._positions[position]
-            return self._network.screened(gain, leaving, self._error, FORBIDDEN)
+            self._network.charge(gain, leaving, self._error)
+            return np.where(allowed & self._network.may_swap(leaving), gain, FORBIDDEN)
         return gain
 
     def swap(self, position: int, column: int) -> None:

@@ -10,7 +10,7 @@ from mpivcs.algorithms.admissible import Siting
 from mpivcs.algorithms.exchange import Target
 from mpivcs.algorithms.greedy import PredictionGains, add_columns
 from mpivcs.algorithms.merge import IndependentColumns, fill_up, partitioned_deim
-from mpivcs.algorithms.refine import Effort, estimate_error, refine
+from mpivcs.algorithms.refine import LOOKS, Effort, estimate_error, refine
 from mpivcs.algorithms.regression import Regularization
 from mpivcs.algorithms.seeding import random_labels, seeded_labels
 from mpivcs.algorithms.selectors import SELECTORS, from_callable
@@ -226,13 +226,24 @@ class Chooser:
         return osinsky_start(self.sketch, self._sample, first, self.eligible, r)
 
     def refined(
-        self, columns: np.ndarray, fixed: int, target: Target, siting: Siting | None = None
+        self,
+        columns: np.ndarray,
+        fixed: int,
+        target: Target,
+        siting: Siting | None = None,
+        looks: range = LOOKS,
     ) -> dict:
         options = self.job.options
         preset, (m, n) = self.job.plan.preset, self.job.layout.shape
         cost = float(m) * n * len(columns) * (_CARE_FOR_ROWS if self.of_rows else 1)
         effort = Effort(
-            options.refine, preset.refine_rtol, preset.shakes, preset.patience, options.seed, cost
+            options.refine,
+            preset.refine_rtol,
+            preset.shakes,
+            preset.patience,
+            options.seed,
+            cost,
+            looks,
         )
         pace = self._pace(options.refine)
         columns, error = refine(

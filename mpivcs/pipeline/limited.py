@@ -4,12 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpivcs.algorithms.admissible import Siting
+from mpivcs.algorithms.admissible import COST, Siting
 from mpivcs.algorithms.building import Builder, Draft
 from mpivcs.algorithms.exchange import Pool, Target
 from mpivcs.algorithms.greedy import LeastSquaresGains, PredictionGains
+from mpivcs.algorithms.refine import LOOKS
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline.chooser import Chooser, Proposal
+
+_NEARLY_AFFORDABLE = 1.2  # Times the budget. A dearer start is of no use.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,11 @@ class LimitedChooser(Chooser):
 
         def admit() -> dict:
             kept = Draft(merged.merged[:fixed], merged.redundant)
-            usual = self.better_start(merged, target) if self.job.options.refine else merged.merged
+            usual, cost = merged.merged, builder.traits_of(merged.merged)[:, COST].sum()
+            if cost > _NEARLY_AFFORDABLE * self.siting.limits.budget:
+                usual = usual[:0]
+            elif self.job.options.refine:
+                usual = self.better_start(merged, target)
             draft = self._drafted(builder, kept, r, usual, self.example)
             return vars(draft) | {"error": self.estimate(draft.columns, target)}
 
@@ -91,11 +98,11 @@ class LimitedChooser(Chooser):
     def _improved(self, builder: Builder, draft: Draft, r: int, fixed: int, target: Target) -> dict:
         """Under a budget, swaps first trade error against cost, and what they save is spent."""
         limits = self.siting.limits.beside(builder.traits_of(draft.redundant))
-        columns, price = draft.columns, float(draft.price)
-        if price:
-            priced = replace(self.siting, limits=replace(limits, price=price))
-            thrifty = self.refined(columns, fixed, target, priced)["columns"]
+        columns, looks = draft.columns, LOOKS
+        if draft.price:
+            priced = replace(self.siting, limits=replace(limits, price=draft.price))
+            thrifty = self.refined(columns, fixed, target, priced, LOOKS[:-1])["columns"]
             thrifty = builder.extend(Draft(thrifty, draft.redundant), r, columns[:0]).columns
             if self.estimate(thrifty, target) < self.estimate(columns, target):
-                columns = thrifty
-        return self.refined(columns, fixed, target, replace(self.siting, limits=limits))
+                columns, looks = thrifty, LOOKS[-1:]
+        return self.refined(columns, fixed, target, replace(self.siting, limits=limits), looks)
