@@ -26,9 +26,8 @@ class Fit:
     taken_rows: np.ndarray  # For CUR: the chosen rows, transposed.
     energy: float  # ‖A‖²
     squared_error: float
-    parts: tuple[
-        "Fit", ...
-    ] = ()  # Of several variables, each one's own fit. They may have more columns.
+    # Of several variables, each one's own fit. They may have more columns.
+    parts: tuple["Fit", ...] = ()
 
     @classmethod
     def of(cls, layout: Layout, columns: np.ndarray, projection: Projection) -> "Fit":
@@ -100,7 +99,7 @@ class Fit:
 
     def restricted_to(self, positions: np.ndarray) -> "Fit":
         """Collective. The fit of some of the columns, without another pass."""
-        count = len(positions)
+        count = min(len(positions), len(self.triangle))  # Columns may outnumber the rows.
         rotation, triangle = self.team.on_root(
             lambda: np.linalg.qr(self.triangle[:, positions], "complete")
         )
@@ -116,7 +115,7 @@ class Fit:
             self.columns[positions],
             self.layout.computed(
                 ROWS,
-                (len(self.C), count),
+                (len(self.C), len(positions)),
                 self.C.dtype,
                 lambda rows: columns_of(self.C[rows], positions),
             ),

@@ -1,5 +1,6 @@
 """The sets and the remaining error along a line: of time, or of column numbers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,24 @@ from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.grid.dates import format_dates, has_epoch, is_time
 from mpivcs.grid.labels import find_clock
 from mpivcs.plot.raster import axis_values
-from mpivcs.plot.style import LINE, error_title, literal, mark_chosen, set_colours, shown_errors
+from mpivcs.plot.style import (
+    LINE,
+    error_title,
+    explain_marks,
+    kept_among_chosen,
+    literal,
+    mark_chosen,
+    set_colours,
+    shown_errors,
+)
+from mpivcs.results.record import by_variable
 from mpivcs.results.selection import Selection
 
 _BINS = 1000
 
 
-def draw_lines(sets_axes: Any, errors_axes: Any, result: Selection) -> None:
+def draw_lines(panels: Sequence[Any], result: Selection) -> None:
+    """The sets in the first panel, and each variable's error in one of the others."""
     grid = result.description.column_grid
     dims = [dim for dim, length in zip(grid.dims, grid.shape, strict=True) if length > 1]
     dim = dims[0] if len(dims) == 1 else None
@@ -23,14 +35,16 @@ def draw_lines(sets_axes: Any, errors_axes: Any, result: Selection) -> None:
     x = dates.values.astype(float) if dates else x
     dim = "time" if dates else dim if dim in grid.coords else None
     is_timeline = dim is not None and is_time(dim, {})
-    _draw_sets(sets_axes, result, x)
-    sets_axes.set_title(f"Chosen {'time steps' if is_timeline else 'columns'} and Voronoi sets")
-    _draw_errors(errors_axes, result, x)
-    errors_axes.sharex(sets_axes)
-    errors_axes.set_xlabel(literal(dim or "column"))
-    sets_axes.tick_params(labelbottom=False)
+    _draw_sets(panels[0], result, x)
+    panels[0].set_title(f"Chosen {'time steps' if is_timeline else 'columns'} and Voronoi sets")
+    for axes, part in zip(panels[1:], by_variable(result).values(), strict=True):
+        _draw_errors(axes, part, x)
+        axes.sharex(panels[0])
+    for axes in panels[:-1]:
+        axes.tick_params(labelbottom=False)
+    panels[-1].set_xlabel(literal(dim or "column"))
     if dates:
-        _label_dates(errors_axes, dates)
+        _label_dates(panels[-1], dates)
 
 
 def _dates_along(grid: Grid, dim: str | None) -> Coordinate | None:
@@ -52,7 +66,8 @@ def _draw_sets(axes: Any, result: Selection, x: np.ndarray) -> None:
     width = float(np.clip(700 / len(x), 1, 12))
     strokes = x.min() + places * np.ptp(x) / (_BINS - 1)
     axes.vlines(strokes, lanes - 0.4, lanes + 0.4, colours, linewidths=width)
-    mark_chosen(axes, x[result.columns], result.labels[result.columns])
+    mark_chosen(axes, x[result.columns], result.labels[result.columns], kept_among_chosen(result))
+    explain_marks(axes)
     axes.set(ylabel="set", ylim=(-0.6, count - 0.4), xmargin=0.01)
     axes.locator_params("y", integer=True, min_n_ticks=1)
 

@@ -1,37 +1,77 @@
 """The sets and the remaining error on a map."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mpivcs.grid.coordinates import Grid
+from mpivcs.plot.coastlines import draw_coastlines
 from mpivcs.plot.raster import Plane
-from mpivcs.plot.style import DROPPED, error_title, literal, mark_chosen, set_colours, shown_errors
+from mpivcs.plot.style import (
+    DROPPED,
+    error_title,
+    explain_marks,
+    kept_among_chosen,
+    literal,
+    mark_chosen,
+    set_colours,
+    shown_errors,
+)
+from mpivcs.results.record import by_variable
 from mpivcs.results.selection import Selection
 from mpivcs.results.table import locations
 
 
-def draw_maps(sets_axes: Any, errors_axes: Any, result: Selection, plane: Plane) -> None:
-    grid = result.description.column_grid
+def draw_maps(panels: Sequence[Any], result: Selection, plane: Plane) -> None:
+    """The sets in the first panel, and each variable's error in one of the others."""
+    grid, is_kept = result.description.column_grid, kept_among_chosen(result)
     columns = _by_layer(grid, plane)
     layers, points = np.divmod(np.argsort(columns.ravel())[result.columns], columns.shape[1])
-    layer = int(np.bincount(layers).argmax())
-    _paint(sets_axes, plane, set_colours(result.labels[columns[layer]]))
-    here, elsewhere = points[layers == layer], points[layers != layer]
-    mark_chosen(sets_axes, plane.x[here], plane.y[here])
-    title = "Chosen points and Voronoi sets"
+    x, y, layer = plane.x[points], plane.y[points], int(np.bincount(layers).argmax())
+    _paint(panels[0], plane, set_colours(result.labels[columns[layer]]))
+    is_here, title = layers == layer, "Chosen points and Voronoi sets"
+    mark_chosen(panels[0], x[is_here], y[is_here], is_kept[is_here])
     if len(columns) > 1:
-        mark_chosen(sets_axes, plane.x[elsewhere], plane.y[elsewhere], "white", alpha=0.8)
-        sets_axes.collections[-1].set_zorder(2)
+        mark_chosen(
+            panels[0], x[~is_here], y[~is_here], is_kept[~is_here], "white", alpha=0.8, zorder=2
+        )
         title += f" at {_layer_name(grid, plane, columns[layer, :1])}\n(white: chosen elsewhere)"
-    sets_axes.set_title(title)
-    _draw_errors(errors_axes, result, plane, columns)
-    mark_chosen(errors_axes, plane.x[points], plane.y[points], "white")
-    for axes in sets_axes, errors_axes:
-        axes.set(xlabel=literal(plane.titles[0]), ylabel=literal(plane.titles[1]))
+    panels[0].set_title(title)
+    explain_marks(panels[0])
+    for axes, part in zip(panels[1:], by_variable(result).values(), strict=True):
+        _draw_errors(axes, part, plane, columns)
+        mark_chosen(axes, x, y, is_kept, "white")
+    for axes in panels:
         axes.set_box_aspect(height_over_width(plane))
-        if not plane.is_geographic and plane.dims[0] not in grid.coords:
+        if plane.pixels is not None:  # The marks must not widen the map.
+            axes.set(xlim=plane.extent[:2], ylim=plane.extent[2:])
+        if plane.is_geographic:
+            _label_degrees(axes)
+            draw_coastlines(axes)
+            continue
+        axes.set(xlabel=literal(plane.titles[0]), ylabel=literal(plane.titles[1]))
+        if plane.dims[0] not in grid.coords:
             axes.invert_yaxis()  # As images and matrices are shown.
+
+
+def _label_degrees(axes: Any) -> None:
+    """As 120°W and 30°S, whichever convention the file has."""
+
+    def named(angle: float, signs: str) -> str:
+        angle = round((angle + 180) % 360 - 180, 6)
+        return f"{abs(angle):g}°{signs[angle < 0] if angle % 180 else ''}"
+
+    south, north = axes.get_ylim()
+    axes.set_ylim(max(south, -90), min(north, 90))
+    for name, limits, count in (
+        ("x", axes.get_xlim(), 7),
+        ("y", (south, north), 7 * axes.get_box_aspect() + 3),
+    ):
+        steps = [1, 2, 3, 6, 10] if np.ptp(limits) > 100 else [1, 2, 5, 10]
+        axes.locator_params(name, nbins=round(count), steps=steps)
+    axes.xaxis.set_major_formatter(lambda angle, _: named(float(angle), "EW"))
+    axes.yaxis.set_major_formatter(lambda angle, _: named(float(angle), "NS"))
 
 
 def height_over_width(plane: Plane) -> float:
@@ -63,7 +103,9 @@ def _paint(axes: Any, plane: Plane, values: np.ndarray, **colouring: Any) -> Any
     """Show a number or an RGB colour at each point."""
     if plane.pixels is None:
         size = float(np.clip(30000 / len(values), 10, 160))
-        return axes.scatter(plane.x, plane.y, size, values, plotnonfinite=True, **colouring)
+        return axes.scatter(
+            plane.x, plane.y, size, values, plotnonfinite=True, zorder=1.7, **colouring
+        )
     image = values[plane.pixels]
     image[plane.pixels < 0] = DROPPED if values.ndim == 2 else np.nan
     placement = {"extent": plane.extent, "origin": "lower", "aspect": "auto"}

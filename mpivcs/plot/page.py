@@ -41,15 +41,16 @@ def draw(result: Selection) -> Any:
     figure = import_extra("matplotlib.figure", "plot", "Plotting").Figure(layout="constrained")
     plane = find_plane(result.description.column_grid)
     aspect = height_over_width(plane) if plane else 0.17
-    is_stacked = aspect < 0.35
-    height = 2 * (10.2 * aspect + _MAP_MARGIN) if is_stacked else 4.8 * aspect + _MAP_MARGIN
+    count, across = 1 + max(len(result.description.variables), 1), 1 if aspect < 0.35 else 2
+    down = -(-count // across)
+    height = down * ((10.2, 4.8)[across - 1] * aspect + _MAP_MARGIN)
     figure.set_size_inches(_WIDTH, height + _HISTORY_HEIGHT + 0.4)
     top, bottom = figure.subfigures(2, height_ratios=[height, _HISTORY_HEIGHT])
-    sets_axes, errors_axes = top.subplots(2, 1) if is_stacked else top.subplots(1, 2)
+    fields = [top.add_subplot(down, across, 1 + number) for number in range(count)]
     if plane:
-        draw_maps(sets_axes, errors_axes, result, plane)
+        draw_maps(fields, result, plane)
     else:
-        draw_lines(sets_axes, errors_axes, result)
+        draw_lines(fields, result)
     panels = history.draw_energy, history.draw_dimensions, history.draw_error_curve
     for draw_panel, axes in zip(panels, bottom.subplots(1, 3), strict=True):
         draw_panel(axes, result)

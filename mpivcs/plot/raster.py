@@ -61,7 +61,7 @@ def _geographic(north: Coordinate, east: Coordinate) -> Plane | None:
     if min(x.size, y.size) < 2:
         return None
     is_placed = np.isfinite(x).all() and np.isfinite(y).all()
-    titles = "longitude (°E)", "latitude (°N)"
+    titles = "longitude", "latitude"
     if x.ndim == y.ndim == 1 and north.dims != east.dims and is_placed:
         return _rectangular(north.dims + east.dims, _unwrapped(x), y, titles, is_geographic=True)
     if north.dims != east.dims:

@@ -101,6 +101,19 @@ def test_each_variable_has_its_own_fit_noise_and_errors(tmp_path):
         result.reconstruct(new[["u10", "t2m"]])
 
 
+@pytest.mark.filterwarnings("ignore:These columns")
+def test_several_variables_of_so_few_rows_that_the_tried_columns_outnumber_them():
+    values = np.random.default_rng(0).standard_normal((2, 8, 300))
+    data = xarray.Dataset(
+        {name: (("time", "x"), own) for name, own in zip("uv", values, strict=True)}
+    )
+    result = mpivcs.select_columns(data, 12)
+    left = result.reconstruct(data).to_array().values - values
+    scales = np.linalg.norm(values - values.mean(axis=1, keepdims=True), axis=(1, 2))
+    errors = np.linalg.norm(left, axis=(1, 2)) / scales
+    assert result.relative_error == pytest.approx(np.sqrt(np.mean(errors**2)))
+
+
 def test_cur_and_a_checkpoint_of_several_variables(tmp_path):
     first, again = (mpivcs.cur(KNOWN, 6, anomaly="month", checkpoint=tmp_path) for _ in range(2))
     A = prepared(KNOWN, "month")

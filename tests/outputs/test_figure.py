@@ -5,11 +5,13 @@ import dataclasses
 import numpy as np
 import pytest
 
+import mpivcs
 from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.plot.page import draw, save_figure
 from mpivcs.plot.raster import find_plane
 from mpivcs.plot.style import DROPPED, set_colours
 from mpivcs.results.reconstruction import rms_errors
+from tests.archive import weather
 from tests.outputs.records import EAST, MAP, NORTH, TIME, data, record
 
 
@@ -91,3 +93,27 @@ def test_a_picture_is_written(grid, tmp_path):
     )
     save_figure(result, tmp_path / "picture.png")
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_coastlines_lie_where_the_land_is_and_angles_have_hemispheres():
+    coords = {
+        "lat": Coordinate(("lat",), np.linspace(62, 68, 5), NORTH),
+        "lon": Coordinate(("lon",), np.linspace(334, 348, 7), EAST),
+    }
+    axes = draw(record(TIME, Grid(("lat", "lon"), (5, 7), coords))).axes[0]
+    x, y = np.vstack([line.get_xydata() for line in axes.lines]).T
+    iceland = (abs(x - 341) < 8) & (abs(y - 65) < 2)
+    extremes = [f(each[iceland]) for each in (x - 360, y) for f in (np.min, np.max)]
+    np.testing.assert_allclose(extremes, [-24.5, -13.5, 63.4, 66.5], atol=0.15)
+    assert axes.xaxis.get_major_formatter()(340) == "20°W"
+
+
+def test_each_variable_has_a_panel_and_kept_stations_a_mark():
+    data = weather()
+    result = mpivcs.select_columns(data, 6, keep=[3, 20], goal="predict")
+    sets, *others = draw(result).subfigs[0].axes
+    new, kept = (points.get_offsets() for points in sets.collections)
+    assert len(new) == 4 and kept[:, 1].tolist() == result.coordinates["latitude"][:2].tolist()
+    for axes, name, errors in zip(others, data, result.unseen_column_errors, strict=True):
+        assert axes.get_title() == f"{name}: estimated error on unseen rows"
+        assert np.nanmax(axes.images[0].get_array()) == pytest.approx(np.nanmax(errors))
