@@ -18,8 +18,8 @@ from mpivcs.matrix.source import Source
 from mpivcs.parallel import replicas
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team, refusal
-from mpivcs.pipeline.constraints import doubt_copied_blocks, whole_column_grid
 from mpivcs.pipeline.options import Options, check_options
+from mpivcs.pipeline.per_column import doubt_copied_blocks, whole_column_grid
 from mpivcs.pipeline.plan import Plan
 from mpivcs.pipeline.run import run
 from mpivcs.results.selection import CUR, Selection

@@ -8,9 +8,9 @@ if TYPE_CHECKING:
 
 _DESCRIPTION = """\
 Draw a result on one page: the chosen columns over their Voronoi sets and the
-remaining error, on a map or a time line where the input has one; the energy and
-the sets' dimensions at each iteration; and the error against the number of
-columns. Needs the extra mpivcs[plot], but no display."""
+error that remains in each variable, on maps or time lines where the input has
+them; the energy and the sets' dimensions at each iteration; and the error
+against the number of columns. Needs the extra mpivcs[plot], but no display."""
 
 _EXAMPLES = """\
 examples:

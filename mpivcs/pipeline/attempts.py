@@ -202,10 +202,8 @@ class SketchAttempts:
         layout, count = job.layout, job.plan.candidate_directions(r, job.layout.short.length)
         if not count:
             return subspace.basis
-        own = job.constraints.candidates & layout.to_block(matrix.gaps.kept[COLUMNS])
-        candidates = np.union1d(
-            job.team.concatenate(layout.blocks.index[own]), job.constraints.keep
-        )
+        own = job.per_column.candidates & layout.to_block(matrix.gaps.kept[COLUMNS])
+        candidates = np.union1d(job.team.concatenate(layout.blocks.index[own]), job.per_column.keep)
         extra = (
             count * matrix.dtype.itemsize * (2 * layout.long.own_length + 8 * layout.short.length)
         )

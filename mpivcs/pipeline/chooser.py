@@ -22,8 +22,8 @@ from mpivcs.matrix.layout import Side
 from mpivcs.matrix.passes import Arrays, Sides
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline import steps
-from mpivcs.pipeline.constraints import Constraints
 from mpivcs.pipeline.job import Job
+from mpivcs.pipeline.per_column import PerColumn
 from mpivcs.runtime.threads import small_algebra
 
 # To predict, one column is open to exchanges for every so many rows beyond the fewest allowed.
@@ -59,7 +59,7 @@ class Chooser:
     job: Job
     sketch: Sketch
     side: Side
-    constraints: Constraints
+    per_column: PerColumn
     scale: float
     trial: int  # The r that was asked for, by which a checkpoint knows these steps.
     of_rows: bool
@@ -71,12 +71,12 @@ class Chooser:
 
     @cached_property
     def eligible(self) -> np.ndarray:
-        return self.constraints.candidates[self.positions]
+        return self.per_column.candidates[self.positions]
 
     @cached_property
     def _sample(self) -> Sketch:
         """Collective. A start need only be roughly right, so it is found on few columns."""
-        keep, seed = self.constraints.keep, self.job.options.seed
+        keep, seed = self.per_column.keep, self.job.options.seed
         return working_sample(self.sketch, self.eligible, keep, self.trial, seed)
 
     @property
@@ -94,7 +94,7 @@ class Chooser:
         proposal = self.merged(r, target)
         if not self.job.options.refine:
             return proposal
-        fixed = len(self.constraints.keep) - len(proposal.redundant)
+        fixed = len(self.per_column.keep) - len(proposal.redundant)
         refined = self.step(
             "refine",
             lambda: self.refined(self.better_start(proposal, target, start), fixed, target),
@@ -105,7 +105,7 @@ class Chooser:
         self, merged: Proposal, target: Target, other: np.ndarray | None = None
     ) -> np.ndarray:
         """The merged columns or the `other` ones, which by default come from Osinsky's rule."""
-        columns, fixed = merged.merged, len(self.constraints.keep) - len(merged.redundant)
+        columns, fixed = merged.merged, len(self.per_column.keep) - len(merged.redundant)
         other = self.second_start(columns[:fixed], len(columns)) if other is None else other
         is_better = (
             len(other) == len(columns)
@@ -119,7 +119,7 @@ class Chooser:
         With fewer rows, exchanges would only fit chance. Greedy choices are also nested, so the
         error on unseen rows falls steadily with r.
         """
-        sketch, options, keep = self.sketch, self.job.options, self.constraints.keep
+        sketch, options, keep = self.sketch, self.job.options, self.per_column.keep
         supported, is_fully_known = self.supported(rows)
         may_nest = supported <= _NESTED_UP_TO and options.refine and not options.dims
         count = supported if may_nest and not is_fully_known else min(r, supported)
@@ -182,7 +182,7 @@ class Chooser:
     def _first_sets(self, r: int) -> tuple[np.ndarray, np.ndarray]:
         options, sketch = self.job.options, self._partitioned
         sets = self.job.plan.sets_for(r)
-        given = None if self.constraints.labels is None else self.constraints.labels[self.positions]
+        given = None if self.per_column.labels is None else self.per_column.labels[self.positions]
         if given is not None:
             sets = _count_given_sets(
                 sketch, given, options.n_sets, 1 if options.method == "none" else r
@@ -199,7 +199,7 @@ class Chooser:
         return seeded_labels(sketch, dims, options.seed), dims
 
     def _merge(self, sets: Partition, r: int, target: Target) -> dict:
-        options, keep, sketch = self.job.options, self.constraints.keep, self.sketch
+        options, keep, sketch = self.job.options, self.per_column.keep, self.sketch
         rule = options.selector
         selector = from_callable(rule) if callable(rule) else SELECTORS[rule]
         chosen = IndependentColumns.starting_with(self._partitioned, keep)
@@ -208,7 +208,7 @@ class Chooser:
         positions = chosen.sketch.index - self.side.own.start
         sets, eligible = (
             replace(sets, labels=sets.labels[positions]),
-            self.constraints.candidates[positions],
+            self.per_column.candidates[positions],
         )
         columns = partitioned_deim(chosen, sets, eligible, count, selector, options.seed)
         if chosen.sketch is not sketch:  # A sample may run out of rank.

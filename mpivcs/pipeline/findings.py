@@ -57,7 +57,7 @@ def make_record(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> Select
 
 def _warn_of_shortfalls(job: Job, verdict: Verdict, count: int) -> None:
     redundant = verdict.proposal.redundant
-    is_kept = np.isin(redundant, job.constraints.keep)
+    is_kept = np.isin(redundant, job.per_column.keep)
     for which, fault in (
         (is_kept, "Kept column(s) {} add nothing to the other kept ones"),
         (~is_kept, f"Column(s) {{}} only meet {option('quota')}, and add nothing to the others"),
@@ -192,13 +192,13 @@ def _preparation(job: Job, matrix: DistributedMatrix, columns: np.ndarray) -> di
 
 
 def _network(job: Job, columns: np.ndarray) -> dict[str, Any]:
-    keep, brief = job.constraints.keep, job.constraints.brief
+    keep, brief = job.per_column.keep, job.per_column.brief
     return ({"kept": keep.tolist()} if len(keep) else {}) | (brief.report(columns) if brief else {})
 
 
 def _stations(job: Job, columns: np.ndarray) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    for name, (stations, sites) in job.constraints.stations.items():
+    for name, (stations, sites) in job.per_column.stations.items():
         has_news = sites.distance.max() > _NO_MOVE or stations.names(0)
         if not (sites.is_by_position and has_news):
             continue  # They are the input's own columns, which its coordinates name already.

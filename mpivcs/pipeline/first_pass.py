@@ -25,8 +25,8 @@ from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline import steps
 from mpivcs.pipeline.anomalies import scales_of
-from mpivcs.pipeline.constraints import check_kept, settle_limits, settle_stations
 from mpivcs.pipeline.job import Job, check_rows_to_validate, first_precision
+from mpivcs.pipeline.per_column import check_kept, settle_limits, settle_stations
 from mpivcs.pipeline.plan import FIRST_GUESS
 from mpivcs.runtime.resources import format_size
 
@@ -58,12 +58,12 @@ def survey_matrix(job: Job) -> tuple[Job, DistributedMatrix, Sample, np.ndarray]
         _refuse_undeclared_fill(job, survey)
         has_data = layout.to_block(gaps.kept[COLUMNS])
         job = replace(
-            job, constraints=settle_stations(job.constraints, source, layout.blocks, has_data)
+            job, per_column=settle_stations(job.per_column, source, layout.blocks, has_data)
         )
-        check_kept(job.constraints, options)
-        weights = checked_weights(layout, gaps, job.constraints.weights)
+        check_kept(job.per_column, options)
+        weights = checked_weights(layout, gaps, job.per_column.weights)
         _check_what_is_left(job, gaps)
-        job = replace(job, constraints=settle_limits(job.constraints, has_data))
+        job = replace(job, per_column=settle_limits(job.per_column, has_data))
         fitted = _fitted_transforms(job, survey, gaps, Preparation(weights))
         preparation, scale = plan_preparation(layout, survey, gaps, fitted, weights)
     raw_energies = None if any_sparse and options.center else _about_the_means(job, survey, gaps)
@@ -72,7 +72,7 @@ def survey_matrix(job: Job) -> tuple[Job, DistributedMatrix, Sample, np.ndarray]
     known = (
         preparation.column_energies(raw_energies) if raw_energies is not None and is_sound else None
     )
-    dtype, no_noise = source.dtype, np.zeros_like(job.constraints.noise)
+    dtype, no_noise = source.dtype, np.zeros_like(job.per_column.noise)
     matrix = DistributedMatrix(runner, gaps, preparation, scale, dtype, dtype, no_noise, known)
     matrix.may_fold = is_sound and not any_sparse and _has_only_whole_columns_missing(gaps)
     if options.predicts:
@@ -94,7 +94,7 @@ def _about_the_means(job: Job, survey: Survey, gaps: Gaps) -> np.ndarray | None:
     with np.errstate(over="ignore", invalid="ignore"):
         raw = survey.energies * gaps.kept[COLUMNS]
         centred = np.maximum(raw - np.abs(survey.sums) ** 2 / job.layout.rows.length, 0)
-        weights = job.constraints.weights[COLUMNS]
+        weights = job.per_column.weights[COLUMNS]
         weights = np.ones(len(raw)) if weights is None else np.nan_to_num(weights)
         before, after = job.layout.columns.team.sum(np.array([raw, centred]) @ weights)
     return centred if before < _LARGEST_FOLDED_MEAN**2 * after else None
@@ -149,7 +149,7 @@ def _noise_energies(job: Job, matrix: DistributedMatrix) -> np.ndarray:
     layout = job.layout
     kept = layout.to_block(matrix.gaps.kept[COLUMNS])
     noise = [
-        at_least_zero("noise", own, kept, layout.blocks, "column") for own in job.constraints.noise
+        at_least_zero("noise", own, kept, layout.blocks, "column") for own in job.per_column.noise
     ]
     heights = job.sum_by_variable(matrix.heights())
     return (matrix.unit_factors() * noise) ** 2 * heights[:, None]
@@ -171,7 +171,7 @@ def _load_if_it_fits(job: Job, runner: Runner, any_sparse: bool) -> None:
 
 
 def _check_what_is_left(job: Job, gaps: Gaps) -> None:
-    layout, keep, r = job.layout, job.constraints.keep, job.options.exact_r or 1
+    layout, keep, r = job.layout, job.per_column.keep, job.options.exact_r or 1
     kept = layout.to_block(gaps.kept[COLUMNS])
     cure = f" Use {option('missing', 'fill')} to keep columns with gaps."
     cure *= bool(gaps.counts["dropped_columns"])
@@ -184,7 +184,7 @@ def _check_what_is_left(job: Job, gaps: Gaps) -> None:
             f"Only {left} of {layout.columns.length} columns are left without those that have "
             f"missing values, too few to choose {r}.{cure or ' Lower r.'}"
         )
-    allowed = kept & (job.constraints.candidates | np.isin(layout.blocks.index, keep))
+    allowed = kept & (job.per_column.candidates | np.isin(layout.blocks.index, keep))
     if (left := job.team.sum(int(allowed.sum()))) < r:
         raise refusal(
             f"Only {left} columns are kept or are candidates with data, too few to choose {r}. "

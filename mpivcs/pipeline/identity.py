@@ -14,18 +14,18 @@ _VALUES_AT_ONCE = 1 << 20
 
 def identity_of(job: Job) -> dict[str, Any]:
     """Collective. What must be the same for a run to resume another, on any number of ranks."""
-    source, layout, constraints = job.source, job.layout, job.constraints
+    source, layout, per_column = job.source, job.layout, job.per_column
     identity = job.options.as_json() | {
         "command": "cur" if job.with_rows else "select",
         "input": source.identity() or _input_checksum(job),
         "shape": list(layout.shape),
         "dtype": source.dtype.name,
         "missing": source.missing,
-        "keep": constraints.keep.tolist(),
-        "candidates": _checksum_along(layout.blocks, constraints.candidates),
+        "keep": per_column.keep.tolist(),
+        "candidates": _checksum_along(layout.blocks, per_column.candidates),
         "weights": [
             _checksum_along(side, weights)
-            for side, weights in zip(layout.sides, constraints.weights, strict=True)
+            for side, weights in zip(layout.sides, per_column.weights, strict=True)
         ],
     }
     # An option that is off must be None, as it is in checkpoints from before it existed.
@@ -38,11 +38,11 @@ def identity_of(job: Job) -> dict[str, Any]:
             _checksum_along(layout.rows, own) for own in (labels.periods, labels.times)
         ]
     if job.options.noise is not None:
-        first, *others = (_checksum_along(layout.blocks, own) for own in constraints.noise)
+        first, *others = (_checksum_along(layout.blocks, own) for own in per_column.noise)
         identity["noise"] = [first, *others] if others else first
-    if constraints.labels is not None:
-        identity["init"] = _checksum_along(layout.blocks, constraints.labels)
-    if brief := constraints.brief:
+    if per_column.labels is not None:
+        identity["init"] = _checksum_along(layout.blocks, per_column.labels)
+    if brief := per_column.brief:
         costs = None if job.options.cost is None else brief.siting.traits[:, COST]
         identity["cost"] = _checksum_along(layout.blocks, costs)
         identity["regions"] = _checksum_along(layout.blocks, brief.regions)

@@ -34,9 +34,9 @@ from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team, refusal
 from mpivcs.pipeline import steps
 from mpivcs.pipeline.anomalies import group_rows, most_groups
-from mpivcs.pipeline.constraints import Constraints, read_constraints
 from mpivcs.pipeline.journal import Journal
 from mpivcs.pipeline.options import Options
+from mpivcs.pipeline.per_column import PerColumn, read_per_column
 from mpivcs.pipeline.plan import FIRST_GUESS, Plan
 from mpivcs.ranges import even_edges, overlap
 from mpivcs.runtime.resources import memory_budget
@@ -52,7 +52,7 @@ class Job:
     source: Source
     plan: Plan
     with_rows: bool  # Whether rows are chosen too, for CUR.
-    constraints: Constraints
+    per_column: PerColumn
     reader: Reader
     budget: int
     monitor: Monitor
@@ -193,10 +193,10 @@ def set_up(team: Team, source: Source, plan: Plan, with_rows: bool, monitor: Mon
     layout = _divide(team, source, shape, block_edges, needs.largest_share_within(budget))
     part = own_part(source, layout, budget)
     reader = Reader(source, layout, None if team.any(part is None) else part)
-    constraints = read_constraints(options, source, layout)
+    per_column = read_per_column(options, source, layout)
     seasons, grouping = group_rows(source.description, options, layout)
     return Job(
-        source, plan, with_rows, constraints, reader, budget, monitor, Journal(), seasons, grouping
+        source, plan, with_rows, per_column, reader, budget, monitor, Journal(), seasons, grouping
     )
 
 

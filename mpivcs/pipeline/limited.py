@@ -24,7 +24,7 @@ class LimitedChooser(Chooser):
     is_exact: bool  # Whether r is more than a maximum.
 
     def choose(self, r: int, target: Target, start: np.ndarray | None = None) -> Proposal:
-        merged, keep = self.merged(r, target), self.constraints.keep
+        merged, keep = self.merged(r, target), self.per_column.keep
         fixed = len(keep) - len(merged.redundant)
         builder = self._builder(LeastSquaresGains(target))
 
@@ -50,7 +50,7 @@ class LimitedChooser(Chooser):
 
     def choose_to_predict(self, r: int, target: Target, rows: int) -> Proposal:
         """As without limits. A greedy outline says how much of them the first columns may use."""
-        keep, (supported, _) = self.constraints.keep, self.supported(rows)
+        keep, (supported, _) = self.per_column.keep, self.supported(rows)
         count, nothing = max(min(r, supported), len(keep)), keep[:0]
         how, has_mean = self.regularization_after(count), not self.job.options.center
         with self.job.monitor.step("extend", self.job.team):
@@ -86,7 +86,7 @@ class LimitedChooser(Chooser):
         draft = builder.extend(first, r, favourites)
         is_short = bool(builder.lacking(draft)) or (self.is_exact and len(draft.whole) < r)
         if is_short:
-            keep = self.constraints.keep
+            keep = self.per_column.keep
             kept = Draft(first.columns[np.isin(first.columns, keep)], first.redundant)
             packed = builder.extend(builder.joined(kept, example), r, favourites)
             if builder.lacking(draft) or len(packed.whole) > len(draft.whole):

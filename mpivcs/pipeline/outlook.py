@@ -120,7 +120,7 @@ def _outlook_of(
     team, blocks, predicts = job.team, job.layout.blocks, job.options.predicts
     validation = Validation(team, chosen, evidence.sampled, evidence.setting)
     tuned = validation.tune(localizes=predicts)
-    fixed = int(np.isin(fit.columns, job.constraints.keep).sum())
+    fixed = int(np.isin(fit.columns, job.per_column.keep).sum())
     measure = validation.overfit if predicts else validation.overfit_of_least_squares
     overfit = measure(tuned, fixed)
     # The error on A is known exactly. Only what unseen rows add to it rests on the panel.

@@ -11,9 +11,9 @@ from mpivcs.algorithms.range_finder import Reduction
 from mpivcs.algorithms.refine import estimate_error
 from mpivcs.algorithms.sketch import Sketch
 from mpivcs.pipeline.chooser import Chooser, Proposal
-from mpivcs.pipeline.constraints import Constraints
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.limited import LimitedChooser
+from mpivcs.pipeline.per_column import PerColumn
 from mpivcs.runtime.threads import small_algebra
 
 
@@ -44,7 +44,7 @@ def propose(
         return proposal
     share = job.layout.row_share
     count = share.own_length
-    free = Constraints((None, None), np.empty(0, int), np.ones(count, bool), None, np.zeros(count))
+    free = PerColumn((None, None), np.empty(0, int), np.ones(count, bool), None, np.zeros(count))
     chooser = Chooser(job, reduction.rows, share, free, scale, r, of_rows=True)
     count = len(proposal.refined) + len(proposal.redundant)
     return replace(
@@ -69,8 +69,8 @@ def quick_choice(
 
     They grow out of the `similar` choice of another size, if there is one. Nothing is saved.
     """
-    sketch, keep = reduction.columns, job.constraints.keep
-    chooser = Chooser(job, sketch, job.layout.blocks, job.constraints, 1.0, r, of_rows=False)
+    sketch, keep = reduction.columns, job.per_column.keep
+    chooser = Chooser(job, sketch, job.layout.blocks, job.per_column, 1.0, r, of_rows=False)
     with job.monitor.step("refine", job.team), small_algebra(sketch.size):
         fixed = len(IndependentColumns.starting_with(sketch, keep).columns)
         first = keep if similar is None else similar[: r - (len(keep) - fixed)]
@@ -82,8 +82,8 @@ def quick_choice(
 
 
 def _chooser_of_columns(job: Job, sketch: Sketch, scale: float, r: int) -> Chooser:
-    usual = Chooser(job, sketch, job.layout.blocks, job.constraints, scale, r, of_rows=False)
-    if not ((brief := job.constraints.brief) and job.options.has_limits):
+    usual = Chooser(job, sketch, job.layout.blocks, job.per_column, scale, r, of_rows=False)
+    if not ((brief := job.per_column.brief) and job.options.has_limits):
         return usual
     assert brief.example is not None
     siting = replace(brief.siting, traits=brief.siting.traits[usual.positions])

@@ -11,7 +11,6 @@ from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
 from mpivcs.pipeline.attempts import SketchAttempts
-from mpivcs.pipeline.fewest import fewest_columns, sketch_for_budget
 from mpivcs.pipeline.findings import make_record
 from mpivcs.pipeline.first_pass import survey_matrix
 from mpivcs.pipeline.identity import identity_of
@@ -21,6 +20,7 @@ from mpivcs.pipeline.migration import saved_plan
 from mpivcs.pipeline.options import Options
 from mpivcs.pipeline.plan import Plan
 from mpivcs.pipeline.proposal import propose
+from mpivcs.pipeline.sizing import fewest_columns, sketch_for_budget
 from mpivcs.pipeline.verdict import judge
 from mpivcs.results.selection import Selection
 from mpivcs.runtime.signals import catch_stop_signals

@@ -1,6 +1,7 @@
-"""Searches for the fewest columns that reach `max_error`. Only A itself can confirm a trial.
+"""Finds r where it is not given: the most that a budget buys, or the fewest that reach `max_error`.
 
-The error is the one that the goal is about: on A, or as estimated for unseen rows.
+That error is the one that the goal is about: on A, or as estimated for unseen rows. Only A itself
+can confirm a trial.
 """
 
 from functools import partial
@@ -168,7 +169,7 @@ class _SketchSearch:
             low, high = (low, r) if self._error_of(r) <= target else (r, high)
             if high == r and is_first:  # The first pass only measures the bias.
                 break
-        kept = len(self._job.constraints.keep)
+        kept = len(self._job.per_column.keep)
         is_last |= any(len(columns) + kept < r for r, columns in self._columns.items())
         if high == enough and is_last and not best:
             high = self._room
@@ -247,12 +248,12 @@ def _range_of_r(job: Job) -> tuple[int, int, str]:
     """An r that is too low, the highest one, and what sets that if it is not the data."""
     (m, n), predicts = job.layout.shape, job.options.predicts
     most = min(m * _MOST_SENSORS_PER_ROW if predicts else m, n, job.options.sketch_size or n)
-    too_few = max(len(job.constraints.keep), 1) - 1
+    too_few = max(len(job.per_column.keep), 1) - 1
     most = max(most, too_few + 1) if predicts else most
-    if (brief := job.constraints.brief) and job.options.has_limits:
-        keep, most = job.constraints.keep, min(most, job.options.r or most)
+    if (brief := job.per_column.brief) and job.options.has_limits:
+        keep, most = job.per_column.keep, min(most, job.options.r or most)
         too_few = max(len(keep) + brief.fewest_new(keep), 1) - 1
-        most = max(brief.most_affordable(keep, job.constraints.candidates, most), too_few + 1)
+        most = max(brief.most_affordable(keep, job.per_column.candidates, most), too_few + 1)
     return (
         too_few,
         most,

@@ -24,7 +24,7 @@ from mpivcs.matrix.layout import ROWS, Layout, Side
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.search import locate
 from mpivcs.parallel.team import Team, refusal
-from mpivcs.pipeline.network import Brief
+from mpivcs.pipeline.brief import Brief
 from mpivcs.pipeline.options import Options
 from mpivcs.results.record import Record
 
@@ -32,7 +32,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Constraints:
+class PerColumn:
     weights: tuple[np.ndarray | None, np.ndarray | None]  # Follow the layout's rows and columns.
     keep: np.ndarray  # Global indices.
     candidates: np.ndarray  # A mask of this rank's block.
@@ -43,13 +43,13 @@ class Constraints:
     brief: Brief | None = None  # If there are costs, regions or a least distance.
 
 
-def read_constraints(options: Options, source: Source, layout: Layout) -> Constraints:
+def read_per_column(options: Options, source: Source, layout: Layout) -> PerColumn:
     """Collective. Stations are put on their nearest columns, as if all had data."""
     blocks, grid = layout.blocks, source.description.column_grid
     labels = None if isinstance(options.init, str) else _labels(options.init, blocks, grid)
     weights = _weights(options.weights, source, layout)
     noise = _noise_by_variable(options.noise, source, blocks)
-    found = Constraints(weights, np.empty(0, int), np.ones(blocks.own_length, bool), labels, noise)
+    found = PerColumn(weights, np.empty(0, int), np.ones(blocks.own_length, bool), labels, noise)
     if any(each is not None for each in (options.min_distance, options.cost, options.regions)):
         costs, regions = (
             _for_each_column(n, getattr(options, n), source, blocks) for n in ("cost", "regions")
@@ -67,8 +67,8 @@ def read_constraints(options: Options, source: Source, layout: Layout) -> Constr
 
 
 def settle_stations(
-    found: Constraints, source: Source, blocks: Side, has_data: np.ndarray
-) -> Constraints:
+    found: PerColumn, source: Source, blocks: Side, has_data: np.ndarray
+) -> PerColumn:
     """Collective. Move stations to the nearest columns with data, and warn of what that changes."""
     for name, (stations, sites) in found.stations.items():
         if blocks.team.any(not has_data.all()):
@@ -79,7 +79,7 @@ def settle_stations(
     return found
 
 
-def settle_limits(found: Constraints, has_data: np.ndarray) -> Constraints:
+def settle_limits(found: PerColumn, has_data: np.ndarray) -> PerColumn:
     """Collective. Refuse limits that cannot be met, and rule out columns that can never fit."""
     if found.brief is None:
         return found
@@ -89,7 +89,7 @@ def settle_limits(found: Constraints, has_data: np.ndarray) -> Constraints:
     )
 
 
-def check_kept(found: Constraints, options: Options) -> None:
+def check_kept(found: PerColumn, options: Options) -> None:
     if options.r is not None and (count := len(found.keep)) > options.r:
         raise refusal(
             f"{option('keep')} names {count} columns, but r = {options.r}, and r counts the "
@@ -159,14 +159,14 @@ def _about(subject: str) -> Iterator[None]:
 
 
 def _naming(
-    found: Constraints,
+    found: PerColumn,
     name: str,
     listed: np.ndarray | Stations,
     source: Source,
     blocks: Side,
     has_data: np.ndarray,
-) -> Constraints:
-    """Collective. The constraints, with `keep` or `candidates` set to the listed columns."""
+) -> PerColumn:
+    """Collective. What was found, with `keep` or `candidates` set to the listed columns."""
     team = blocks.team
     if team.any(isinstance(listed, Stations)):
         grid, has_data = whole_column_grid(source, team), team.concatenate(has_data)
