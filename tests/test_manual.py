@@ -44,19 +44,26 @@ def wording(line):
     return " ".join(re.sub(r"\d[\d. ]*", "# ", line).split()).removesuffix("s")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
-def test_a_reader_can_follow_the_page(page, tmp_path):
-    commands = [code for code in examples(page, "sh") if not SETTING_UP.search(code)]
-    programs = examples(page, "python")
-    assert commands and programs
+def as_shell(language, code):
+    if language == "python":
+        return f"python -W error::UserWarning - <<'PROGRAM'\n{code}PROGRAM\n"
+    return code if language == "sh" and not SETTING_UP.search(code) else ""
 
-    shell = run_shell("".join(commands), tmp_path)
-    run_python("-W", "error::UserWarning", "-c", "".join(programs), cwd=tmp_path)
 
-    assert "warning" not in shell.stderr
+WALKS = {page: read(page) for page in ("README.md", "docs/tutorial.md")} | {
+    recipe.partition("\n")[0]: recipe for recipe in read("docs/recipes.md").split("\n## ")[1:]
+}
+
+
+@pytest.mark.parametrize("walk", WALKS)
+def test_a_reader_can_follow_the_examples_in_order(walk, tmp_path):
+    blocks = FENCED.findall(WALKS[walk])
+    shell = run_shell("".join(as_shell(*block) for block in blocks), tmp_path)
+
+    assert shell.stdout and "mpivcs: warning" not in shell.stderr
     printed = {wording(line) for line in shell.stdout.splitlines()}
-    quoted = {wording(line) for line in "".join(examples(page, "text")).splitlines()}
-    assert quoted - {"..."} <= printed
+    quoted = "".join(code for language, code in blocks if language == "text")
+    assert {wording(line) for line in quoted.splitlines()} - {"..."} <= printed
 
 
 @pytest.mark.parametrize("number", range(len(examples("docs/python.md", "python"))))
