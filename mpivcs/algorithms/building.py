@@ -26,7 +26,7 @@ _MOST_IDLE_TURNS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
+class Lineup:
     """A choice that exceeds no limit."""
 
     columns: np.ndarray
@@ -51,10 +51,10 @@ class Builder:
     def traits_of(self, columns: np.ndarray) -> np.ndarray:
         return search.fetch(self.sketch.team, self.siting.traits, self.sketch.index, columns)
 
-    def lacking(self, draft: Draft) -> int:
-        return int(self.siting.limits.lacking(self.traits_of(draft.whole)).sum())
+    def lacking(self, lineup: Lineup) -> int:
+        return int(self.siting.limits.lacking(self.traits_of(lineup.whole)).sum())
 
-    def extend(self, draft: Draft, r: int, favourites: np.ndarray) -> Draft:
+    def extend(self, lineup: Lineup, r: int, favourites: np.ndarray) -> Lineup:
         """Until there are r columns, or no other is admissible and of use.
 
         A start made of as many `favourites` as the limits allow is tried too.
@@ -62,50 +62,50 @@ class Builder:
         sketch, is_untried, idle = self.sketch, self.eligible.copy(), 0
         rank = sketch.numerical_rank if self.model.needs_independence else r
         for turn in range(r + 1):
-            useful = max(rank - len(draft.columns), self.lacking(draft))
-            wanted = min(r - len(draft.whole), useful)
+            useful = max(rank - len(lineup.columns), self.lacking(lineup))
+            wanted = min(r - len(lineup.whole), useful)
             if wanted <= 0 or idle == _MOST_IDLE_TURNS:
                 break
-            picks, price = self._shop(draft, wanted, is_untried, favourites, turn)
+            picks, price = self._shop(lineup, wanted, is_untried, favourites, turn)
             if not len(picks):
                 break
             is_untried &= ~np.isin(sketch.index, picks)
-            before = len(draft.whole)
-            draft = replace(self.joined(draft, picks), price=draft.price or price)
-            idle = 0 if len(draft.whole) > before else idle + 1
-        return draft
+            before = len(lineup.whole)
+            lineup = replace(self.joined(lineup, picks), price=lineup.price or price)
+            idle = 0 if len(lineup.whole) > before else idle + 1
+        return lineup
 
-    def joined(self, draft: Draft, picks: np.ndarray) -> Draft:
+    def joined(self, lineup: Lineup, picks: np.ndarray) -> Lineup:
         """With those of the picks that are independent, or that a quota needs."""
-        columns = np.append(draft.columns, picks)
+        columns = np.append(lineup.columns, picks)
         if not self.model.needs_independence:
-            return replace(draft, columns=columns)
-        chosen = IndependentColumns.starting_with(self.sketch, draft.columns)
+            return replace(lineup, columns=columns)
+        chosen = IndependentColumns.starting_with(self.sketch, lineup.columns)
         chosen.extend(picks.tolist())
         accepted = np.array(
             chosen.columns[len(chosen.columns) - np.isin(picks, chosen.columns).sum() :], int
         )
-        draft = replace(draft, columns=np.append(draft.columns, accepted))
+        lineup = replace(lineup, columns=np.append(lineup.columns, accepted))
         others = picks[~np.isin(picks, accepted)]
-        lacking, needed = self.siting.limits.lacking(self.traits_of(draft.whole)), []
+        lacking, needed = self.siting.limits.lacking(self.traits_of(lineup.whole)), []
         for column, region in zip(others, regions_of(self.traits_of(others)), strict=True):
             if lacking[region]:
                 lacking[region] -= 1
                 needed.append(column)
-        return replace(draft, redundant=np.append(draft.redundant, needed).astype(int))
+        return replace(lineup, redundant=np.append(lineup.redundant, needed).astype(int))
 
     def _shop(
-        self, draft: Draft, wanted: int, is_untried: np.ndarray, favourites: np.ndarray, turn: int
+        self, lineup: Lineup, wanted: int, is_untried: np.ndarray, favourites: np.ndarray, turn: int
     ) -> tuple[np.ndarray, float]:
-        sketch, held = self.sketch, self.traits_of(draft.whole)
-        is_open = self.siting.fitting(held, is_untried & ~np.isin(sketch.index, draft.whole))
+        sketch, held = self.sketch, self.traits_of(lineup.whole)
+        is_open = self.siting.fitting(held, is_untried & ~np.isin(sketch.index, lineup.whole))
         offered = self._draw(is_open, held, wanted, favourites, f"pool {turn}")
         if not len(offered):
             return offered, 0.0
-        pool = Pool.gather(sketch, np.append(draft.columns, offered), self.siting.traits)
-        limits = self.siting.limits.beside(held[len(draft.columns) :])
+        pool = Pool.gather(sketch, np.append(lineup.columns, offered), self.siting.traits)
+        limits = self.siting.limits.beside(held[len(lineup.columns) :])
         liked = np.isin(pool.index, favourites)
-        shop = partial(_best_basket, self.model, pool, limits, len(draft.columns), wanted, liked)
+        shop = partial(_best_basket, self.model, pool, limits, len(lineup.columns), wanted, liked)
         return sketch.team.on_root(shop)
 
     def _draw(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpivcs.algorithms.admissible import COST, Siting
-from mpivcs.algorithms.building import Builder, Draft
+from mpivcs.algorithms.building import Builder, Lineup
 from mpivcs.algorithms.exchange import Pool, Target
 from mpivcs.algorithms.greedy import LeastSquaresGains, PredictionGains
 from mpivcs.algorithms.refine import LOOKS
@@ -29,23 +29,23 @@ class LimitedChooser(Chooser):
         builder = self._builder(LeastSquaresGains(target))
 
         def admit() -> dict:
-            kept = Draft(merged.merged[:fixed], merged.redundant)
+            kept = Lineup(merged.merged[:fixed], merged.redundant)
             usual, cost = merged.merged, builder.traits_of(merged.merged)[:, COST].sum()
             if cost > _NEARLY_AFFORDABLE * self.siting.limits.budget:
                 usual = usual[:0]
             elif self.job.options.refine:
                 usual = self.better_start(merged, target)
-            draft = self._drafted(builder, kept, r, usual, self.example)
-            return vars(draft) | {"error": self.estimate(draft.columns, target)}
+            lineup = self._lined_up(builder, kept, r, usual, self.example)
+            return vars(lineup) | {"error": self.estimate(lineup.columns, target)}
 
         saved = self.step("admit", admit, clock="refine" if self.job.options.refine else "merge")
         error = float(saved["error"])
-        draft = Draft(saved["columns"], saved["redundant"], float(saved["price"]))
-        columns = draft.columns
-        proposal = Proposal(r, merged.partition, columns, columns, draft.redundant, error, error)
+        lineup = Lineup(saved["columns"], saved["redundant"], float(saved["price"]))
+        columns = lineup.columns
+        proposal = Proposal(r, merged.partition, columns, columns, lineup.redundant, error, error)
         if not self.job.options.refine:
             return proposal
-        refined = self.step("refine", lambda: self._improved(builder, draft, r, fixed, target))
+        refined = self.step("refine", lambda: self._improved(builder, lineup, r, fixed, target))
         return replace(proposal, refined=refined["columns"], refined_error=float(refined["error"]))
 
     def choose_to_predict(self, r: int, target: Target, rows: int) -> Proposal:
@@ -58,7 +58,7 @@ class LimitedChooser(Chooser):
         builder, head, outline = self._builder(model), self, self.example
 
         def drafted(first: np.ndarray, example: np.ndarray) -> dict:
-            columns = self._drafted(builder, Draft(first, nothing), r, nothing, example).columns
+            columns = self._lined_up(builder, Lineup(first, nothing), r, nothing, example).columns
             pool = Pool.gather(self.sketch, columns)
             return {"columns": self.job.team.on_root(lambda: model.in_order(pool, len(first)))}
 
@@ -79,30 +79,32 @@ class LimitedChooser(Chooser):
     def _builder(self, model: LeastSquaresGains | PredictionGains) -> Builder:
         return Builder(self.sketch, self.eligible, self.siting, model, self.job.options.seed)
 
-    def _drafted(
-        self, builder: Builder, first: Draft, r: int, favourites: np.ndarray, example: np.ndarray
-    ) -> Draft:
+    def _lined_up(
+        self, builder: Builder, first: Lineup, r: int, favourites: np.ndarray, example: np.ndarray
+    ) -> Lineup:
         """`first`, extended. If that leads to a dead end, the kept columns and the example."""
-        draft = builder.extend(first, r, favourites)
-        is_short = bool(builder.lacking(draft)) or (self.is_exact and len(draft.whole) < r)
+        lineup = builder.extend(first, r, favourites)
+        is_short = bool(builder.lacking(lineup)) or (self.is_exact and len(lineup.whole) < r)
         if is_short:
             keep = self.per_column.keep
-            kept = Draft(first.columns[np.isin(first.columns, keep)], first.redundant)
+            kept = Lineup(first.columns[np.isin(first.columns, keep)], first.redundant)
             packed = builder.extend(builder.joined(kept, example), r, favourites)
-            if builder.lacking(draft) or len(packed.whole) > len(draft.whole):
-                draft = packed
-        if not len(draft.columns):
+            if builder.lacking(lineup) or len(packed.whole) > len(lineup.whole):
+                lineup = packed
+        if not len(lineup.columns):
             raise refusal("Every column that the limits allow is zero. Relax them.")
-        return draft
+        return lineup
 
-    def _improved(self, builder: Builder, draft: Draft, r: int, fixed: int, target: Target) -> dict:
+    def _improved(
+        self, builder: Builder, lineup: Lineup, r: int, fixed: int, target: Target
+    ) -> dict:
         """Under a budget, swaps first trade error against cost, and what they save is spent."""
-        limits = self.siting.limits.beside(builder.traits_of(draft.redundant))
-        columns, looks = draft.columns, LOOKS
-        if draft.price:
-            priced = replace(self.siting, limits=replace(limits, price=draft.price))
+        limits = self.siting.limits.beside(builder.traits_of(lineup.redundant))
+        columns, looks = lineup.columns, LOOKS
+        if lineup.price:
+            priced = replace(self.siting, limits=replace(limits, price=lineup.price))
             thrifty = self.refined(columns, fixed, target, priced, LOOKS[:-1])["columns"]
-            thrifty = builder.extend(Draft(thrifty, draft.redundant), r, columns[:0]).columns
+            thrifty = builder.extend(Lineup(thrifty, lineup.redundant), r, columns[:0]).columns
             if self.estimate(thrifty, target) < self.estimate(columns, target):
                 columns, looks = thrifty, LOOKS[-1:]
         return self.refined(columns, fixed, target, replace(self.siting, limits=limits), looks)

@@ -59,7 +59,7 @@ def choice(stage: str, r: int, of_rows: bool) -> str:
     """One of the stages in choosing r columns, or CUR's rows to go with them.
 
     partition: the fields of a Partition. merge: columns, redundant, error. refine: columns, error.
-    extend: columns. Within limits also admit: the fields of a Draft, and error; outline: columns.
+    extend: columns. Within limits also admit: the fields of a Lineup, and error; outline: columns.
     """
     return f"{stage} r={r}{' rows' * of_rows}"
 
