@@ -57,13 +57,13 @@ class LimitedChooser(Chooser):
             model = PredictionGains.of(self.sketch, r, how, has_mean, self.job.options.seed)
         builder, head, outline = self._builder(model), self, self.example
 
-        def drafted(first: np.ndarray, example: np.ndarray) -> dict:
+        def lined_up(first: np.ndarray, example: np.ndarray) -> dict:
             columns = self._lined_up(builder, Lineup(first, nothing), r, nothing, example).columns
             pool = Pool.gather(self.sketch, columns)
             return {"columns": self.job.team.on_root(lambda: model.in_order(pool, len(first)))}
 
         if count < r:
-            saved = self.step("outline", lambda: drafted(keep, self.example), clock="extend")
+            saved = self.step("outline", lambda: lined_up(keep, self.example), clock="extend")
             outline = saved["columns"][len(keep) :]
             early, late = np.split(outline, [count - len(keep)])
             limits = self.siting.limits.less_share_of(builder.traits_of(late))
@@ -73,7 +73,7 @@ class LimitedChooser(Chooser):
             return first
         kept, others = np.split(first.refined, [np.isin(first.refined, keep).sum()])
         start = np.concatenate([kept, np.intersect1d(first.redundant, keep), others])
-        columns = self.step("extend", lambda: drafted(start, outline))["columns"]
+        columns = self.step("extend", lambda: lined_up(start, outline))["columns"]
         return Proposal(r, first.partition, columns, columns, nothing, 0.0, 0.0)
 
     def _builder(self, model: LeastSquaresGains | PredictionGains) -> Builder:

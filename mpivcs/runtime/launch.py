@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 import time
 import warnings
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from typing import Any
 
 from mpivcs.errors import InputError
 from mpivcs.runtime.cgroups import read_text
+from mpivcs.runtime.log import write_log
 from mpivcs.runtime.resources import cores_per_rank, count_from_environment
 
 # In the order in which OpenBLAS, the BLAS of NumPy's wheels, obeys them.
@@ -22,6 +22,7 @@ THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
 )
 _SECONDS_FOR_FIRST_TO_REPORT = 5
+_SECONDS_FOR_FIRST_TO_WARN = 2  # Shorter, as a job that does start waits for it too.
 
 
 @dataclass(frozen=True)
@@ -136,9 +137,12 @@ def _prepare_environment(library: str) -> None:
         _forget("PMI_", "PMIX_", "SLURM_STEP")  # MPI would wait for the step's other tasks.
     elif mpich_options and "pmi" not in mpich_options[1]:
         _forget("PMIX_")  # It then starts alone, and is reported like any other mismatch.
-    elif srun_without_pmix and launcher_rank() == 0 and re.match("Open MPI v[34]", library):
+    elif srun_without_pmix and re.match("Open MPI v[34]", library):
         # These abort unless they were built on SLURM's own PMI, which they do not tell.
-        print("Note: if Open MPI fails to start, use: srun --mpi=pmix", file=sys.stderr)
+        if launcher_rank() == 0:
+            write_log("Note: if Open MPI fails to start, use: srun --mpi=pmix\n")
+        else:
+            time.sleep(_SECONDS_FOR_FIRST_TO_WARN)  # An earlier abort would kill it unheard.
 
 
 def _forget(*prefixes: str) -> None:
