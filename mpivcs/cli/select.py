@@ -142,7 +142,7 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
         help="between saves within a long pass (default: 300)",
     )
     add("--io", choices=names.IO_MODES, help="whether HDF5 uses collective MPI-IO (default: auto)")
-    add("--overwrite", action="store_true", help="replace OUT if it exists")
+    add("--overwrite", action="store_true", help="replace outputs that exist")
     add("--json", action="store_true", help="print the summary as JSON")
     add("--quiet", action="store_true", help="show no progress")
 

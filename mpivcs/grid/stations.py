@@ -1,6 +1,7 @@
 """From stations as people list them, by position, id or name, to the input's columns."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy  # Loads scipy.spatial on first use.
@@ -32,13 +33,20 @@ class Stations:
 
     points: Grid  # Of one dimension, with a coordinate for each field of the table.
     indices: np.ndarray | None = None  # Its field `column`, which may count in another grid.
+    earlier_names: tuple[list[str], ...] = ()  # For each, what an earlier result's list called it.
 
     def names(self, number: int) -> list[str]:
         """What the list calls a station: its name, and then its ids."""
         fields = {n: c for n, c in self.points.coords.items() if is_identifier(n, c)}
         in_order = sorted(fields, key=lambda name: "name" not in name.lower())
         texts = (str(fields[name].values[number]).removesuffix(".0") for name in in_order)
-        return list(dict.fromkeys(filter(None, texts)))
+        earlier = self.earlier_names[number] if self.earlier_names else []
+        return list(dict.fromkeys(filter(None, [*earlier, *texts])))
+
+    @property
+    def has_earlier_names(self) -> bool:
+        """Whether these are a result's columns, or its CSV, with the names that it was given."""
+        return any(self.earlier_names) or "listed_name" in self.points.coords
 
     def title(self, number: int) -> str:
         """How a message refers to a station."""
@@ -86,6 +94,12 @@ def find_sites(stations: Stations, grid: Grid, has_data: np.ndarray) -> Sites:
         )
     columns, station = _by_labels(stations, grid, pairs)
     return Sites(columns, station, np.zeros(len(columns)), nobody, nobody)
+
+
+def stations_at(report: dict[str, Any], columns: np.ndarray) -> list[list[dict[str, Any]]]:
+    """From a result's `stations`: for each column, those that went there, the nearest first."""
+    listed = sorted(report.get("chosen", []), key=lambda station: station["km"])
+    return [[each for each in listed if each["column"] == column] for column in columns]
 
 
 def report_sites(subject: str, stations: Stations, sites: Sites, each_counts: bool) -> None:

@@ -16,7 +16,7 @@ from mpivcs.grid.dates import has_epoch
 from mpivcs.grid.labels import covers, distinct, labels_of, pair_labels
 from mpivcs.grid.matching import find_values
 from mpivcs.grid.positions import surface_of
-from mpivcs.grid.stations import Stations
+from mpivcs.grid.stations import Stations, stations_at
 from mpivcs.grid.written_dates import looks_like_date
 from mpivcs.io.formats import examining, has_dense_variables, list_formats
 from mpivcs.io.formats.base import SparseFile, Store, reporting_damage
@@ -134,15 +134,18 @@ def _earlier_result(store: Store, path: str, grid: Grid) -> Stations | None:
     if described := store.global_attribute("description"):  # With the input's own names.
         with open_own_file(path) as stored:
             own = read_grid(stored, json.loads(described)["column_grid"])
-    return chosen_in(own, indices, grid, store.label)
+    stations = json.loads(store.global_attribute("stations") or "{}")
+    return chosen_in(own, indices, stations, grid, store.label)
 
 
-def chosen_in(own: Grid, columns: np.ndarray, grid: Grid, label: str) -> Stations:
-    """The `columns` of a result whose grid is `own`, as stations for an input on `grid`."""
+def chosen_in(own: Grid, columns: np.ndarray, stations: dict, grid: Grid, label: str) -> Stations:
+    """The `columns` and `stations` of a result whose grid is `own`, for an input on `grid`."""
     if covers(pair_labels(grid, own.points(columns)), grid) or (
         surface_of(own) and surface_of(grid)
     ):
-        return Stations(own.points(columns), columns)
+        listed = stations_at(stations, columns)
+        names = ([name for each in here for name in each["names"]] for here in listed)
+        return Stations(own.points(columns), columns, tuple(names))
     if own.size != grid.size:
         raise InputError(
             f"{label} is a result for {own.size} columns, but the input has {grid.size}, and no "

@@ -102,6 +102,29 @@ class Brief:
             found["region_counts"] = {region: int(np.sum(own == region)) for region in named}
         return found
 
+    def warn_of_unspent(self, columns: np.ndarray, is_free: np.ndarray) -> None:
+        """If the budget was to settle the number of columns, but another limit did."""
+        options, limits = self.options, self.siting.limits
+        if options.budget is None or options.max_error is not None or len(columns) == options.r:
+            return
+        traits, others = self.traits_of(columns), is_free & ~np.isin(self.blocks.index, columns)
+        binding = [_given(options, "min_distance")] if limits.spacing else []
+        if (limits.counts(traits) >= limits.most)[:-1].any():
+            binding.append(option("quota"))
+        has_room = self.blocks.team.any(bool(self.siting.fitting(traits, others).any()))
+        if binding and not has_room and limits.spare(traits) > traits[:, COST].max():
+            warn(
+                f"Only {traits[:, COST].sum():g} of {_given(options, 'budget')} is spent, as no "
+                f"further column meets {' and '.join(binding)}. {self.hint_on_units()}".strip()
+            )
+
+    def hint_on_units(self) -> str:
+        given = self.options.min_distance
+        if not (given and self.ruler and self.ruler.units == "degrees"):
+            return ""
+        distance = parse_distance(given)[0]
+        return f"A bare number is in degrees; for kilometres write {distance:g}km. "
+
     def _present_regions(self) -> list[int]:
         assert self.regions is not None
         own = np.unique(self.regions[~np.isnan(self.regions)])
@@ -136,8 +159,8 @@ class Brief:
         if (column := first_where(self.blocks, matters & ~is_sound)) is not None:
             raise refusal(
                 f"The cost of column {column} is negative, infinite or missing, though the column "
-                f"may be chosen. Give it a cost of at least 0, or leave it out of "
-                f"{option('candidates')}."
+                f"may be chosen. Give it a cost of at least 0, on a grid that has all of the "
+                f"input's points, or leave it out of {option('candidates')}."
             )
 
     def _with_places(self, is_free: np.ndarray) -> np.ndarray:
@@ -279,15 +302,10 @@ class _Feasibility:
 
     def _obstacle(self, free: np.ndarray, fitting: np.ndarray, best: Packing) -> str:
         """The spacing binds, alone or with another limit."""
-        limits, options, ruler = self._limits, self._options, self._brief.ruler
+        limits, options = self._limits, self._options
         spacing, chosen = _given(options, "min_distance"), fitting[best.positions]
         fails = "cannot be met" if best.is_proven else "is met by no choice that was tried"
-        cure = "Lower the distance"
-        if ruler and ruler.units == "degrees":
-            cure = (
-                f"A bare number is in degrees; for kilometres write {options.min_distance}km. "
-                + cure
-            )
+        cure = f"{self._brief.hint_on_units()}Lower the distance"
         if limits.budget < math.inf:
             rich = replace(limits, budget=math.inf)
             apart = free[~limits.are_close(self._kept, free).any(axis=0)]

@@ -193,6 +193,8 @@ def _preparation(job: Job, matrix: DistributedMatrix, columns: np.ndarray) -> di
 
 def _network(job: Job, columns: np.ndarray) -> dict[str, Any]:
     keep, brief = job.per_column.keep, job.per_column.brief
+    if brief:
+        brief.warn_of_unspent(columns, job.per_column.candidates)
     return ({"kept": keep.tolist()} if len(keep) else {}) | (brief.report(columns) if brief else {})
 
 
@@ -200,15 +202,16 @@ def _stations(job: Job, columns: np.ndarray) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, (stations, sites) in job.per_column.stations.items():
         has_news = sites.distance.max() > _NO_MOVE or stations.names(0)
-        if not (sites.is_by_position and has_news):
+        if sites.is_by_position and has_news:
+            furthest = int(sites.distance.argmax())
+            found[name] = {
+                "count": len(np.unique(sites.station)),
+                "mean_km": float(sites.distance.mean()),
+                "most_km": float(sites.distance[furthest]),
+                "furthest": stations.title(sites.station[furthest]),
+            }
+        elif not stations.has_earlier_names:
             continue  # They are the input's own columns, which its coordinates name already.
-        furthest = int(sites.distance.argmax())
-        found[name] = {
-            "count": len(np.unique(sites.station)),
-            "mean_km": float(sites.distance.mean()),
-            "most_km": float(sites.distance[furthest]),
-            "furthest": stations.title(sites.station[furthest]),
-        }
         found["chosen"] = found.get("chosen", []) + [
             {
                 "column": int(sites.columns[i]),

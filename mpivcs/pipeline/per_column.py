@@ -130,7 +130,8 @@ def _listed(name: str, given: Any, source: Source, blocks: Side) -> np.ndarray |
         if named is not None:
             return named
         if isinstance(given, Record):
-            return chosen_in(given.description.column_grid, given.columns, grid, subject)
+            own = given.description.column_grid
+            return chosen_in(own, given.columns, given.stations, grid, subject)
         overlay = Overlay.of(
             subject, sorted(given) if isinstance(given, set | frozenset) else given
         )

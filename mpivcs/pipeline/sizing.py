@@ -215,7 +215,9 @@ def _reached(job: Job, error: float, curve: np.ndarray, limit: str) -> str:
             f"{count} columns leave an unseen error of {error:.3g}, and the first {nearly} of them "
             f"{curve[nearly - 1]:.3g}. It takes more rows, or less noise, to gain much more."
         )
-    limit = limit or "are independent and allowed"
+    given = [n for n in ("budget", "min_distance", "quota") if getattr(job.options, n) is not None]
+    allowed = f" by {' and '.join(map(option, given))}" * bool(given)
+    limit = limit or f"are independent and allowed{allowed}"
     return f"{count} columns, as many as {limit}, leave an error of {error:.3g}."
 
 

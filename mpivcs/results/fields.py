@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from mpivcs.errors import InputError, option
+from mpivcs.errors import InputError, option, warn
 from mpivcs.io.outputs import Contents, StreamedArray, StrPath, WholeArray, create_netcdf
 from mpivcs.io.outputs.placement import (
     PlacedGrid,
@@ -29,13 +29,15 @@ from mpivcs.ranges import even_edges, pieces
 from mpivcs.results.file_format import identifying_attributes, to_json
 from mpivcs.results.new_data import check_units, find_readings, row_weights_for
 from mpivcs.results.reconstruction import Reconstructor, count_gaps, report_gaps, report_overfit
-from mpivcs.results.record import by_variable, label_rows, preparation_of
+from mpivcs.results.record import by_variable, label_rows, preparation_of, title_at
 from mpivcs.results.selection import Selection
 from mpivcs.runtime.resources import format_size
 
 _STRIPE_BYTES = 1 << 24
 _COPIES = 8  # Of a stripe: read, ordered, sent, received, rebuilt, their difference, and written.
 _LARGEST_STRIPE_BYTES = 1 << 27  # Chunks that cover more rows than this are read more than once.
+_FAR = 3  # A reading is doubted beyond its column's range by so many times the width of that.
+_FEWEST_ROWS_FOR_A_RANGE = 10
 
 
 @dataclass
@@ -46,6 +48,8 @@ class _Tally:
     empty_rows: int = 0
     residual_norm: float = 0.0
     norm: float = 0.0
+    far_readings: int = 0
+    first_far: tuple[int, int, float] | None = None  # Its row, position and value.
 
 
 def write_fields(
@@ -94,6 +98,8 @@ def write_fields(
             outcome["variable_errors"] = dict(zip(parts, errors, strict=True))
             contents.attrs["variable_errors"] = to_json(outcome["variable_errors"])
     report_gaps(outcome["incomplete_rows"], outcome["empty_rows"])
+    for part, own_tallies in zip(parts.values(), tallies, strict=True):
+        _report_far_readings(part, own_tallies)
     report_overfit(result)
     return {
         "variable": ",".join(names),
@@ -113,6 +119,28 @@ def _with_readings_factor(result: Selection, team: Team) -> Selection:
     return replace(result, readings_factor=triangle * scales)
 
 
+def _plausible_range(result: Selection, team: Team) -> tuple[Any, Any]:
+    """Collective. Of each chosen column's prepared values, in their real part."""
+    if result.row_weights is not None or result.shape[0] < _FEWEST_ROWS_FOR_A_RANGE:
+        return -np.inf, np.inf
+    values = result.C.real
+    low = -team.max(-values.min(axis=0, initial=np.inf).astype(float))
+    high = team.max(values.max(axis=0, initial=-np.inf).astype(float))
+    margin = _FAR * np.maximum(high - low, np.median(high - low))
+    return low - margin, high + margin
+
+
+def _report_far_readings(result: Selection, tallies: list[_Tally]) -> None:
+    if firsts := [tally.first_far for tally in tallies if tally.first_far]:
+        row, position, value = min(firsts)
+        warn(
+            f"{sum(tally.far_readings for tally in tallies)} reading(s) lie far outside all that "
+            f"the result has seen, such as {value:g} at {title_at(result, position)} in row "
+            f"{row + 1} of the data. They were used. Check their units, and leave a gap where a "
+            "station failed."
+        )
+
+
 class _Rebuilding:
     """Of one variable. Making one is collective."""
 
@@ -125,6 +153,8 @@ class _Rebuilding:
         self._reading = team.once(lambda: find_readings(located, source.description.column_grid))
         has_truth = self._reading.whole is not None
         weights = team.once(lambda: row_weights_for(result, source)) if has_truth else None
+        # Whole fields show a mistake by their error, and readings by nothing else.
+        self._plausible = None if has_truth else _plausible_range(result, team)
         self._reconstruct = Reconstructor(result, labels)
         self._preparation = preparation_of(result, labels, row_weights=weights)
         self._of_differences = self._preparation.for_differences()
@@ -136,6 +166,7 @@ class _Rebuilding:
             new = self.source.read(own, slice(0, self.source.shape[1]))
             values = self._reading.at_chosen(new)
             prepared = self._reconstruct.prepare(values, own)
+        self._count_far(values, prepared, own)
         incomplete, empty = count_gaps(values)
         self.tally.incomplete_rows += incomplete
         self.tally.empty_rows += empty
@@ -148,6 +179,16 @@ class _Rebuilding:
             with team.agree():
                 self._compare(truth, fields, rows)
         return fields
+
+    def _count_far(self, values: np.ndarray, prepared: np.ndarray, rows: slice) -> None:
+        if self._plausible is None:
+            return
+        (low, high), tally = self._plausible, self.tally
+        far = np.argwhere(((prepared.real < low) | (prepared.real > high)) & ~np.isnan(values))
+        tally.far_readings += len(far)
+        if len(far) and not tally.first_far:
+            row, position = far[0].tolist()
+            tally.first_far = rows.start + row, position, float(values[row, position].real)
 
     def _compare(self, truth: np.ndarray, fields: np.ndarray, rows: slice) -> None:
         """Add a stripe to both norms, over the entries that both the truth and the fields have."""

@@ -27,7 +27,7 @@ from mpivcs.io.inputs.scanning import Query
 from mpivcs.io.inputs.variables import choose_variable, match_variables
 from mpivcs.matrix.source import Description, Source
 from mpivcs.parallel.team import Team
-from mpivcs.results.record import Record, by_variable, is_whole, stations_at_chosen
+from mpivcs.results.record import Record, by_variable, is_whole, stations_at_chosen, title_at
 
 _REGRID = "Regrid the input, or choose columns again on it."
 
@@ -196,8 +196,8 @@ def _by_order(result: Record, new: Grid) -> Reading:
     if new.size != grid.size:
         if names := [n for n, c in labels_of(new).items() if is_identifier(n, c)]:
             warn(
-                f"The result knows nothing by the readings' '{names[0]}', so they are taken in the "
-                "order of its columns."
+                f"The readings' '{names[0]}' does not name the result's columns, so they are taken "
+                "in the order of those."
             )
         return Reading(np.arange(r), None)
     if min(len(_long(grid)), len(_long(new))) > 1 and _long(grid) != _long(new):
@@ -218,6 +218,7 @@ def _by_listed_names(result: Record, new: Grid) -> np.ndarray | None:
     known = [
         (n, place) for place, here in enumerate(listed) for each in here for n in each["names"]
     ]
+    named = len(known)
     if not pairs:
         known += [(str(column), place) for place, column in enumerate(result.columns)]
     for name, label in labels_of(new).items():
@@ -228,11 +229,28 @@ def _by_listed_names(result: Record, new: Grid) -> np.ndarray | None:
         found = find_values(name, names, Coordinate(("",), label.values.ravel().astype(str)))
         is_count = label.is_numeric and (np.diff(label.values.ravel()) == 1).all()  # 1, 2, 3, …
         is_most = 2 * (found >= 0).sum() > min(len(listed), new.size)
-        if (found >= 0).all() or (is_most and not (pairs or is_count)):
-            chosen = np.full(len(listed), ABSENT)
-            chosen[[known[number][1] for number in found[found >= 0]]] = np.flatnonzero(found >= 0)
-            return chosen
+        # Even one name that stands elsewhere than its column rules out matching by order.
+        is_out_of_order = new.size == len(listed) and any(
+            0 <= number < named and known[number][1] != place for place, number in enumerate(found)
+        )
+        if (found >= 0).all() or ((is_most or is_out_of_order) and not (pairs or is_count)):
+            return _one_for_each(result, found, known)
     return None
+
+
+def _one_for_each(result: Record, found: np.ndarray, known: list[tuple[str, int]]) -> np.ndarray:
+    """Of several readings for a chosen column, that whose name comes first among the `known`."""
+    chosen = np.full(len(result.columns), ABSENT)
+    for reading in np.argsort(found, kind="stable")[np.sum(found < 0) :]:
+        name, place = known[found[reading]]
+        if chosen[place] == ABSENT:
+            chosen[place] = reading
+        else:
+            warn(
+                f"The readings '{known[found[chosen[place]]][0]}' and '{name}' are both for column "
+                f"{result.columns[place]}. The second is left out."
+            )
+    return chosen
 
 
 def _stand_in_order(chosen: Grid, new: Grid) -> bool:
@@ -256,19 +274,20 @@ def _nearby(result: Record, new: Grid, aligned: Alignment, chosen: np.ndarray) -
 
 def _with_sensors_missing(result: Record, new: Grid, chosen: np.ndarray) -> Reading:
     """Readings may have extra stations, or lack some. Both at once is more likely a mistake."""
-    used, lacking = np.unique(chosen[chosen != ABSENT]), result.columns[chosen == ABSENT]
+    used, lacking = np.unique(chosen[chosen != ABSENT]), np.flatnonzero(chosen == ABSENT)
+    first = f", such as {title_at(result, lacking[0])}" if len(lacking) else ""
     is_shared = len(used) < (chosen != ABSENT).sum()
     if is_shared or (len(lacking) and len(used) < new.size):
         unknown = np.setdiff1d(np.arange(new.size), used)
         example = f", such as {Stations(new.points(unknown)).title(0)}," if len(unknown) else ""
         raise InputError(
             f"{len(unknown)} of the readings' stations{example} match no chosen column, and "
-            f"{len(lacking)} chosen columns have no readings. Label them with the positions, ids "
-            "or indices in the result's CSV, or leave labels out and give them in the order of "
-            "its 'columns'."
+            f"there are no readings for {len(lacking)} chosen column(s){first}. Label them with "
+            "the positions, names, ids or indices in the result's CSV, or leave labels out and "
+            "give them in the order of its 'columns'."
         )
     if len(lacking):
-        warn(f"There are no readings for {len(lacking)} chosen column(s), such as {lacking[0]}.")
+        warn(f"There are no readings for {len(lacking)} chosen column(s){first}.")
     return Reading(chosen, None)
 
 

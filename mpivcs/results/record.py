@@ -8,6 +8,7 @@ import numpy as np
 
 from mpivcs.grid.coordinates import Grid
 from mpivcs.grid.seasons import Seasons
+from mpivcs.grid.stations import stations_at
 from mpivcs.matrix.preparation import Preparation, RowLabels
 from mpivcs.matrix.source import Description
 from mpivcs.ranges import within
@@ -106,9 +107,13 @@ class Record:
 
 
 def stations_at_chosen(result: Record) -> list[list[dict[str, Any]]]:
-    """For each chosen column, the listed stations that went there, the nearest first."""
-    listed = sorted(result.stations.get("chosen", []), key=lambda station: station["km"])
-    return [[each for each in listed if each["column"] == column] for column in result.columns]
+    return stations_at(result.stations, result.columns)
+
+
+def title_at(result: Record, position: int) -> str:
+    """How a message refers to a chosen column."""
+    names = [name for each in stations_at_chosen(result)[position] for name in each["names"]]
+    return f"column {result.columns[position]}" + (f" ('{names[0]}')" if names else "")
 
 
 def is_whole(result: Record) -> bool:

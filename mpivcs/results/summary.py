@@ -86,6 +86,8 @@ def _entries(result: Record) -> Iterator[tuple[str, str]]:
     yield from _limits(result)
     dims = " ".join(map(str, result.set_dims))
     sets = f"{len(result.set_dims)}, of dimensions {dims}"
+    if "cost" in result.network and result.set_dims.sum() > len(result.columns):
+        sets += f" (for up to {result.set_dims.sum()} columns)"
     if len(result.energy):
         sets += f", after {_count(len(result.energy), 'iteration')}"
     yield "sets", textwrap.fill(sets, 78)
@@ -142,7 +144,7 @@ def _limits(result: Record) -> Iterator[tuple[str, str]]:
             f"{network['least_spacing']:.5g} {_printable(network['spacing_units'])}".strip(),
         )
     if counts := network.get("region_counts"):
-        text = ", ".join(f"{count}_in_{region}" for region, count in counts.items())
+        text = ", ".join(f"{count}_in_region_{region}" for region, count in counts.items())
         yield "by region", textwrap.fill(text, 78).replace("_", " ")
 
 

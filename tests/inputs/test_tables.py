@@ -62,6 +62,61 @@ def test_names_and_distances_are_reported(field):
     assert "km at most ('Zürich')" in summary_text(result)
 
 
+@pytest.fixture
+def network(field):
+    result = mpivcs.select_columns(field, 6, center=True, keep=written(STATIONS))
+    result.save("network.nc")
+    result.to_csv("network.csv")
+    return result
+
+
+@pytest.fixture
+def readings(field, network):
+    """Headed by the kept stations' names, and the others' indices."""
+    names = pd.read_csv("network.csv", encoding="utf-8-sig").listed_name
+    headings = names.fillna(pd.Series(network.columns).astype(str))
+    return pd.DataFrame(field.values.reshape(30, -1)[:, network.columns], columns=list(headings))
+
+
+@pytest.mark.parametrize("earlier", ["network.nc", "network.csv", None])
+def test_an_extended_network_keeps_its_stations_names(field, network, earlier):
+    mpivcs.select_columns(field, 9, keep=earlier or network).to_csv("more.csv")
+    named = pd.read_csv("more.csv", encoding="utf-8-sig").dropna(subset="listed_name")
+    assert dict(zip(named.listed_name, named.lat, strict=True)) == {"Zürich": 47, "Brest": 48}
+
+
+def test_a_few_known_names_rule_out_matching_by_order(network, readings):
+    own = readings.rename(columns=lambda name: f"S{name}" if name.isdigit() else name)
+    with pytest.warns(MpivcsWarning, match="in the order"):
+        np.testing.assert_array_equal(network.reconstruct(own), network.reconstruct(readings))
+    with pytest.raises(InputError, match="4 of the readings' stations"):
+        network.reconstruct(own.iloc[:, ::-1])
+
+
+def test_of_two_readings_for_one_column_the_named_one_counts(network, readings):
+    index = network.columns[readings.columns.get_loc("Brest")]
+    with pytest.warns(MpivcsWarning, match=f"'Brest' and '{index}' are both"):
+        fields = network.reconstruct(readings.assign(**{str(index): 250.0}))
+    np.testing.assert_array_equal(fields, network.reconstruct(readings))
+
+
+@pytest.mark.parametrize(("value", "ranks"), [(-999, 2), (np.nan, 1)])
+def test_a_reading_far_outside_the_training_range_is_named(readings, value, ranks):
+    readings.loc[20, "Brest"] = value
+    readings.to_csv("new.csv", index=False)
+    said = run_mpivcs("reconstruct", "network.nc", "new.csv", "-o", "out.nc", ranks=ranks).stderr
+    assert ("1 reading(s) lie far outside" in said) == (value == -999)
+    assert ("('Brest') in row 21" in said) == (value == -999)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_budget_that_a_distance_leaves_unspent_is_explained(field):
+    options = {"cost": np.ones((7, 18)), "budget": 5}
+    assert len(mpivcs.select_columns(field, min_distance="100km", **options).columns) == 5
+    with pytest.warns(MpivcsWarning, match="Only 1 of budget=5 is spent.*write 100km"):
+        mpivcs.select_columns(field, min_distance=100, **options)
+
+
 @pytest.mark.parametrize(
     ("line", "warning", "count"),
     [("Quito,-0.2,-78.5", "off the grid.*'Quito'", 2), ("Zug,47.2,8.52", "share a cell.*'Zug'", 2)],
