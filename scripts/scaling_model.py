@@ -105,6 +105,8 @@ class Model:
         calibrating = replace(case, ranks=several["ranks"])
         # Every rank also handles the small replicated arrays, and makes every collective call.
         self.fixed = max(several["median"] - self.shared(calibrating), 0)
+        # Rank 0 leads, and also owns sets and folds, which a run on one rank cannot tell apart.
+        self._leading = several["work"] - several["median"]
         self._other_sends = several["sends"] - MESSAGES_PER_PARCEL * calibrating.parcels()
 
     def shared(self, case):
@@ -123,7 +125,7 @@ class Model:
     def busiest(self, case):
         if case.ranks == 1:
             return self.shared(case) + self._alone["on root"] + self._alone["on owners"]
-        return self.shared(case) + self._alone["on root"] + self.fixed
+        return self.shared(case) + self.fixed + self._leading
 
     def sends(self, case):
         return (self._other_sends + MESSAGES_PER_PARCEL * case.parcels()) * (case.ranks > 1)
