@@ -44,7 +44,8 @@ use_local_venv() {
     if ! cmp -s "$repository/pyproject.toml" "$installed"; then
         say "Installing mpivcs[mpich,$1] into $venv"
         make_venv "$venv"
-        "$venv/bin/python" -m pip install --quiet --editable "${repository}[mpich,$1]"
+        # Python compiles what it imports, which is a small part of these packages.
+        "$venv/bin/python" -m pip install --quiet --no-compile --editable "${repository}[mpich,$1]"
         cp "$repository/pyproject.toml" "$installed"
     fi
     export PATH=$venv/bin:$PATH

@@ -55,7 +55,10 @@ WALKS = {page: read(page) for page in ("README.md", "docs/tutorial.md")} | {
 }
 
 
-@pytest.mark.parametrize("walk", WALKS)
+@pytest.mark.parametrize(
+    "walk",
+    [pytest.param(walk, marks=[pytest.mark.thorough] * ("tutorial" in walk)) for walk in WALKS],
+)
 def test_a_reader_can_follow_the_examples_in_order(walk, tmp_path):
     blocks = FENCED.findall(WALKS[walk])
     shell = run_shell("".join(as_shell(*block) for block in blocks), tmp_path)

@@ -62,6 +62,7 @@ def test_a_missing_library_gets_an_install_hint(problem, empty_folder):
 
 
 @needs_the_wheels
+@pytest.mark.thorough
 def test_processes_that_are_each_alone_stop_with_one_message(problem, empty_folder):
     arguments = ["select", *problem.arguments, "-o", "out.nc"]
     done = run_python("-c", CUT_OFF, *arguments, ranks=3, status=2)

@@ -259,6 +259,7 @@ def test_a_run_resumes_from_any_step_and_only_with_the_same_limits(field, tmp_pa
             mpivcs.select_columns(field, checkpoint=tmp_path, **options | change)
 
 
+@pytest.mark.thorough
 def test_the_command_matches_costs_and_regions_by_their_coordinates(tmp_path):
     rng, coords = np.random.default_rng(0), {"lat": np.arange(40.0, 50), "lon": np.arange(-6.0, 6)}
     values = rng.standard_normal((30, 10, 12))

@@ -11,7 +11,10 @@ from tests.launch import finish, run_python, start
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize(("part", "ranks"), [("library", 1), ("commands", 1), ("communicator", 2)])
+@pytest.mark.parametrize(
+    ("part", "ranks"),
+    [("library", 1), pytest.param("commands", 1, marks=pytest.mark.thorough), ("communicator", 2)],
+)
 def test_the_released_program(part, ranks, tmp_path):
     # Under `-m mpi4py`, a failure on one rank ends the other too.
     runner = ["-m", "mpi4py"] if ranks > 1 else []
