@@ -63,7 +63,7 @@ def test_a_reader_can_follow_the_examples_in_order(walk, tmp_path):
     blocks = FENCED.findall(WALKS[walk])
     shell = run_shell("".join(as_shell(*block) for block in blocks), tmp_path)
 
-    assert shell.stdout and "mpivcs: warning" not in shell.stderr
+    assert shell.stdout and "warning" not in shell.stderr
     printed = {wording(line) for line in shell.stdout.splitlines()}
     quoted = "".join(code for language, code in blocks if language == "text")
     assert {wording(line) for line in quoted.splitlines()} - {"..."} <= printed

@@ -107,12 +107,14 @@ class Brief:
         options, limits = self.options, self.siting.limits
         if options.budget is None or options.max_error is not None or len(columns) == options.r:
             return
-        traits, others = self.traits_of(columns), is_free & ~np.isin(self.blocks.index, columns)
+        traits = self.traits_of(columns)
         binding = [_given(options, "min_distance")] if limits.spacing else []
         if (limits.counts(traits) >= limits.most)[:-1].any():
             binding.append(option("quota"))
-        has_room = self.blocks.team.any(bool(self.siting.fitting(traits, others).any()))
-        if binding and not has_room and limits.spare(traits) > traits[:, COST].max():
+        if not binding or limits.spare(traits) <= traits[:, COST].max():
+            return
+        others = is_free & ~np.isin(self.blocks.index, columns)
+        if not self.blocks.team.any(bool(self.siting.fitting(traits, others).any())):
             warn(
                 f"Only {traits[:, COST].sum():g} of {_given(options, 'budget')} is spent, as no "
                 f"further column meets {' and '.join(binding)}. {self.hint_on_units()}".strip()

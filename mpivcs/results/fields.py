@@ -124,7 +124,7 @@ def _plausible_range(result: Selection, team: Team) -> tuple[Any, Any]:
     if result.row_weights is not None or result.shape[0] < _FEWEST_ROWS_FOR_A_RANGE:
         return -np.inf, np.inf
     values = result.C.real
-    low = -team.max(-values.min(axis=0, initial=np.inf).astype(float))
+    low = team.min(values.min(axis=0, initial=np.inf).astype(float))
     high = team.max(values.max(axis=0, initial=-np.inf).astype(float))
     margin = _FAR * np.maximum(high - low, np.median(high - low))
     return low - margin, high + margin
