@@ -19,8 +19,8 @@ from mpivcs.parallel import replicas
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team, refusal
 from mpivcs.pipeline.options import Options, check_options
-from mpivcs.pipeline.per_column import doubt_copied_blocks, whole_column_grid
-from mpivcs.pipeline.plan import Plan
+from mpivcs.pipeline.per_column import warn_of_copied_blocks, whole_column_grid
+from mpivcs.pipeline.presets import Plan
 from mpivcs.pipeline.run import run
 from mpivcs.results.selection import CUR, Selection
 
@@ -149,7 +149,7 @@ def select_columns(
     method: str = "adapt-cvod",
     n_sets: int | None = None,
     dims: Sequence[int] | None = None,
-    selector: str | Callable[[np.ndarray, int], ArrayLike] = "deim",
+    selector: str | Callable[[np.ndarray, int], ArrayLike] | None = None,
     sketch_size: int | None = None,
     init: str | ArrayLike | None = None,
     tol: float | None = None,
@@ -204,7 +204,7 @@ def cur(
     method: str = "adapt-cvod",
     n_sets: int | None = None,
     dims: Sequence[int] | None = None,
-    selector: str | Callable[[np.ndarray, int], ArrayLike] = "deim",
+    selector: str | Callable[[np.ndarray, int], ArrayLike] | None = None,
     sketch_size: int | None = None,
     init: str | ArrayLike | None = None,
     tol: float | None = None,
@@ -241,7 +241,7 @@ def _run(arguments: dict[str, Any], with_rows: bool) -> Selection:
         monitor = Monitor()
         source = _open(arguments["A"], reading, team, monitor)
         _check_ranks_agree(team, source, options)
-        doubt_copied_blocks(source, team)
+        warn_of_copied_blocks(source, team)
         result = run(team, source, options, with_rows, monitor)
         return _with_whole_parts(team, result, source)
 

@@ -37,9 +37,9 @@ from measuring import (
 
 import mpivcs
 from mpivcs.datasets.synthetic import WeatherField
-from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.options import check_options
-from mpivcs.pipeline.plan import Plan
+from mpivcs.pipeline.presets import Plan
+from mpivcs.pipeline.setup import Job
 
 WORKLOADS = {
     "W": "W",

@@ -27,7 +27,7 @@ from measuring import add_shape_option, describe_machine, digits, launch, parser
 from scaling_model import Case, Model
 
 from mpivcs import names, open_matrix, select_columns
-from mpivcs.algorithms import refine
+from mpivcs.algorithms.refine import local_search
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
 from mpivcs.pipeline.options import check_options
@@ -59,7 +59,7 @@ class Stopwatch(Monitor):
         self.shared[name] += self.now() - sum(self.serial.values())
 
     def watch(self, team):
-        on_root, search = team.on_root, refine._Task.search
+        on_root, search = team.on_root, local_search._Task.search
 
         def timed_on_root(work, *owner):
             start, value = self.now(), on_root(work, *owner)
@@ -71,7 +71,7 @@ class Stopwatch(Monitor):
             self.rounds[task.operators.error].append(self.now() - start)
             return swaps
 
-        team.on_root, refine._Task.search = timed_on_root, timed_search
+        team.on_root, local_search._Task.search = timed_on_root, timed_search
 
 
 def on_each_rank(library_path, path, r, goal):

@@ -11,8 +11,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from mpivcs.algorithms.range_finder import power_axes
-from mpivcs.algorithms.validation import FOLDS
+from mpivcs.algorithms.predict.validation import FOLDS
+from mpivcs.algorithms.sketch.range_finder import power_axes
 from mpivcs.grid.coordinates import Grid
 from mpivcs.io.formats.base import SCRATCH_BYTES
 from mpivcs.matrix.layout import ROWS, Layout
@@ -20,9 +20,9 @@ from mpivcs.matrix.reader import Reader
 from mpivcs.matrix.source import Description
 from mpivcs.parallel.redistribution import stage_sizes
 from mpivcs.parallel.team import Team
-from mpivcs.pipeline.job import demand
 from mpivcs.pipeline.options import check_options
-from mpivcs.pipeline.plan import Plan, rows_to_validate
+from mpivcs.pipeline.presets import Plan, rows_to_validate
+from mpivcs.pipeline.setup import demand
 from mpivcs.ranges import even_edges
 
 DTYPE = np.dtype(np.float32)

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from mpivcs.algorithms.exchange import Target
 from mpivcs.algorithms.fit import Fit
-from mpivcs.algorithms.range_finder import Reduction
-from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE
+from mpivcs.algorithms.refine.swap_gains import Target
+from mpivcs.algorithms.sketch.range_finder import Sketches
+from mpivcs.algorithms.sketch.sketch import COLUMNS_AT_ONCE
 from mpivcs.linalg import adjoint, double, energies, epsilon
 from mpivcs.parallel.qr import orthonormalize
 from mpivcs.ranges import pieces
 
 
-def row_target(reduction: Reduction, columns: np.ndarray) -> Target:
+def row_target(reduction: Sketches, columns: np.ndarray) -> Target:
     """Collective. ‖A − CUR‖² = ‖A − CC⁺A‖² + ‖CC⁺A(I − R⁺R)‖², so rows need only explain CC⁺A."""
     rows, core = reduction.rows, reduction.core
     assert rows is not None

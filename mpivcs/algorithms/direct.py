@@ -5,7 +5,7 @@ That squares the spectrum, so each result is first checked to have kept enough d
 
 import numpy as np
 
-from mpivcs.algorithms.projection import Projection
+from mpivcs.algorithms.sketch.projection import Projection
 from mpivcs.linalg import adjoint, double, energies, epsilon, multiply, safe_cholesky
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import Layout

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpivcs.algorithms.projection import Projection
-from mpivcs.algorithms.sketch import COLUMNS_AT_ONCE
+from mpivcs.algorithms.sketch.projection import Projection
+from mpivcs.algorithms.sketch.sketch import COLUMNS_AT_ONCE
 from mpivcs.linalg import columns_of, energies, epsilon, invert_triangle, multiply
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout
 from mpivcs.parallel.team import Team

@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from mpivcs.algorithms.exchange import Pool, Target
-from mpivcs.algorithms.regression import Regularization, Sensors
-from mpivcs.algorithms.sketch import Sketch
+from mpivcs.algorithms.predict.regression import Regularization, Sensors
+from mpivcs.algorithms.refine.swap_gains import Pool, Target
+from mpivcs.algorithms.sketch.sketch import Sketch
 from mpivcs.linalg import adjoint, deflate, energies
 from mpivcs.parallel import search
 from mpivcs.parallel.qr import orthonormalize

@@ -76,9 +76,9 @@ def _size_up(source: "Source", arguments: argparse.Namespace) -> dict[str, Any]:
     from mpivcs.grid.subsets import extent_of
     from mpivcs.grid.written_dates import as_dates
     from mpivcs.parallel.team import Team
-    from mpivcs.pipeline.job import demand
     from mpivcs.pipeline.options import check_options
-    from mpivcs.pipeline.plan import Plan
+    from mpivcs.pipeline.presets import Plan
+    from mpivcs.pipeline.setup import demand
 
     given = ("r", "preset", "center", "anomaly", "detrend", "standardize")
     plan = Plan(check_options({name: getattr(arguments, name) for name in given}))

@@ -121,7 +121,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=names.METHODS, help="the partitioner (default: adapt-cvod)")
     add("-k", "--sets", dest="n_sets", type=int, metavar="K", help="Voronoi sets at the start")
     add("--dims", nargs="+", metavar="D", help="each set's dimension, for cvod and vqpca")
-    add("--selector", choices=names.SELECTORS, help="the rule within each set (default: deim)")
+    add("--selector", choices=names.SELECTORS, help="the rule within each set (default: osinsky)")
     add("--sketch-size", type=int, metavar="L", help="rows of the sketch; 0 uses the matrix itself")
     add("--init", choices=names.INITS, help="how the first sets are made")
     add("--tol", type=float, help="stop partitioning when the energy falls by at most this")

@@ -13,7 +13,7 @@ from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
 from mpivcs.matrix.passes import Arrays, Bookmarks, Pass, Runner
 from mpivcs.matrix.preparation import Preparation
 from mpivcs.matrix.reader import Reader, Stripe
-from mpivcs.matrix.survey import Sample
+from mpivcs.matrix.survey import Subsample
 from mpivcs.parallel import replicas
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.ranges import extent, pieces, within
@@ -36,7 +36,7 @@ class DistributedMatrix:
     column_energies: np.ndarray | None = None  # Kept by the first pass that measures them.
     # If this is the sample of a larger matrix: where its long side lies in that one's arrays.
     picked: np.ndarray | None = None
-    may_fold: bool = False  # Whether the raw values are fit to enter products as they are.
+    may_be_implicit: bool = False  # Whether the raw values are fit to enter products as they are.
     gram: np.ndarray | None = None  # AᴴA, replicated, if a pass has made it.
 
     @property
@@ -71,6 +71,10 @@ class DistributedMatrix:
         """Not collective. How much each row counts: its weight, and zero if it was dropped."""
         return self.gaps.kept[ROWS] * np.square(self.preparation.factors(ROWS))
 
+    def count_rows(self) -> int:
+        """Those that were not dropped, and have a weight."""
+        return int(self.layout.rows.team.sum(int(np.count_nonzero(self.heights()))))
+
     def counted_columns(self) -> np.ndarray:
         """Not collective. A mask of the columns that were not dropped, and have a weight."""
         return self.gaps.kept[COLUMNS] & (self.preparation.factors(COLUMNS) > 0)
@@ -81,7 +85,7 @@ class DistributedMatrix:
         shape = len(self.noise), self.layout.columns.own_length
         return self.layout.to_block(np.broadcast_to(factors, shape).T).T
 
-    def sampled(self, sample: Sample, values: np.ndarray) -> "DistributedMatrix":
+    def sampled(self, sample: Subsample, values: np.ndarray) -> "DistributedMatrix":
         """Not collective. The matrix of the sampled rows or columns, whose raw values are given."""
         layout = self.layout.with_long_side(sample.side)
         reader = Reader(None, layout, values if layout.is_tall else values.T)
@@ -104,10 +108,10 @@ class DistributedMatrix:
         resident, preparation = self.runner.reader.resident, self.preparation
         has_gaps = any(self.gaps.counts.values())
         return (
-            self.may_fold
+            self.may_be_implicit
             and self.dtype == getattr(resident, "dtype", self.data_dtype)
             and self.dtype.kind == "f"
-            and bool(preparation.transforms and preparation.is_foldable and task.sums_over)
+            and bool(preparation.transforms and preparation.can_be_implicit and task.sums_over)
             and (self.layout.is_tall or not np.ndim(preparation.factors(ROWS)))
             and not (task.copies_stripes or (has_gaps and COLUMNS in task.sums_over))
         )

@@ -29,7 +29,7 @@ class Pass(ABC):
 
     name: str  # Checkpoints know an unfinished pass by it, and by the names of its tallies.
     copies_stripes = False  # Whether `add` makes arrays as large as the stripe.
-    # The side that its products with a stripe sum over, if it can take FoldedValues.
+    # The side that its products with a stripe sum over, if it can take ImplicitValues.
     sums_over: tuple[int, ...] = ()
 
     def __init__(self, layout: Layout) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 import scipy  # Loads scipy.sparse on first use.
 
 from mpivcs.linalg import dense, is_sparse
-from mpivcs.matrix.folding import FoldedValues
+from mpivcs.matrix.implicit import ImplicitValues
 from mpivcs.matrix.layout import COLUMNS, ROWS
 
 ALL = slice(None)
@@ -271,7 +271,7 @@ class Preparation:
         return np.hstack(vectors) * (factors[rows, None] if np.ndim(factors) else factors)
 
     @cached_property
-    def is_foldable(self) -> bool:
+    def can_be_implicit(self) -> bool:
         """Whether it does no more than take out one mean, clear gaps, and multiply."""
         return all(
             isinstance(step, Multiply)
@@ -280,8 +280,8 @@ class Preparation:
             for step in self.transforms
         )
 
-    def fold(self, raw: np.ndarray, rows: Any, columns: Any) -> FoldedValues:
-        """In place of `apply`, if it `is_foldable` and only whole columns are missing."""
+    def fold(self, raw: np.ndarray, rows: Any, columns: Any) -> ImplicitValues:
+        """In place of `apply`, if it `can_be_implicit` and only whole columns are missing."""
         m, n = raw.shape
         means = (step.flat[0, columns] for step in self.transforms if isinstance(step, Center))
         heights, widths = (
@@ -291,12 +291,12 @@ class Preparation:
         if any(isinstance(step, CloseGaps) for step in self.transforms):
             widths = np.where(np.isnan(raw[:1]).any(axis=ROWS), 0, widths)
         vectors = heights, np.ones(m), next(means, np.zeros(n)), widths
-        return FoldedValues(raw, *(vector.astype(raw.dtype) for vector in vectors))
+        return ImplicitValues(raw, *(vector.astype(raw.dtype) for vector in vectors))
 
     def column_energies(self, raw_energies: np.ndarray) -> np.ndarray | None:
         """From the raw columns' energies, about their means if those are taken out, and with gaps
         as zeros. None if those do not settle it."""
-        if not self.is_foldable or np.ndim(self.factors(ROWS)):
+        if not self.can_be_implicit or np.ndim(self.factors(ROWS)):
             return None
         factors = self.factors(COLUMNS)
         return np.where(factors > 0, raw_energies, 0) * factors**2

@@ -38,7 +38,7 @@ class Survey:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Subsample:
     """The sampled indices of the long side, ascending, and which rank holds each."""
 
     indices: np.ndarray
@@ -46,7 +46,7 @@ class Sample:
     serves_sketch: bool = True  # If not, it is only for validation.
 
     @classmethod
-    def draw(cls, layout: Layout, size: int, seed: int) -> "Sample":
+    def draw(cls, layout: Layout, size: int, seed: int) -> "Subsample":
         """One index from each of `size` equal ranges, which covers a smooth field evenly.
 
         Checkpoints hold the sampled values but not the indices, so this rule must not change.
@@ -64,7 +64,7 @@ class SurveyPass(Pass):
     def __init__(
         self,
         layout: Layout,
-        sample: Sample,
+        sample: Subsample,
         dtype: np.dtype,
         sums_in: np.dtype | None,
         grouping: Grouping | None,

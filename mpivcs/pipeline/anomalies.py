@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mpivcs.algorithms.validation import FOLDS
+from mpivcs.algorithms.predict.validation import FOLDS
 from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.seasons import Seasons
 from mpivcs.matrix.layout import Layout, Side

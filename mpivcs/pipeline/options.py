@@ -28,7 +28,7 @@ _OF_THE_MACHINE = ("memory", "checkpoint", "checkpoint_interval", "io")  # Never
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
-    """`init`, `tol`, `rtol`, `max_iter` and `refine` may be None until a `Plan` fills them in."""
+    """Those that a preset sets, such as `selector`, may be None until a `Plan` fills them in."""
 
     r: int | None
     max_error: float | None
@@ -94,7 +94,7 @@ def check_options(given: dict[str, Any]) -> Options:
     def value(name: str, default: Any = None) -> Any:
         return default if given.get(name) is None else given[name]
 
-    selector, init, checkpoint = value("selector", "deim"), value("init"), value("checkpoint")
+    selector, init, checkpoint = value("selector"), value("init"), value("checkpoint")
     noise, anomaly = value("noise"), _anomaly(value("anomaly"))
     flags = {name: _flag(name, value(name, False)) for name in ("center", "detrend", "standardize")}
     # Either tolerance replaces the preset's whole stopping rule.
@@ -110,7 +110,7 @@ def check_options(given: dict[str, Any]) -> Options:
         method=_one_of("method", value("method", "adapt-cvod"), names.METHODS),
         n_sets=_whole("n_sets", value("n_sets"), 1) or _length(value("dims")),
         dims=_dims(value("dims")),
-        selector=selector if callable(selector) else _one_of("selector", selector, names.SELECTORS),
+        selector=_selector(selector),
         sketch_size=_whole("sketch_size", value("sketch_size"), 0),
         init=_one_of("init", init, names.INITS) if isinstance(init, str) else init,
         tol=_real("tol", value("tol", 0 if own_rule else None)),
@@ -202,6 +202,12 @@ def _one_of(name: str, value: Any, choices: Sequence[str]) -> str:
             f"Choose from {', '.join(choices)}."
         )
     return value
+
+
+def _selector(value: Any) -> Any:
+    if value is None or callable(value):
+        return value
+    return _one_of("selector", value, names.SELECTORS)
 
 
 def _whole(name: str, value: Any, least: int, prefix: str = "") -> Any:

@@ -24,7 +24,7 @@ from mpivcs.matrix.layout import ROWS, Layout, Side
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.search import locate
 from mpivcs.parallel.team import Team, refusal
-from mpivcs.pipeline.brief import Brief
+from mpivcs.pipeline.network_limits import NetworkLimits
 from mpivcs.pipeline.options import Options
 from mpivcs.results.record import Record
 
@@ -40,7 +40,12 @@ class PerColumn:
     noise: np.ndarray  # Variables × this rank's block: the standard deviation of a reading's error.
     # If `keep` or `candidates` lists stations: those, and where they have gone.
     stations: dict[str, tuple[Stations, Sites]] = field(default_factory=dict)
-    brief: Brief | None = None  # If there are costs, regions or a least distance.
+    network_limits: NetworkLimits | None = None  # If there are costs, regions or a least distance.
+
+    @classmethod
+    def unrestricted(cls, count: int) -> "PerColumn":
+        """For a block of so many columns, of which any may be chosen."""
+        return cls((None, None), np.empty(0, int), np.ones(count, bool), None, np.zeros((1, count)))
 
 
 def read_per_column(options: Options, source: Source, layout: Layout) -> PerColumn:
@@ -55,7 +60,9 @@ def read_per_column(options: Options, source: Source, layout: Layout) -> PerColu
             _for_each_column(n, getattr(options, n), source, blocks) for n in ("cost", "regions")
         )
         whole = whole_column_grid(source, blocks.team)
-        found = replace(found, brief=Brief.of(options, whole, blocks, costs, regions))
+        found = replace(
+            found, network_limits=NetworkLimits.of(options, whole, blocks, costs, regions)
+        )
     for name in "keep", "candidates":
         if (given := getattr(options, name)) is not None:
             listed = _listed(name, given, source, blocks)
@@ -81,11 +88,13 @@ def settle_stations(
 
 def settle_limits(found: PerColumn, has_data: np.ndarray) -> PerColumn:
     """Collective. Refuse limits that cannot be met, and rule out columns that can never fit."""
-    if found.brief is None:
+    if found.network_limits is None:
         return found
-    brief, fits = found.brief.settled(found.keep, found.candidates & has_data)
+    network_limits, fits = found.network_limits.settled(found.keep, found.candidates & has_data)
     return replace(
-        found, brief=brief, candidates=fits if brief.options.has_limits else found.candidates
+        found,
+        network_limits=network_limits,
+        candidates=fits if network_limits.options.has_limits else found.candidates,
     )
 
 
@@ -105,7 +114,7 @@ def whole_column_grid(source: Source, blocks_team: Team) -> Grid:
     return joined_points(blocks_team.allgather(grid.points(np.arange(grid.size), "column")))
 
 
-def doubt_copied_blocks(source: Source, team: Team) -> None:
+def warn_of_copied_blocks(source: Source, team: Team) -> None:
     """Collective. Warn if ranks that should each pass their own columns pass the same ones."""
     if source.shared or team.size == 1:
         return

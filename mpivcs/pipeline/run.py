@@ -10,18 +10,18 @@ from mpivcs.io.locking import sole_use_of
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
-from mpivcs.pipeline.attempts import SketchAttempts
-from mpivcs.pipeline.findings import make_record
-from mpivcs.pipeline.first_pass import survey_matrix
-from mpivcs.pipeline.identity import identity_of
-from mpivcs.pipeline.job import Job, set_up
-from mpivcs.pipeline.journal import SavingJournal
-from mpivcs.pipeline.migration import saved_plan
+from mpivcs.pipeline.checkpoint.identity import identity_of
+from mpivcs.pipeline.checkpoint.journal import SavingJournal
+from mpivcs.pipeline.checkpoint.migration import saved_plan
+from mpivcs.pipeline.choose_r import fewest_columns, sketch_for_budget
+from mpivcs.pipeline.final_fit import judge
+from mpivcs.pipeline.make_result import make_record
+from mpivcs.pipeline.make_sketch import SketchAttempts
 from mpivcs.pipeline.options import Options
-from mpivcs.pipeline.plan import Plan
+from mpivcs.pipeline.prepare import survey_matrix
+from mpivcs.pipeline.presets import Plan
 from mpivcs.pipeline.proposal import propose
-from mpivcs.pipeline.sizing import fewest_columns, sketch_for_budget
-from mpivcs.pipeline.verdict import judge
+from mpivcs.pipeline.setup import Job, set_up
 from mpivcs.results.selection import Selection
 from mpivcs.runtime.signals import catch_stop_signals
 

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import mpivcs
-from mpivcs.algorithms.admissible import Limits, Network
+from mpivcs.algorithms.constraints.limits import Limits, Network
 from tests.launch import run_mpivcs
 from tests.literal import true_error
 from tests.networks import Request, haversine, stations

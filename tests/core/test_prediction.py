@@ -10,8 +10,8 @@ import scipy.sparse
 import xarray as xr
 
 import mpivcs
-from mpivcs.algorithms.localization import Neighbourhoods, shares
-from mpivcs.algorithms.sketch import Sketch
+from mpivcs.algorithms.predict.localization import Neighbourhoods, shares
+from mpivcs.algorithms.sketch.sketch import Sketch
 from mpivcs.datasets.synthetic import WeatherField
 from mpivcs.estimator import ColumnSelector
 from mpivcs.parallel.team import Team

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import mpivcs
 from mpivcs import names
-from mpivcs.algorithms.exchange import Frame, Pool, Scorer, Target
-from mpivcs.algorithms.tableau import Tableau
-from mpivcs.algorithms.voronoi import adaptive_dims, fixed_dims
+from mpivcs.algorithms.partition.voronoi import adaptive_dims, fixed_dims
+from mpivcs.algorithms.refine.swap_gains import FactoredChoice, Pool, SwapScorer, Target
+from mpivcs.algorithms.refine.tableau import Tableau
 from mpivcs.matrix.scheduling import deal_stripe, ranges_on_cuts, without
 from tests.literal import true_error
 from tests.matrices import slow_decay, with_spectrum
@@ -113,11 +113,11 @@ def test_predicted_gains_are_those_of_swapping(seed, dtype, leftover_size, noise
         Target.from_factor(Y.conj().T, t.sum(), 1e-15),
     )
     chosen, others = everything.take(np.arange(5)), everything.take(np.arange(5, 14))
-    frame = Frame(chosen, target)
+    frame = FactoredChoice(chosen, target)
     assert frame.error == pytest.approx(squared_error(np.arange(5)))
     tableau = Tableau(frame.operators, np.arange(5), others, is_careful=seed % 2)
     private = others.leftover, others.noise
-    scores = Scorer(frame.operators, 0, Y.dtype).gains(others.vectors.T, np.zeros(9), *private)
+    scores = SwapScorer(frame.operators, 0, Y.dtype).gains(others.vectors.T, np.zeros(9), *private)
     np.testing.assert_allclose(scores, tableau.gains()[:, 5:], atol=1e-12)
     for _ in range(6):
         position, column = random.integers(5), random.choice(np.setdiff1d(range(14), tableau.slots))

@@ -18,10 +18,10 @@ from mpivcs.matrix.source import Description
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.redistribution import stage_sizes
 from mpivcs.parallel.team import Team
-from mpivcs.pipeline.job import demand
 from mpivcs.pipeline.options import check_options
-from mpivcs.pipeline.plan import Plan
+from mpivcs.pipeline.presets import Plan
 from mpivcs.pipeline.run import run
+from mpivcs.pipeline.setup import demand
 from mpivcs.runtime import file_systems, launch
 from tests.launch import run_python
 from tests.matrices import slow_decay

@@ -6,8 +6,8 @@ import pytest
 
 import mpivcs
 from mpivcs.io.formats.hdf5_gzip import GzipChunks
-from mpivcs.matrix.folding import FoldedValues
-from mpivcs.pipeline import attempts, job
+from mpivcs.matrix.implicit import ImplicitValues
+from mpivcs.pipeline import make_sketch, setup
 from tests.literal import greedy, osinsky, true_error
 from tests.matrices import fast_decay, slow_decay, with_spectrum
 
@@ -65,10 +65,10 @@ def test_a_huge_column_hides_no_others(center, step):
 @pytest.mark.parametrize(("mean", "folds"), [(0, True), (30, True), (3000, False)])
 @pytest.mark.parametrize("has_land", [False, True])
 def test_centring_and_weights_in_the_products(monkeypatch, shape, mean, folds, has_land):
-    monkeypatch.setattr(job, "SMALL_MATRIX", 0)
-    products, multiply = [], FoldedValues.__rmatmul__
+    monkeypatch.setattr(setup, "SMALL_MATRIX", 0)
+    products, multiply = [], ImplicitValues.__rmatmul__
     monkeypatch.setattr(
-        FoldedValues, "__rmatmul__", lambda *two: products.append(1) or multiply(*two)
+        ImplicitValues, "__rmatmul__", lambda *two: products.append(1) or multiply(*two)
     )
     A, weights = slow_decay(*shape), np.linspace(0, 2, shape[1])
     A = (mean + A / A.std()).astype(np.float32)
@@ -91,8 +91,8 @@ def test_the_direct_route_is_taken_where_it_is_safe(
     A = make(2500, columns, dtype=dtype)
     r = 12 if is_direct else 20 if dtype == np.float32 else 35
     usual = mpivcs.select_columns(A, r)
-    monkeypatch.setattr(attempts, "SMALLEST_DIRECT", 0)
-    monkeypatch.setattr(job, "SMALL_MATRIX", 0)
+    monkeypatch.setattr(make_sketch, "SMALLEST_DIRECT", 0)
+    monkeypatch.setattr(setup, "SMALL_MATRIX", 0)
     for _ in range(2):
         result = mpivcs.select_columns(A, r, checkpoint=tmp_path)
         assert result.relative_error == pytest.approx(true_error(A, result.columns), rel=1e-3)

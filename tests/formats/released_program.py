@@ -267,8 +267,9 @@ def the_package():
 def every_keyword(choose):
     result = check(choose(A, 4), A, 4)
     assert type(result) is (CUR if choose is cur else Selection)
-    defaults = {"preset": "balanced", "method": "adapt-cvod", "selector": "deim", "seed": 0}
+    defaults = {"preset": "balanced", "method": "adapt-cvod", "seed": 0}
     has(result.options, defaults | {"r": 4, "center": False, "missing": "drop"})
+    assert result.options["selector"] == "osinsky"  # Releases up to ce47562 chose by "deim".
     has(result.gaps, dict.fromkeys(GAPS, 0))
     assert result.timings.keys() >= STEPS
     assert (result.block, result.n_ranks, result.coordinates) == (slice(0, 24), 1, {})

@@ -1,0 +1,1 @@
+"""The regularised fit for unseen rows, and the estimate of the error there."""

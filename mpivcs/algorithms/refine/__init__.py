@@ -1,0 +1,1 @@
+"""Improves a choice of columns by swapping them for others."""

@@ -1,0 +1,1 @@
+"""Reduces the matrix to the few rows on which columns are chosen."""

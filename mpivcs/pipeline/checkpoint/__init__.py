@@ -1,0 +1,1 @@
+"""Saves the steps of a run, so that another run need not repeat them."""

@@ -1,0 +1,218 @@
+"""Partition, merge and refine on one sketch, each as a step that is timed and saved."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mpivcs.algorithms.constraints.limits import Constraints
+from mpivcs.algorithms.partition.column_sample import sample_columns
+from mpivcs.algorithms.partition.merge import IndependentColumns, fill_up, partitioned_deim
+from mpivcs.algorithms.partition.seeding import random_labels, seeded_labels
+from mpivcs.algorithms.partition.selectors import selector_for
+from mpivcs.algorithms.partition.voronoi import (
+    METHODS,
+    Partition,
+    Stopping,
+    even_dims,
+    extended,
+    partition,
+)
+from mpivcs.algorithms.refine.local_search import SearchEffort, estimate_error, refine
+from mpivcs.algorithms.refine.swap_gains import Target
+from mpivcs.algorithms.sketch.sketch import Sketch
+from mpivcs.matrix.layout import Side
+from mpivcs.matrix.passes import Arrays, Sides
+from mpivcs.parallel.team import refusal
+from mpivcs.pipeline.checkpoint import steps
+from mpivcs.pipeline.per_column import PerColumn
+from mpivcs.pipeline.setup import Job
+from mpivcs.runtime.threads import small_algebra
+
+# Refinement may spend a fixed share of the last pass's arithmetic. CUR's rows take no pass of their
+# own, and a tall matrix has many more of them than columns, so they get this many times as much.
+_EFFORT_FOR_ROWS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class ChosenColumns:
+    """The outcome of one step. Replicated."""
+
+    columns: np.ndarray  # Independent, and the kept ones first.
+    redundant: np.ndarray  # They depend on `columns`, but are kept or meet a quota.
+    error: float  # Relative, and estimated on the sketch. NaN if it is unknown.
+
+
+@dataclass(frozen=True, eq=False)
+class ChoiceSteps:
+    """Chooses among the columns of a sketch, which are A's columns or, for CUR, its rows.
+
+    The methods are collective, and return the same columns on every rank.
+    """
+
+    job: Job
+    sketch: Sketch
+    target: Target  # What the chosen columns should explain.
+    side: Side  # Which rank holds which of the sketch's columns.
+    per_column: PerColumn
+    energy_unit: float  # The sketch's energies are this many times those of the input.
+    r: int  # As asked for. A checkpoint knows the steps by it.
+    of_rows: bool = False
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Where the sketch's columns lie in this rank's block, which has dropped ones too."""
+        return self.sketch.index - self.side.own.start
+
+    @cached_property
+    def eligible(self) -> np.ndarray:
+        """A mask of the sketch's columns that may be chosen."""
+        return self.per_column.candidates[self.positions]
+
+    def partition(self, count: int) -> Partition:
+        """Voronoi sets whose dimensions add up to `count`, with labels for the whole block."""
+        saved = self.step("partition", lambda: self._partition(count), {"labels": self.side})
+        return Partition(last_update=None, **saved)
+
+    def merge(self, sets: Partition, count: int) -> ChosenColumns:
+        """The kept columns, and a selection from each set, until there are `count`."""
+        return self._merged(count, self.per_column.keep, sets)
+
+    def complete(self, first: np.ndarray, count: int) -> ChosenColumns:
+        """As `merge` with a single set, after the kept columns and as many of `first` as fit."""
+        keep = self.per_column.keep
+        others = first[~np.isin(first, keep)]
+        return self._merged(count, np.append(keep, others[: count - len(keep)]), None)
+
+    def refine(self, start: ChosenColumns, constraints: Constraints | None) -> ChosenColumns:
+        """Swap columns while the error on the sketch falls. The kept ones stay."""
+        if not self.job.options.refine:
+            return start
+        saved = self.step("refine", lambda: self._refine(start.columns, constraints))
+        return replace(start, columns=saved["columns"], error=float(saved["error"]))
+
+    def estimate(self, columns: np.ndarray) -> float:
+        """Their relative error on the sketch."""
+        return (estimate_error(self.sketch, self.target, columns) / self.sketch.energy) ** 0.5
+
+    def step(
+        self, name: str, compute: Callable[[], dict], sides: Sides | None = None, clock: str = ""
+    ) -> Arrays:
+        """Compute a step, unless a checkpoint has it. Its time counts under `clock` or `name`."""
+        job = self.job
+        label = (clock or name) + (" rows" if self.of_rows else "")
+        with job.monitor.step(label, job.team), small_algebra(self.sketch.size):
+            return job.journal.remember(steps.choice(name, self.r, self.of_rows), compute, sides)
+
+    @cached_property
+    def _partitioned(self) -> Sketch:
+        """The columns that take part in the partition and the merge."""
+        if not self.job.plan.may_sample_columns:
+            return self.sketch
+        seed = self.job.options.seed
+        return sample_columns(self.sketch, self.eligible, self.per_column.keep, self.r, seed)
+
+    def _partition(self, count: int) -> dict:
+        options = self.job.options
+        labels, dims = self._first_sets(count)
+        method = METHODS["cvod" if options.method == "none" else options.method]
+        stopping = Stopping(options.tol * self.energy_unit, options.rtol, options.max_iter)
+        after_iteration = self._after_each_of(options.max_iter)
+        sets = partition(self._partitioned, labels, dims, method, stopping, after_iteration)
+        if self._partitioned is not self.sketch:
+            sets = extended(sets, self.sketch)
+        labels = np.full(self.side.own_length, -1)
+        labels[self.positions] = sets.labels
+        fields = {name: value for name, value in vars(sets).items() if name != "last_update"}
+        return fields | {"labels": labels}
+
+    def _first_sets(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """A label for each partitioned column, and a dimension for each set."""
+        options = self.job.options
+        sketch = self._partitioned
+        if self.per_column.labels is not None:
+            given = self.per_column.labels[self.positions]
+            most = 1 if options.method == "none" else count
+            return given, self._dims(count, _count_given_sets(sketch, given, options.n_sets, most))
+        set_count = self.job.plan.sets_for(count)
+        dims = self._dims(count, set_count)
+        if set_count == 1 or (isinstance(options.init, str) and options.init == "random"):
+            return random_labels(sketch, set_count, options.seed), dims
+        return seeded_labels(sketch, dims, options.seed), dims
+
+    def _dims(self, count: int, set_count: int) -> np.ndarray:
+        given = self.job.options.dims
+        return np.array(given) if given and sum(given) == count else even_dims(count, set_count)
+
+    def _merged(self, count: int, first: np.ndarray, sets: Partition | None) -> ChosenColumns:
+        saved = self.step("merge", lambda: self._merge(count, first, sets))
+        return ChosenColumns(saved["columns"], saved["redundant"], float(saved["error"]))
+
+    def _merge(self, count: int, first: np.ndarray, sets: Partition | None) -> dict:
+        options = self.job.options
+        selector = selector_for(options.selector, is_refined_later=bool(options.refine))
+        chosen = IndependentColumns.starting_with(self.sketch, first)
+        redundant = np.setdiff1d(self.per_column.keep, chosen.columns)
+        count = max(min(count - len(redundant), self.sketch.numerical_rank), len(chosen.columns))
+
+        chosen.sketch = self._partitioned
+        positions = chosen.sketch.index - self.side.own.start
+        eligible = self.per_column.candidates[positions]
+        if sets is None:
+            fill_up(chosen, eligible, count, selector, options.seed)
+        else:
+            sets = replace(sets, labels=sets.labels[positions])
+            partitioned_deim(chosen, sets, eligible, count, selector, options.seed)
+        # A sample of the columns may run out of rank before all the columns do.
+        chosen.sketch = self.sketch
+        columns = fill_up(chosen, self.eligible, count, selector, options.seed)
+        if not len(columns):
+            raise refusal("Every column that may be chosen is zero. Allow more candidates.")
+        return {"columns": columns, "redundant": redundant, "error": self.estimate(columns)}
+
+    def _refine(self, columns: np.ndarray, constraints: Constraints | None) -> dict:
+        options = self.job.options
+        preset = self.job.plan.preset
+        m, n = self.job.input_shape
+        effort = SearchEffort(
+            rounds=options.refine,
+            rtol=preset.refine_rtol,
+            shakes=preset.shakes,
+            patience=preset.patience,
+            seed=options.seed,
+            pass_cost=float(m) * n * len(columns) * (_EFFORT_FOR_ROWS if self.of_rows else 1),
+        )
+        fixed = int(np.isin(columns, self.per_column.keep).sum())
+        after_round = self._after_each_of(options.refine)
+        columns, squared_error = refine(
+            self.sketch,
+            self.target,
+            columns,
+            fixed,
+            self.eligible,
+            effort,
+            after_round,
+            constraints,
+        )
+        return {"columns": columns, "error": (squared_error / self.sketch.energy) ** 0.5}
+
+    def _after_each_of(self, most: int) -> Callable[[int], None]:
+        """For a loop of at most so many turns: shows progress, and stops if a signal asks."""
+
+        def after_turn(number: int) -> None:
+            self.job.monitor.advance((number + 1) / most)
+            self.job.journal.stop_if_asked()
+
+        return after_turn
+
+
+def _count_given_sets(sketch: Sketch, labels: np.ndarray, sets: int | None, most: int) -> int:
+    lowest = sketch.team.min(int(labels.min(initial=0)))
+    highest = sketch.team.max(int(labels.max(initial=0)))
+    if lowest < 0 or highest >= min(sets or most, most):
+        raise refusal(
+            f"The labels in init run from {lowest} to {highest}, but must lie between 0 and "
+            f"{min(sets or most, most) - 1}: there can be no more sets than k, or than r."
+        )
+    return min(sets or highest + 1, most)

@@ -1,0 +1,125 @@
+"""Chooses columns on the sketch: partition, merge, refine. For CUR, rows are chosen likewise.
+
+Limits add a step before refinement, which makes the merged columns admissible. The goal `predict`
+adds one after it, which extends the choice greedily where there are too few rows to refine it all.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpivcs.algorithms.greedy import PredictionGains, add_columns
+from mpivcs.algorithms.partition.voronoi import Partition
+from mpivcs.algorithms.predict.overfitting import count_to_refine, regularization_for_choice
+from mpivcs.algorithms.refine.swap_gains import Target
+from mpivcs.algorithms.sketch.range_finder import Sketches
+from mpivcs.algorithms.sketch.sketch import Sketch
+from mpivcs.pipeline.choice_steps import ChoiceSteps, ChosenColumns
+from mpivcs.pipeline.choose_within_limits import WithinLimits
+from mpivcs.pipeline.per_column import PerColumn
+from mpivcs.pipeline.setup import Job
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """Columns that look good on the sketch, and how they were found."""
+
+    r: int  # As asked for.
+    final: ChosenColumns
+    merged: ChosenColumns | None  # Before refinement. None if that is no choice of r columns.
+    partition: Partition | None  # None if `choose_columns` started from `similar` columns.
+    rows: np.ndarray | None = None  # For CUR, once they are chosen.
+
+
+def choose_columns(
+    job: Job, sketches: Sketches, r: int, similar: np.ndarray | None = None
+) -> Choice:
+    """Partition, merge and refine. Collective; returns the same columns on every rank.
+
+    A search for r passes the `similar` columns of an earlier trial, or an empty array. The
+    selector then only completes those, which is quicker than a partition.
+    """
+    steps = column_steps(job, sketches, r)
+    limits = WithinLimits.of(steps)
+    if job.options.predicts:
+        return _choose_to_predict(steps, limits, sketches.matrix.count_rows(), similar)
+    return _choose(steps, limits, r, similar)
+
+
+def choose_rows(job: Job, sketch: Sketch, target: Target, choice: Choice) -> np.ndarray:
+    """Collective. As many rows as there are columns, from a sketch of the rows."""
+    side = job.layout.row_share
+    unrestricted = PerColumn.unrestricted(side.own_length)
+    steps = ChoiceSteps(job, sketch, target, side, unrestricted, 1.0, choice.r, of_rows=True)
+    count = len(choice.final.columns) + len(choice.final.redundant)
+    return _choose(steps, None, count, None).final.columns
+
+
+def column_steps(job: Job, sketches: Sketches, r: int) -> ChoiceSteps:
+    """Collective."""
+    sketch = sketches.columns
+    energy_unit = sketches.matrix.scale * sketches.matrix.scale * job.row_fraction
+    target = Target.all_of(sketch)
+    return ChoiceSteps(job, sketch, target, job.layout.blocks, job.per_column, energy_unit, r)
+
+
+def _choose(
+    steps: ChoiceSteps, limits: WithinLimits | None, count: int, similar: np.ndarray | None
+) -> Choice:
+    if similar is None:
+        sets = steps.partition(count)
+        merged = steps.merge(sets, count)
+    else:
+        sets = None
+        merged = steps.complete(similar, count)
+    if limits is None:
+        return Choice(steps.r, steps.refine(merged, None), merged, sets)
+    merged = limits.admissible_start(merged, count)
+    return Choice(steps.r, steps.refine(merged, limits.beside(merged.redundant)), merged, sets)
+
+
+def _choose_to_predict(
+    steps: ChoiceSteps, limits: WithinLimits | None, rows: int, similar: np.ndarray | None
+) -> Choice:
+    """Refine as many columns as the rows support, and add the rest greedily.
+
+    With fewer rows, swaps would only fit chance. Greedy choices are also nested, so the error on
+    unseen rows falls steadily with r.
+    """
+    options = steps.job.options
+    sketch = steps.sketch
+    keep = steps.per_column.keep
+    r = steps.r
+    has_mean = not options.center
+    may_exceed_r = limits is None and bool(options.refine) and not options.dims
+    count = max(count_to_refine(sketch, rows, r, has_mean, may_exceed_r), len(keep))
+
+    def gains_after(refined: int) -> PredictionGains:
+        how = regularization_for_choice(sketch, refined, has_mean)
+        return PredictionGains.of(sketch, r, how, has_mean, options.seed)
+
+    # Choose all r greedily, to reserve budget and quota for the late columns. Then refine the early
+    # ones within the rest.
+    early_limits = limits
+    if limits and count < r:
+        early_limits, limits = limits.split(gains_after(count), count)
+    first = _choose(steps, early_limits, count, similar)
+    refined = first.final
+    is_complete = len(refined.columns) >= r and not len(refined.redundant)
+    if is_complete:
+        return replace(first, final=replace(refined, columns=refined.columns[:r]), merged=None)
+
+    # A regularised fit bears dependent columns, so kept ones that are redundant go back in.
+    is_kept = np.isin(refined.columns, keep)
+    redundant = np.intersect1d(refined.redundant, keep)
+    start = np.concatenate([refined.columns[is_kept], redundant, refined.columns[~is_kept]])[:r]
+
+    def extend() -> dict:
+        if limits:
+            return {"columns": limits.extended(gains_after(count), start)}
+        gains = gains_after(len(refined.columns))
+        return {"columns": add_columns(sketch, start, steps.eligible, r, gains, options.seed)}
+
+    columns = steps.step("extend", extend)["columns"]
+    return replace(first, final=ChosenColumns(columns, columns[:0], math.nan), merged=None)
