@@ -20,7 +20,7 @@ from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team, refusal
 from mpivcs.pipeline.options import Options, check_options
 from mpivcs.pipeline.per_column import warn_of_copied_blocks, whole_column_grid
-from mpivcs.pipeline.presets import Plan
+from mpivcs.pipeline.presets import PRESETS, completed
 from mpivcs.pipeline.run import run
 from mpivcs.results.selection import CUR, Selection
 
@@ -260,7 +260,7 @@ def _open(A: Any, reading: dict[str, Any], team: Team, monitor: Monitor) -> Sour
 
 def _check_ranks_agree(team: Team, source: Source, options: Options) -> None:
     """Ranks that differ in these would wait for each other in different places."""
-    own = Plan(options).options.as_json() | {
+    own = completed(options, PRESETS[options.preset]).as_json() | {
         "checkpoint": options.checkpoint,
         "io": options.io,
         "missing": source.missing,

@@ -12,6 +12,7 @@ from typing import TypeVar
 
 _SHORT_FLAGS = {"r": "-r", "n_sets": "-k"}
 _names_flags = ContextVar("names_flags", default=False)
+_is_silent = ContextVar("is_silent", default=False)
 
 T = TypeVar("T")
 
@@ -53,8 +54,20 @@ def option(keyword: str, value: object = None) -> str:
     return flag if value is None or value is True else f"{flag} {value}"
 
 
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """Within this block, `warn` is silent."""
+    token = _is_silent.set(True)
+    try:
+        yield
+    finally:
+        _is_silent.reset(token)
+
+
 def warn(message: str) -> None:
     """The warning points at the line that called mpivcs."""
+    if _is_silent.get():
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("mpivcs.", "contextlib")):
         level, frame = level + 1, frame.f_back

@@ -108,7 +108,7 @@ def subtraction_is_safe(fraction: float, dtype: np.dtype) -> bool:
 
 
 def multiply(left: Any, right: Any, out: np.ndarray | None = None) -> np.ndarray:
-    """left @ right, for a large matrix and a thin one. Either may be sparse, or folded.
+    """left @ right, for a large matrix and a thin one. Either may be sparse, or implicit.
 
     A few threads that each take a part, and never wait for each other, beat BLAS's own.
     `out` may be in any order.

@@ -46,3 +46,15 @@ def pieces(length: int, step: int) -> Iterator[slice]:
     """Consecutive slices of at most `step` that cover `range(length)`."""
     step = max(step, 1)
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def evenly_spaced(indices: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` of them: the middle one of each of so many equal runs."""
+    count = min(count, len(indices))
+    return indices[(2 * np.arange(count) + 1) * len(indices) // max(2 * count, 1)]
+
+
+def positions_in(indices: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each of `wanted` stands among `indices`, which may be in any order."""
+    order = np.argsort(indices)
+    return order[np.searchsorted(indices, wanted, sorter=order)]

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import settings
 
-from mpivcs.pipeline import setup
+from mpivcs.pipeline import memory
 
 # Property tests draw the same cases on every run.
 settings.register_profile("mpivcs", derandomize=True, deadline=None, database=None)
@@ -12,4 +12,4 @@ settings.load_profile("mpivcs")
 def either_size(request, monkeypatch):
     """Small float32 matrices are computed in double. This also takes them the large ones' way."""
     if request.param == "as large":
-        monkeypatch.setattr(setup, "SMALL_MATRIX", 0)
+        monkeypatch.setattr(memory, "SMALL_MATRIX", 0)

@@ -1,4 +1,4 @@
-"""The last pass: coefficients and exact errors of the chosen columns."""
+"""The least-squares fit of all columns to the chosen ones: its coefficients and exact errors."""
 
 from dataclasses import dataclass
 
@@ -9,8 +9,11 @@ from mpivcs.algorithms.sketch.sketch import COLUMNS_AT_ONCE
 from mpivcs.linalg import columns_of, energies, epsilon, invert_triangle, multiply
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout
 from mpivcs.parallel.team import Team
-from mpivcs.ranges import block, overlap, pieces, relative
+from mpivcs.ranges import block, overlap, pieces, positions_in, relative
 from mpivcs.runtime.threads import in_threads, small_algebra
+
+# Multiplying by R⁻¹ may add this fraction of the error. Beyond that, the slower solve is used.
+_TOLERATED_ROUNDING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +49,12 @@ class Fit:
 
     @classmethod
     def stacked(cls, parts: list["Fit"]) -> "Fit":
-        """Its Q is block diagonal. Its R is no triangle until it is `restricted_to` columns."""
-        first, starts = parts[0].C, np.cumsum([0, *(len(part.C) for part in parts)])
+        """Collective. Of several variables, each fitted by itself to the same columns.
+
+        Its Q is block diagonal, so its R is no triangle. `restricted_to` makes one fit of all.
+        """
+        first = parts[0].C
+        starts = np.cumsum([0, *(len(part.C) for part in parts)])
 
         def rows_of(rows: slice) -> np.ndarray:
             owns = (block(starts, number) for number in range(len(parts)))
@@ -69,7 +76,7 @@ class Fit:
 
     def leftover_by_part(self) -> np.ndarray:
         """Local. Parts × columns: what the one fit to all variables leaves of each."""
-        positions = [self.parts[0].columns.tolist().index(column) for column in self.columns]
+        positions = positions_in(self.parts[0].columns, self.columns)
         basis = np.linalg.qr(np.vstack([part.triangle[:, positions] for part in self.parts]))[0]
         blocks = np.split(basis.astype(self.coordinates.dtype), len(self.parts))
         leftover = np.array([part.leftover for part in self.parts])
@@ -152,10 +159,10 @@ class Fit:
             inverse = invert_triangle(self.triangle)
         # A product is faster than a solve, but leaves a residual that grows with the condition.
         growth = np.linalg.norm(self.triangle, axis=0) @ np.linalg.norm(inverse, axis=1)
-        is_harmless = growth * epsilon(dtype) < min(
-            self.relative_error / 100, epsilon(dtype) ** 0.5
-        )
-        triangle, inverse = self.triangle.astype(dtype), inverse.astype(dtype)
+        tolerated = min(_TOLERATED_ROUNDING * self.relative_error, epsilon(dtype) ** 0.5)
+        is_harmless = growth * epsilon(dtype) < tolerated
+        triangle = self.triangle.astype(dtype)
+        inverse = inverse.astype(dtype)
 
         def solve(part: slice) -> None:
             points = self.coordinates[part]

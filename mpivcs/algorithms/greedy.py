@@ -218,12 +218,12 @@ class PredictionGains:
             Sensors(vectors, self.has_mean, pool.leftover),
             energies(vectors) + pool.leftover,
         )
-        with_targets = sensors.covariances(targets.vectors, targets.leftover).localized(how, None)
+        with_targets = sensors.covariances(targets.vectors, targets.leftover).localized(how)
         here, positions = search.locate(targets.index, pool.index)
         with_targets[here, positions] = sizes[here]
         with_targets /= np.sqrt(self.chances)
         variances = sizes + pool.noise + how.ridge * sensors.ridge_unit
-        return with_targets, sensors.own.localized(how, None), variances
+        return with_targets, sensors.own.localized(how), variances
 
 
 GainModel = LeastSquaresGains | PredictionGains

@@ -76,14 +76,14 @@ def _size_up(source: "Source", arguments: argparse.Namespace) -> dict[str, Any]:
     from mpivcs.grid.subsets import extent_of
     from mpivcs.grid.written_dates import as_dates
     from mpivcs.parallel.team import Team
+    from mpivcs.pipeline.memory import demand
     from mpivcs.pipeline.options import check_options
     from mpivcs.pipeline.presets import Plan
-    from mpivcs.pipeline.setup import demand
 
     given = ("r", "preset", "center", "anomaly", "detrend", "standardize")
-    plan = Plan(check_options({name: getattr(arguments, name) for name in given}))
+    plan = Plan(check_options({name: getattr(arguments, name) for name in given}), source.shape)
     description, r = source.description, min(arguments.r, *source.shape)
-    needs = [demand(source, source.shape, plan, r, Team(), False)] if r else []
+    needs = [demand(source, plan, r, Team(), False)] if r else []
     return {
         "variable": description.variable,
         "shape": source.shape,

@@ -26,7 +26,7 @@ from mpivcs.parallel import replicas
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import extent, overlap, relative
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _STEP_NAME = re.compile(r"step-(\d{6,})")
 _UNFINISHED = ".unfinished"
 _BYTES_AT_ONCE = 1 << 24
@@ -99,24 +99,25 @@ class CheckpointFolder:
     """
 
     def __init__(self, team: Team, directory: str) -> None:
-        self.directory, self._team = Path(directory), team
+        self.directory = Path(directory)
+        self.team = team
         self._found = team.on_root(self._read_manifests)
         self.steps = [step for step in self._found.values() if step is not None]
 
     def claim(self, identity: dict[str, Any]) -> None:
         """Refuse another run's directory; else clear out what is unfinished or damaged."""
-        self._team.on_root(lambda: self._check_and_tidy(json.loads(json.dumps(identity))))
-        with self._team.agree():
+        self.team.on_root(lambda: self._check_and_tidy(json.loads(json.dumps(identity))))
+        with self.team.agree():
             if not self.directory.is_dir():
                 raise InputError(
-                    f"Rank {self._team.rank} cannot see the checkpoint directory "
+                    f"Rank {self.team.rank} cannot see the checkpoint directory "
                     f"{self.directory}. Put it on a file system that all nodes share."
                 )
         self.steps = self._up_to_first_damage()
 
     def read(self, step: SavedStep, sides: Sides) -> Arrays:
         """Each rank gets its own part of the arrays in `sides`, and the others whole."""
-        team, arrays = self._team, {}
+        team, arrays = self.team, {}
         for name, entry in step.manifest["parts"][0]["arrays"].items():
             if name in sides and sides[name].team is team:
                 with team.agree():
@@ -142,10 +143,10 @@ class CheckpointFolder:
                 f"Could not save progress in {self.directory}: {error.strerror or error}. The run "
                 "goes on, and the earlier checkpoint is kept. Free some space, or choose another."
             )
-            self._team.on_root(self._remove_unfinished)
+            self.team.on_root(self._remove_unfinished)
 
     def _write(self, key: str, values: Arrays, sides: Sides, about: dict[str, Any]) -> None:
-        team = self._team
+        team = self.team
         number = _number(self.steps[-1].folder) + 1 if self.steps else 0
         folder = self.directory / f"step-{number:06}{_UNFINISHED}"
         team.on_root(folder.mkdir)
@@ -170,7 +171,7 @@ class CheckpointFolder:
         self, folder: Path, own: dict[str, tuple[np.ndarray, int]], divided: list[str]
     ) -> dict[str, Any] | None:
         """Of P ranks, only √P write: each its own arrays and those of the next few ranks."""
-        team = self._team
+        team = self.team
         size = -(-team.size // math.isqrt(team.size))
         group = range(team.rank - team.rank % size, team.size)[:size]
         part = _Part(folder / f"rank-{team.rank}.bin") if team.rank == group[0] and own else None
@@ -212,13 +213,13 @@ class CheckpointFolder:
     def _up_to_first_damage(self) -> list[SavedStep]:
         sound: list[SavedStep] = []
         for folder, step in self._found.items():
-            parts = step.manifest["parts"][self._team.rank :: self._team.size] if step else []
-            with self._team.agree():
+            parts = step.manifest["parts"][self.team.rank :: self.team.size] if step else []
+            with self.team.agree():
                 is_sound = step is not None and all(map(step.part_is_sound, parts))
-            if step is None or self._team.any(not is_sound):
+            if step is None or self.team.any(not is_sound):
                 then = "resumes from the last good step" if sound else "starts from the beginning"
                 warn(f"The checkpoint {folder} is damaged. The run {then}.")
-                self._team.on_root(lambda: _remove(list(self._found)[len(sound) :]))
+                self.team.on_root(lambda: _remove(list(self._found)[len(sound) :]))
                 break
             sound.append(step)
         return sound

@@ -30,7 +30,7 @@ class Demand:
     data_itemsize: int
     itemsize: int  # In the working precision.
     width: int  # Of the thin arrays: the sketch, or the columns of the last pass.
-    sample: int  # How many indices of the long side are sampled.
+    subsample: int  # How many indices of the long side the survey keeps.
     read_overhead: int
     ranks: int
     share: int  # The longest part of the long side that any rank holds.
@@ -68,10 +68,10 @@ class Demand:
 
     def _working(self, replicated: int) -> int:
         thin = 2 * self.share * self.width * self.itemsize + replicated
-        sample = self.sample * self.short * self.itemsize * self.share // self.long
+        subsample = self.subsample * self.short * self.itemsize * self.share // self.long
         vectors = (96 + self.by_index[0]) * self.share + (96 + self.by_index[1]) * self.short
         small = 12 * self.width**2 * 2 * self.itemsize
-        return thin + sample + vectors + small + 3 * self.read_overhead
+        return thin + subsample + vectors + small + 3 * self.read_overhead
 
     @property
     def _least_stripes(self) -> int:

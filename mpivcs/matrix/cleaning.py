@@ -150,7 +150,7 @@ def _safe_scale(layout: Layout, survey: Survey, gaps: Gaps, unscaled: Preparatio
     largest *= layout.team.max(float(np.max(unscaled.factors(ROWS), initial=0)))
     if largest == 0 or _SAFE_MAGNITUDES[0] < largest < _SAFE_MAGNITUDES[1]:
         return 1.0
-    reach = np.finfo(survey.sample.dtype).maxexp - 8
+    reach = np.finfo(survey.subsample.values.dtype).maxexp - 8
     return 2.0 ** -int(np.clip(math.log2(largest), -reach, reach))
 
 

@@ -34,10 +34,9 @@ class DistributedMatrix:
     data_dtype: np.dtype  # To which the values were rounded before we saw them.
     noise: np.ndarray  # Variables × this rank's block: the energy that errors of measurement add.
     column_energies: np.ndarray | None = None  # Kept by the first pass that measures them.
-    # If this is the sample of a larger matrix: where its long side lies in that one's arrays.
+    # If this is the subsample of a larger matrix: where its long side lies in that one's arrays.
     picked: np.ndarray | None = None
     may_be_implicit: bool = False  # Whether the raw values are fit to enter products as they are.
-    gram: np.ndarray | None = None  # AᴴA, replicated, if a pass has made it.
 
     @property
     def layout(self) -> Layout:
@@ -52,6 +51,11 @@ class DistributedMatrix:
         return self.runner.reader.resident is not None
 
     @property
+    def is_raw(self) -> bool:
+        """Whether its values are the input's own, but for gaps."""
+        return self.dtype == self.data_dtype and not self.preparation.without_gaps().transforms
+
+    @property
     def wants_energies(self) -> bool:
         """Whether the next pass should measure the columns' energies.
 
@@ -61,19 +65,15 @@ class DistributedMatrix:
 
     def in_precision(self, dtype: np.dtype) -> "DistributedMatrix":
         """Not collective. The same matrix, computed in another precision."""
-        return (
-            self
-            if dtype == self.dtype
-            else replace(self, dtype=dtype, column_energies=None, gram=None)
-        )
+        return self if dtype == self.dtype else replace(self, dtype=dtype, column_energies=None)
 
-    def heights(self) -> np.ndarray:
+    def row_weights(self) -> np.ndarray:
         """Not collective. How much each row counts: its weight, and zero if it was dropped."""
         return self.gaps.kept[ROWS] * np.square(self.preparation.factors(ROWS))
 
     def count_rows(self) -> int:
         """Those that were not dropped, and have a weight."""
-        return int(self.layout.rows.team.sum(int(np.count_nonzero(self.heights()))))
+        return int(self.layout.rows.team.sum(int(np.count_nonzero(self.row_weights()))))
 
     def counted_columns(self) -> np.ndarray:
         """Not collective. A mask of the columns that were not dropped, and have a weight."""
@@ -81,30 +81,30 @@ class DistributedMatrix:
 
     def unit_factors(self) -> np.ndarray:
         """Not collective. Variables × this rank's block: from physical to prepared differences."""
-        factors = self.preparation.inverse_scales() * self.preparation.factors(COLUMNS)
+        factors = self.preparation.column_factors()
         shape = len(self.noise), self.layout.columns.own_length
         return self.layout.to_block(np.broadcast_to(factors, shape).T).T
 
-    def sampled(self, sample: Subsample, values: np.ndarray) -> "DistributedMatrix":
-        """Not collective. The matrix of the sampled rows or columns, whose raw values are given."""
-        layout = self.layout.with_long_side(sample.side)
-        reader = Reader(None, layout, values if layout.is_tall else values.T)
-        picked = sample.indices[sample.side.own] - self.layout.long.own.start
+    def at_subsample(self, subsample: Subsample) -> "DistributedMatrix":
+        """Not collective. The matrix that has only the subsample's rows or columns."""
+        layout = self.layout.with_long_side(subsample.side)
+        reader = Reader(None, layout, subsample.values if layout.is_tall else subsample.values.T)
+        picked = subsample.own_indices - self.layout.long.own.start
         runner = Runner(reader, Bookmarks(), Monitor())
         return replace(self, runner=runner, column_energies=None, picked=picked)
 
     def run(self, task: Pass, needed: np.ndarray | None = None) -> Arrays:
         resident = self.runner.reader.resident
         copies = bool(self.preparation.transforms) or getattr(resident, "dtype", None) != self.dtype
-        folds = self._folds_for(task)
+        is_implicit = self._stays_implicit_for(task)
         return self.runner.run(
             task,
-            lambda stripe: self._prepare(stripe, task.copies_stripes, folds),
+            lambda stripe: self._prepare(stripe, task.copies_stripes, is_implicit),
             needed,
-            copies and not folds,
+            copies and not is_implicit,
         )
 
-    def _folds_for(self, task: Pass) -> bool:
+    def _stays_implicit_for(self, task: Pass) -> bool:
         resident, preparation = self.runner.reader.resident, self.preparation
         has_gaps = any(self.gaps.counts.values())
         return (
@@ -158,6 +158,19 @@ class DistributedMatrix:
         taken[:, here] = prepared
         return side.team.sum(taken)
 
+    def take_rows(self, rows: np.ndarray) -> np.ndarray:
+        """A[rows]ᵀ. With stripes of rows, only those that hold one are read."""
+        if not self.is_resident:
+            task = Take(self.layout, ROWS, rows, self.dtype)
+            return self.run(task, rows if self.stripe_axis == ROWS else None)["taken"]
+        side = self.layout.rows
+        here = within(rows, side.own)
+        local = rows[here] - side.own.start
+        raw = self.runner.reader.resident[local]
+        taken = np.zeros((self.layout.columns.own_length, len(rows)), self.dtype)
+        taken[:, here] = self.preparation.apply(raw, self.dtype, rows=local, overwrite=True).T
+        return side.team.sum(taken)
+
     def shares(self, width: int) -> bool:
         """Whether a node's ranks make and keep one copy of a thin array along the short side."""
         shape = self.layout.short.length, width
@@ -169,7 +182,9 @@ class DistributedMatrix:
         for part in pieces(extent(own), STRIPE_BYTES // self.dtype.itemsize // extent(interval)):
             ranges = ordered(axis, slice(own.start + part.start, own.start + part.stop), interval)
             values = self.runner.reader.resident[ordered(axis, part, interval)]
-            yield self._prepare(Stripe(ranges, values, False, 0), makes_dense=False, folds=False)
+            yield self._prepare(
+                Stripe(ranges, values, False, 0), makes_dense=False, is_implicit=False
+            )
 
     def _summed(self, width: int, term_of: Callable[[Stripe], np.ndarray]) -> np.ndarray:
         def own_term(interval: slice) -> np.ndarray:
@@ -192,14 +207,14 @@ class DistributedMatrix:
         self.column_energies = totals.get("energies", self.column_energies)
         return totals["product"]
 
-    def _prepare(self, stripe: Stripe, makes_dense: bool, folds: bool) -> Stripe:
+    def _prepare(self, stripe: Stripe, makes_dense: bool, is_implicit: bool) -> Stripe:
         axis = self.layout.long_axis
         along: Any = self.layout.long.local(stripe.ranges[axis])
         if self.picked is not None:
             along = self.picked[along]
         rows, columns = ordered(axis, along, stripe.ranges[1 - axis])
-        if folds:
-            return replace(stripe, values=self.preparation.fold(stripe.values, rows, columns))
+        if is_implicit:
+            return replace(stripe, values=self.preparation.implicit(stripe.values, rows, columns))
         values = self.preparation.apply(
             stripe.values, self.dtype, rows, columns, overwrite=stripe.is_scratch
         )
@@ -266,3 +281,18 @@ class _Product(_Energies):
         )
         values = stripe.values if self._axis == COLUMNS else stripe.values.T
         self._product[across] += multiply(values, self._thin[along])
+
+
+class RowProductsPass(_Product):
+    """A·thin, in the tally "product", and if asked for the rows' energies, in "row_energies"."""
+
+    def __init__(self, layout: Layout, thin: np.ndarray, with_row_energies: bool) -> None:
+        super().__init__(layout, COLUMNS, thin, with_energies=False)
+        self._with_row_energies = with_row_energies
+        self._row_energies = self.tally("row_energies", layout.rows, float)
+
+    def add(self, stripe: Stripe) -> None:
+        super().add(stripe)
+        if self._with_row_energies:
+            rows = self.layout.rows.local(stripe.rows)
+            self._row_energies[rows] += energies(stripe.values, COLUMNS)

@@ -13,16 +13,16 @@ from mpivcs.linalg import multiply
 
 @dataclass(frozen=True, eq=False)
 class ImplicitValues:
-    """Stands for diag(heights)·(raw − left·rightᵀ)·diag(widths), all of it real.
+    """Stands for diag(row_factors)·(raw − left·rightᵀ)·diag(column_factors), all of it real.
 
-    Where a width is zero the raw column may be NaN. Then only `thin @ self` is right.
+    Where its factor is zero, the raw column may be NaN. Then only `thin @ self` is right.
     """
 
     raw: np.ndarray
-    heights: np.ndarray
+    row_factors: np.ndarray
     left: np.ndarray
     right: np.ndarray
-    widths: np.ndarray
+    column_factors: np.ndarray
 
     __array_ufunc__ = None  # So that NumPy leaves `thin @ self` to `__rmatmul__`.
 
@@ -40,22 +40,29 @@ class ImplicitValues:
 
     @property
     def T(self) -> "ImplicitValues":
-        return ImplicitValues(self.raw.T, self.widths, self.right, self.left, self.heights)
+        return ImplicitValues(
+            self.raw.T, self.column_factors, self.right, self.left, self.row_factors
+        )
 
     def __len__(self) -> int:
         return len(self.raw)
 
     def __getitem__(self, where: Any) -> Any:
-        """Slices stay folded. A list of rows or columns gives an array."""
+        """Slices stay implicit. A list of rows or columns gives an array."""
         rows, columns = where if isinstance(where, tuple) else (where, slice(None))
-        along = self.heights[rows], self.left[rows], self.right[columns], self.widths[columns]
+        along = (
+            self.row_factors[rows],
+            self.left[rows],
+            self.right[columns],
+            self.column_factors[columns],
+        )
         part = ImplicitValues(self.raw[rows, columns], *along)
         return part if isinstance(rows, slice) and isinstance(columns, slice) else np.asarray(part)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         shift = self.right if (self.left == 1).all() else self.left[:, None]
         values = self.raw - shift
-        for factors, along in ((self.heights, values.T), (self.widths, values)):
+        for factors, along in ((self.row_factors, values.T), (self.column_factors, values)):
             _scale(along, factors)
         return values
 
@@ -63,11 +70,11 @@ class ImplicitValues:
         return (thin.T @ self.T).T
 
     def __rmatmul__(self, thin: np.ndarray) -> np.ndarray:
-        thin = thin * self.heights if (self.heights != 1).any() else thin
+        thin = thin * self.row_factors if (self.row_factors != 1).any() else thin
         product = multiply(thin, self.raw)
         if self.right.any() and self.left.any():
             product -= np.outer(thin @ self.left, self.right)
-        _scale(product, self.widths)
+        _scale(product, self.column_factors)
         return product
 
 

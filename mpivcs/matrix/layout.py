@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from mpivcs.parallel import replicas
-from mpivcs.parallel.qr import orthonormalize
+from mpivcs.parallel.qr import WELL_CONDITIONED, orthonormalize
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import block, even_edges, extent, own_block, relative
 
@@ -105,7 +105,7 @@ class Layout:
         return along_columns[self.columns.local(self.blocks.own)]
 
     def orthonormalize(
-        self, axis: int, thin: np.ndarray, one_round_below: float = 3.0
+        self, axis: int, thin: np.ndarray, one_round_below: float = WELL_CONDITIONED
     ) -> tuple[np.ndarray, np.ndarray]:
         """Collective. Q and R of a thin array along a side. If all hold it, they share the work."""
         side, team = self.sides[axis], self.team
@@ -128,6 +128,12 @@ class Layout:
             self.rows.team, self.rows.edges.clip(interval.start, interval.stop) - interval.start
         )
         return Layout(self.team, (rows, self.columns), self.long_axis, self.blocks)
+
+    def at_rows(self, rows: np.ndarray) -> "Layout":
+        """That of the matrix which has only these ascending rows. Its long side stays the divided
+        one, even if it is now the shorter."""
+        side = Side(self.rows.team, np.searchsorted(rows, self.rows.edges))
+        return Layout(self.team, (side, self.columns), self.long_axis, self.blocks)
 
     def with_long_side(self, side: Side) -> "Layout":
         return Layout(

@@ -70,11 +70,10 @@ class SideBySide(Pass):
     def __init__(self, layout: Layout, tasks: list[Pass], parts: list[slice]) -> None:
         super().__init__(layout)
         self._tasks, self._parts = tasks, parts
-        self.name, self.copies_stripes = tasks[0].name, tasks[0].copies_stripes
-        self.tallies, self.sides = (
-            numbered(t.tallies for t in tasks),
-            numbered(t.sides for t in tasks),
-        )
+        self.name = tasks[0].name
+        self.copies_stripes = tasks[0].copies_stripes
+        self.tallies = numbered(task.tallies for task in tasks)
+        self.sides = numbered(task.sides for task in tasks)
 
     def add(self, stripe: Stripe) -> None:
         for task, rows in zip(self._tasks, self._parts, strict=True):
@@ -83,6 +82,40 @@ class SideBySide(Pass):
     def settle(self) -> None:
         for task in self._tasks:
             task.settle()
+
+
+class Combined(Pass):
+    """Several passes in one, each over all rows. `totals_of` takes their totals apart again."""
+
+    def __init__(self, layout: Layout, tasks: dict[str, Pass]) -> None:
+        super().__init__(layout)
+        self._tasks = tasks
+        self.name = " and ".join(tasks)
+        self.copies_stripes = any(task.copies_stripes for task in tasks.values())
+        for label, task in tasks.items():
+            self.tallies |= labelled(label, task.tallies)
+            self.sides |= labelled(label, task.sides)
+
+    def add(self, stripe: Stripe) -> None:
+        for task in self._tasks.values():
+            task.add(stripe)
+
+    def settle(self) -> None:
+        for task in self._tasks.values():
+            task.settle()
+
+
+def labelled(label: str, mapping: Mapping[str, T]) -> dict[str, T]:
+    """With the names that one task's arrays have in a `Combined` pass."""
+    return {f"{label}/{name}": value for name, value in mapping.items()}
+
+
+def totals_of(label: str, combined: Arrays) -> Arrays:
+    """Those of one task of a `Combined` pass. Empty if it had no such task."""
+    prefix = f"{label}/"
+    return {
+        key.removeprefix(prefix): own for key, own in combined.items() if key.startswith(prefix)
+    }
 
 
 def numbered(mappings: Iterable[Mapping[str, T]]) -> dict[str, T]:

@@ -206,6 +206,17 @@ RESTORERS: dict[str, Callable[[np.ndarray, RowLabels], Transform]] = {
 }
 
 
+_FITTED = ("mean", "climatology", "trend", "scale")  # Those that come from the data.
+
+
+def _with_all_periods(means: np.ndarray) -> np.ndarray:
+    """A period of which no row was seen gets the mean of the other periods' means."""
+    is_known = ~np.isnan(means)
+    known = np.where(is_known, means, 0)
+    overall = known.sum(axis=-2, keepdims=True) / np.maximum(is_known.sum(-2, keepdims=True), 1)
+    return np.where(is_known, means, overall)
+
+
 class Preparation:
     """Transforms in the order in which they are applied."""
 
@@ -254,6 +265,50 @@ class Preparation:
             product = product * scaling.factors if scaling.axis == axis else product
         return product
 
+    def column_factors(self) -> np.ndarray:
+        """From physical to prepared differences, in an array that broadcasts to variables ×
+        columns. The rows' weights are left out."""
+        return self.inverse_scales() * self.factors(COLUMNS)
+
+    @property
+    def period_count(self) -> int:
+        """How many means each column has for each variable; 0 if it is not centred."""
+        for step in self.transforms:
+            if isinstance(step, Center):
+                return step.table.shape[-2] if isinstance(step, CenterByPeriod) else 1
+        return 0
+
+    def mean_table(self, variable: int) -> np.ndarray:
+        """Of one variable: a row of means for each period, and then one of slopes if any."""
+        count = self.period_count
+        rows = []
+        for step in self.transforms:
+            if isinstance(step, Center):
+                rows.append(step.flat[variable * count : (variable + 1) * count])
+            elif isinstance(step, Detrend):
+                rows.append(step.flat[variable, None])
+        return np.vstack(rows)
+
+    def for_other_rows(
+        self, labels: RowLabels, kept_rows: np.ndarray, row_weights: np.ndarray | None
+    ) -> "Preparation":
+        """The same treatment of each column, for rows with these labels and weights."""
+        tables = {name: table for name, table in self.stored().items() if name in _FITTED}
+        if "climatology" in tables:
+            tables["climatology"] = _with_all_periods(tables["climatology"])
+        transforms = list(Preparation.restore(tables, labels).transforms)
+        fillings = [step.filling for step in self.transforms if isinstance(step, CloseGaps)]
+        transforms.append(CloseGaps(fillings[0] if fillings else None, kept_rows))
+        if row_weights is not None:
+            transforms.append(Weigh(ROWS, row_weights))
+        if np.ndim(factors := self.factors(COLUMNS)):
+            transforms.append(Multiply(COLUMNS, factors))
+        return Preparation(transforms)
+
+    def without_gaps(self) -> "Preparation":
+        """The same, but it leaves gaps as they are."""
+        return Preparation(step for step in self.transforms if not isinstance(step, CloseGaps))
+
     def inverse_scales(self) -> np.ndarray:
         """What `Rescale` multiplies by, in an array that broadcasts to variables × columns."""
         found = (step.inverse for step in self.transforms if isinstance(step, Rescale))
@@ -280,17 +335,17 @@ class Preparation:
             for step in self.transforms
         )
 
-    def fold(self, raw: np.ndarray, rows: Any, columns: Any) -> ImplicitValues:
+    def implicit(self, raw: np.ndarray, rows: Any, columns: Any) -> ImplicitValues:
         """In place of `apply`, if it `can_be_implicit` and only whole columns are missing."""
         m, n = raw.shape
         means = (step.flat[0, columns] for step in self.transforms if isinstance(step, Center))
-        heights, widths = (
+        row_factors, column_factors = (
             own[where] if np.ndim(own := self._factors[axis]) else np.ones(count)
             for axis, where, count in ((ROWS, rows, m), (COLUMNS, columns, n))
         )
         if any(isinstance(step, CloseGaps) for step in self.transforms):
-            widths = np.where(np.isnan(raw[:1]).any(axis=ROWS), 0, widths)
-        vectors = heights, np.ones(m), next(means, np.zeros(n)), widths
+            column_factors = np.where(np.isnan(raw[:1]).any(axis=ROWS), 0, column_factors)
+        vectors = row_factors, np.ones(m), next(means, np.zeros(n)), column_factors
         return ImplicitValues(raw, *(vector.astype(raw.dtype) for vector in vectors))
 
     def column_energies(self, raw_energies: np.ndarray) -> np.ndarray | None:
@@ -304,11 +359,11 @@ class Preparation:
     def energies_of_means(self, kept_rows: np.ndarray) -> Any:
         """The energy that centring takes out of each column, in the rows that it covers; or 0."""
         total: Any = 0.0
-        heights = kept_rows * self.factors(ROWS) ** 2
+        weights = kept_rows * self.factors(ROWS) ** 2
         for center in (step for step in self.transforms if isinstance(step, Center)):
-            groups = np.zeros(len(heights), int) if center.groups is None else center.groups
-            counts = np.bincount(groups, heights, len(center.flat))
-            factors = self.inverse_scales() * self.factors(COLUMNS)
+            groups = np.zeros(len(weights), int) if center.groups is None else center.groups
+            counts = np.bincount(groups, weights, len(center.flat))
+            factors = self.column_factors()
             parts = (np.split(whole, len(factors)) for whole in (counts, center.flat))
             for own, means, factor in zip(*parts, factors, strict=True):
                 total = total + own @ np.abs(np.nan_to_num(means) * factor) ** 2

@@ -9,10 +9,18 @@ import numpy as np
 from mpivcs.linalg import is_sparse
 from mpivcs.matrix.budget import STRIPE_BYTES, STRIPE_COPIES, Demand
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
-from mpivcs.matrix.scheduling import NOTHING, deal_stripe, longest_chunk, ranges_on_cuts, without
+from mpivcs.matrix.scheduling import (
+    NOTHING,
+    deal_stripe,
+    grouped_by_chunk,
+    longest_chunk,
+    ranges_on_cuts,
+    without,
+)
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.redistribution import redistribute
 from mpivcs.ranges import block, extent, overlap, pieces, relative
+from mpivcs.runtime.threads import thread_count
 
 _LONGEST_VIEW = 16384  # Indices in a stripe of resident data that is used without a copy.
 _LONGEST_READ = 1 << 30  # No signal is answered during a read.
@@ -64,6 +72,7 @@ class Reader:
         self.layout = layout
         self.resident = resident
         self.passes = 0.0
+        self.gives_views = True  # Whether resident stripes take no memory of their own.
         self._source = source
         self._loaded = self._reads_at_once = False
         self._width = 1
@@ -82,9 +91,12 @@ class Reader:
     def plan(self, demand: Demand, budget: int) -> bool:
         """Size the stripes for a budget. Returns whether this rank's part would fit as well."""
         demand.check(budget)
+        return self._size_stripes(demand, budget)
+
+    def _size_stripes(self, demand: Demand, budget: int) -> bool:
         fits = demand.resident <= budget
-        if self._loaded and not fits:
-            self.resident, self._loaded = None, False
+        if not fits:
+            self.unload()
         free = budget - (demand.working_if_resident + demand.part if fits else demand.working)
         self._width = demand.width
         self._stripe_limit = free // STRIPE_COPIES // demand.itemsize
@@ -99,7 +111,7 @@ class Reader:
         shape, part = (rows.own_length, columns.own_length), None
         if self._reads_at_once:  # Copying stripes into place would double a cached file's time.
             self.resident, self._loaded = self._read((rows.own, columns.own)), True
-            self.passes += 1
+            self._count_as_read(1)
             self.layout.team.on_root(self.source.verify_unchanged)
             return
         for stripe in self._streamed(NONE_DONE, width=1):
@@ -110,6 +122,12 @@ class Reader:
             after_stripe(stripe)
         self.resident = np.empty(shape, self.source.dtype) if part is None else part
         self._loaded = True
+
+    def unload(self) -> None:
+        """Free what `load` has read. Later passes are streamed."""
+        if self._loaded:
+            self.resident = None
+            self._loaded = False
 
     def rounds_to_load(self) -> int:
         """How many stripes `load` would redistribute among the ranks."""
@@ -130,16 +148,20 @@ class Reader:
 
     def _from_memory(self, size: int | None) -> Iterator[Stripe]:
         long, short = self.layout.long, self.layout.short
-        wanted = max((size or 0) // self.resident.dtype.itemsize // short.length, 8 * self._width)
+        wanted = max(
+            (size or STRIPE_BYTES * thread_count()) // self.resident.dtype.itemsize // short.length,
+            8 * self._width,
+        )
         limit = max(1, 2 * self._stripe_limit // short.length)
-        if size is None:  # Views are free; only their products with thin arrays take memory.
+        if (
+            size is None and self.gives_views
+        ):  # Views are free; only their products with thin arrays take memory.
             wanted, limit = _LONGEST_VIEW, max(limit, self._stripe_limit // self._width)
         ranges = ranges_on_cuts(long.own, None, wanted, limit)
         for number, interval in enumerate(ranges, 1):
             values = self.resident[ordered(self.axis, long.local(interval), slice(None))]
-            yield Stripe(
-                ordered(self.axis, interval, short.own), values, False, number / len(ranges)
-            )
+            where = ordered(self.axis, interval, short.own)
+            yield Stripe(where, values, not self.gives_views, number / len(ranges))
 
     def _streamed(
         self, done: np.ndarray, width: int, needed: np.ndarray | None = None
@@ -147,15 +169,20 @@ class Reader:
         team, axis = self.layout.team, self._streaming_axis
         ranges = self._ranges(axis, done, width, needed)
         if axis == self.layout.long_axis:
-            self.passes += team.sum(sum(map(extent, ranges))) / self.layout.long.length
+            fraction = team.sum(sum(map(extent, ranges))) / self.layout.long.length
             ranges += [NOTHING] * (team.max(len(ranges)) - len(ranges))
         else:
-            self.passes += sum(map(extent, ranges)) / self.layout.short.length
+            fraction = sum(map(extent, ranges)) / self.layout.short.length
         for number, interval in enumerate(ranges, 1):
             where = ordered(axis, interval, self.layout.sides[1 - axis].own)
             values = self._read(where) if axis == self.layout.long_axis else self._share(interval)
             yield Stripe(where, values, True, number / len(ranges))
+        self._count_as_read(fraction)
         team.on_root(self.source.verify_unchanged)
+
+    def _count_as_read(self, fraction: float) -> None:
+        """Collective. So much of the matrix has just been read."""
+        self.passes += fraction
 
     def _ranges(
         self, axis: int, done: np.ndarray, width: int, needed: np.ndarray | None
@@ -235,6 +262,5 @@ def own_part(source: Source, layout: Layout, budget: int) -> Any:
 def _chunks_with(indices: np.ndarray, interval: slice, cuts: np.ndarray | None) -> list[slice]:
     """For each chunk that holds any of `indices` within `interval`, a range that covers them."""
     inside = np.unique(indices[(indices >= interval.start) & (indices < interval.stop)])
-    chunks = inside if cuts is None else np.searchsorted(cuts, inside, "right")
-    groups = np.split(inside, np.flatnonzero(np.diff(chunks)) + 1)
-    return [slice(int(group[0]), int(group[-1]) + 1) for group in groups if len(group)]
+    groups = grouped_by_chunk(inside, cuts)
+    return [slice(int(inside[group.start]), int(inside[group.stop - 1]) + 1) for group in groups]

@@ -17,6 +17,29 @@ def longest_chunk(cuts: np.ndarray | None) -> int:
     return 1 if cuts is None else int(np.diff(cuts).max())
 
 
+def grouped_by_chunk(indices: np.ndarray, cuts: np.ndarray | None) -> list[slice]:
+    """The positions of ascending indices, in groups that one read should fetch together.
+
+    Those are the indices within one chunk or, if there are no cuts, runs of neighbours.
+    """
+    if not len(indices):
+        return []
+    if cuts is None:
+        is_apart = np.diff(indices) > 1
+    else:
+        is_apart = np.diff(np.searchsorted(cuts, indices, "right")) > 0
+    edges = [0, *(1 + np.flatnonzero(is_apart)).tolist(), len(indices)]
+    return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+def chunk_around(interval: slice, cuts: np.ndarray | None) -> slice:
+    """The range, widened to the nearest cuts."""
+    if cuts is None:
+        return interval
+    start = cuts[np.searchsorted(cuts, interval.start, "right") - 1]
+    return slice(int(start), int(cuts[np.searchsorted(cuts, interval.stop)]))
+
+
 def edges_on_cuts(interval: slice, parts: int, cuts: np.ndarray | None) -> np.ndarray:
     """Boundaries of `parts` blocks of `interval`, as even as the cuts allow."""
     edges = interval.start + even_edges(extent(interval), parts)

@@ -1,4 +1,4 @@
-"""The first pass: gaps, means and magnitudes of the raw values, and a sample of them."""
+"""What one pass finds in the raw values: gaps, means and magnitudes, and a subsample of them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +11,42 @@ from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side, ordered
 from mpivcs.matrix.moments import PREFIX, Grouping, MomentTallies
 from mpivcs.matrix.passes import Arrays, Pass
 from mpivcs.matrix.reader import Stripe
-from mpivcs.parallel.streams import generator
-from mpivcs.ranges import even_edges, pieces
+from mpivcs.parallel.streams import stratified
+from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads
 
 _SMALLEST_TRUSTED_ENERGY = 1e-20  # Below this, float32 squares may have underflowed.
+_ROWS_AT_ONCE = 256  # Columns are gathered from so few rows at a time, to stay in the caches.
+
+
+@dataclass(frozen=True, eq=False)
+class Subsample:
+    """A part of the raw matrix: some indices of its long side, each at the rank that owns it."""
+
+    indices: np.ndarray  # Global and ascending.
+    side: Side  # Which rank holds which of them.
+    across: np.ndarray  # The indices of the short side, ascending.
+    values: np.ndarray  # This rank's `indices` × `across`. A survey fills them in.
+
+    @classmethod
+    def draw(
+        cls, layout: Layout, size: int, seed: int, across: np.ndarray | None = None
+    ) -> "Subsample":
+        """Evenly spread indices, as yet without values. By default, with all the short side.
+
+        Checkpoints hold the values but not the indices, so this rule must not change.
+        """
+        indices = stratified(seed, "sample", layout.long.length, min(size, layout.long.length))
+        side = Side(layout.team, np.searchsorted(indices, layout.long.edges))
+        across = layout.short.index if across is None else across
+        return cls(indices, side, across, np.empty(0))
+
+    @property
+    def own_indices(self) -> np.ndarray:
+        return self.indices[self.side.own]
+
+    def holding(self, values: np.ndarray) -> "Subsample":
+        return Subsample(self.indices, self.side, self.across, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,90 +59,104 @@ class Survey:
     sums: np.ndarray  # Zero unless asked for.
     energies: np.ndarray  # Meaningless if the values are too large or small to square.
     magnitudes: np.ndarray  # At least a column's largest value, and of that order.
-    sample: np.ndarray  # Along axis 0, this rank's sampled rows if tall, else columns.
     moments: Arrays  # Empty unless asked for.
-
-    @classmethod
-    def of(cls, totals: Arrays) -> "Survey":
-        moments = {name: totals.pop(name) for name in list(totals) if name.startswith(PREFIX)}
-        return cls(**totals, moments=moments)
-
-
-@dataclass(frozen=True, eq=False)
-class Subsample:
-    """The sampled indices of the long side, ascending, and which rank holds each."""
-
-    indices: np.ndarray
-    side: Side
-    serves_sketch: bool = True  # If not, it is only for validation.
-
-    @classmethod
-    def draw(cls, layout: Layout, size: int, seed: int) -> "Subsample":
-        """One index from each of `size` equal ranges, which covers a smooth field evenly.
-
-        Checkpoints hold the sampled values but not the indices, so this rule must not change.
-        """
-        edges = even_edges(layout.long.length, size) if size else np.zeros(1, int)
-        indices = generator(seed, "sample").integers(edges[:-1], edges[1:])
-        return cls(indices, Side(layout.team, np.searchsorted(indices, layout.long.edges)))
+    subsample: Subsample  # In which the sketch's subspace is found.
+    panel: Subsample  # On which fits are validated. It may be the same.
 
 
 class SurveyPass(Pass):
-    """Its totals make a `Survey`."""
-
     name = "survey"
 
     def __init__(
         self,
         layout: Layout,
-        sample: Subsample,
+        subsample: Subsample,
+        panel: Subsample | None,
         dtype: np.dtype,
         sums_in: np.dtype | None,
         grouping: Grouping | None,
     ) -> None:
-        """`sums_in` is the precision for the columns' sums; None if they are not needed."""
+        """Prepare a survey.
+
+        Args:
+            panel: Of a tall matrix, more rows and fewer columns than `subsample` has.
+            sums_in: The precision for the columns' sums; None if they are not needed.
+            grouping: If the means of several groups of rows are needed.
+        """
         super().__init__(layout)
         self._moments = grouping and MomentTallies(self, grouping, dtype)
-        self._sampled, self._dtype, self._sums_in = sample, dtype, sums_in
+        self._dtype = dtype
+        self._sums_in = sums_in
         self._row_gaps = self.tally("row_gaps", layout.rows, np.int64)
         self._column_gaps = self.tally("column_gaps", layout.columns, np.int64)
         self._infinities = self.tally("infinities", layout.columns, np.int64)
         self._sums = self.tally("sums", layout.columns, double(dtype))
         self._energies = self.tally("energies", layout.columns, float)
         self._magnitudes = self.tally("magnitudes", layout.columns, float)
-        self._sample = self.tally("sample", sample.side, dtype, layout.short.length)
+        self._subsample = self._with_tally("sample", subsample)
+        self._panel = panel and self._with_tally("panel", panel)
+
+    def survey_from(self, totals: Arrays) -> Survey:
+        """From the totals of this pass, or of an earlier run's."""
+        subsample = self._subsample.holding(totals["sample"])
+        return Survey(
+            row_gaps=totals["row_gaps"],
+            column_gaps=totals["column_gaps"],
+            infinities=totals["infinities"],
+            sums=totals["sums"],
+            energies=totals["energies"],
+            magnitudes=totals["magnitudes"],
+            moments={name: own for name, own in totals.items() if name.startswith(PREFIX)},
+            subsample=subsample,
+            panel=self._panel.holding(totals["panel"]) if self._panel else subsample,
+        )
+
+    def add(self, stripe: Stripe) -> None:
+        self.add_and_check(stripe)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def add(self, stripe: Stripe) -> None:
+    def add_and_check(self, stripe: Stripe) -> bool:
+        """As `add`. Returns True only if all of the stripe's values are finite."""
         if 0 in stripe.values.shape:
-            return
-        self._keep_sample(stripe.ranges, stripe.values)
+            return True
+        self._fill_subsample(stripe)
+        if self._panel:
+            self._fill_panel(self._panel, stripe)
         if self._moments:
             self._moments.add(stripe)
         # A gap or an infinity would make an energy NaN or infinite, so most stripes end here.
         if stripe.values.dtype == self._dtype:
             sums, energy = self._measure(stripe.values)
-            if _SMALLEST_TRUSTED_ENERGY < energy.max() < np.finfo(self._dtype).max:
+            if self._is_trusted(energy):
                 self._tally(stripe, sums, energy, np.sqrt(energy))
-                return
-        for part in stripe.divided(self.layout.long_axis, STRIPE_BYTES // self._dtype.itemsize):
-            self._look_closely(part)
+                return True
+        parts = stripe.divided(self.layout.long_axis, STRIPE_BYTES // self._dtype.itemsize)
+        are_finite = [self._look_closely(part) for part in parts]
+        return all(are_finite)
 
     def settle(self) -> None:
         if self._moments:
             self._moments.settle()
 
-    def _look_closely(self, stripe: Stripe) -> None:
+    def _with_tally(self, name: str, part: Subsample) -> Subsample:
+        return part.holding(self.tally(name, part.side, self._dtype, len(part.across)))
+
+    def _is_trusted(self, energy: np.ndarray) -> bool:
+        return bool(_SMALLEST_TRUSTED_ENERGY < energy.max() < np.finfo(self._dtype).max)
+
+    def _look_closely(self, stripe: Stripe) -> bool:
         values = stripe.values.astype(self._dtype, copy=False)
-        if np.isnan(energies(values)).any():
+        has_gaps = np.isnan(energies(values)).any()
+        if has_gaps:
             values = self._count_and_clear_gaps(stripe, dense(values))
         sums, energy = self._measure(values)
         magnitude = np.sqrt(energy)
-        if not _SMALLEST_TRUSTED_ENERGY < energy.max() < np.finfo(self._dtype).max:
+        if not self._is_trusted(energy):
             sums = self._plain_sums(values)
             magnitude = dense(abs(values).max(axis=ROWS)).ravel()
             self._infinities[self.layout.columns.local(stripe.columns)] += np.isinf(magnitude)
         self._tally(stripe, sums, energy, magnitude)
+        return not has_gaps and bool(np.isfinite(magnitude).all())
 
     def _measure(self, values: Any) -> tuple[Any, np.ndarray]:
         if self._sums_in is None or is_sparse(values):
@@ -138,19 +183,32 @@ class SurveyPass(Pass):
         np.copyto(values, 0, where=gaps)
         return values
 
-    def _keep_sample(self, ranges: tuple[slice, slice], values: np.ndarray) -> None:
-        axis, indices = self.layout.long_axis, self._sampled.indices
-        first, last = np.searchsorted(indices, [ranges[axis].start, ranges[axis].stop])
-        if first == last:
+    def _fill_subsample(self, stripe: Stripe) -> None:
+        axis = self.layout.long_axis
+        subsample = self._subsample
+        positions, wanted = _in_range(subsample.indices, stripe.ranges[axis])
+        if not len(wanted):
             return
-        wanted = indices[first:last] - ranges[axis].start
-        stored = self._sample[self._sampled.side.local(slice(first, last)), ranges[1 - axis]]
-        if axis == ROWS or is_sparse(values):
-            taken = dense(values[ordered(axis, wanted, slice(None))])
+        stored = subsample.values[subsample.side.local(positions), stripe.ranges[1 - axis]]
+        if axis == ROWS or is_sparse(stripe.values):
+            taken = dense(stripe.values[ordered(axis, wanted, slice(None))])
             stored[...] = taken if axis == ROWS else taken.T
             return
 
-        def gather(rows: slice) -> None:  # A few rows at a time, to stay in the caches.
-            stored[:, rows] = values[rows, wanted].T
+        def gather(rows: slice) -> None:
+            stored[:, rows] = stripe.values[rows, wanted].T
 
-        in_threads(gather, pieces(len(values), 256))
+        in_threads(gather, pieces(len(stripe.values), _ROWS_AT_ONCE))
+
+    def _fill_panel(self, panel: Subsample, stripe: Stripe) -> None:
+        row_positions, rows = _in_range(panel.indices, stripe.rows)
+        column_positions, columns = _in_range(panel.across, stripe.columns)
+        stored = panel.values[panel.side.local(row_positions), column_positions]
+        if stored.size:
+            stored[...] = dense(stripe.values[np.ix_(rows, columns)])
+
+
+def _in_range(indices: np.ndarray, interval: slice) -> tuple[slice, np.ndarray]:
+    """Where the ascending indices within a range lie among all, and their offsets in the range."""
+    first, last = np.searchsorted(indices, [interval.start, interval.stop])
+    return slice(int(first), int(last)), indices[first:last] - interval.start

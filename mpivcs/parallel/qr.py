@@ -14,10 +14,11 @@ from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads, small_algebra
 
 _ROWS_AT_ONCE = 8192
+WELL_CONDITIONED = 3.0  # Up to this, one round of Cholesky QR loses no orthogonality to speak of.
 
 
 def orthonormalize(
-    team: Team, thin: np.ndarray, one_round_below: float = 3.0
+    team: Team, thin: np.ndarray, one_round_below: float = WELL_CONDITIONED
 ) -> tuple[np.ndarray, np.ndarray]:
     """Collective. Q (this rank's rows) and R (replicated, in double, with no negative diagonal).
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpivcs.ranges import overlap, relative
+from mpivcs.ranges import even_edges, overlap, relative
 
 _VALUES_PER_PAGE = 1 << 14
 
@@ -28,6 +28,12 @@ def uniform(seed: int, purpose: str, indices: np.ndarray) -> np.ndarray:
     return _rows(seed, purpose, interval, 1, np.random.Generator.random)[
         indices - interval.start, 0
     ]
+
+
+def stratified(seed: int, purpose: str, length: int, count: int) -> np.ndarray:
+    """One index from each of `count` equal ranges, which covers a smooth field evenly."""
+    edges = even_edges(length, count) if count else np.zeros(1, int)
+    return generator(seed, purpose).integers(edges[:-1], edges[1:])
 
 
 def _rows(

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mpivcs.algorithms.predict.validation import FOLDS
+from mpivcs.algorithms.predict.folds import FOLDS
 from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.seasons import Seasons
 from mpivcs.matrix.layout import Layout, Side
@@ -49,11 +49,11 @@ def _label_rows(description: Description, options: Options) -> tuple[Seasons | N
     seasons = Seasons.of(rows, options.anomaly, options.detrend)
     periods, times = seasons.label(rows)
     if periods is not None:
-        _doubt_few_cycles(periods[description.variable_rows[0]], options)
+        _check_cycles(periods[description.variable_rows[0]], options)
     return seasons, RowLabels(variables, periods, times)
 
 
-def _doubt_few_cycles(periods: np.ndarray, options: Options) -> None:
+def _check_cycles(periods: np.ndarray, options: Options) -> None:
     named = option("anomaly", options.anomaly)
     if (counts := np.bincount(periods)).max() == 1:
         raise InputError(

@@ -26,8 +26,8 @@ from mpivcs.matrix.layout import Side
 from mpivcs.matrix.passes import Arrays, Sides
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline.checkpoint import steps
+from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.per_column import PerColumn
-from mpivcs.pipeline.setup import Job
 from mpivcs.runtime.threads import small_algebra
 
 # Refinement may spend a fixed share of the last pass's arithmetic. CUR's rows take no pass of their

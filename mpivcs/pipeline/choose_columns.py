@@ -13,12 +13,12 @@ from mpivcs.algorithms.greedy import PredictionGains, add_columns
 from mpivcs.algorithms.partition.voronoi import Partition
 from mpivcs.algorithms.predict.overfitting import count_to_refine, regularization_for_choice
 from mpivcs.algorithms.refine.swap_gains import Target
-from mpivcs.algorithms.sketch.range_finder import Sketches
 from mpivcs.algorithms.sketch.sketch import Sketch
+from mpivcs.algorithms.sketch.sketches import Sketches
 from mpivcs.pipeline.choice_steps import ChoiceSteps, ChosenColumns
 from mpivcs.pipeline.choose_within_limits import WithinLimits
+from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.per_column import PerColumn
-from mpivcs.pipeline.setup import Job
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,6 @@ class Choice:
     final: ChosenColumns
     merged: ChosenColumns | None  # Before refinement. None if that is no choice of r columns.
     partition: Partition | None  # None if `choose_columns` started from `similar` columns.
-    rows: np.ndarray | None = None  # For CUR, once they are chosen.
 
 
 def choose_columns(
@@ -59,9 +58,30 @@ def choose_rows(job: Job, sketch: Sketch, target: Target, choice: Choice) -> np.
 def column_steps(job: Job, sketches: Sketches, r: int) -> ChoiceSteps:
     """Collective."""
     sketch = sketches.columns
-    energy_unit = sketches.matrix.scale * sketches.matrix.scale * job.row_fraction
+    unit = sketches.matrix.scale * sketches.matrix.scale * job.row_fraction
     target = Target.all_of(sketch)
-    return ChoiceSteps(job, sketch, target, job.layout.blocks, job.per_column, energy_unit, r)
+    return ChoiceSteps(job, sketch, target, job.layout.blocks, job.per_column, unit, r)
+
+
+def partitioned(job: Job, sketches: Sketches, trial: Choice) -> Choice:
+    """Collective. A trial of a search for r, with the Voronoi sets and the merge for its r."""
+    steps = column_steps(job, sketches, trial.r)
+    if job.options.predicts:
+        count = _count_to_refine(steps, sketches.matrix.count_rows())
+        return replace(trial, partition=steps.partition(count), merged=None)
+    sets = steps.partition(trial.r)
+    merged = steps.merge(sets, trial.r)
+    if limits := WithinLimits.of(steps):
+        merged = limits.admissible_start(merged, trial.r)
+    return replace(trial, partition=sets, merged=merged)
+
+
+def _count_to_refine(steps: ChoiceSteps, rows: int) -> int:
+    """To predict: the kept columns, or as many as the rows support."""
+    options = steps.job.options
+    may_exceed_r = bool(options.refine) and not (options.dims or options.has_limits)
+    supported = count_to_refine(steps.sketch, rows, steps.r, not options.center, may_exceed_r)
+    return max(supported, len(steps.per_column.keep))
 
 
 def _choose(
@@ -92,8 +112,7 @@ def _choose_to_predict(
     keep = steps.per_column.keep
     r = steps.r
     has_mean = not options.center
-    may_exceed_r = limits is None and bool(options.refine) and not options.dims
-    count = max(count_to_refine(sketch, rows, r, has_mean, may_exceed_r), len(keep))
+    count = _count_to_refine(steps, rows)
 
     def gains_after(refined: int) -> PredictionGains:
         how = regularization_for_choice(sketch, refined, has_mean)

@@ -1,297 +1,236 @@
 """Finds r where it is not given: the most that a budget buys, or the fewest that reach `max_error`.
 
 That error is the one that the goal is about: on A, or as estimated for unseen rows. Only A itself
-can confirm a trial.
+can confirm a trial. So the sketch proposes a few trials near the likely r, one pass measures them
+all, and the search goes on only while it expects a smaller r to do.
 """
 
-from functools import partial
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
 
-from mpivcs.algorithms.sketch.range_finder import Sketches
+from mpivcs.algorithms.sketch.sketches import Sketches
 from mpivcs.errors import option, warn
 from mpivcs.matrix.budget import TooLittleMemory
-from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.pipeline.checkpoint import steps
-from mpivcs.pipeline.final_fit import Verdict, judge
-from mpivcs.pipeline.make_sketch import SketchAttempts
-from mpivcs.pipeline.presets import FIRST_GUESS
-from mpivcs.pipeline.proposal import bare_proposal, propose, quick_choice
-from mpivcs.pipeline.setup import Job
+from mpivcs.pipeline.choice_steps import ChosenColumns
+from mpivcs.pipeline.choose_columns import Choice, column_steps, partitioned
+from mpivcs.pipeline.final_fit import FittedChoice, PoolFit
+from mpivcs.pipeline.job import Job
+from mpivcs.pipeline.make_sketch import subsampled_subspace
+from mpivcs.pipeline.prepare import subsample_serves_sketch
+from mpivcs.pipeline.presets import FIRST_GUESS, LIKELY_MOST
+from mpivcs.pipeline.sample_and_check import SampledInput
+from mpivcs.pipeline.trials import USUAL_RATIO, Trials, to_arrays
 from mpivcs.runtime.resources import format_size
 
-_MOST_SENSORS_PER_ROW = 8
-_USUAL_RATIO = 1.25  # Of the error of r good columns to that of the SVD.
-_GUIDED_TRIALS = 6  # After so many, each trial at least cuts a quarter off the range that is left.
+_MOST_SENSORS_PER_ROW = 8  # To predict, r may exceed the rows, but hardly gains beyond this.
 _WORTH_DOUBLING = 0.97  # Twice the columns must bring the unseen error below this fraction of it.
+# A subspace fits the subsample that it came from better than the whole, by about this factor.
+_SUBSAMPLE_OPTIMISM = 1.1
+_NEARLY_AS_GOOD = 1.1  # For the advice on how few columns would do almost as well.
 
 
-def fewest_columns(job: Job, attempts: SketchAttempts) -> tuple[DistributedMatrix, Verdict]:
-    """Collective. Doubles r until it is enough, then narrows the gap to an r that is not."""
-    target = job.options.max_error
-    assert target is not None
-    options = job.options
-    if (
-        job.plan.preset.adapts_sketch
-        and options.refine
-        and not (options.predicts or options.has_limits)
-    ):
-        return _by_the_sketch(job, attempts, target)
-    reduction, best, too_few, limit = _find_enough(job, attempts, target)
-    error, curve = best.aim
-    if error > target:
-        warn(f"{option('max_error', target)} is out of reach: {_reached(job, error, curve, limit)}")
-        return reduction.matrix, best
-    enough, stride = _count_of(best), 1
-    while too_few + 1 < enough and reduction.svd_error_range(too_few + 1)[0] > target:
-        too_few += 1
-    # The best r columns are a little better than the first r of a larger choice, so start there.
-    guess = 1 + int(np.argmax(curve <= target))
-    while too_few + 1 < enough:
-        r = guess if too_few < guess < enough else (too_few + enough) // 2
-        verdict = _try(job, attempts, reduction, r)
-        if verdict.aim[0] <= target:
-            best, enough, guess = verdict, r, r - stride
-        else:
-            too_few, guess = r, r + stride
-        stride *= 2
-        del verdict
-    return reduction.matrix, best
+@dataclass(frozen=True)
+class _Range:
+    """The numbers of columns that are still in question."""
+
+    too_few: int
+    most: int
+    cause: str  # What sets `most`, as a clause; empty if the data or the user's limits do.
 
 
-def sketch_for_budget(job: Job, attempts: SketchAttempts) -> tuple[Sketches, int]:
+def sketch_for_budget(data: SampledInput) -> tuple[Sketches, int]:
     """Collective. A sketch for as many columns as the budget might buy, and that number."""
-    too_few, most, _ = _range_of_r(job)
-    reduction, r, limit = _sketch_within_memory(job, attempts, most, too_few)
-    if limit:
-        warn(f"The budget might buy {most} columns, but at most {r} are chosen, as {limit}.")
-    return reduction, r
-
-
-def _by_the_sketch(
-    job: Job, attempts: SketchAttempts, target: float
-) -> tuple[DistributedMatrix, Verdict]:
-    """The sketch proposes an r, and a pass confirms it or corrects the sketch's bias."""
-    too_few, most, limit = _range_of_r(job)
-    room = int(
-        job.journal.remember(steps.FIRST_SIZE, lambda: _first_size(job, attempts, target))["r"]
-    )
-    room, best, bias, stride = min(most, max(room, 2 * too_few)), None, 1.0, 1
-    search = None
-    for number in count():  # Each turn raises `room` or `too_few`, or finds a smaller `best`.
-        if search is None:
-            reduction, room, shortage = _sketch_within_memory(job, attempts, room, too_few)
-            most, limit = (room, shortage) if shortage else (most, limit)
-            search = _SketchSearch(job, reduction, room)
-        enough = _count_of(best) if best else room + 1
-        lowest = max(too_few + 1, min(too_few + stride // 2, enough - 1))
-        proposed = partial(
-            search.fewest, target / bias, lowest, enough, best, room == most, not number
+    affordable = _range_of_r(data.matrix_for(data.job.options.r or LIKELY_MOST).job)
+    sketches, r, possible = _sketch_within_memory(data, affordable.most, affordable)
+    if r < affordable.most:
+        warn(
+            f"The budget might buy {affordable.most} columns, but at most {r} are chosen, as "
+            f"{possible.cause}."
         )
-        found = job.journal.remember(steps.search(number), proposed)
-        r = int(found["r"])
-        if r >= enough and best:
+    return sketches, r
+
+
+def fewest_columns(data: SampledInput) -> FittedChoice:
+    """Collective. The smallest trial that reaches `max_error`; if none can, the best there is."""
+    search = _Search(data)
+    for number in count():  # Each turn narrows the range of r, or doubles the sketch's room.
+        if not search.take_turn(number):
             break
-        if r >= enough:
-            search, room = None, min(most, 2 * room)
-            del reduction
-            continue
-        verdict = _confirm(job, attempts, reduction, r, found["columns"])
-        error, curve = verdict.aim
-        if error > target and not best and (r == most or _count_of(verdict) < r):
-            limit = limit if _count_of(verdict) == most else ""
-            warn(
-                f"{option('max_error', target)} is out of reach: "
-                f"{_reached(job, error, curve, limit)}"
+    return search.outcome()
+
+
+class _Search:
+    """Its methods are collective."""
+
+    def __init__(self, data: SampledInput) -> None:
+        self._data = data
+        assert data.job.options.max_error is not None
+        self._target = data.job.options.max_error
+        self._range = _range_of_r(data.matrix_for(LIKELY_MOST).job)
+        self._best: FittedChoice | None = None  # The smallest trial that has reached the target.
+        self._last_resort: FittedChoice | None = None  # Set if none can.
+        self._earlier_error = np.inf  # With half the room.
+        self._trials: Trials | None = None
+        self._make_room_for(max(_first_room(data, self._target), 2 * self._range.too_few))
+
+    def take_turn(self, number: int) -> bool:
+        """Measures some trials in one pass. Returns whether the search goes on."""
+        trials = self._trials
+        assert trials is not None
+        enough = len(self._best.columns) if self._best else trials.room + 1
+        if self._best and self._range.too_few + 1 >= enough:
+            return False
+        is_last_room = trials.room == self._range.most
+
+        def propose() -> dict:
+            return to_arrays(trials.propose(self._range.too_few, self._best, is_last_room))
+
+        saved = self._data.job.journal.remember(steps.trials(number), propose)
+        choices = [each for each in trials.restore(saved) if self._range.too_few < each.r < enough]
+        if choices:
+            self._measure(choices)
+        elif self._best:
+            return False
+        if self._best is None and self._last_resort is None and not is_last_room:
+            is_outgrown = not choices or self._range.too_few >= trials.room
+            del trials
+            if is_outgrown:
+                self._make_room_for(2 * self._room)
+        return self._last_resort is None
+
+    def outcome(self) -> FittedChoice:
+        """With the Voronoi sets, which only the final trial needs."""
+        fitted = self._best or self._last_resort
+        assert fitted is not None and self._trials is not None
+        if self._best is None:
+            warn(f"{option('max_error', self._target)} is out of reach: {self._reached(fitted)}")
+        choice = partitioned(self._data.job, self._trials.sketches, fitted.choice)
+        return replace(fitted, choice=choice)
+
+    def _make_room_for(self, r: int) -> None:
+        bias = self._trials.bias if self._trials else None
+        self._trials = None  # The larger sketch needs its memory.
+        wanted = min(r, self._range.most)
+        sketches, self._room, self._range = _sketch_within_memory(self._data, wanted, self._range)
+        self._trials = Trials(self._data.job, sketches, self._room, bias)
+
+    def _measure(self, choices: list[Choice]) -> None:
+        """One pass. Then the trials are fitted from the smallest up, until one is enough."""
+        trials = self._trials
+        assert trials is not None
+        job = self._data.job
+        pool = self._data.fit(self._data.pool_for(trials.sketches, choices))
+        for choice in sorted(choices, key=lambda each: each.r):
+            fitted = pool.fit_of(choice)
+            kind = "unseen " if job.options.predicts else ""
+            job.monitor.note(f"r = {choice.r} leaves an {kind}error of {fitted.goal_error:.4g}")
+            trials.learn_from(fitted)
+            if fitted.goal_error <= self._target:
+                self._best = self._shortened(pool, fitted)
+                return
+            self._range = replace(self._range, too_few=choice.r)
+            if self._best is None and self._cannot_improve(fitted):
+                self._last_resort = fitted
+                return
+            del fitted
+
+    def _shortened(self, pool: PoolFit, fitted: FittedChoice) -> FittedChoice:
+        """Without the last columns, if the first ones alone reach the target too."""
+        job = self._data.job
+        options = job.options
+        columns = fitted.fit.columns
+        needed = max(
+            1 + int(np.argmax(fitted.goal_curve() <= self._target)), len(job.per_column.keep)
+        )
+        is_divisible = options.refine and not (job.with_rows or options.has_limits)
+        if not is_divisible or len(fitted.choice.final.redundant) or needed >= len(columns):
+            return fitted
+        assert self._trials is not None
+        first = columns[:needed]
+        error = np.nan
+        if not options.predicts:
+            error = column_steps(job, self._trials.sketches, needed).estimate(first)
+        shorter = pool.fit_of(Choice(needed, ChosenColumns(first, first[:0], error), None, None))
+        return shorter if shorter.goal_error <= self._target else fitted
+
+    def _cannot_improve(self, failed: FittedChoice) -> bool:
+        r = failed.choice.r
+        if r == self._range.most or len(failed.columns) < r:
+            return True
+        if r < self._room or not self._data.job.options.predicts:
+            return False
+        has_stalled = failed.goal_error > _WORTH_DOUBLING * self._earlier_error
+        self._earlier_error = failed.goal_error
+        return has_stalled
+
+    def _reached(self, fitted: FittedChoice) -> str:
+        """What the best trial has reached, and what kept it from more."""
+        options = self._data.job.options
+        error = fitted.goal_error
+        curve = fitted.goal_curve()
+        cause = self._range.cause if len(fitted.columns) == self._range.most else ""
+        if options.predicts and not (cause or options.has_limits):
+            nearly = 1 + int(np.argmax(curve <= _NEARLY_AS_GOOD * error))
+            return (
+                f"{len(curve)} columns leave an unseen error of {error:.3g}, and the first "
+                f"{nearly} of them {curve[nearly - 1]:.3g}. It takes more rows, or less noise, to "
+                "gain much more."
             )
-            return reduction.matrix, _completed(job, attempts, reduction, verdict)
-        bias = error / verdict.proposal.refined_error if verdict.proposal.refined_error else 1.0
-        if error <= target:
-            best = verdict
-        else:
-            too_few, stride = r, 2 * stride
-        del verdict
-    assert best is not None
-    return reduction.matrix, _completed(job, attempts, reduction, best)
+        if not cause:
+            limits = ("budget", "min_distance", "quota")
+            given = [option(name) for name in limits if getattr(options, name) is not None]
+            cause = "are independent and allowed" + (f" by {' and '.join(given)}" if given else "")
+        return f"{len(curve)} columns, as many as {cause}, leave an error of {error:.3g}."
 
 
-def _confirm(
-    job: Job, attempts: SketchAttempts, reduction: Sketches, r: int, columns: np.ndarray
-) -> Verdict:
-    """Where it can, it only measures these columns, and leaves the rest to `_completed`."""
-    if job.with_rows or len(columns) < r:
-        return _try(job, attempts, reduction, r, columns)
-    return _noted(job, judge(job, reduction.matrix, bare_proposal(job, reduction, columns), []))
+def _first_room(data: SampledInput, target: float) -> int:
+    """From the subsample's spectrum, so that no pass goes to a sketch that is plainly too small."""
+    prepared = data.matrix_for(LIKELY_MOST)
+    job = prepared.job
+
+    def estimate() -> dict:
+        largest = min(LIKELY_MOST, len(prepared.survey.subsample.indices) // 2)
+        if largest <= FIRST_GUESS or not subsample_serves_sketch(job):
+            return {"r": FIRST_GUESS}
+        with job.monitor.step("sketch", job.team):
+            subspace = subsampled_subspace(prepared, largest)
+        ratio = _SUBSAMPLE_OPTIMISM * USUAL_RATIO
+        too_few = sum(ratio * subspace.error_beyond(r) > target for r in range(largest))
+        return {"r": max(FIRST_GUESS, too_few)}
+
+    return int(job.journal.remember(steps.FIRST_SIZE, estimate)["r"])
 
 
-def _completed(job: Job, attempts: SketchAttempts, reduction: Sketches, trial: Verdict) -> Verdict:
-    """With the sets, their merge and the unseen error, which only the last trial needs."""
-    if trial.proposal.partition is not None:
-        return trial
-    r = trial.proposal.r
-    proposal = propose(job, reduction, r, trial.proposal.refined, is_refined=True)
-    return judge(job, reduction.matrix, proposal, attempts.evidence_for(reduction, r), trial.fit)
-
-
-class _SketchSearch:
-    """Choices of several sizes on one sketch, each grown out of the nearest one. Collective."""
-
-    def __init__(self, job: Job, reduction: Sketches, room: int) -> None:
-        self._job, self._reduction, self._room = job, reduction, room
-        self._columns: dict[int, np.ndarray] = {}
-        self._errors: dict[int, float] = {}
-
-    def fewest(
-        self,
-        target: float,
-        lowest: int,
-        enough: int,
-        best: Verdict | None,
-        is_last: bool,
-        is_first: bool,
-    ) -> dict:
-        """The least r from `lowest` that reaches the target on the sketch, or else `enough`.
-
-        If no larger sketch could help and there is no `best` trial yet, it is this one's room.
-        """
-        low, high = lowest - 1, enough
-        sizes = range(self._room + 1)
-        best_possible = np.array([self._reduction.svd_error_range(r)[1] for r in sizes])
-        ratio, tried_before = _USUAL_RATIO, len(self._errors)
-        while low + 1 < high:
-            if self._errors:  # Columns fall short of the SVD by much the same factor at a near r.
-                near = min(self._errors, key=lambda r: abs(self._errors[r] - target))
-                ratio = self._errors[near] / (best_possible[near] or 1)
-            r = int(np.clip(np.sum(ratio * best_possible > target), low + 1, high - 1))
-            if len(self._errors) - tried_before >= _GUIDED_TRIALS:
-                r = int(np.clip(r, low + (high - low) // 4, high - (high - low) // 4))
-            low, high = (low, r) if self._error_of(r) <= target else (r, high)
-            if high == r and is_first:  # The first pass only measures the bias.
-                break
-        kept = len(self._job.per_column.keep)
-        is_last |= any(len(columns) + kept < r for r, columns in self._columns.items())
-        if high == enough and is_last and not best:
-            high = self._room
-            self._error_of(high)
-        if high == enough and best and not self._job.with_rows:  # Its exact curve may know better.
-            r = 1 + int(np.argmax(best.aim[1] <= self._job.options.max_error))
-            if lowest <= r < enough and not len(best.proposal.redundant):
-                return {"r": r, "columns": best.fit.columns[:r]}
-        return {"r": high, "columns": self._columns.get(high, np.empty(0, int))}
-
-    def _error_of(self, r: int) -> float:
-        if r not in self._errors:
-            near = min(self._columns, key=lambda other: abs(other - r), default=0)
-            similar = self._columns[near] if abs(near - r) <= near // 4 else None
-            self._columns[r], self._errors[r] = quick_choice(self._job, self._reduction, r, similar)
-        return self._errors[r]
-
-
-def _first_size(job: Job, attempts: SketchAttempts, target: float) -> dict:
-    """From the sample's spectrum, so that no pass goes to a sketch that is plainly too small."""
-    r = job.most_that_fit(
-        min(4 * FIRST_GUESS, len(attempts.sample.indices) // 2), attempts.matrix.dtype
-    )
-    if r <= FIRST_GUESS or not attempts.sample.serves_sketch:
-        return {"r": FIRST_GUESS}
-    with job.monitor.step("sketch", job.team):
-        subspace = attempts.sampled_subspace(r, powers=1)
-    # The subspace fits its own sample better than the whole, hence the second factor.
-    too_large = sum(1.1 * _USUAL_RATIO * subspace.error_beyond(k) > target for k in range(r))
-    return {"r": max(FIRST_GUESS, too_large)}
-
-
-def _count_of(verdict: Verdict) -> int:
-    return len(verdict.fit.columns) + len(verdict.proposal.redundant)
-
-
-def _reached(job: Job, error: float, curve: np.ndarray, limit: str) -> str:
-    """What the best trial has reached."""
-    count = len(curve)
-    if job.options.predicts and not (limit or job.options.has_limits):
-        nearly = 1 + int(np.argmax(curve <= 1.1 * error))
-        return (
-            f"{count} columns leave an unseen error of {error:.3g}, and the first {nearly} of them "
-            f"{curve[nearly - 1]:.3g}. It takes more rows, or less noise, to gain much more."
-        )
-    given = [n for n in ("budget", "min_distance", "quota") if getattr(job.options, n) is not None]
-    allowed = f" by {' and '.join(map(option, given))}" * bool(given)
-    limit = limit or f"are independent and allowed{allowed}"
-    return f"{count} columns, as many as {limit}, leave an error of {error:.3g}."
-
-
-def _find_enough(
-    job: Job, attempts: SketchAttempts, target: float
-) -> tuple[Sketches, Verdict, int, str]:
-    """The sketch, a trial that reaches the target if any can, and an r that is too low.
-
-    Last comes what kept r from growing, if that was not the data.
-    """
-    (too_few, most, limit), predicts = _range_of_r(job), job.options.predicts
-    r, before = min(most, max(FIRST_GUESS, 2 * too_few)), np.inf
-    while True:  # r doubles, up to `most`.
-        reduction, r, shortage = _sketch_within_memory(job, attempts, r, too_few)
-        most, limit = (r, shortage) if shortage else (most, limit)
-        if r == most or reduction.svd_error_range(r)[1] <= target:
-            verdict = _try(job, attempts, reduction, r)
-            error = verdict.aim[0]
-            is_exhausted = _count_of(verdict) < r
-            has_stalled = predicts and error > _WORTH_DOUBLING * before
-            if r == most or is_exhausted or has_stalled or error <= target:
-                return reduction, verdict, too_few, limit if r == most and not is_exhausted else ""
-            too_few, before = r, error
-            del verdict
-        del reduction
-        r = min(most, 2 * r)
-
-
-def _range_of_r(job: Job) -> tuple[int, int, str]:
-    """An r that is too low, the highest one, and what sets that if it is not the data."""
-    (m, n), predicts = job.layout.shape, job.options.predicts
-    most = min(m * _MOST_SENSORS_PER_ROW if predicts else m, n, job.options.sketch_size or n)
-    too_few = max(len(job.per_column.keep), 1) - 1
-    most = max(most, too_few + 1) if predicts else most
-    if (network_limits := job.per_column.network_limits) and job.options.has_limits:
-        keep, most = job.per_column.keep, min(most, job.options.r or most)
-        too_few = max(len(keep) + network_limits.fewest_new(keep), 1) - 1
-        most = max(
-            network_limits.most_affordable(keep, job.per_column.candidates, most), too_few + 1
-        )
-    return (
-        too_few,
-        most,
-        f"{option('sketch_size')} allows" if most == job.options.sketch_size else "",
-    )
+def _range_of_r(job: Job) -> _Range:
+    m, n = job.input_shape
+    options = job.options
+    keep = job.per_column.keep
+    most = min(m * _MOST_SENSORS_PER_ROW if options.predicts else m, n, options.sketch_size or n)
+    too_few = max(len(keep), 1) - 1
+    if options.predicts:
+        most = max(most, too_few + 1)
+    if (limits := job.per_column.network_limits) and options.has_limits:
+        too_few = max(len(keep) + limits.fewest_new(keep), 1) - 1
+        most = limits.most_affordable(keep, job.per_column.candidates, min(most, options.r or most))
+        most = max(most, too_few + 1)
+    cause = f"{option('sketch_size')} allows" if most == options.sketch_size else ""
+    return _Range(too_few, most, cause)
 
 
 def _sketch_within_memory(
-    job: Job, attempts: SketchAttempts, r: int, too_few: int
-) -> tuple[Sketches, int, str]:
-    """A sketch for r columns, or for as many as fit; that number; and the limit if there is one."""
-    limit = ""
+    data: SampledInput, r: int, possible: _Range
+) -> tuple[Sketches, int, _Range]:
+    """A sketch for r columns, or for as many as fit; that number; and the range that is left."""
     while True:
         try:
-            return attempts.sketch_for(r), r, limit
+            return data.sketch_for(r), r, possible
         except TooLittleMemory:  # The answer may still lie below what does fit.
-            r = job.most_that_fit(r - 1, attempts.matrix.dtype)
-            if r <= max(too_few - 1, 0):
+            job = data.job
+            r = job.most_that_fit(r - 1, data.matrix_for(r).matrix.dtype)
+            if r <= possible.too_few:
                 raise
-            limit = f"the memory allows ({option('memory', format_size(job.budget))})"
-
-
-def _try(
-    job: Job,
-    attempts: SketchAttempts,
-    reduction: Sketches,
-    r: int,
-    start: np.ndarray | None = None,
-) -> Verdict:
-    proposal, evidence = propose(job, reduction, r, start), attempts.evidence_for(reduction, r)
-    return _noted(job, judge(job, reduction.matrix, proposal, evidence))
-
-
-def _noted(job: Job, verdict: Verdict) -> Verdict:
-    kind = "unseen " * job.options.predicts
-    job.monitor.note(f"r = {verdict.proposal.r} leaves an {kind}error of {verdict.aim[0]:.4g}")
-    return verdict
+            cause = f"the memory allows ({option('memory', format_size(job.budget))})"
+            possible = replace(possible, most=r, cause=cause)

@@ -1,140 +1,152 @@
-"""Tries a proposal on A itself, and keeps the refined columns only if they are no worse there."""
+"""From the last pass to the fit of one choice of columns, with its exact errors."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpivcs.algorithms import direct
-from mpivcs.algorithms.cur import linking_matrix
+from mpivcs.algorithms.cur import linking_matrix, row_target
 from mpivcs.algorithms.fit import Fit
 from mpivcs.algorithms.predict.prediction import Prediction
-from mpivcs.algorithms.sketch.projection import ProjectionRequest, SpanningColumns
-from mpivcs.linalg import subtraction_is_safe
-from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.algorithms.sketch.projection import Projection
+from mpivcs.algorithms.sketch.sketches import row_sketch
 from mpivcs.pipeline.checkpoint import steps
-from mpivcs.pipeline.proposal import Choice
-from mpivcs.pipeline.setup import Job
-from mpivcs.pipeline.unseen_error import Evidence, Outlook, look_ahead
-
-_CHEAP_PRODUCT = 2e9  # A pass of fewer multiplications takes no noticeable time.
-# When refinement's gain on the sketch can be believed without measuring the merged columns:
-# If the sketch overrated the refined error, it overrated both alike, to within this fraction.
-_UNEVENNESS = 0.05
-# If it underrated it, refinement has exploited the sketch, and must gain this many times as much.
-_OVERFIT = 3
+from mpivcs.pipeline.choose_columns import Choice, choose_rows
+from mpivcs.pipeline.column_pool import ColumnPool, SketchSummary
+from mpivcs.pipeline.last_pass import CheckingPass
+from mpivcs.pipeline.prepare import Prepared
+from mpivcs.pipeline.unseen_error import UnseenError, estimate_unseen_error
+from mpivcs.ranges import positions_in
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
-    """A proposal, measured on A."""
+class FittedChoice:
+    """A choice, measured on the whole matrix."""
 
-    proposal: Choice
-    fit: Fit
-    redundant_values: np.ndarray  # The columns `proposal.redundant`, like `fit.C`.
-    error_before: float
-    error_before_is_estimate: bool
-    link: np.ndarray | None  # CUR's U
-    relative_error: float
-    outlook: Outlook | None
+    whole: Prepared
+    summary: SketchSummary
+    choice: Choice
+    fit: Fit  # By least squares. Its columns are the merged ones if those proved better.
+    redundant_values: np.ndarray  # The choice's redundant columns, like `fit.C`.
+    merged_error: float | None  # If the pass has measured the merged columns.
+    relative_error: float  # Of C·U·R for CUR, and of the tuned fit for the goal `predict`.
+    rows: np.ndarray | None = None  # CUR's.
+    link: np.ndarray | None = None  # CUR's U.
+    unseen: UnseenError | None = None
+
+    @property
+    def columns(self) -> np.ndarray:
+        """All of them, the redundant ones last."""
+        return np.concatenate([self.fit.columns, self.choice.final.redundant])
 
     @property
     def prediction(self) -> Prediction | None:
         """The fit that replaces least squares, for the goal `predict`."""
-        return self.outlook.prediction if self.outlook else None
+        return self.unseen.prediction if self.unseen else None
 
     @property
-    def aim(self) -> tuple[float, np.ndarray]:
-        """Collective. The error that the goal is about, and its curve against r."""
-        if self.outlook and self.prediction:
-            return float(self.outlook.curve[-1]), self.outlook.curve
-        return self.relative_error, self.fit.error_curve()
+    def goal_error(self) -> float:
+        """The error that the goal is about: on A, or as estimated for unseen rows."""
+        if self.unseen and self.prediction:
+            return float(self.unseen.curve[-1])
+        return self.relative_error
+
+    def goal_curve(self) -> np.ndarray:
+        """Collective. The same with the first 1, 2, … columns; for CUR, of the columns alone."""
+        return self.unseen.curve if self.unseen and self.prediction else self.fit.error_curve()
+
+    def with_unseen_error(self) -> "FittedChoice":
+        """Collective. For the goal `predict`, that also tunes the fit. It reads no data."""
+        if self.unseen or not self.whole.job.plan.validates:
+            return self
+        summary = self.summary
+        unseen = estimate_unseen_error(self.whole, self.fit, summary.sample, summary.rounding)
+        if unseen is None or unseen.prediction is None:
+            return replace(self, unseen=unseen)
+        error = math.sqrt(unseen.prediction.errors.curve[-1] / self.fit.energy)
+        return replace(self, unseen=unseen, relative_error=error)
 
 
-def judge(
-    job: Job,
-    matrix: DistributedMatrix,
-    proposal: Choice,
-    evidence: list[Evidence],
-    known: Fit | None = None,
-) -> Verdict:
-    """Collective. One pass over a file; usually none if the refined columns' fit is `known`."""
-    with job.monitor.step("fit", job.team):
-        if job.options.predicts:  # The error on A cannot say which columns predict better.
-            fit = _fit(job, matrix, proposal, proposal.refined, of_both=False)
-            spare, before, is_estimate = fit.C[:, :0], np.nan, False
-        else:
-            fit, spare, before, is_estimate = _fit_the_better(job, matrix, proposal, known)
-        link, error = linking_matrix(fit) if job.with_rows else (None, fit.relative_error)
-    outlook = look_ahead(job, matrix, fit, evidence) if evidence else None
-    if outlook and outlook.prediction:
-        error = float(outlook.prediction.errors.curve[-1] / fit.energy) ** 0.5
-    return Verdict(proposal, fit, spare, before, is_estimate, link, error, outlook)
+@dataclass(frozen=True, eq=False)
+class PoolFit:
+    """The fit to all columns of a pool. Its methods are collective."""
 
+    whole: Prepared
+    pool: ColumnPool
+    parts: list[Fit]  # One for each variable.
+    # For CUR after a sample: the matrix times the pool's row space, and what that leaves out.
+    row_points: np.ndarray | None
+    row_leftover: np.ndarray | None
 
-def _fit_the_better(
-    job: Job, matrix: DistributedMatrix, proposal: Choice, known: Fit | None
-) -> tuple[Fit, np.ndarray, float, bool]:
-    """The fit, the redundant columns, the error before refinement, and if that is estimated."""
-    count, replaced = len(proposal.refined), np.setdiff1d(proposal.merged, proposal.refined)
-    if known or _measures_refined_first(job, matrix, proposal, replaced):
-        fit = known or _fit(job, matrix, proposal, proposal.refined, of_both=False)
-        if not len(replaced) and len(proposal.merged) == count:
-            return fit, fit.C[:, :0], fit.relative_error, False
-        if (before := direct.error_of(matrix, proposal.merged) or 0) > fit.relative_error:
-            return fit, fit.C[:, :0], before, False
-        bias = fit.relative_error - proposal.refined_error
-        doubt = _OVERFIT * bias if bias > 0 else -_UNEVENNESS * bias
-        if proposal.merged_error - proposal.refined_error > doubt:
-            return fit, fit.C[:, :0], proposal.merged_error + min(bias, 0), True
-        del fit
-    columns = np.concatenate([proposal.refined, replaced, proposal.redundant])
-    both = _fit(job, matrix, proposal, columns, of_both=True)
-    position = {column: place for place, column in enumerate(columns)}
-    merged_positions = np.array([position[column] for column in proposal.merged])
-    before = both.restricted_to(merged_positions).relative_error
-    fit = both.restricted_to(np.arange(count))
-    if fit.relative_error > before:
-        fit = both.restricted_to(merged_positions)
-    return fit, both.C[:, count + len(replaced) :], before, False
+    @classmethod
+    def of(
+        cls,
+        whole: Prepared,
+        pool: ColumnPool,
+        projections: list[Projection],
+        after_sample: CheckingPass | None,
+    ) -> "PoolFit":
+        whole.matrix.column_energies = np.sum([each.energies for each in projections], axis=0)
+        parts = [Fit.of(whole.job.layout, pool.columns, each) for each in projections]
+        if after_sample is None:
+            return cls(whole, pool, parts, None, None)
+        return cls(whole, pool, parts, after_sample.row_points, after_sample.row_leftover)
 
-
-def _measures_refined_first(
-    job: Job, matrix: DistributedMatrix, proposal: Choice, replaced: np.ndarray
-) -> bool:
-    """Measuring the merged columns too doubles the arithmetic, but saves a file a second pass."""
-    for of_both in (True, False):  # A resumed run goes on as the earlier one began.
-        if job.journal.has_begun(steps.fit(proposal.r, of_both, again=False)):
-            return not of_both
-    is_cheap = len(proposal.refined) * np.prod(matrix.layout.shape, dtype=float) < _CHEAP_PRODUCT
-    can_wait = not len(replaced) or (matrix.is_resident and not is_cheap) or matrix.gram is not None
-    return can_wait and not len(proposal.redundant)
-
-
-def _fit(
-    job: Job, matrix: DistributedMatrix, proposal: Choice, columns: np.ndarray, of_both: bool
-) -> Fit:
-    """One pass, or two if the error is too far below the expected one to trust."""
-    spanner, rows = SpanningColumns.of_columns(matrix, columns), proposal.rows
-
-    def measure(explicit: bool, again: bool) -> Fit:
-        request = (
-            ProjectionRequest(explicit) if rows is None else ProjectionRequest(explicit, rows=rows)
+    def fit_of(self, choice: Choice) -> FittedChoice:
+        """Refined columns are kept only if they are no worse than the measured merged ones."""
+        job = self.whole.job
+        with job.monitor.step("fit", job.team):
+            fit = self._restricted_to(choice.final.columns)
+            merged_error = None
+            if self.pool.has_merged and choice.merged:
+                merged = self._restricted_to(choice.merged.columns)
+                merged_error = merged.relative_error
+                fit = merged if merged_error < fit.relative_error else fit
+                del merged
+            positions = positions_in(self.pool.columns, choice.final.redundant)
+            redundant = np.vstack([part.C[:, positions] for part in self.parts])
+        fitted = FittedChoice(
+            self.whole, self.pool.summary, choice, fit, redundant, merged_error, fit.relative_error
         )
-        key = steps.fit(proposal.r, of_both, again)
-        if len(job.variable_rows) == 1:
-            if not explicit and (found := job.project_directly(key, matrix, columns)):
-                return Fit.of(job.layout, columns, found)
-            return Fit.of(job.layout, columns, job.project(key, matrix, spanner, request))
-        projections = job.project_each(key, matrix, spanner, request)
-        fit = Fit.stacked([Fit.of(job.layout, columns, each) for each in projections])
-        return fit if job.options.predicts else fit.restricted_to(np.arange(len(columns)))
+        if job.with_rows:
+            return self._with_rows(fitted)
+        return fitted.with_unseen_error() if job.options.predicts else fitted
 
-    expected = proposal.svd_error_range[1]
-    if not job.options.predicts:  # There, the estimate on the sketch includes the noise.
-        expected = max(expected, proposal.refined_error)
-    explicit = not subtraction_is_safe(expected**2 / 2, matrix.dtype)
-    fit = measure(explicit, again=False)
-    if explicit or subtraction_is_safe(fit.squared_error / fit.energy, matrix.dtype):
-        return fit
-    del fit
-    return measure(explicit=True, again=True)
+    def _restricted_to(self, columns: np.ndarray) -> Fit:
+        """To predict, each variable keeps a fit of its own. Otherwise one fit serves all."""
+        positions = positions_in(self.pool.columns, columns)
+        parts = self.parts
+        if len(parts) > 1 and not self.whole.job.options.predicts:
+            return Fit.stacked(parts).restricted_to(positions)
+        if not np.array_equal(columns, self.pool.columns):
+            parts = [part.restricted_to(positions) for part in parts]
+        return parts[0] if len(parts) == 1 else Fit.stacked(parts)
+
+    def _with_rows(self, fitted: FittedChoice) -> FittedChoice:
+        """Completes CUR with R and U."""
+        job = self.whole.job
+        fit = fitted.fit
+        if self.pool.row_space is None:
+            rows = self.pool.rows_by_r[fitted.choice.r]
+            taken = fit.taken_rows[:, positions_in(self.pool.rows, rows)]
+        else:
+            rows = self._choose_rows(fitted)
+            with job.monitor.step("fit", job.team):
+                saved = job.journal.remember(
+                    steps.fetched_rows(fitted.choice.r),
+                    lambda: {"taken_rows": self.whole.matrix.take_rows(rows)},
+                    {"taken_rows": job.layout.columns},
+                )
+            taken = job.layout.to_block(saved["taken_rows"])
+        fit = replace(fit, taken_rows=taken)
+        with job.monitor.step("fit", job.team):
+            link, error = linking_matrix(fit)
+        return replace(fitted, fit=fit, rows=rows, link=link, relative_error=error)
+
+    def _choose_rows(self, fitted: FittedChoice) -> np.ndarray:
+        job = self.whole.job
+        assert self.row_points is not None and self.row_leftover is not None
+        with job.monitor.step("sketch", job.team):
+            sketch = row_sketch(self.whole.matrix, self.row_points, self.row_leftover)
+            target = row_target(job.layout, sketch, self.row_points, fitted.fit.C)
+        return choose_rows(job, sketch, target, fitted.choice)

@@ -1,5 +1,6 @@
-"""Puts a run's findings into the record that users get, back in the data's own scale."""
+"""Puts what a run has found into the result that users get, back in the data's own scale."""
 
+import math
 from dataclasses import asdict
 from functools import cache
 from importlib import metadata
@@ -7,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.algorithms.partition.voronoi import Partition
+from mpivcs.algorithms.predict.prediction import Prediction
 from mpivcs.errors import option, warn
 from mpivcs.matrix.distributed import DistributedMatrix
-from mpivcs.matrix.layout import ROWS
+from mpivcs.matrix.layout import COLUMNS, ROWS
 from mpivcs.parallel.search import fetch, locate
-from mpivcs.pipeline.final_fit import Verdict
-from mpivcs.pipeline.setup import Job
+from mpivcs.pipeline.final_fit import FittedChoice
+from mpivcs.pipeline.job import Job
 from mpivcs.results.file_format import ARRAYS, OPTIONAL
 from mpivcs.results.selection import CUR, Selection
 from mpivcs.version import __version__
@@ -22,29 +23,39 @@ _NO_MOVE = 0.005  # km: what rounding a position to float32 can do.
 _VISIBLE_IN_SINGLE = 1e-4  # Rounding the factors to float32 adds nothing to an error above this.
 
 
-def make_record(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> Selection:
+def make_result(fitted: FittedChoice) -> Selection:
     """Collective. Arrays of columns cover this rank's block."""
-    proposal, sets, scale = verdict.proposal, verdict.proposal.partition, matrix.scale
+    job = fitted.whole.job
+    matrix = fitted.whole.matrix
+    sets = fitted.choice.partition
     assert sets is not None
-    columns = np.concatenate([verdict.fit.columns, proposal.redundant])
-    _warn_of_shortfalls(job, verdict, len(columns))
+    columns = fitted.columns
+    # A column may have been in a set before a gap outside the sample dropped it.
+    labels = np.where(job.layout.to_block(matrix.gaps.kept[COLUMNS]), sets.labels, -1)
+    _warn_of_shortfalls(job, fitted)
     with job.monitor.step("finish", job.team):
-        found = _errors(job, verdict, sets, scale) | _errors_by_variable(job, verdict, scale)
-        found |= _factors(job, matrix, verdict) | {"network": _network(job, columns)}
-        found = _preparation(job, matrix, columns) | found | _outlook(job, matrix, verdict)
+        found = _errors(fitted, labels, len(sets.dims))
+        found |= _error_before_refinement(fitted) | _svd_errors(fitted)
+        found |= _errors_by_variable(fitted)
+        found |= _factors(fitted)
+        found |= {"network": _network(job, columns)}
+        found |= _preparation(job, matrix, columns)
+        found |= _unseen_errors(fitted)
     with np.errstate(over="ignore"):
-        energy = sets.energy / scale / scale
+        energy = (
+            sets.energy / fitted.summary.scale / fitted.summary.scale / fitted.summary.row_fraction
+        )
+    settled = {"n_sets": sets.dims_history.shape[1], "missing": job.source.missing}
     return (CUR if job.with_rows else Selection)(
         columns=columns,
-        labels=sets.labels,
+        labels=labels,
         set_dims=sets.dims,
         dims_history=sets.dims_history,
         energy=energy,
         shape=job.layout.shape,
         block=job.layout.blocks.own,
         description=job.source.description,
-        options=job.options.as_json()
-        | {"n_sets": sets.dims_history.shape[1], "missing": job.source.missing},
+        options=job.options.as_json() | settled,
         timings=dict(job.monitor.seconds),
         passes=round(job.reader.passes),
         n_ranks=job.team.size,
@@ -55,8 +66,8 @@ def make_record(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> Select
     )
 
 
-def _warn_of_shortfalls(job: Job, verdict: Verdict, count: int) -> None:
-    redundant = verdict.proposal.redundant
+def _warn_of_shortfalls(job: Job, fitted: FittedChoice) -> None:
+    redundant = fitted.choice.final.redundant
     is_kept = np.isin(redundant, job.per_column.keep)
     for which, fault in (
         (is_kept, "Kept column(s) {} add nothing to the other kept ones"),
@@ -65,6 +76,7 @@ def _warn_of_shortfalls(job: Job, verdict: Verdict, count: int) -> None:
         if which.any():
             named = ", ".join(map(str, redundant[which]))
             warn(f"{fault.format(named)}. They come last in the result, with zero coefficients.")
+    count = len(fitted.columns)
     if job.options.exact_r is not None and count < job.options.exact_r:
         among = "the matrix" if job.options.candidates is None else "the candidates"
         cause = f"that is the numerical rank of {among}"
@@ -75,107 +87,164 @@ def _warn_of_shortfalls(job: Job, verdict: Verdict, count: int) -> None:
         warn(f"Only {count} of the {job.options.r} columns asked for were chosen: {cause}.")
 
 
-def _errors(job: Job, verdict: Verdict, sets: Partition, scale: float) -> dict[str, Any]:
-    fit, proposal = verdict.fit, verdict.proposal
+def _errors(fitted: FittedChoice, labels: np.ndarray, set_count: int) -> dict[str, Any]:
+    job = fitted.whole.job
+    fit = fitted.fit
     index = job.layout.blocks.index
-    chosen_labels = fetch(job.team, sets.labels, index, fit.columns)
-    set_errors = fit.set_errors(sets.labels, chosen_labels, len(sets.dims))
-    if verdict.prediction:
-        errors = verdict.prediction.errors
-        column_errors, curve = np.sqrt(errors.by_column) / scale, np.sqrt(errors.curve / fit.energy)
+    set_errors = fit.set_errors(labels, fetch(job.team, labels, index, fit.columns), set_count)
+    if fitted.prediction:
+        squares = fitted.prediction.errors.by_column
+        curve = np.sqrt(fitted.prediction.errors.curve / fit.energy)
     else:
-        column_errors, curve = np.sqrt(fit.leftover) / scale, fit.error_curve()
-        column_errors[locate(index, fit.columns)[1]] = 0
-    lower_bound, estimate = (min(e, fit.relative_error) for e in proposal.svd_error_range)
-    return {
-        "relative_error": verdict.relative_error,
+        squares = fit.leftover.copy()
+        squares[locate(index, fit.columns)[1]] = 0
+        curve = fit.error_curve()
+    found = {
+        "relative_error": fitted.relative_error,
         "error_is_estimate": False,
-        "error_before_refinement": verdict.error_before,
-        "error_before_refinement_is_estimate": verdict.error_before_is_estimate,
-        "error_curve": np.pad(curve, (0, len(proposal.redundant)), "edge"),
-        "column_errors": column_errors,
+        "error_curve": np.pad(curve, (0, len(fitted.choice.final.redundant)), "edge"),
+        "column_errors": np.sqrt(squares) / fitted.whole.matrix.scale,
         "set_errors": set_errors,
         "error_bound": max(float(np.linalg.norm(set_errors)), fit.relative_error),
-        "svd_error_lower_bound": lower_bound,
-        "svd_error_estimate": estimate,
-    } | ({"column_error": fit.relative_error} if job.with_rows else {})
+    }
+    return found | {"column_error": fit.relative_error} if job.with_rows else found
 
 
-def _errors_by_variable(job: Job, verdict: Verdict, scale: float) -> dict[str, Any]:
-    fit, outlooks = verdict.fit, verdict.outlook.parts if verdict.outlook else ()
+def _error_before_refinement(fitted: FittedChoice) -> dict[str, Any]:
+    merged = fitted.choice.merged
+    after = fitted.fit.relative_error
+    is_estimate = False
+    if merged is None:  # To predict, the error on A says little of what refinement gained.
+        error = math.nan
+    elif fitted.merged_error is not None:
+        error = fitted.merged_error
+    elif set(merged.columns) == set(fitted.fit.columns):
+        error = after
+    else:
+        error = max(merged.error * _sketch_bias(fitted), after)
+        is_estimate = True
+    return {"error_before_refinement": error, "error_before_refinement_is_estimate": is_estimate}
+
+
+def _svd_errors(fitted: FittedChoice) -> dict[str, Any]:
+    r = len(fitted.choice.final.columns)
+    lower_bound = fitted.summary.svd_errors.lower_bound(r)
+    estimate = fitted.summary.svd_errors.estimate(r)
+    if fitted.summary.sample is not None:
+        # A sample bounds nothing, and the SVD fits it better than the whole, as the columns do.
+        lower_bound = 0.0
+        estimate *= max(_sketch_bias(fitted), 1.0)
+    error = fitted.fit.relative_error
+    return {
+        "svd_error_lower_bound": min(lower_bound, error),
+        "svd_error_estimate": min(estimate, error),
+    }
+
+
+def _sketch_bias(fitted: FittedChoice) -> float:
+    """The columns' error on A over its estimate on the sketch; 1 if there is no such estimate."""
+    estimate = fitted.choice.final.error
+    return fitted.fit.relative_error / estimate if estimate > 0 else 1.0
+
+
+def _errors_by_variable(fitted: FittedChoice) -> dict[str, Any]:
+    job = fitted.whole.job
+    fit = fitted.fit
     if not fit.parts:
         return {}
-    predictions = [part.prediction for part in outlooks if part.prediction]
-    squares = (
-        np.array([each.errors.by_column for each in predictions])
-        if outlooks
-        else fit.leftover_by_part()
-    )
-    seen = np.sqrt(job.team.sum(squares.sum(axis=1)) / [part.energy for part in fit.parts])
-    errors = {
-        name: {"relative_error": float(seen[number])}
-        | ({"unseen_error": float(outlooks[number].curve[-1])} if outlooks else {})
-        for number, name in enumerate(job.source.description.variables)
-    }
-    return {"variable_errors": errors, "variable_column_errors": np.sqrt(squares) / scale}
-
-
-def _factors(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> dict[str, Any]:
-    """C, the coefficients, and CUR's U and R. The coefficients overwrite the fit's coordinates."""
-    fit, rows, scale = verdict.fit, job.layout.rows, matrix.scale
-    kept, spare = matrix.gaps.kept[ROWS], len(verdict.proposal.redundant)
-    start = rows.team.sum_below(int(kept.sum()))
-    if verdict.prediction:
-        coefficients, error = verdict.prediction.coefficients, verdict.relative_error
+    unseen = fitted.unseen.parts if fitted.unseen else ()
+    if unseen:
+        squares = np.array([part.prediction.errors.by_column for part in unseen if part.prediction])
     else:
-        coefficients, error = fit.into_coefficients(), fit.relative_error
-        here, positions = locate(job.layout.blocks.index, fit.columns)
-        coefficients[:, positions] = np.eye(len(here))[:, here]
+        squares = fit.leftover_by_part()
+    seen = np.sqrt(job.team.sum(squares.sum(axis=1)) / [part.energy for part in fit.parts])
+    errors = {}
+    for number, name in enumerate(job.source.description.variables):
+        errors[name] = {"relative_error": float(seen[number])}
+        if unseen:
+            errors[name]["unseen_error"] = float(unseen[number].curve[-1])
+    column_errors = np.sqrt(squares) / fitted.whole.matrix.scale
+    return {"variable_errors": errors, "variable_column_errors": column_errors}
+
+
+def _factors(fitted: FittedChoice) -> dict[str, Any]:
+    """C, the coefficients, and CUR's U and R. The coefficients overwrite the fit's coordinates."""
+    job = fitted.whole.job
+    matrix = fitted.whole.matrix
+    fit = fitted.fit
+    if fitted.prediction:
+        coefficients = fitted.prediction.coefficients
+        error = fitted.relative_error
+    else:
+        coefficients = fit.into_coefficients()
+        is_here, positions = locate(job.layout.blocks.index, fit.columns)
+        coefficients[:, positions] = np.eye(len(is_here))[:, is_here]
+        error = fit.relative_error
     dtype = matrix.data_dtype if error > _VISIBLE_IN_SINGLE else matrix.dtype
     coefficients = coefficients.astype(dtype, copy=False)
-    C, present = fit.C, np.flatnonzero(kept)
+
+    # Redundant columns come last, with zero coefficients.
+    redundant = len(fitted.choice.final.redundant)
+    padding = (0, redundant), (0, 0)
+    present = np.flatnonzero(matrix.gaps.kept[ROWS])
+    start = job.layout.rows.team.sum_below(len(present))
 
     def rows_of(some: slice) -> np.ndarray:
-        return np.hstack([fit.C[present[some]], verdict.redundant_values[present[some]]]) / scale
+        rows = present[some]
+        return np.hstack([fit.C[rows], fitted.redundant_values[rows]]) / matrix.scale
 
-    if job.team.any(spare or not kept.all() or scale != 1 or C.dtype != dtype):
-        C = job.layout.computed(ROWS, (len(present), C.shape[1] + spare), dtype, rows_of)
+    C = fit.C
+    if job.team.any(redundant or len(present) < len(C) or matrix.scale != 1 or C.dtype != dtype):
+        C = job.layout.computed(ROWS, (len(present), C.shape[1] + redundant), dtype, rows_of)
     factors = {
         "C": C,
-        "_c_rows": slice(start, start + int(kept.sum())),
-        "coefficients": np.pad(coefficients, ((0, spare), (0, 0))) if spare else coefficients,
+        "_c_rows": slice(start, start + len(present)),
+        "coefficients": np.pad(coefficients, padding) if redundant else coefficients,
     }
-    if verdict.link is None:
+    if fitted.link is None:
         return factors
-    taken = (fit.taken_rows.T / scale).astype(dtype, copy=False)
-    link = np.pad(verdict.link, ((0, spare), (0, 0))) * scale
-    return factors | {"rows": verdict.proposal.rows, "U": link, "R": taken}
-
-
-def _outlook(job: Job, matrix: DistributedMatrix, verdict: Verdict) -> dict[str, Any]:
-    outlook, prediction, layout = verdict.outlook, verdict.prediction, job.layout
-    if outlook is None:
-        return {}
-    found: dict[str, Any] = {"unseen_error": float(outlook.curve[-1])}
-    if prediction is None or outlook.column_errors is None:
-        return found
-    heights, factors = job.sum_by_variable(matrix.heights()), matrix.unit_factors()
-    errors = np.sqrt(outlook.column_errors / heights[:, None]) / np.where(
-        factors > 0, factors, np.inf
-    )
-    errors[:, ~layout.to_block(matrix.counted_columns())] = np.nan
-    parts = zip(job.source.description.variables, outlook.parts, strict=True)
-    hows = {name: asdict(part.prediction.how) for name, part in parts if part.prediction}
-    return found | {
-        "unseen_error_curve": outlook.curve,
-        "unseen_column_errors": errors if hows else errors[0],
-        "readings_factor": prediction.factor / matrix.scale,
-        "regularization": hows or asdict(prediction.how),
+    return factors | {
+        "rows": fitted.rows,
+        "U": np.pad(fitted.link, padding) * matrix.scale,
+        "R": (fit.taken_rows.T / matrix.scale).astype(dtype, copy=False),
     }
+
+
+def _unseen_errors(fitted: FittedChoice) -> dict[str, Any]:
+    job = fitted.whole.job
+    matrix = fitted.whole.matrix
+    unseen = fitted.unseen
+    if unseen is None:
+        return {}
+    found: dict[str, Any] = {"unseen_error": float(unseen.curve[-1])}
+    if unseen.prediction is None or unseen.column_errors is None:
+        return found
+    rows = job.sum_by_variable(matrix.row_weights())
+    factors = matrix.unit_factors()
+    errors = np.sqrt(unseen.column_errors / rows[:, None]) / np.where(factors > 0, factors, np.inf)
+    errors[:, ~job.layout.to_block(matrix.counted_columns())] = np.nan
+    by_variable = {
+        name: _regularization(part.prediction)
+        for name, part in zip(job.source.description.variables, unseen.parts, strict=True)
+        if part.prediction
+    }
+    return found | {
+        "unseen_error_curve": unseen.curve,
+        "unseen_column_errors": errors if by_variable else errors[0],
+        "readings_factor": unseen.prediction.factor / matrix.scale,
+        "regularization": by_variable or _regularization(unseen.prediction),
+    }
+
+
+def _regularization(prediction: Prediction) -> dict[str, float]:
+    """Programs may read `by_sets`, by which earlier releases also localised the fit."""
+    return asdict(prediction.how) | {"by_sets": 0.0}
 
 
 def _preparation(job: Job, matrix: DistributedMatrix, columns: np.ndarray) -> dict[str, Any]:
-    layout, rows, stored = job.layout, job.layout.rows, matrix.preparation.stored()
+    layout = job.layout
+    rows = layout.rows
+    stored = matrix.preparation.stored()
     found: dict[str, Any] = dict.fromkeys(OPTIONAL) | {
         "_transforms": tuple(stored),
         "dropped_rows": rows.team.concatenate(rows.index[~matrix.gaps.kept[ROWS]]),
@@ -192,19 +261,19 @@ def _preparation(job: Job, matrix: DistributedMatrix, columns: np.ndarray) -> di
 
 
 def _network(job: Job, columns: np.ndarray) -> dict[str, Any]:
-    keep, network_limits = job.per_column.keep, job.per_column.network_limits
-    if network_limits:
-        network_limits.warn_of_unspent(columns, job.per_column.candidates)
-    return ({"kept": keep.tolist()} if len(keep) else {}) | (
-        network_limits.report(columns) if network_limits else {}
-    )
+    keep = job.per_column.keep
+    found = {"kept": keep.tolist()} if len(keep) else {}
+    if limits := job.per_column.network_limits:
+        limits.warn_of_unspent(columns, job.per_column.candidates)
+        found |= limits.report(columns)
+    return found
 
 
 def _stations(job: Job, columns: np.ndarray) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, (stations, sites) in job.per_column.stations.items():
-        has_news = sites.distance.max() > _NO_MOVE or stations.names(0)
-        if sites.is_by_position and has_news:
+        says_more = sites.distance.max() > _NO_MOVE or stations.names(0)
+        if sites.is_by_position and says_more:
             furthest = int(sites.distance.argmax())
             found[name] = {
                 "count": len(np.unique(sites.station)),

@@ -1,26 +1,32 @@
-"""Makes the sketch, in as low a precision and as few passes as the data allow.
+"""Makes the sketch Y = QᴴA of a sample or of all rows, usually in one sweep over them.
 
-Each shortcut is tried and then checked. One that did not hold leads to another attempt:
+Q comes from subspace iteration on the survey's subsample. Each attempt is checked, and one that did
+not hold leads to another:
 
-    AᴴA loses singular values that matter               ->  project A itself
     single precision loses singular values that matter  ->  again in double
-    the sample missed columns that matter               ->  iterate on the whole matrix
+    the subsample missed columns that matter            ->  iterate on all columns
     leftovers are too small to find by subtraction      ->  project again, with explicit residuals
 
-A resumed run goes on with the last attempt that was begun, and never doubts a sketch that the
-earlier run went on to use. So these checks can change without stranding a checkpoint.
+The preset `paper` takes the Gaussian sketch ΓA instead.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import get_args
+from functools import partial
 
 import numpy as np
 
-from mpivcs.algorithms import direct
 from mpivcs.algorithms.sketch import range_finder
-from mpivcs.algorithms.sketch.projection import Projection, ProjectionRequest
-from mpivcs.algorithms.sketch.range_finder import Sketches, Subspace
+from mpivcs.algorithms.sketch.projection import Projection, ProjectionRequest, SpanningColumns
+from mpivcs.algorithms.sketch.range_finder import Subspace
+from mpivcs.algorithms.sketch.sketches import (
+    Sketches,
+    gaussian_product,
+    gaussian_sketches,
+    long_side_leftover,
+    needs_double,
+    projected_sketches,
+)
 from mpivcs.linalg import double, epsilon, subtraction_is_safe
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, ROWS, Side
@@ -29,262 +35,213 @@ from mpivcs.matrix.survey import Subsample
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline.checkpoint.journal import Journal
 from mpivcs.pipeline.checkpoint.steps import Attempt, Origin
-from mpivcs.pipeline.setup import Job
-from mpivcs.pipeline.unseen_error import Evidence, gather_evidence
+from mpivcs.pipeline.job import Job
+from mpivcs.pipeline.prepare import Prepared, subsample_serves_sketch
+from mpivcs.pipeline.saved_projection import saved_projections
 
-SMALLEST_DIRECT = 1 << 22  # With fewer values, passes take no noticeable time.
+# A Gaussian sketch uses the subspace only to estimate the SVD's error, with so many more directions.
+_OVERSAMPLING = 10
 
 
-@dataclass(eq=False)
-class SketchAttempts:
+def make_sketch(prepared: Prepared, r: int) -> Sketches:
+    """Collective. A sketch from which r columns can be chosen."""
+    job = prepared.job
+    matrix = prepared.matrix
+    outcome: Sketches | Attempt = Attempt(r, matrix.dtype.name, _first_origin(prepared, r))
+    with job.monitor.step("sketch", job.team):
+        while isinstance(outcome, Attempt):
+            matrix = matrix.in_precision(np.dtype(outcome.precision))
+            job.reserve(r, matrix.dtype)
+            outcome = _SketchAttempt(replace(prepared, matrix=matrix), outcome).run()
+        if not outcome.columns.numerical_rank:
+            what = "constant, so nothing is left after centring" if job.options.center else "zero"
+            raise refusal(
+                f"Every column of the matrix is {what}. Check the variable, and any weights."
+            )
+    return outcome
+
+
+def subsampled_subspace(prepared: Prepared, size: int) -> Subspace:
+    """Collective. The leading subspace of the survey's subsample. It takes no pass."""
+    proxy = prepared.matrix.at_subsample(prepared.survey.subsample)
+    return _iterate(prepared.job, proxy, size, Journal(), str)
+
+
+def _first_origin(prepared: Prepared, r: int) -> Origin:
+    """The cheapest that may do."""
+    job = prepared.job
+    if job.plan.is_exact(r):
+        return "exact"
+    is_large_enough = len(prepared.survey.subsample.indices) >= 2 * job.plan.sketch_size(r)
+    return "sample" if is_large_enough and subsample_serves_sketch(job) else "matrix"
+
+
+@dataclass(frozen=True, eq=False)
+class _SketchAttempt:
     """Its methods are collective."""
 
-    job: Job
-    matrix: DistributedMatrix  # In the precision of the latest attempt.
-    sample: Subsample
-    sampled_values: np.ndarray
+    prepared: Prepared
+    attempt: Attempt
 
-    def sketch_for(self, r: int) -> Sketches:
-        """A sketch from which r columns can be chosen. It usually takes one pass."""
-        job = self.job
-        with job.monitor.step("sketch", job.team):
-            outcome: Sketches | Attempt = self._first_attempt(r)
-            while isinstance(outcome, Attempt):
-                self.matrix = self.matrix.in_precision(np.dtype(outcome.precision))
-                job.reserve(r, self.matrix.dtype)
-                outcome = self._try(outcome)
-            if not outcome.columns.numerical_rank:
-                what = (
-                    "constant, so nothing is left after centring" if job.options.center else "zero"
-                )
-                raise refusal(
-                    f"Every column of the matrix is {what}. Check the variable, and any weights."
-                )
-        return outcome
+    @property
+    def job(self) -> Job:
+        return self.prepared.job
 
-    def evidence_for(self, reduction: Sketches, r: int) -> list[Evidence]:
-        return gather_evidence(self.job, reduction, self.sample, self.sampled_values, r)
+    @property
+    def matrix(self) -> DistributedMatrix:
+        return self.prepared.matrix
 
-    def _size(self, r: int) -> int:
-        return self.job.plan.sketch_size(r, self.job.layout.short.length)
+    @property
+    def subsample(self) -> Subsample:
+        return self.prepared.survey.subsample
 
-    def _cheapest_origin(self, r: int) -> Origin:
-        if self.job.plan.is_exact(r, self.job.layout.short.length):
-            return "exact"
-        suffices = self.sample.serves_sketch and len(self.sample.indices) >= 2 * self._size(r)
-        return "sample" if suffices else "matrix"
+    @property
+    def size(self) -> int:
+        return self.job.plan.sketch_size(self.attempt.r)
 
-    def _first_attempt(self, r: int) -> Attempt:
-        """The last that an earlier run began, or else the cheapest."""
-        precisions = self.matrix.data_dtype, double(self.matrix.data_dtype)
-        possible = [Attempt(r, p.name, origin) for p in precisions for origin in get_args(Origin)]
-        begun = [attempt for attempt in possible if self.job.journal.has_begun(attempt.key)]
-        if begun:
-            return begun[-1]
-        origin = "gram" if self._may_go_directly(r) else self._cheapest_origin(r)
-        return Attempt(r, self.matrix.dtype.name, origin)
-
-    def _may_go_directly(self, r: int) -> bool:
-        job, matrix = self.job, self.matrix
-        (m, n), size = job.layout.shape, self._size(r)
-        return matrix.gram is not None or (
-            job.plan.preset.adapts_sketch
-            and m * n >= SMALLEST_DIRECT
-            and direct.is_quicker((m, n), size, r)
-            and not (job.with_rows or job.team.any(job.source.is_sparse))
-            and job.options.candidates is None
-            and len(self.sample.indices) >= 2 * (r + 1)
-            and matrix.stripe_axis == ROWS
-            and job.has_room_for(direct.memory_for(n, matrix.dtype), r, matrix.dtype)
-            and direct.is_safe(self.sampled_subspace(r + 10, powers=0).spectrum, r, matrix.dtype)
-        )
-
-    def sampled_subspace(self, size: int, powers: int) -> Subspace:
-        """A quick look at the spectrum, which takes no pass."""
-        proxy = self.matrix.sampled(self.sample, self.sampled_values)
-        basis = range_finder.random_start(
-            proxy, min(size, *proxy.layout.shape), self.job.options.seed
-        )
-        for axis in range_finder.power_axes(proxy.layout, powers) or [ROWS]:
-            basis, triangle = range_finder.power_step(proxy, basis, axis, is_last=False)
-        return range_finder.subspace_from(proxy, basis, triangle)
-
-    def _try(self, attempt: Attempt) -> Sketches | Attempt:
+    def run(self) -> Sketches | Attempt:
         """The sketch, or else what to attempt next."""
-        matrix, r, size = self.matrix, attempt.r, self._size(attempt.r)
-        in_doubt = not self.job.journal.has_moved_past(attempt.key)
-        is_sampled = in_doubt and attempt.origin == "sample"
-        in_double = Attempt(r, double(matrix.dtype).name, self._cheapest_origin(r))
-        leftover = None
-        if attempt.origin == "gram":
-            return self._direct_sketch(attempt, in_doubt)
-        if attempt.origin == "exact":
-            reduction = self._exact_sketch(attempt)
+        matrix = self.matrix
+        r = self.attempt.r
+        is_subsampled = self.attempt.origin == "sample"
+        in_double = Attempt(r, double(matrix.dtype).name, _first_origin(self.prepared, r))
+        missed = 0.0
+        if self.attempt.origin == "exact":
+            sketches = self._exact()
         else:
-            subspace, floor = self._find_subspace(attempt), epsilon(matrix.dtype)
-            if is_sampled and range_finder.needs_double(matrix, subspace.spectrum, floor, r, size):
-                return in_double  # Known from the sample alone, before a pass is wasted.
+            subspace = self._subspace()
+            noise = epsilon(matrix.dtype)
+            if is_subsampled and needs_double(matrix, subspace.spectrum, noise, r, self.size):
+                return in_double  # Known from the subsample alone, before a pass is wasted.
             if self.job.plan.is_gaussian:
-                reduction = self._gaussian_sketch(attempt, subspace)
+                sketches = self._gaussian(subspace)
             else:
-                reduction, leftover = self._projected_sketch(attempt, subspace, in_doubt)
-        sketch = reduction.columns
-        if in_doubt and range_finder.needs_double(matrix, sketch.spectrum, sketch.floor, r, size):
+                sketches, leftover = self._projected(subspace)
+                if is_subsampled:
+                    missed = range_finder.missed_energy(matrix.layout, self.subsample, leftover)
+        sketch = sketches.columns
+        if needs_double(matrix, sketch.spectrum, sketch.floor, r, self.size):
             return in_double
-        if is_sampled and leftover is not None:
-            sufficed = range_finder.sample_sufficed(reduction, leftover, self.sample, r)
-            return reduction if sufficed else replace(attempt, origin="matrix")
-        return reduction
+        # What the subsample missed matters if it outweighs the r-th singular direction.
+        weakest = sketch.spectrum[r - 1] if r <= len(sketch.spectrum) else 0.0
+        if missed**0.5 > max(weakest, sketch.floor):
+            return replace(self.attempt, origin="matrix")
+        return sketches
 
-    def _find_subspace(self, attempt: Attempt) -> Subspace:
-        journal, key = self.job.journal, attempt.subspace()
-        if journal.has_finished(key):
-            return Subspace(**journal.remember(key, dict))
-        if attempt.origin == "sample":  # It is in memory, so its products are not worth saving.
-            proxy = self.matrix.sampled(self.sample, self.sampled_values)
-            basis, triangle = self._iterate(attempt, proxy, Journal())
+    def _subspace(self) -> Subspace:
+        job = self.job
+        size = self.size + (_OVERSAMPLING if job.plan.is_gaussian else 0)
+        key = self.attempt.subspace()
+        if job.journal.has_finished(key):
+            return Subspace(**job.journal.remember(key, dict))
+        if self.attempt.origin == "sample":
+            found = subsampled_subspace(self.prepared, size)
         else:
-            proxy = self.matrix
-            basis, triangle = self._iterate(attempt, proxy, journal)
-        return Subspace(
-            **journal.remember(
-                key, lambda: vars(range_finder.subspace_from(proxy, basis, triangle))
-            )
-        )
+            found = _iterate(job, self.matrix, size, job.journal, self.attempt.power)
+        return Subspace(**job.journal.remember(key, lambda: vars(found)))
 
-    def _iterate(
-        self, attempt: Attempt, proxy: DistributedMatrix, journal: Journal
-    ) -> tuple[np.ndarray, np.ndarray]:
-        plan, layout = self.job.plan, proxy.layout
-        # A Gaussian sketch uses the subspace only to estimate the SVD's error, which needs room.
-        size = min(self._size(attempt.r) + 10 * plan.is_gaussian, *layout.shape)
-        found = {"basis": range_finder.random_start(proxy, size, plan.options.seed)}
-        axes = range_finder.power_axes(layout, plan.preset.powers)
-        for number, axis in enumerate(axes):
+    def _exact(self) -> Sketches:
+        """A itself if it is wide. If tall, the R of A = QR, which has the same geometry."""
+        layout = self.matrix.layout
+        identity = np.eye(layout.short.length, dtype=self.matrix.dtype)
+        projection = self._project(identity, explicit=False)
+        projection.leftover[:] = 0
+        nothing = np.zeros(layout.long.own_length)
+        return projected_sketches(self.matrix, projection, nothing, self._with_rows)
 
-            def multiply(thin: np.ndarray = found["basis"], number: int = number) -> Arrays:
-                is_last = number == len(axes) - 1
-                basis, triangle = range_finder.power_step(proxy, thin, axes[number], is_last)
-                return {"basis": basis, "triangle": triangle}
+    def _projected(self, subspace: Subspace) -> tuple[Sketches, np.ndarray]:
+        """The sketch, and the energy that it leaves of each index of the long side."""
+        matrix = self.matrix
+        r = self.attempt.r
+        basis = self._with_candidates(subspace.basis)
 
-            found = _remember_pass(
-                journal, attempt.power(number), proxy, multiply, {"basis": layout.sides[axis]}
-            )
-        return found["basis"], found["triangle"]
+        def sketch_with(explicit: bool) -> tuple[Sketches, np.ndarray]:
+            projection = self._project(basis, explicit)
+            leftover = long_side_leftover(matrix, projection)
+            return projected_sketches(matrix, projection, leftover, self._with_rows), leftover
 
-    def _direct_sketch(self, attempt: Attempt, in_doubt: bool) -> Sketches | Attempt:
-        job, matrix, r = self.job, self.matrix, attempt.r
-        if matrix.gram is None:
-            if matrix.stripe_axis != ROWS and not job.journal.has_finished(attempt.gram()):
-                return replace(
-                    attempt, origin=self._cheapest_origin(r)
-                )  # Resumed with less memory.
-            task = direct.GramPass(job.layout, matrix.dtype)
-            found = job.journal.remember(attempt.gram(), lambda: matrix.run(task), task.sides)
-            matrix.gram = found["gram"]
-            matrix.column_energies = matrix.gram.diagonal().real.copy()
-        size = (
-            3 * self._size(r) // 2 if job.options.sketch_size is None else self._size(r)
-        )  # It takes no pass.
-        points, leftover = direct.sketch_from(
-            job.team, matrix.gram, size, matrix.dtype, job.options.seed
-        )
-        sketch = range_finder.column_sketch(matrix, points, leftover)
-        if in_doubt and not direct.is_safe(
-            sketch.spectrum / (sketch.energy**0.5 or 1), r, matrix.dtype
-        ):
-            matrix.gram = None
-            return replace(attempt, origin=self._cheapest_origin(r))
-        return Sketches(matrix, sketch)
+        if subtraction_is_safe(subspace.error_beyond(r) ** 2, matrix.dtype):
+            sketches, leftover = sketch_with(explicit=False)
+            if subtraction_is_safe(sketches.svd_errors().estimate(r) ** 2, matrix.dtype):
+                return sketches, leftover
+            del sketches
+        return sketch_with(explicit=True)
 
-    def _basis_for(self, attempt: Attempt, subspace: Subspace) -> np.ndarray:
-        """The subspace's, and what restricted candidates need beside it if there is room."""
-        job, matrix, r = self.job, self.matrix, attempt.r
-        layout, count = job.layout, job.plan.candidate_directions(r, job.layout.short.length)
-        if not count:
-            return subspace.basis
-        own = job.per_column.candidates & layout.to_block(matrix.gaps.kept[COLUMNS])
+    def _with_candidates(self, basis: np.ndarray) -> np.ndarray:
+        """The basis, with further directions if fewer than half the columns are candidates."""
+        job = self.job
+        layout = job.layout
+        r = self.attempt.r
+        if not (count := job.plan.candidate_directions(r)):
+            return basis
+        own = job.per_column.candidates & layout.to_block(self.matrix.gaps.kept[COLUMNS])
         candidates = np.union1d(job.team.concatenate(layout.blocks.index[own]), job.per_column.keep)
-        extra = (
-            count * matrix.dtype.itemsize * (2 * layout.long.own_length + 8 * layout.short.length)
-        )
-        helps = 2 * len(candidates) < layout.columns.length and job.has_room_for(
-            extra, r, matrix.dtype
-        )
-        if not job.plan.settled(f"candidates r={r}", helps):
-            return subspace.basis
+        are_few = 2 * len(candidates) < layout.columns.length
+        if not job.plan.stored(f"candidates r={r}", int(are_few)):
+            return basis
 
         def extend() -> Arrays:
             seed = job.options.seed
-            return {
-                "basis": range_finder.with_candidates(
-                    matrix, subspace.basis, candidates, count, seed
-                )
-            }
+            extended = range_finder.with_candidates(self.matrix, basis, candidates, count, seed)
+            return {"basis": extended}
 
-        return job.journal.remember(attempt.candidates(), extend)["basis"]
+        return job.journal.remember(self.attempt.candidates(), extend)["basis"]
 
-    def _exact_sketch(self, attempt: Attempt) -> Sketches:
-        """A itself if it is wide. If tall, the R of A = QR, which has the same geometry."""
-        layout = self.job.layout
-        projection = self._project(
-            attempt, np.eye(layout.short.length, dtype=self.matrix.dtype), False
+    def _project(self, basis: np.ndarray, explicit: bool) -> Projection:
+        """On a basis of the short side or, if the matrix is tall, on its product with that."""
+        matrix = self.matrix
+        is_tall = matrix.layout.is_tall
+        spanning = (SpanningColumns.of_product if is_tall else SpanningColumns.of_basis)(
+            matrix, basis
         )
-        projection.leftover[:] = 0
-        nothing = np.zeros(layout.long.own_length)
-        return range_finder.reduce_projection(self.matrix, projection, nothing, self.job.with_rows)
+        request = ProjectionRequest(explicit, with_row_energies=is_tall or self._with_rows)
+        key = self.attempt.projection(explicit)
+        all_rows = slice(0, matrix.layout.rows.length)
+        return saved_projections(self.job, key, matrix, spanning, request, [all_rows])[0]
 
-    def _projected_sketch(
-        self, attempt: Attempt, subspace: Subspace, in_doubt: bool
-    ) -> tuple[Sketches, np.ndarray]:
-        """The sketch, and the energy that it leaves of each index of the long side."""
-        matrix, journal, r = self.matrix, self.job.journal, attempt.r
-        begun = [way for way in (False, True) if journal.has_begun(attempt.projection(way))]
-        explicit = (
-            begun[-1]
-            if begun
-            else not subtraction_is_safe(subspace.error_beyond(r) ** 2, matrix.dtype)
-        )
-        basis = self._basis_for(attempt, subspace)
-        while True:  # At most twice.
-            projection = self._project(attempt, basis, explicit)
-            leftover = range_finder.long_side_leftover(matrix, projection)
-            reduction = range_finder.reduce_projection(
-                matrix, projection, leftover, self.job.with_rows
-            )
-            unexplained = reduction.svd_error_range(r)[1] ** 2
-            if explicit or not in_doubt or subtraction_is_safe(unexplained, matrix.dtype):
-                return reduction, leftover
-            del projection, reduction
-            explicit = True
+    def _gaussian(self, subspace: Subspace) -> Sketches:
+        job = self.job
+        matrix = self.matrix
 
-    def _project(self, attempt: Attempt, basis: np.ndarray, explicit: bool) -> Projection:
-        request = ProjectionRequest(
-            explicit, with_row_energies=self.job.layout.is_tall or self.job.with_rows
-        )
-        spanner = range_finder.spanner_for(self.matrix, basis)
-        return self.job.project(attempt.projection(explicit), self.matrix, spanner, request)
-
-    def _gaussian_sketch(self, attempt: Attempt, subspace: Subspace) -> Sketches:
-        job, matrix, size = self.job, self.matrix, self._size(attempt.r)
-
-        def sketch_along(axis: int) -> np.ndarray:
+        def product_along(axis: int) -> np.ndarray:
             def multiply() -> Arrays:
-                return {
-                    "points": range_finder.gaussian_product(matrix, axis, size, job.options.seed)
-                }
+                return {"points": gaussian_product(matrix, axis, self.size, job.options.seed)}
 
+            key = self.attempt.gaussian(axis)
             sides = {"points": job.layout.sides[1 - axis]}
-            return _remember_pass(job.journal, attempt.gaussian(axis), matrix, multiply, sides)[
-                "points"
-            ]
+            return _remember_product(job.journal, key, matrix, multiply, sides)["points"]
 
-        of_columns = sketch_along(ROWS)
-        of_rows = sketch_along(COLUMNS) if job.with_rows else None
-        return range_finder.reduce_gaussian(matrix, of_columns, of_rows, subspace)
+        of_columns = product_along(ROWS)
+        of_rows = product_along(COLUMNS) if self._with_rows else None
+        return gaussian_sketches(matrix, of_columns, of_rows, subspace)
+
+    @property
+    def _with_rows(self) -> bool:
+        """CUR's rows are chosen among all rows, so a sketch of a sample's is of no use."""
+        return self.job.with_rows and self.job.row_fraction == 1
 
 
-def _remember_pass(
+def _iterate(
+    job: Job, matrix: DistributedMatrix, size: int, journal: Journal, key_of: Callable[[int], str]
+) -> Subspace:
+    """Subspace iteration. The `journal` saves each product under the key of its number."""
+    layout = matrix.layout
+    axes = range_finder.power_axes(layout, job.plan.preset.powers)
+
+    def multiply(thin: np.ndarray, number: int) -> Arrays:
+        is_last = number == len(axes) - 1
+        basis, triangle = range_finder.power_step(matrix, thin, axes[number], is_last)
+        return {"basis": basis, "triangle": triangle}
+
+    found = {"basis": range_finder.random_start(matrix, min(size, *layout.shape), job.options.seed)}
+    for number, axis in enumerate(axes):
+        product = partial(multiply, found["basis"], number)
+        sides = {"basis": layout.sides[axis]}
+        found = _remember_product(journal, key_of(number), matrix, product, sides)
+    return range_finder.subspace_from(matrix, found["basis"], found["triangle"])
+
+
+def _remember_product(
     journal: Journal,
     key: str,
     matrix: DistributedMatrix,

@@ -1,6 +1,6 @@
-"""The first pass over the data, and the prepared matrix that follows from it."""
+"""Surveys a matrix, and prepares it accordingly: gaps, means, scales and weights."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from mpivcs.matrix.cleaning import (
     transforms_from,
 )
 from mpivcs.matrix.distributed import DistributedMatrix, Take
-from mpivcs.matrix.layout import COLUMNS
+from mpivcs.matrix.layout import COLUMNS, ROWS
 from mpivcs.matrix.moments import Moments
 from mpivcs.matrix.passes import Bookmarks, Runner
 from mpivcs.matrix.preparation import Center, Preparation, Transform
@@ -25,71 +25,139 @@ from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline.anomalies import scales_of
 from mpivcs.pipeline.checkpoint import steps
+from mpivcs.pipeline.job import Job
+from mpivcs.pipeline.memory import first_precision
 from mpivcs.pipeline.per_column import check_kept, settle_limits, settle_stations
-from mpivcs.pipeline.presets import FIRST_GUESS
-from mpivcs.pipeline.setup import Job, check_rows_to_validate, first_precision
-from mpivcs.runtime.resources import format_size
+from mpivcs.pipeline.presets import LIKELY_MOST
+from mpivcs.pipeline.setup import check_rows_to_validate
+from mpivcs.ranges import evenly_spaced
 
-# Times the standard deviation. Products with the raw values then lose two digits at most.
-_LARGEST_FOLDED_MEAN = 100
-_LEAST_FILL = 1e19  # The usual ones are 1e20, 1e30, -1e34 and 9.97e36.
-_ABOVE_THE_DATA = 1e-10  # All other values are below this fraction of one.
+# Centring is left to the products only if the means are at most so many standard deviations.
+# Products with the raw values then lose two digits at most.
+_LARGEST_IMPLICIT_MEAN = 100
+_LEAST_FILL = 1e19  # The usual fill values are 1e20, 1e30, -1e34 and 9.97e36.
+_ABOVE_THE_DATA = 1e-10  # All other values are below this fraction of a fill value.
 
 
-def survey_matrix(job: Job) -> tuple[Job, DistributedMatrix, Subsample, np.ndarray]:
-    """Collective. The job with its stations settled, the prepared matrix, and the sample.
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """The whole input, or a sample of its rows, once it has been surveyed."""
 
-    Last come this rank's raw values in the sample.
-    """
-    options, source, layout = job.options, job.source, job.layout
-    runner = Runner(job.reader, job.journal, job.monitor)
-    any_sparse = job.team.any(source.is_sparse)
-    _load_if_it_fits(job, runner, any_sparse)
-    # Iterating on a sparse matrix is cheap, and its sample would be dense and poor.
-    size = 0 if any_sparse else job.plan.sample_size(layout.short.length, layout.long.length)
-    sample = Subsample.draw(layout, size or job.plan.spare_sample_size(layout.shape), options.seed)
-    sample = replace(sample, serves_sketch=size > 0)
+    job: Job  # Its stations and limits allow for the columns that were dropped.
+    matrix: DistributedMatrix
+    survey: Survey
+
+
+def survey(job: Job) -> Survey:
+    """Collective; one pass."""
+    task = survey_pass(job, np.ones(job.layout.columns.own_length, bool))
     with job.monitor.step("survey", job.team):
-        with_sums = (options.center or source.missing == "fill") and not job.grouping
-        sums_in = first_precision(source, layout.shape) if with_sums else None
-        task = SurveyPass(layout, sample, source.dtype, sums_in, job.grouping)
-        survey = Survey.of(job.journal.remember(steps.SURVEY, lambda: runner.run(task), task.sides))
-        gaps = sort_out_gaps(layout, survey, source.missing)
-        _refuse_undeclared_fill(job, survey)
-        has_data = layout.to_block(gaps.kept[COLUMNS])
-        job = replace(
-            job, per_column=settle_stations(job.per_column, source, layout.blocks, has_data)
-        )
-        check_kept(job.per_column, options)
-        weights = checked_weights(layout, gaps, job.per_column.weights)
-        _check_what_is_left(job, gaps)
-        job = replace(job, per_column=settle_limits(job.per_column, has_data))
-        fitted = _fitted_transforms(job, survey, gaps, Preparation(weights))
-        preparation, scale = plan_preparation(layout, survey, gaps, fitted, weights)
-    raw_energies = None if any_sparse and options.center else _about_the_means(job, survey, gaps)
+        totals = job.journal.remember(steps.SURVEY, lambda: job.runner.run(task), task.sides)
+    return task.survey_from(totals)
+
+
+def survey_pass(job: Job, is_usable: np.ndarray) -> SurveyPass:
+    """`is_usable` marks the columns that are not yet known to lack data."""
+    source = job.source
+    layout = job.layout
+    size = job.plan.subsample_size() if subsample_serves_sketch(job) else 0
+    subsample = Subsample.draw(layout, size or job.plan.spare_subsample_size(), job.options.seed)
+    with_sums = (job.options.center or source.missing == "fill") and not job.grouping
+    sums_in = first_precision(source, job.input_shape) if with_sums else None
+    panel = _panel(job, len(subsample.indices), is_usable)
+    return SurveyPass(layout, subsample, panel, source.dtype, sums_in, job.grouping)
+
+
+def subsample_serves_sketch(job: Job) -> bool:
+    """Iterating on a sparse matrix is cheap, and its subsample would be dense and poor."""
+    return not job.is_sparse and job.plan.subsample_size() > 0
+
+
+def _panel(job: Job, subsampled: int, is_usable: np.ndarray) -> Subsample | None:
+    """What validation needs beyond the subsample, which of a tall matrix has too few rows."""
+    plan = job.plan
+    if not (plan.validates and job.layout.is_tall and job.row_fraction == 1):
+        return None
+    r = job.options.r or LIKELY_MOST
+    rows = plan.stored("panel rows", plan.validated_rows(r, job.mean_count))
+    if rows <= subsampled:
+        return None
+    # Twice the targets, since some may yet be dropped.
+    columns = evenly_spaced(np.flatnonzero(is_usable), 2 * plan.target_count(r))
+    return Subsample.draw(job.layout, rows, job.options.seed, columns)
+
+
+def prepare(job: Job, survey: Survey) -> Prepared:
+    """Collective. Decides how the matrix is prepared, or refuses it. It takes no pass."""
+    layout = job.layout
+    gaps = sort_out_gaps(layout, survey, job.source.missing)
+    _refuse_undeclared_fill(job, survey)
+    has_data = layout.to_block(gaps.kept[COLUMNS])
+    per_column = settle_stations(job.per_column, job.source, layout.blocks, has_data)
+    job = replace(job, per_column=per_column)
+    check_kept(per_column, job.options)
+    weights = checked_weights(layout, gaps, per_column.weights)
+    _check_what_is_left(job, gaps)
+    job = replace(job, per_column=settle_limits(per_column, has_data))
+    fitted = _fitted_transforms(job, survey, gaps, Preparation(weights))
+    preparation, scale = plan_preparation(layout, survey, gaps, fitted, weights)
+
+    matrix = matrix_of(job, gaps, preparation, scale)
     # Data that needs scaling has overflowed or underflowed in the survey's energies.
-    is_sound = raw_energies is not None and scale == 1
-    known = (
-        preparation.column_energies(raw_energies) if raw_energies is not None and is_sound else None
-    )
-    dtype, no_noise = source.dtype, np.zeros_like(job.per_column.noise)
-    matrix = DistributedMatrix(runner, gaps, preparation, scale, dtype, dtype, no_noise, known)
-    matrix.may_be_implicit = is_sound and not any_sparse and _has_only_whole_columns_missing(gaps)
-    if options.predicts:
-        check_rows_to_validate(int(job.sum_by_variable(matrix.heights() > 0).min()))
-        matrix = replace(matrix, noise=_noise_energies(job, matrix))
-    return job, matrix.in_precision(first_precision(source, layout.shape)), sample, survey.sample
+    if scale == 1 and (energies := _centred_energies(job, survey, gaps)) is not None:
+        matrix.column_energies = preparation.column_energies(energies)
+        matrix.may_be_implicit = not job.is_sparse and _has_only_whole_columns_missing(gaps)
+    return Prepared(job, _with_noise(job, matrix), survey)
+
+
+def prepare_like(job: Job, survey: Survey, whole: DistributedMatrix) -> Prepared:
+    """Collective. A sample, with the means, scales and dropped columns of the `whole` matrix."""
+    kept_rows = survey.row_gaps < job.layout.columns.length
+    gaps = Gaps((kept_rows, whole.gaps.kept[COLUMNS]), whole.gaps.counts)
+    preparation = preparation_for(job, whole.preparation, kept_rows)
+    matrix = matrix_of(job, gaps, preparation, whole.scale)
+    return Prepared(job, _with_noise(job, matrix), survey)
+
+
+def preparation_for(job: Job, other: Preparation, kept_rows: np.ndarray) -> Preparation:
+    """Local. For this job's rows, what `other` does to the columns of other rows."""
+    weights = job.per_column.weights[ROWS]
+    if weights is not None:  # A row without data may have any weight.
+        weights = np.where(np.isfinite(weights) & (weights > 0), weights, 0.0)
+    return other.for_other_rows(job.row_labels, kept_rows, weights)
+
+
+def matrix_of(job: Job, gaps: Gaps, preparation: Preparation, scale: float) -> DistributedMatrix:
+    """Local. In the data's own precision, and as yet without noise."""
+    dtype = job.source.dtype
+    no_noise = np.zeros_like(job.per_column.noise)
+    return DistributedMatrix(job.runner, gaps, preparation, scale, dtype, dtype, no_noise)
+
+
+def _with_noise(job: Job, matrix: DistributedMatrix) -> DistributedMatrix:
+    """With the energy that noise adds to each column, and in the precision that is tried first."""
+    if job.options.predicts:
+        check_rows_to_validate(int(job.sum_by_variable(matrix.row_weights() > 0).min()))
+        blocks = job.layout.blocks
+        kept = job.layout.to_block(matrix.gaps.kept[COLUMNS])
+        noise = [
+            at_least_zero("noise", own, kept, blocks, "column") for own in job.per_column.noise
+        ]
+        rows = job.sum_by_variable(matrix.row_weights())
+        matrix = replace(matrix, noise=(matrix.unit_factors() * noise) ** 2 * rows[:, None])
+    return matrix.in_precision(first_precision(job.source, job.input_shape))
 
 
 def _has_only_whole_columns_missing(gaps: Gaps) -> bool:
     return not gaps.counts["empty_rows"] and not gaps.counts["filled_values"]
 
 
-def _about_the_means(job: Job, survey: Survey, gaps: Gaps) -> np.ndarray | None:
-    """The raw columns' energies, centred if they are to be. None if the means drown them."""
+def _centred_energies(job: Job, survey: Survey, gaps: Gaps) -> np.ndarray | None:
+    """The raw columns' energies, centred if they are to be. None if the survey cannot tell."""
     if not job.options.center:
         return survey.energies
-    if job.grouping or not (job.plan.preset.folds and _has_only_whole_columns_missing(gaps)):
+    is_plain = not (job.grouping or job.is_sparse) and _has_only_whole_columns_missing(gaps)
+    if not (is_plain and job.plan.preset.centres_implicitly):
         return None
     with np.errstate(over="ignore", invalid="ignore"):
         raw = survey.energies * gaps.kept[COLUMNS]
@@ -97,27 +165,28 @@ def _about_the_means(job: Job, survey: Survey, gaps: Gaps) -> np.ndarray | None:
         weights = job.per_column.weights[COLUMNS]
         weights = np.ones(len(raw)) if weights is None else np.nan_to_num(weights)
         before, after = job.layout.columns.team.sum(np.array([raw, centred]) @ weights)
-    return centred if before < _LARGEST_FOLDED_MEAN**2 * after else None
+    return centred if before < _LARGEST_IMPLICIT_MEAN**2 * after else None
 
 
 def _fitted_transforms(
     job: Job, survey: Survey, gaps: Gaps, weighing: Preparation
 ) -> list[Transform]:
-    layout, kept = job.layout, gaps.kept[COLUMNS]
+    """Those that take out means, trends and scales."""
+    layout = job.layout
+    kept = gaps.kept[COLUMNS]
     if job.grouping is None:
         return [Center(column_means(layout, survey, gaps))] if job.options.center else []
     moments = Moments.of(survey.moments, job.grouping, layout.columns, job.source.dtype)
-    names, weights = (
-        list(job.source.description.variables),
-        kept * np.square(weighing.factors(COLUMNS)),
-    )
+    names = list(job.source.description.variables)
+    weights = kept * np.square(weighing.factors(COLUMNS))
     scales = scales_of(moments, weights, layout.columns, names, job.options.standardize)
     return transforms_from(moments, job.grouping.labels, kept, scales)
 
 
 def _refuse_undeclared_fill(job: Job, survey: Survey) -> None:
     """A value such as -1e34 that towers over all the rest marks gaps, and would swamp the data."""
-    columns, team = job.layout.columns, job.team
+    columns = job.layout.columns
+    team = job.team
     sizes = np.where(np.isfinite(survey.magnitudes), survey.magnitudes, np.finfo(float).max)
     largest = team.max(float(sizes.max(initial=0)))
     if largest < _LEAST_FILL:
@@ -127,7 +196,8 @@ def _refuse_undeclared_fill(job: Job, survey: Survey) -> None:
     taken = Runner(job.reader, Bookmarks(), job.monitor).run(task)["taken"]
     values = np.nan_to_num(job.layout.rows.team.concatenate(taken).ravel())
     fill = values[np.argmax(np.abs(values))]
-    others, limit = np.abs(values[values != fill]), _ABOVE_THE_DATA * abs(fill)
+    others = np.abs(values[values != fill])
+    limit = _ABOVE_THE_DATA * abs(fill)
     is_filled = sizes >= abs(fill) / 2
     if others.max(initial=0) > limit or team.any((~is_filled & (sizes > limit)).any()):
         return
@@ -145,36 +215,15 @@ def _refuse_undeclared_fill(job: Job, survey: Survey) -> None:
         warn(text)
 
 
-def _noise_energies(job: Job, matrix: DistributedMatrix) -> np.ndarray:
-    layout = job.layout
-    kept = layout.to_block(matrix.gaps.kept[COLUMNS])
-    noise = [
-        at_least_zero("noise", own, kept, layout.blocks, "column") for own in job.per_column.noise
-    ]
-    heights = job.sum_by_variable(matrix.heights())
-    return (matrix.unit_factors() * noise) ** 2 * heights[:, None]
-
-
-def _load_if_it_fits(job: Job, runner: Runner, any_sparse: bool) -> None:
-    r = job.options.exact_r or FIRST_GUESS
-    fits = job.reserve(r, first_precision(job.source, job.layout.shape))
-    last_passes = (steps.fit(r, of_both, again=False) for of_both in (False, True))
-    is_done = job.options.exact_r is not None and any(map(job.journal.has_finished, last_passes))
-    if job.reader.resident is not None or is_done:
-        return
-    if fits and not any_sparse:
-        job.monitor.note(f"the data fits in {format_size(job.budget)} per rank and is read once")
-        with job.monitor.step("read", job.team):
-            runner.load()
-    else:
-        job.monitor.note(f"the data is streamed within {format_size(job.budget)} per rank")
-
-
 def _check_what_is_left(job: Job, gaps: Gaps) -> None:
-    layout, keep, r = job.layout, job.per_column.keep, job.options.exact_r or 1
+    """Refuses a job that the dropped columns leave too few for."""
+    layout = job.layout
+    keep = job.per_column.keep
+    r = job.options.exact_r or 1
     kept = layout.to_block(gaps.kept[COLUMNS])
-    cure = f" Use {option('missing', 'fill')} to keep columns with gaps."
-    cure *= bool(gaps.counts["dropped_columns"])
+    cure = ""
+    if gaps.counts["dropped_columns"]:
+        cure = f" Use {option('missing', 'fill')} to keep columns with gaps."
     if len(lost := keep[fetch(job.team, kept.astype(int), layout.blocks.index, keep) == 0]):
         raise refusal(
             f"Column {lost[0]} is in {option('keep')}, but was dropped for missing values.{cure}"

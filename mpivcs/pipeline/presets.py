@@ -3,108 +3,129 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from mpivcs.algorithms.predict.validation import TARGETS
 from mpivcs.pipeline.options import Options
 
-FIRST_GUESS = 32  # The r that a search for max_error makes room for at first.
-_FULLY_SAMPLED = 256  # Further rows of the sketch need only half as many sampled columns.
-_SMALLEST_SAMPLE = 2048  # With ten sampled columns for each row of the sketch.
+SMALL_MATRIX = 1 << 22  # With fewer values than this, a pass takes no noticeable time.
+FIRST_GUESS = 32  # The least r that a search for max_error makes room for.
+LIKELY_MOST = 4 * FIRST_GUESS  # The r for which such a search draws its sample and subsample.
 
+# The sample of the rows is an eighth of them, so that it adds little to the one pass, but no fewer
+# than the preset asks for each column. Beyond the upper limits, more rows gain about 0.1% at most.
+_SAMPLED_SHARE = 1 / 8
+_FEWEST_SAMPLED = 1200  # With fewer, chance alone would often fail the check of the sample.
+_SAMPLED_PER_SKETCH_ROW = 8  # At least. It binds only if a large sketch is asked for.
+_MOST_SAMPLED_PER_COLUMN = 40
+_MOST_SAMPLED_FOR_SMALL_R = 4096
+_LARGEST_USEFUL_SHARE = 2 / 3  # A larger sample saves less than its own survey costs.
 
-def rows_to_validate(r: int) -> int:
-    """With this many, a fit to r columns overfits so little that more would tell nothing new."""
-    return max(4096, 16 * r)
+# The subsample, in which the sketch's subspace is found, is sized as if the sketch had at least so
+# many rows.
+_FEWEST_SUBSAMPLED_FOR = 204.8
+_FULLY_SUBSAMPLED = 256  # Further rows of the sketch need only half as many subsampled columns.
+
+# Fits are validated on so many columns. The default goal needs only one number, and a quarter.
+_TARGETS = 384
+# And on at least so many rows, with which a fit to r columns overfits by a few percent at most,
+_FEWEST_VALIDATED = 4096
+_VALIDATED_PER_COLUMN = 16
+# or on more, up to this number, while that takes at most this share of the last pass's arithmetic.
+_MOST_VALIDATED = 32768
+_VALIDATION_SHARE = 1 / 8
+
+_CHEAP_PRODUCT = 2e9  # A pass of fewer multiplications takes no noticeable time.
+_SET_BY_PRESET = ("selector", "init", "tol", "rtol", "max_iter", "refine")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Preset:
     """Checkpoints store these fields. A new one needs a default that means "as before"."""
 
-    sketch_per_column: float  # The sketch has this many rows for each chosen column, and some more.
-    sketch_extra: int
+    rows_per_column: int = 0  # The fewest sampled rows for each chosen column; 0 takes all rows.
+
+    sketch_per_column: float  # The sketch has this many rows for each chosen column,
+    sketch_extra: int  # and so many more,
+    sketch_step: int = 1  # rounded to a multiple of this, with which products are fastest.
     smallest_sketch: int  # A pass with fewer rows than this would be no faster.
     is_gaussian: bool = False  # The paper's sketch ΓA, rather than QᴴA.
-    sample_per_row: int  # Sampled columns for each row of the sketch; 0 iterates on A itself.
+    spans_candidates: bool = False  # Whether the sketch grows if few columns are candidates.
+    subsample_per_row: int  # Subsampled columns for each row of the sketch; 0 iterates on all.
     powers: int  # Rounds of subspace iteration.
-    init: str
+    # Whether centred energies may be found from the survey's raw ones, which saves a sweep.
+    centres_implicitly: bool = False
+
     selector: str = "deim"
+    init: str
     tol: float = 0.0
     rtol: float
     max_iter: int
+
     refine: int
-    refine_rtol: float  # This and the next two are explained at refine.SearchEffort.
+    refine_rtol: float  # This and the next two are explained at SearchEffort.
     shakes: bool = False
     patience: int = 0
+
     validates: bool = False  # Whether the unseen error is estimated for any goal.
-    folds: bool = False  # Whether the survey's energies are exact enough to take the means from.
-    # Whether a sketch may come from AᴴA, grow for restricted candidates, and serve a search for r.
-    adapts_sketch: bool = False
-    sketch_step: int = 1  # Products are fastest with a multiple of this.
 
     def sketch_size(self, r: int) -> int:
         size = int(self.sketch_per_column * r) + self.sketch_extra
         return max(self.sketch_step * round(size / self.sketch_step), self.smallest_sketch)
 
 
+_BALANCED = Preset(
+    rows_per_column=15,
+    sketch_per_column=1.25,
+    sketch_extra=10,
+    sketch_step=16,
+    smallest_sketch=96,
+    spans_candidates=True,
+    subsample_per_row=10,
+    powers=1,
+    centres_implicitly=True,
+    selector="osinsky",
+    init="seeded",
+    rtol=0.01,
+    max_iter=30,
+    refine=8,
+    refine_rtol=0.004,
+    validates=True,
+)
 PRESETS = {
-    "fast": Preset(
+    "balanced": _BALANCED,
+    "fast": replace(
+        _BALANCED,
         sketch_per_column=1.1,
-        sketch_extra=10,
+        sketch_step=8,
         smallest_sketch=32,
-        sample_per_row=6,
-        powers=1,
+        subsample_per_row=6,
         init="random",
-        rtol=0.01,
         max_iter=1,
         refine=1,
-        selector="osinsky",
-        folds=True,
-        adapts_sketch=True,
-        sketch_step=8,
-        refine_rtol=0.004,
+        validates=False,
     ),
-    "balanced": Preset(
-        sketch_per_column=1.25,
-        sketch_extra=10,
-        smallest_sketch=96,
-        sample_per_row=10,
-        powers=1,
-        init="seeded",
-        rtol=0.01,
-        max_iter=30,
-        refine=8,
-        selector="osinsky",
-        folds=True,
-        adapts_sketch=True,
-        sketch_step=16,
-        validates=True,
-        refine_rtol=0.004,
-    ),
-    "best": Preset(
+    "best": replace(
+        _BALANCED,
+        rows_per_column=0,
         sketch_per_column=4,
         sketch_extra=20,
+        sketch_step=1,
         smallest_sketch=256,
-        sample_per_row=0,
+        subsample_per_row=0,
         powers=2,
-        init="seeded",
         rtol=0.001,
         max_iter=100,
         refine=60,
-        selector="osinsky",
-        folds=True,
-        adapts_sketch=True,
         refine_rtol=0.001,
         shakes=True,
         patience=100,
-        validates=True,
     ),
     "paper": Preset(
         sketch_per_column=1,
         sketch_extra=0,
         smallest_sketch=1,
         is_gaussian=True,
-        sample_per_row=10,
+        subsample_per_row=10,
         powers=1,
+        selector="deim",
         init="random",
         tol=0.1,
         rtol=0.0,
@@ -116,30 +137,37 @@ PRESETS = {
 
 
 class Plan:
-    """The options, completed from a preset, and the sizes that this run has settled on.
+    """The options, completed from a preset, and the sizes of a run on a matrix of this shape.
 
-    A checkpoint stores the preset's numbers and the sizes. A resumed run starts from those, and so
-    goes on as it began, however the presets have been retuned in between.
+    Nothing here depends on the memory, the ranks or the file's chunks. A checkpoint stores the
+    preset's numbers and each size that was asked for. A resumed run starts from those, and so goes
+    on as it began, however the presets have been retuned in between.
     """
 
-    def __init__(self, given: Options, saved: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, given: Options, shape: tuple[int, int], saved: dict[str, Any] | None = None
+    ) -> None:
+        self.shape = shape
         self.preset = Preset(**saved["preset"]) if saved else PRESETS[given.preset]
         self._sizes: dict[str, int] = dict(saved["sizes"]) if saved else {}
-        left_open = [
-            n
-            for n in ("selector", "init", "tol", "rtol", "max_iter", "refine")
-            if getattr(given, n) is None
-        ]
-        self.options = replace(given, **{name: getattr(self.preset, name) for name in left_open})
+        self.options = completed(given, self.preset)
         # Whoever steers the partition, or wants its columns unrefined, gets it on all columns.
-        self.may_sample_columns = (
-            {"init", "tol", "rtol", "max_iter"} <= set(left_open)
-            and bool(self.options.refine)
-            and not (self.preset.is_gaussian or self.preset.shakes or callable(given.selector))
+        is_steered = callable(given.selector) or any(
+            getattr(given, name) is not None for name in ("init", "tol", "rtol", "max_iter")
         )
+        is_thorough = self.preset.is_gaussian or self.preset.shakes
+        self.may_sample_columns = bool(self.options.refine) and not (is_steered or is_thorough)
 
     def as_json(self) -> dict[str, Any]:
         return {"preset": asdict(self.preset), "sizes": dict(self._sizes)}
+
+    def copy(self) -> "Plan":
+        """For asking about sizes that the run may never use, which should not be stored."""
+        return Plan(self.options, self.shape, self.as_json())
+
+    def stored(self, name: str, size: int) -> int:
+        """`size`, unless this run or the one that it resumes has stored another by that name."""
+        return self._sizes.setdefault(name, size)
 
     @property
     def is_gaussian(self) -> bool:
@@ -149,48 +177,92 @@ class Plan:
     def validates(self) -> bool:
         return self.preset.validates or self.options.predicts
 
+    def sample_size(self, r: int, means: int) -> int:
+        """How many rows r columns are chosen on; all of them if a sample would not pay.
+
+        Each of a column's `means` uses up one row.
+        """
+        m, n = self.shape
+        per_column = self.preset.rows_per_column
+        if not per_column or self.options.sketch_size == 0 or m * n < SMALL_MATRIX:
+            return m
+        for_sketch = _SAMPLED_PER_SKETCH_ROW * self.sketch_size(r)
+        least = max(per_column * r, for_sketch, _FEWEST_SAMPLED)
+        most = max(_MOST_SAMPLED_PER_COLUMN * r, _MOST_SAMPLED_FOR_SMALL_R)
+        size = max(least, min(int(_SAMPLED_SHARE * m), most)) + means
+        return self.stored(f"rows r={r}", size if size <= _LARGEST_USEFUL_SHARE * m else m)
+
+    def sketch_size(self, r: int) -> int:
+        """The rows of the sketch from which r columns are chosen."""
+        given = self.options.sketch_size
+        short_side = min(self.shape)
+        size = short_side if given == 0 else given or self.preset.sketch_size(r)
+        if given is None and self.options.predicts and short_side <= 2 * size:
+            size = max(size, short_side)  # With so few rows, each of them counts.
+        return self.stored(f"sketch r={r}", size if self.is_gaussian else min(size, short_side))
+
+    def is_exact(self, r: int) -> bool:
+        """Whether that sketch is large enough to lose nothing."""
+        return self.sketch_size(r) >= min(self.shape) and not self.is_gaussian
+
+    def candidate_directions(self, r: int) -> int:
+        """How many more rows that sketch gets if few columns are candidates."""
+        options = self.options
+        may_grow = self.preset.spans_candidates and options.sketch_size is None
+        if not may_grow or options.candidates is None:
+            return 0
+        return min(self.sketch_size(r), min(self.shape) - self.sketch_size(r))
+
+    def subsample_size(self) -> int:
+        """How many indices of the long side the sketch's subspace is found in; 0 for no use."""
+        r = self.options.r or LIKELY_MOST
+        rows = self.sketch_size(r)
+        rows = min(rows, (rows + _FULLY_SUBSAMPLED) // 2)
+        size = int(self.preset.subsample_per_row * max(rows, _FEWEST_SUBSAMPLED_FOR))
+        return self.stored("sample", 0 if self.is_exact(r) else min(size, max(self.shape)))
+
+    def spare_subsample_size(self) -> int:
+        """How many the survey keeps for validation, if the sketch needs none."""
+        m, n = self.shape
+        r = self.options.r or FIRST_GUESS
+        wanted = max(_FEWEST_VALIDATED, _VALIDATED_PER_COLUMN * r) if m > n else 2 * _TARGETS
+        return self.stored("spare sample", min(wanted, max(m, n)) if self.validates else 0)
+
+    def target_count(self, r: int) -> int:
+        """On how many columns a fit to r columns is validated."""
+        is_large_part = 4 * r > self.shape[1]  # Then many of the targets are chosen ones.
+        return _TARGETS if self.options.predicts or is_large_part else _TARGETS // 4
+
+    def validated_rows(self, r: int, means: int) -> int:
+        """And on how many rows."""
+        m, n = self.shape
+        width = means + r + self.target_count(r)
+        affordable = min(int(_VALIDATION_SHARE * m * n * r / width**2), _MOST_VALIDATED)
+        return min(m, max(affordable, _FEWEST_VALIDATED, _VALIDATED_PER_COLUMN * r))
+
     def sets_for(self, r: int) -> int:
         """More sets make more, smaller problems, but leave more for refinement to repair."""
         if self.options.method == "none":
             return 1
         return min(r, self.options.n_sets or max(2, round(r**0.5 / 2)))
 
-    def sketch_size(self, r: int, short_side: int) -> int:
-        """The rows of the sketch from which r columns are chosen."""
-        given = self.options.sketch_size
-        size = short_side if given == 0 else given or self.preset.sketch_size(r)
-        if given is None and self.options.predicts and short_side <= 2 * size:
-            size = max(size, short_side)  # With so few rows, each of them counts.
-        return self._sizes.setdefault(
-            f"sketch r={r}", size if self.is_gaussian else min(size, short_side)
-        )
+    def may_measure_merged(self, r: int) -> bool:
+        """Whether the last pass measures the merged columns too, for up to twice the arithmetic.
 
-    def candidate_directions(self, r: int, short_side: int) -> int:
-        """How many more rows that sketch gets if few columns are candidates."""
-        options, size = self.options, self.sketch_size(r, short_side)
-        grows = self.preset.adapts_sketch and options.sketch_size is None
-        return min(size, short_side - size) if grows and options.candidates is not None else 0
+        It does if that is cheap, or if refinement may have gained only on a poor sketch.
+        """
+        m, n = self.shape
+        has_usual_sketch = not (self.options.sketch_size or self.is_gaussian)
+        is_cheap = float(m) * n * r < _CHEAP_PRODUCT
+        return bool(self.options.refine) and (is_cheap or not has_usual_sketch)
 
-    def settled(self, name: str, answer: bool) -> bool:
-        """The answer that this run, or the one that it resumes, gave first."""
-        return bool(self._sizes.setdefault(name, int(answer)))
+    def pool_size(self, r: int) -> int:
+        """The most columns that the last pass measures, for a choice of r or a search up to r."""
+        is_search = self.options.max_error is not None and bool(self.options.refine)
+        return 2 * r if is_search or self.may_measure_merged(r) else r
 
-    def is_exact(self, r: int, short_side: int) -> bool:
-        """Whether that sketch is large enough to lose nothing."""
-        return self.sketch_size(r, short_side) >= short_side and not self.is_gaussian
 
-    def sample_size(self, short_side: int, long_side: int) -> int:
-        """How many indices of the long side the survey keeps; 0 if a sample is of no use."""
-        r, per_row = self.options.r or 4 * FIRST_GUESS, self.preset.sample_per_row
-        rows = self.sketch_size(r, short_side)
-        rows = min(rows, (rows + _FULLY_SAMPLED) // 2)
-        size = max(per_row * rows, _SMALLEST_SAMPLE * per_row // 10)
-        return self._sizes.setdefault(
-            "sample", 0 if self.is_exact(r, short_side) else min(size, long_side)
-        )
-
-    def spare_sample_size(self, shape: tuple[int, int]) -> int:
-        """How many the survey keeps for validation, if the sketch needs no sample."""
-        m, n = shape
-        wanted = rows_to_validate(self.options.r or FIRST_GUESS) if m > n else 2 * TARGETS
-        return self._sizes.setdefault("spare sample", min(wanted, max(shape)) * self.validates)
+def completed(options: Options, preset: Preset) -> Options:
+    """With the preset's value for each option that was left out."""
+    left_out = [name for name in _SET_BY_PRESET if getattr(options, name) is None]
+    return replace(options, **{name: getattr(preset, name) for name in left_out})

@@ -10,11 +10,8 @@ import scipy.sparse
 import xarray as xr
 
 import mpivcs
-from mpivcs.algorithms.predict.localization import Neighbourhoods, shares
-from mpivcs.algorithms.sketch.sketch import Sketch
 from mpivcs.datasets.synthetic import WeatherField
 from mpivcs.estimator import ColumnSelector
-from mpivcs.parallel.team import Team
 from mpivcs.plot.page import draw
 from tests.launch import run_mpivcs
 from tests.matrices import slow_decay, with_gaps, with_spectrum, write_hdf5
@@ -92,7 +89,7 @@ def test_the_fit_is_the_documented_formula(weather):
 
 def test_localisation_beats_any_ridge(weather):
     result = predict(weather[0][:60], 60)
-    assert result.regularization["by_sets"] > 0
+    assert result.regularization["by_correlation"] > 0
     (seen, unseen), S = (
         (rows - result.mean for rows in (weather[0][:60], weather[1])),
         result.columns,
@@ -103,15 +100,6 @@ def test_localisation_beats_any_ridge(weather):
         assert true_error(result, weather[1]) < 0.95 * np.linalg.norm(residual) / np.linalg.norm(
             unseen
         )
-
-
-def test_neighbours_share_more_voronoi_sets_than_distant_places(weather):
-    points, nothing = (weather[0] - weather[0].mean(axis=0)).T, np.zeros(684)
-    sketch = Sketch(Team(), points, nothing, nothing, np.arange(684), 1e-15)
-    labels = Neighbourhoods.find(sketch, 40, False, 0).labels_of(sketch.index)
-    near = shares(labels, labels)
-    assert np.linalg.eigvalsh(near)[0] > -1e-10
-    assert near.diagonal(1).mean() > 3 * near.diagonal(9 * 36).mean()
 
 
 def test_noisy_places_are_avoided(weather):

@@ -18,10 +18,10 @@ from mpivcs.matrix.source import Description
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.redistribution import stage_sizes
 from mpivcs.parallel.team import Team
+from mpivcs.pipeline.memory import demand
 from mpivcs.pipeline.options import check_options
 from mpivcs.pipeline.presets import Plan
 from mpivcs.pipeline.run import run
-from mpivcs.pipeline.setup import demand
 from mpivcs.runtime import file_systems, launch
 from tests.launch import run_python
 from tests.matrices import slow_decay
@@ -35,8 +35,8 @@ def test_a_decade_of_era5_fits_4096_ranks_of_512_mb(goal):
         description=Description(Grid(("time",), (m,)), Grid(("cell",), (n,))),
         read_overhead=2 * 4 * n + SCRATCH_BYTES,  # A chunk for each hour.
     )
-    plan = Plan(check_options({"r": 500, "goal": goal, "center": True}))
-    needs = demand(source, (m, n), plan, 500, Team(), False)
+    plan = Plan(check_options({"r": 500, "goal": goal, "center": True}), (m, n))
+    needs = demand(source, plan, 500, Team(), False)
     shared = replace(needs, sharers=128)
     assert shared.on(4096).resident <= 512 * 10**6
     assert shared.on(16384).least < shared.on(4096).least < shared.on(1024).least

@@ -7,9 +7,9 @@ import pytest
 import mpivcs
 from mpivcs.io.formats.hdf5_gzip import GzipChunks
 from mpivcs.matrix.implicit import ImplicitValues
-from mpivcs.pipeline import make_sketch, setup
+from mpivcs.pipeline import memory
 from tests.literal import greedy, osinsky, true_error
-from tests.matrices import fast_decay, slow_decay, with_spectrum
+from tests.matrices import slow_decay, with_spectrum
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -65,7 +65,7 @@ def test_a_huge_column_hides_no_others(center, step):
 @pytest.mark.parametrize(("mean", "folds"), [(0, True), (30, True), (3000, False)])
 @pytest.mark.parametrize("has_land", [False, True])
 def test_centring_and_weights_in_the_products(monkeypatch, shape, mean, folds, has_land):
-    monkeypatch.setattr(setup, "SMALL_MATRIX", 0)
+    monkeypatch.setattr(memory, "SMALL_MATRIX", 0)
     products, multiply = [], ImplicitValues.__rmatmul__
     monkeypatch.setattr(
         ImplicitValues, "__rmatmul__", lambda *two: products.append(1) or multiply(*two)
@@ -80,27 +80,6 @@ def test_centring_and_weights_in_the_products(monkeypatch, shape, mean, folds, h
         result.coefficients, np.linalg.lstsq(exact[:, result.columns], exact)[0], atol=1e-3
     )
     assert bool(products) == folds
-
-
-@pytest.mark.parametrize("dtype", [np.float32, float, complex])
-@pytest.mark.parametrize(("make", "is_direct"), [(slow_decay, True), (fast_decay, False)])
-@pytest.mark.parametrize("columns", [60, 200])
-def test_the_direct_route_is_taken_where_it_is_safe(
-    monkeypatch, tmp_path, dtype, make, is_direct, columns
-):
-    A = make(2500, columns, dtype=dtype)
-    r = 12 if is_direct else 20 if dtype == np.float32 else 35
-    usual = mpivcs.select_columns(A, r)
-    monkeypatch.setattr(make_sketch, "SMALLEST_DIRECT", 0)
-    monkeypatch.setattr(setup, "SMALL_MATRIX", 0)
-    for _ in range(2):
-        result = mpivcs.select_columns(A, r, checkpoint=tmp_path)
-        assert result.relative_error == pytest.approx(true_error(A, result.columns), rel=1e-3)
-        rebuilt = np.linalg.norm(A - result.C @ result.coefficients) / np.linalg.norm(A)
-        assert rebuilt == pytest.approx(result.relative_error, rel=1e-3)
-        assert result.relative_error < 1.1 * usual.relative_error
-    keys = "".join(path.read_text() for path in tmp_path.glob("*/manifest.json"))
-    assert ("gram/gram" in keys) == is_direct
 
 
 def test_max_error_confirms_by_few_passes(tmp_path):

@@ -150,7 +150,7 @@ def test_a_stopped_pass_goes_on_in_one_process(name, tmp_path):
 def test_retuning_a_preset_strands_no_checkpoint(name, tmp_path, monkeypatch):
     for preset, numbers in list(PRESETS.items()):
         larger = numbers.smallest_sketch + 7
-        retuned = replace(numbers, smallest_sketch=larger, sketch_extra=33, sample_per_row=3)
+        retuned = replace(numbers, smallest_sketch=larger, sketch_extra=33, subsample_per_row=3)
         monkeypatch.setitem(PRESETS, preset, retuned)
     case = unpack(name, tmp_path)
     assert_resumed(case, *resume(case, tmp_path))

@@ -5,8 +5,8 @@ The constants were settled on the five fields of docs/accuracy.md.
 
 import numpy as np
 
+from mpivcs.algorithms.predict.folds import FEWEST_ROWS
 from mpivcs.algorithms.predict.regression import Regularization
-from mpivcs.algorithms.predict.validation import FEWEST_ROWS
 from mpivcs.algorithms.sketch.sketch import Sketch
 
 # One column may be refined for every so many rows. With fewer, swaps fit chance.

@@ -15,10 +15,13 @@ from mpivcs.linalg import adjoint, energies, invert_triangle, safe_cholesky
 from mpivcs.parallel.qr import orthonormalize
 from mpivcs.parallel.team import Team
 
-_POWER_STEPS = 6
+_POWER_STEPS = 6  # For the direction of a mean, which dominates and so converges at once.
 _TINY = 1e-150  # Its square is still a normal number.
-_WORST_CONDITION_TO_INVERT = 1e6
+_WORST_CONDITION_TO_INVERT = 1e6  # Beyond it, a solve keeps digits that an inverse would lose.
 _SMALLEST_DIFFERENCE = 1e-4  # Of two energies, as a fraction of them, that a Gram matrix resolves.
+_CHOLESKY_FLOOR = (
+    1e-13  # Added to the diagonal, relative to it, so that rounding cannot break down.
+)
 
 
 @dataclass(frozen=True)
@@ -26,12 +29,7 @@ class Regularization:
     """All zero gives least squares."""
 
     ridge: float = 0.0  # λ, relative to the chosen columns' variances.
-    by_sets: float = 0.0  # α: the part of a covariance that is kept only within Voronoi sets.
     by_correlation: float = 0.0  # β: the part that is kept in proportion to |correlation|².
-
-    @property
-    def is_localized(self) -> bool:
-        return bool(self.by_sets or self.by_correlation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +57,22 @@ class RowBlock:
         outside -= self.targets
         return RowBlock(triangle, inside, self.leftover + energies(outside), self.noise)
 
+    def scaled(self, weight: float) -> "RowBlock":
+        """The same with each row counted `weight` times."""
+        factor = weight**0.5
+        return RowBlock(
+            factor * self.chosen, factor * self.targets, weight * self.leftover, weight * self.noise
+        )
+
+    @classmethod
+    def stacked(cls, blocks: list["RowBlock"]) -> "RowBlock":
+        return cls(
+            np.vstack([block.chosen for block in blocks]),
+            np.vstack([block.targets for block in blocks]),
+            np.sum([block.leftover for block in blocks], axis=0),
+            np.sum([block.noise for block in blocks], axis=0),
+        )
+
     @property
     def target_energies(self) -> np.ndarray:
         return energies(self.targets) + self.leftover
@@ -72,13 +86,10 @@ class Covariances:
     rest: np.ndarray
     variances: tuple[np.ndarray, np.ndarray]  # The energies that go with `rest`, for each axis.
 
-    def localized(self, how: Regularization, shares: Any) -> np.ndarray:
-        """`shares` is how often each pair lies in one Voronoi set; None if `how` ignores that."""
-        kept = self.rest
-        if beta := how.by_correlation:
-            kept = kept * (1 - beta + beta * self._squared_correlations)
-        if alpha := how.by_sets:
-            kept = kept * (1 - alpha + alpha * shares)
+    def localized(self, how: Regularization) -> np.ndarray:
+        """With the weak covariances faded out, since in few rows they are mostly chance."""
+        beta = how.by_correlation
+        kept = self.rest * (1 - beta + beta * self._squared_correlations) if beta else self.rest
         return kept + self.of_mean
 
     @cached_property
@@ -128,7 +139,7 @@ def _leading_direction(columns: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class KnownFacts:
     """What is known of the data, and so is not tuned."""
 
     has_mean: bool  # Whether the columns are not centred.
@@ -141,19 +152,20 @@ class Predictor:
     F is called whitened. Its row k is what the k-th reading tells beyond those before it.
     """
 
-    def __init__(self, rows: RowBlock, how: Regularization, shares: Any, setting: Setting) -> None:
-        """`shares` are among the chosen columns. The targets of `rows` play no part."""
-        self.how, self._noise = how, rows.noise
-        self._sensors = sensors = Sensors(rows.chosen, setting.has_mean)
+    def __init__(self, rows: RowBlock, how: Regularization, facts: KnownFacts) -> None:
+        """The targets of `rows` play no part."""
+        self.how = how
+        self._noise = rows.noise
+        self._sensors = sensors = Sensors(rows.chosen, facts.has_mean)
         added = rows.noise + how.ridge * sensors.ridge_unit
         # Rounding counts as noise, so that a column which depends on the others does no harm.
         sizes = energies(rows.chosen) + sensors.ridge_unit
-        if how.is_localized:
-            added += max(setting.rounding**2, 1e-13) * sizes
-            covariance = sensors.own.localized(how, shares) + np.diag(added)
+        if how.by_correlation:
+            added += max(facts.rounding**2, _CHOLESKY_FLOOR) * sizes
+            covariance = sensors.own.localized(how) + np.diag(added)
             self.factor = adjoint(np.linalg.cholesky(covariance))
         else:  # Without squaring, which would lose half the digits of an exact fit.
-            added += setting.rounding**2 * sizes
+            added += facts.rounding**2 * sizes
             basis, self.factor = orthonormalize(
                 Team(), np.vstack([rows.chosen, np.diag(np.sqrt(added))])
             )
@@ -161,12 +173,12 @@ class Predictor:
         self.inverse = invert_triangle(self.factor)
         self._condition = np.linalg.norm(np.sqrt(sizes)[:, None] * self.inverse)
 
-    def whiten(self, targets: np.ndarray, leftover: np.ndarray, shares: Any) -> np.ndarray:
+    def whiten(self, targets: np.ndarray, leftover: np.ndarray) -> np.ndarray:
         """F for targets that are not chosen, given in the basis of the chosen columns."""
-        if not self.how.is_localized:
+        if not self.how.by_correlation:
             return self._rotation @ targets
         covariances = self._sensors.covariances(targets, leftover)
-        return adjoint(self.inverse) @ covariances.localized(self.how, shares)
+        return adjoint(self.inverse) @ covariances.localized(self.how)
 
     def whiten_chosen(self) -> np.ndarray:
         """F for the chosen columns themselves, whose readings lack only their noise."""
@@ -177,10 +189,13 @@ class Predictor:
             return np.linalg.solve(self.factor, whitened)
         return self.inverse @ whitened
 
-    def errors(self, rows: RowBlock, whitened: np.ndarray, coefficients: np.ndarray) -> "Errors":
+    def errors(
+        self, rows: RowBlock, whitened: np.ndarray, coefficients: np.ndarray
+    ) -> "PredictionErrors":
         """How well it predicts the targets in `rows`, which may be other rows than it has seen."""
         residual = rows.targets - rows.chosen @ coefficients
-        readings, noise = rows.chosen @ self.inverse, np.sqrt(rows.noise)[:, None] * self.inverse
+        readings = rows.chosen @ self.inverse
+        noise = np.sqrt(rows.noise)[:, None] * self.inverse
         overlaps = (whitened @ adjoint(whitened)).T
         # Leaving out the last readings adds their part of the prediction to the residual.
         cross = np.einsum("ij,ij->i", adjoint(readings) @ residual, whitened.conj()).real
@@ -188,11 +203,11 @@ class Predictor:
         without_last = np.append(_corner_sums(lost[::-1, ::-1])[-2::-1], 0)
         by_column = energies(residual) + rows.leftover
         curve = by_column.sum() + without_last
-        return Errors(by_column, curve, _corner_sums(adjoint(noise) @ noise * overlaps))
+        return PredictionErrors(by_column, curve, _corner_sums(adjoint(noise) @ noise * overlaps))
 
 
 @dataclass(frozen=True, eq=False)
-class Errors:
+class PredictionErrors:
     """Sums of squares. Entry k of a curve is for the first k + 1 readings."""
 
     by_column: np.ndarray  # From exact readings.

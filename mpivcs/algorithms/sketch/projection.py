@@ -16,11 +16,14 @@ from mpivcs.matrix.distributed import DistributedMatrix, take_from
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.matrix.passes import Arrays, Pass, SideBySide, unnumbered
 from mpivcs.matrix.reader import Stripe
-from mpivcs.parallel.qr import orthonormalize
+from mpivcs.parallel.qr import WELL_CONDITIONED, orthonormalize
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import pieces
 
-_VALUES_AT_ONCE = 1 << 21
+_VALUES_AT_ONCE = 1 << 21  # Coordinates that are updated together, which bounds the temporaries.
+# Up to this condition number, one round of Cholesky QR is orthogonal enough for leftovers that are
+# large enough to be found by subtraction.
+_ONE_ROUND_IF_SUBTRACTED = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +81,10 @@ class Factored:
         return cls(spanning, *layout.orthonormalize(ROWS, spanning))
 
 
+# A pass over stripes of rows takes SpanningColumns. One over stripes of columns needs them Factored.
+Onto = SpanningColumns | Factored
+
+
 @dataclass(frozen=True, eq=False)
 class Projection:
     """Axis 0 of each array follows the layout's rows or columns."""
@@ -92,64 +99,63 @@ class Projection:
 
 
 def project(
-    matrix: DistributedMatrix, onto: SpanningColumns | Factored, request: ProjectionRequest
-) -> Projection:
-    """Collective; one pass. `onto` is a SpanningColumns for stripes of rows, else already Factored."""
-    if isinstance(onto, Factored) and matrix.layout.is_tall and matrix.shares(onto.basis.shape[1]):
-        return _completed(_with_shared_coordinates(matrix, onto.basis, request), onto, request)
-    task = _pass_for(matrix.layout, matrix.dtype, onto, request, matrix.wants_energies)
-    totals = matrix.run(task)
-    if not matrix.wants_energies:
-        assert matrix.column_energies is not None
-        totals["energies"] = matrix.column_energies
-    return _completed(totals, onto, request)
-
-
-def _with_shared_coordinates(
-    matrix: DistributedMatrix, basis: np.ndarray, request: ProjectionRequest
-) -> Arrays:
-    """For a tall matrix in memory whose coordinates are too large for each rank to hold."""
-    layout, coordinates = matrix.layout, matrix.transposed_times(basis.conj())
-    task = _Measuring(layout, matrix.dtype, basis, coordinates, request)
-    return matrix.run(task) | {"coordinates": coordinates}
-
-
-def project_each(
-    matrix: DistributedMatrix,
-    onto: Sequence[SpanningColumns | Factored],
-    request: ProjectionRequest,
-    parts: list[slice],
+    matrix: DistributedMatrix, ontos: Sequence[Onto], request: ProjectionRequest, parts: list[slice]
 ) -> list[Projection]:
-    """Collective; one pass. As `project`, for each range of rows as a matrix of its own."""
-    tasks = [
-        _pass_for(
-            matrix.layout.within_rows(rows),
-            matrix.dtype,
-            own,
-            replace(request, rows=request.rows - rows.start),
-            True,
-        )
-        for own, rows in zip(onto, parts, strict=True)
-    ]
-    totals = unnumbered(matrix.run(SideBySide(matrix.layout, tasks, parts)))
-    return [_completed(*pair, request) for pair in zip(totals, onto, strict=True)]
+    """Collective; one pass. Projects each range of rows in `parts` as a matrix of its own."""
+    if len(parts) > 1:
+        projector = Projector(matrix, ontos, request, parts, with_energies=True)
+        return projector.projections(matrix.run(projector.task))
+    (onto,) = ontos
+    if isinstance(onto, Factored) and shares_coordinates(matrix, onto.basis.shape[1]):
+        coordinates = matrix.transposed_times(onto.basis.conj())
+        task = _GivenCoordinates(matrix.layout, matrix.dtype, onto.basis, coordinates, request)
+        return [_completed(matrix.run(task) | {"coordinates": coordinates}, onto, request)]
+    known_energies = None if matrix.wants_energies else matrix.column_energies
+    projector = Projector(matrix, ontos, request, parts, with_energies=known_energies is None)
+    return projector.projections(matrix.run(projector.task), known_energies)
 
 
-def _pass_for(
-    layout: Layout,
-    dtype: np.dtype,
-    onto: SpanningColumns | Factored,
-    request: ProjectionRequest,
-    with_energies: bool,
-) -> Pass:
-    if isinstance(onto, SpanningColumns):
-        return _ByRows(layout, dtype, onto, request, with_energies)
-    return _ByColumns(layout, dtype, onto.basis, request, with_energies)
+def shares_coordinates(matrix: DistributedMatrix, width: int) -> bool:
+    """Collective. Whether a node's ranks keep one copy of a tall matrix's coordinates.
+
+    They then sweep over the matrix in an order of their own, which no other task can join.
+    """
+    return matrix.layout.is_tall and matrix.shares(width)
 
 
-def _completed(
-    totals: Arrays, onto: SpanningColumns | Factored, request: ProjectionRequest
-) -> Projection:
+class Projector:
+    """The `task` of a pass that projects, and the projections that follow from its totals."""
+
+    def __init__(
+        self,
+        matrix: DistributedMatrix,
+        ontos: Sequence[Onto],
+        request: ProjectionRequest,
+        parts: list[slice],
+        with_energies: bool,
+    ) -> None:
+        self._ontos = ontos
+        self._request = request
+        tasks: list[Pass] = []
+        for onto, rows in zip(ontos, parts, strict=True):
+            layout = matrix.layout.within_rows(rows)
+            own = replace(request, rows=request.rows - rows.start)
+            if isinstance(onto, Factored):
+                tasks.append(_ByColumns(layout, matrix.dtype, onto.basis, own, with_energies))
+            else:
+                tasks.append(_ByRows(layout, matrix.dtype, onto, own, with_energies))
+        self.task = tasks[0] if len(tasks) == 1 else SideBySide(matrix.layout, tasks, parts)
+
+    def projections(self, totals: Arrays, energies: np.ndarray | None = None) -> list[Projection]:
+        """The columns' `energies` must be given if the task did not measure them."""
+        if energies is not None:
+            totals = totals | {"energies": energies}
+        by_part = [totals] if len(self._ontos) == 1 else unnumbered(totals)
+        pairs = zip(by_part, self._ontos, strict=True)
+        return [_completed(own, onto, self._request) for own, onto in pairs]
+
+
+def _completed(totals: Arrays, onto: Onto, request: ProjectionRequest) -> Projection:
     if isinstance(onto, Factored):
         totals |= {"spanning": onto.spanning, "triangle": onto.triangle}
     if not request.explicit:
@@ -159,6 +165,8 @@ def _completed(
 
 
 class _ProjectionPass(Pass):
+    """The tallies of a Projection, and all of the work that does not depend on P."""
+
     name = "projection"
 
     def __init__(
@@ -192,6 +200,8 @@ class _ProjectionPass(Pass):
 
 
 class _ByColumns(_ProjectionPass):
+    """Multiplies each stripe of columns by Qᴴ."""
+
     def __init__(
         self,
         layout: Layout,
@@ -205,7 +215,8 @@ class _ByColumns(_ProjectionPass):
 
     def add(self, stripe: Stripe) -> None:
         self._measure(stripe)
-        team, columns = self.layout.rows.team, self.layout.columns.local(stripe.columns)
+        team = self.layout.rows.team
+        columns = self.layout.columns.local(stripe.columns)
         found = self._coordinates[columns]
         multiply(adjoint(self._basis), stripe.values, out=found.T)
         found = team.sum(found)
@@ -215,7 +226,7 @@ class _ByColumns(_ProjectionPass):
             self._coordinates[columns] = 0
 
 
-class _Measuring(_ProjectionPass):
+class _GivenCoordinates(_ProjectionPass):
     """All but the coordinates, which are known."""
 
     def __init__(
@@ -227,7 +238,8 @@ class _Measuring(_ProjectionPass):
         request: ProjectionRequest,
     ) -> None:
         super().__init__(layout, dtype, 0, request, with_energies=True)
-        self._basis, self._known = basis, coordinates
+        self._basis = basis
+        self._known = coordinates
 
     def add(self, stripe: Stripe) -> None:
         self._measure(stripe)
@@ -247,12 +259,13 @@ class _ByRows(_ProjectionPass):
         self,
         layout: Layout,
         dtype: np.dtype,
-        spanner: SpanningColumns,
+        onto: SpanningColumns,
         request: ProjectionRequest,
         with_energies: bool,
     ) -> None:
-        super().__init__(layout, dtype, spanner.width, request, with_energies)
-        self._spanner, width = spanner, spanner.width
+        super().__init__(layout, dtype, onto.width, request, with_energies)
+        self._onto = onto
+        width = onto.width
         self.sums_over = self.sums_over and (ROWS, COLUMNS)
         self._spanning = self.tally("spanning", layout.rows, dtype, width)
         self._triangle = self.tally("triangle", Side.whole(width), double(dtype), width)
@@ -261,10 +274,10 @@ class _ByRows(_ProjectionPass):
         if not stripe.values.shape[ROWS]:
             return
         self._measure(stripe)
-        new_rows = self._spanner.from_stripe(stripe)
+        new_rows = self._onto.from_stripe(stripe)
         basis = self.layout.columns.team.on_root(lambda: self._extend(stripe.rows, new_rows))
-        old, new = basis[: self._spanner.width], basis[self._spanner.width :]
-        step = _VALUES_AT_ONCE // self._spanner.width
+        old, new = np.split(basis, [self._onto.width])
+        step = _VALUES_AT_ONCE // self._onto.width
         for columns in pieces(len(self._coordinates), step):
             whole = columns == slice(0, len(self._coordinates))
             values = stripe.values if whole else stripe.values[:, columns]
@@ -278,10 +291,8 @@ class _ByRows(_ProjectionPass):
     def _extend(self, rows: slice, new_rows: np.ndarray) -> np.ndarray:
         self._spanning[self.layout.rows.local(rows)] = new_rows
         stacked = np.vstack([self._triangle.astype(new_rows.dtype), new_rows])
-        # Leftovers that are large enough to be found by subtraction bear a less exact Q.
-        basis, self._triangle[...] = orthonormalize(
-            Team(), stacked, 3.0 if self._request.explicit else 8.0
-        )
+        limit = WELL_CONDITIONED if self._request.explicit else _ONE_ROUND_IF_SUBTRACTED
+        basis, self._triangle[...] = orthonormalize(Team(), stacked, limit)
         return basis
 
     def settle(self) -> None:

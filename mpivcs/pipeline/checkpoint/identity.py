@@ -6,7 +6,7 @@ import numpy as np
 
 from mpivcs.algorithms.constraints.limits import COST, PLACE
 from mpivcs.matrix.layout import Side
-from mpivcs.pipeline.setup import Job
+from mpivcs.pipeline.job import Job
 from mpivcs.ranges import extent, pieces
 
 _VALUES_AT_ONCE = 1 << 20

@@ -1,4 +1,7 @@
-"""What a run remembers of its steps, so that another can resume it. steps.py has the keys."""
+"""What a run remembers of its steps, so that another can resume it. steps.py has the keys.
+
+A checkpoint only spares work: a resumed run takes the same route, and finds some steps done.
+"""
 
 import time
 from collections.abc import Callable, Mapping
@@ -11,64 +14,13 @@ from mpivcs.io.checkpoint import CheckpointFolder
 from mpivcs.matrix.passes import Arrays, Bookmarks, Sides
 from mpivcs.parallel.team import Team, on_all_ranks
 from mpivcs.pipeline.checkpoint import steps
-from mpivcs.pipeline.checkpoint.migration import current_key
+from mpivcs.pipeline.checkpoint.migration import OlderSteps, current_key
 from mpivcs.pipeline.presets import Plan
 from mpivcs.runtime.signals import StopRequest
 
 
-class Journal(Bookmarks):
-    """The journal of a run without a checkpoint, which remembers nothing. Collective."""
-
-    def __init__(self) -> None:
-        self._current = steps.NO_STEP
-
-    def remember(
-        self, key: str, compute: Callable[[], Mapping[str, Any]], sides: Sides | None = None
-    ) -> Arrays:
-        """The arrays that an earlier run saved under `key`, or else compute and save them.
-
-        Steps do not nest. A pass that `compute` makes saves its progress under this step.
-        """
-        values = self._recall(key, sides or {})
-        if values is None:
-            self._current = key
-            values = {name: np.asarray(value) for name, value in compute().items()}
-            self._current = steps.NO_STEP
-            self._record(key, values, sides or {})
-        self.stop_if_asked()
-        return values
-
-    def last_bookmark(self, name: str, sides: Sides) -> Arrays | None:
-        return self._recall(steps.bookmark(self._current, name), sides)
-
-    def bookmark(self, name: str, values: Arrays, sides: Sides) -> None:
-        self._record(steps.bookmark(self._current, name), values, sides)
-
-    def has_finished(self, key: str) -> bool:
-        return key in self._keys()
-
-    def has_begun(self, key: str) -> bool:
-        """Whether the step, or any part of it, is saved."""
-        return any(_belongs_to(saved, key) for saved in self._keys())
-
-    def has_moved_past(self, key: str) -> bool:
-        """Whether the step was begun, and other work was saved after it."""
-        keys = [saved for saved in self._keys() if not _belongs_to(saved, steps.NO_STEP)]
-        return self.has_begun(key) and not _belongs_to(keys[-1], key)
-
-    def _keys(self) -> list[str]:
-        """Of all that is saved, oldest first."""
-        return []
-
-    def _recall(self, key: str, sides: Sides) -> Arrays | None:
-        return None
-
-    def _record(self, key: str, values: Arrays, sides: Sides) -> None:
-        pass
-
-
-class SavingJournal(Journal):
-    """Keeps the steps in a checkpoint folder, and stops the run when a signal asks for that."""
+class Checkpoint:
+    """The saved steps of one run, by their keys. Its methods are collective."""
 
     def __init__(
         self,
@@ -78,10 +30,33 @@ class SavingJournal(Journal):
         plan: Plan,
         stop: StopRequest,
     ) -> None:
-        super().__init__()
         folder.claim(identity)
-        self._team, self._folder, self._stop = team, folder, stop
-        self._identity, self._plan = identity, plan
+        self.step_in_progress = steps.NO_STEP
+        self._team = team
+        self._folder = folder
+        self._identity = identity
+        self._plan = plan
+        self._stop = stop
+        self._older = OlderSteps(folder, plan)
+        self._last_saved = time.monotonic()
+
+    def keys(self) -> list[str]:
+        """Local."""
+        return [current_key(step) for step in self._folder.steps]
+
+    def has(self, key: str) -> bool:
+        """Local."""
+        return key in self.keys() or self._older.can_derive(key)
+
+    def read(self, key: str, sides: Sides) -> Arrays | None:
+        saved = [step for step in self._folder.steps if current_key(step) == key]
+        if saved and not self._older.is_outdated(saved[-1]):
+            return self._folder.read(saved[-1], sides)
+        return self._older.derive(key, sides) if self._older.can_derive(key) else None
+
+    def write(self, key: str, values: Arrays, sides: Sides) -> None:
+        about = {"identity": self._identity, "plan": self._plan.as_json()}
+        self._folder.write(key, values, sides, about)
         self._last_saved = time.monotonic()
 
     def is_due(self) -> bool:
@@ -97,18 +72,65 @@ class SavingJournal(Journal):
                 )
             )
 
-    def _keys(self) -> list[str]:
-        return [current_key(step) for step in self._folder.steps]
 
-    def _recall(self, key: str, sides: Sides) -> Arrays | None:
-        saved = [step for step in self._folder.steps if current_key(step) == key]
-        return self._folder.read(saved[-1], sides) if saved else None
+class Journal(Bookmarks):
+    """Runs steps through a checkpoint, or simply runs them if there is none. Collective."""
 
-    def _record(self, key: str, values: Arrays, sides: Sides) -> None:
-        about = {"identity": self._identity, "plan": self._plan.as_json()}
-        self._folder.write(key, values, sides, about)
-        self._last_saved = time.monotonic()
+    def __init__(
+        self, checkpoint: Checkpoint | None = None, prefix: str = "", saves: bool = True
+    ) -> None:
+        self._checkpoint = checkpoint
+        self._store = checkpoint if saves else None
+        self._prefix = prefix
 
+    def under(self, prefix: str) -> "Journal":
+        """Local. One whose keys all begin with this."""
+        return Journal(self._checkpoint, prefix)
 
-def _belongs_to(saved: str, key: str) -> bool:
-    return saved == key or saved.startswith(f"{key}/")
+    def without_saving(self) -> "Journal":
+        """Local. One for work within a step, which only stops if a signal asks."""
+        return Journal(self._checkpoint, saves=False)
+
+    def remember(
+        self, key: str, compute: Callable[[], Mapping[str, Any]], sides: Sides | None = None
+    ) -> Arrays:
+        """The arrays that an earlier run saved under `key`, or else compute and save them.
+
+        Steps do not nest. A pass that `compute` makes saves its progress under this step.
+        """
+        store = self._store
+        key = self._prefix + key
+        values = store.read(key, sides or {}) if store else None
+        if values is None:
+            if store:
+                store.step_in_progress = key
+            values = {name: np.asarray(value) for name, value in compute().items()}
+            if store:
+                store.step_in_progress = steps.NO_STEP
+                store.write(key, values, sides or {})
+        self.stop_if_asked()
+        return values
+
+    def has_finished(self, key: str) -> bool:
+        """Local."""
+        return self._store is not None and self._store.has(self._prefix + key)
+
+    def holds(self, is_wanted: Callable[[str], bool]) -> bool:
+        """Local. Whether the key of any saved step under its prefix passes this test."""
+        keys = self._store.keys() if self._store else []
+        return any(is_wanted(key) for key in keys if key.startswith(self._prefix))
+
+    def last_bookmark(self, name: str, sides: Sides) -> Arrays | None:
+        store = self._store
+        return store.read(steps.bookmark(store.step_in_progress, name), sides) if store else None
+
+    def bookmark(self, name: str, values: Arrays, sides: Sides) -> None:
+        if store := self._store:
+            store.write(steps.bookmark(store.step_in_progress, name), values, sides)
+
+    def is_due(self) -> bool:
+        return self._store is not None and self._store.is_due()
+
+    def stop_if_asked(self) -> None:
+        if self._checkpoint:
+            self._checkpoint.stop_if_asked()

@@ -1,80 +1,151 @@
-"""Reads a checkpoint of format version 1 as if it had been written today.
+"""Reads a checkpoint of format version 1 or 2 as if it had been written today.
 
-Its arrays have today's meanings. Its keys were worded differently and it stored no plan, so both
-are worked out here. The files themselves are never changed.
+Those releases did not sample the rows, so their runs go on as runs on all rows. Most of their steps
+have today's keys and arrays. The others are derived here, and the files are never changed:
+
+    a finished AᴴA, which version 2 made of some tall matrices  ->  the sketch
+    the trials of a search for `max_error`, a pass for each     ->  the steps `trials`
 """
 
 import re
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from mpivcs.io.checkpoint import SavedStep
-from mpivcs.pipeline.checkpoint import steps
+import numpy as np
 
-_FIELDS = (
-    *("sketch_per_column", "sketch_extra", "smallest_sketch", "is_gaussian", "sample_per_row"),
-    *("powers", "init", "tol", "rtol", "max_iter", "refine", "refine_rtol", "shakes", "patience"),
-)
-_PRESETS = {
-    "fast": (1.1, 10, 32, False, 6, 1, "random", 0.0, 0.01, 1, 1, 0.004, False, 0),
-    "balanced": (1.25, 10, 96, False, 10, 1, "seeded", 0.0, 0.01, 30, 8, 0.004, False, 0),
-    "best": (4, 20, 256, False, 0, 2, "seeded", 0.0, 0.001, 100, 60, 0.001, True, 100),
-    "paper": (1, 0, 1, True, 10, 1, "random", 0.1, 0.0, 200, 0, 0.004, False, 0),
+from mpivcs.io.checkpoint import CheckpointFolder, SavedStep
+from mpivcs.linalg import energies
+from mpivcs.matrix.passes import Arrays, Sides, numbered
+from mpivcs.pipeline.checkpoint import steps, version_1
+from mpivcs.pipeline.presets import Plan
+
+_RENAMED_IN_PRESET = {
+    "sample_per_row": "subsample_per_row",
+    "folds": "centres_implicitly",
+    "adapts_sketch": "spans_candidates",
 }
-_BOOKMARK = re.compile(r"(.*)/(\w+ along axis \d)")
-_SKETCH = re.compile(r"room for (\d+)/sketch of size (\d+) in (\w+)(/from the sample)?/?(.*)")
-_TRIAL = re.compile(r"(?:trial of (\d+) on a sketch of size \d+/)?(.*)")
+_FIT = re.compile(r"fit r=(\d+)( both)?( again)?(/.*)?")
+_SKETCH = re.compile(r"sketch r=(\d+) (\w+) (\w+)/(.*)")
 
 
 def current_key(step: SavedStep) -> str:
     """The key in steps.py of a saved step of any version."""
-    if step.manifest["format_version"] > 1:
-        return step.key
-    key, identity = step.key, step.manifest["identity"]
-    if within := _BOOKMARK.fullmatch(key):
-        return steps.bookmark(_translate(within[1], identity), within[2])
-    return _translate(key, identity)
+    return version_1.key_of(step) if step.manifest["format_version"] == 1 else step.key
 
 
 def saved_plan(saved: list[SavedStep]) -> dict[str, Any]:
     """What `Plan.as_json` gave, or would have given, in the run that saved these steps."""
     latest = saved[-1].manifest
-    if latest["format_version"] > 1:
+    if latest["format_version"] > 2:
         return latest["plan"]
-    sizes = {}
-    for step in saved:
-        if found := _SKETCH.match(step.key):
-            sizes[f"sketch r={found[1]}"] = int(found[2])
-        elif step.key.startswith("survey"):
-            sizes["sample"] = step.length_of("sample")
-    preset = dict(zip(_FIELDS, _PRESETS[latest["identity"]["preset"]], strict=True))
+    plan = latest["plan"] if latest["format_version"] == 2 else version_1.plan_of(saved)
+    preset = {_RENAMED_IN_PRESET.get(name, name): value for name, value in plan["preset"].items()}
+    sizes = plan["sizes"] | {"panel rows": 0}  # Its survey has kept no panel.
+    keys = [current_key(step) for step in saved]
+    for found in filter(None, map(_FIT.fullmatch, keys)):
+        r = int(found[1])
+        sizes[steps.merged_too([r])] = int(bool(found[2]) and steps.fit([r], False) not in keys)
     return {"preset": preset, "sizes": sizes}
 
 
-def _translate(key: str, identity: dict[str, Any]) -> str:
-    if key == "survey":
-        return steps.SURVEY
-    if key.endswith("/basis"):
-        return steps.basis_for(_translate(key.removesuffix("/basis"), identity))
-    if found := _SKETCH.fullmatch(key):
-        return _of_sketch(found, identity)
-    trial = _TRIAL.fullmatch(key)
-    assert trial is not None
-    r, words = int(trial[1] or identity["r"]), trial[2].split()
-    if words[0] == "fit":
-        return steps.fit(r, "both" in words, "again" in words)
-    return steps.choice(words[0], r, "rows" in words)
+class OlderSteps:
+    """The steps that follow from those of version 1 or 2. Deriving one is collective."""
 
+    def __init__(self, folder: CheckpointFolder, plan: Plan) -> None:
+        self._folder = folder
+        self._plan = plan
+        older = [step for step in folder.steps if step.manifest["format_version"] < 3]
+        self._saved = {current_key(step): step for step in older}
+        self._derived: dict[str, Callable[[], Arrays]] = {}
+        sketches = [found for key in self._saved if (found := _SKETCH.fullmatch(key))]
+        # If the run went on to another kind of sketch, AᴴA had lost too many digits.
+        is_direct = bool(sketches) and sketches[-1].group(3, 4) == ("gram", "gram")
+        self._gram = self._saved[sketches[-1][0]] if is_direct else None
+        if plan.options.max_error is not None:
+            self._derive_search(sketches)
 
-def _of_sketch(found: re.Match[str], identity: dict[str, Any]) -> str:
-    r, size, precision, from_sample, name = found.groups()
-    if not name:
-        return steps.NO_STEP
-    is_gaussian = identity["preset"] == "paper" and identity["sketch_size"] != 0
-    is_exact = int(size) >= min(identity["shape"]) and not is_gaussian
-    origin: steps.Origin = "exact" if is_exact else "sample" if from_sample else "matrix"
-    attempt, last_word = steps.Attempt(int(r), precision, origin), name.split()[-1]
-    if name.startswith("subspace/product"):
-        return attempt.power(int(last_word))
-    if name.startswith("gamma"):
-        return attempt.gaussian(int(last_word))
-    return attempt.subspace() if name == "subspace" else attempt.projection("explicit" in name)
+    def can_derive(self, key: str) -> bool:
+        return key in self._derived or self._is_from_gram(key)
+
+    def derive(self, key: str, sides: Sides) -> Arrays:
+        return self._derived[key]() if key in self._derived else self._from_gram(key, sides)
+
+    def is_outdated(self, step: SavedStep) -> bool:
+        """Whether it must be done again, which reads nothing."""
+        if step not in self._saved.values():
+            return False
+        key = current_key(step)
+        if key == steps.FIRST_SIZE:
+            return key in self._derived
+        # The sets' bases are in the coordinates of a sketch that was not saved.
+        is_unmerged = key.startswith("partition") and "merge" + key[9:] not in self._saved
+        return is_unmerged and self._gram is not None
+
+    def _read(self, key: str) -> Arrays:
+        return self._folder.read(self._saved[key], {})
+
+    def _is_from_gram(self, key: str) -> bool:
+        found = _SKETCH.fullmatch(key)
+        return bool(self._gram and found and found[4] in ("subspace", "projection"))
+
+    def _from_gram(self, key: str, sides: Sides) -> Arrays:
+        """With AᴴA = VΛVᴴ, the subspace is V and the sketch is √Λ·Vᴴ."""
+        found = _SKETCH.fullmatch(key)
+        assert found and self._gram
+        dtype = np.dtype(found[2])
+        size = self._plan.sketch_size(int(found[1]))
+        gram = self._folder.read(self._gram, {})["gram"]
+        squares, vectors = self._folder.team.on_root(lambda: np.linalg.eigh(gram))
+        values = np.sqrt(np.maximum(squares[::-1][:size], 0))
+        vectors = vectors[:, ::-1][:, :size]
+        whole = gram.diagonal().real.copy()
+        if found[4] == "subspace":
+            return {"basis": vectors.astype(dtype), "spectrum": values / whole.sum() ** 0.5}
+        coordinates = (vectors * values).conj()
+        rows = sides["spanning"].own_length
+        return {
+            "spanning": np.zeros((rows, 0), dtype),
+            "triangle": np.diag(values),
+            "coordinates": coordinates.astype(dtype),
+            "leftover": np.maximum(whole - energies(coordinates, axis=1), 0),
+            "energies": whole,
+            "row_energies": np.zeros(rows),
+            "taken_rows": np.zeros((len(gram), 0), dtype),
+        }
+
+    def _derive_search(self, sketches: list[re.Match[str]]) -> None:
+        """The search goes on with the last sketch, and goes through the same trials first."""
+        keys = list(self._saved)
+        rooms = [int(found[1]) for found in sketches]
+        if len(set(rooms)) > 1 or (rooms and steps.FIRST_SIZE not in keys):
+            self._derived[steps.FIRST_SIZE] = lambda: {"r": np.array(rooms[-1])}
+        first_fits: dict[int, int] = {}  # For each r that was tried, where its pass began.
+        for position, key in enumerate(keys):
+            if found := _FIT.fullmatch(key):
+                first_fits.setdefault(int(found[1]), position)
+        for number, (r, position) in enumerate(first_fits.items()):
+            self._derived[steps.trials(number)] = partial(self._trial, r, keys[:position])
+        searches = [position for position, key in enumerate(keys) if key.startswith("search ")]
+        if searches and any(key.startswith("partition") for key in keys[searches[-1] :]):
+            has_begun_a_trial = max(first_fits.values(), default=0) > searches[-1]
+            if not has_begun_a_trial:  # The search had ended, and only the sets were left to find.
+                self._derived[steps.trials(len(first_fits))] = dict
+
+    def _trial(self, r: int, earlier: list[str]) -> Arrays:
+        """From the steps that were saved before its pass."""
+        none = np.empty(0, int)
+        trial = {"r": np.array(r), "columns": none, "redundant": none, "error": np.array(np.nan)}
+        stages = [steps.choice(name, r, False) for name in ("merge", "admit", "refine", "extend")]
+        if stages[0] not in earlier and stages[-1] not in earlier:
+            searches = [self._read(key) for key in earlier if key.startswith("search ")]
+            return numbered([trial | {"columns": searches[-1]["columns"]}])
+        for key in stages:
+            if key in earlier:
+                saved = self._read(key)
+                trial |= {name: saved[name] for name in trial.keys() & saved.keys()}
+                if "redundant" in saved:
+                    trial["merged"] = saved["columns"]
+                if key == stages[-1]:
+                    trial["redundant"] = none
+        return numbered([trial])

@@ -5,16 +5,28 @@ retuning strands no saved work. To change a key or an array's meaning, raise the
 translate the old form in migration.py.
 """
 
+import re
+import zlib
 from dataclasses import dataclass
 from typing import Literal
 
-# Where the sketch's subspace comes from. "exact" needs none: the sketch is as large as the matrix.
-# Attempts go in this order.
-Origin = Literal["gram", "exact", "sample", "matrix"]
+import numpy as np
+
+# Where the sketch's subspace comes from: the survey's subsample, or the whole of the matrix that is
+# sketched. "exact" needs none, as the sketch is as large as the matrix.
+Origin = Literal["exact", "sample", "matrix"]
 
 NO_STEP = ""
+SURVEY = "survey"  # The tallies of a SurveyPass.
 FIRST_SIZE = "first size"  # The r that a search for `max_error` makes its first sketch for: r.
-SURVEY = "survey"  # The fields of a Survey.
+
+
+def sample(number: int, rows: np.ndarray) -> str:
+    """What the keys of all steps on a sample begin with, and those of the pass that follows.
+
+    It has a checksum of the rows, since rounding on other ranks might add others to a sample.
+    """
+    return f"sample {number} {zlib.crc32(rows.astype('<i8').tobytes()):08x}: "
 
 
 @dataclass(frozen=True)
@@ -40,15 +52,11 @@ class Attempt:
 
     def projection(self, explicit: bool) -> str:
         """The fields of a Projection."""
-        return f"{self.key}/projection{' explicit' * explicit}"
+        return f"{self.key}/projection explicit" if explicit else f"{self.key}/projection"
 
     def candidates(self) -> str:
         """The subspace's basis, with more directions for restricted candidates: basis."""
         return f"{self.key}/candidates"
-
-    def gram(self) -> str:
-        """AᴴA: gram."""
-        return f"{self.key}/gram"
 
     def gaussian(self, axis: int) -> str:
         """The product with a Gaussian matrix along an axis: points, and perhaps energies."""
@@ -58,24 +66,53 @@ class Attempt:
 def choice(stage: str, r: int, of_rows: bool) -> str:
     """One of the stages in choosing r columns, or CUR's rows to go with them.
 
-    partition: the fields of a Partition. merge: columns, redundant, error. refine: columns, error.
-    extend: columns. Within limits also admit: the fields of a AdmissibleChoice, and error; outline: columns.
+    partition: the fields of a Partition. merge, and admit within limits: columns, redundant, error.
+    refine: columns, error. outline and extend, to predict: columns.
     """
-    return f"{stage} r={r}{' rows' * of_rows}"
+    return f"{stage} r={r} rows" if of_rows else f"{stage} r={r}"
 
 
-def search(number: int) -> str:
-    """A search on the sketch for the fewest columns that reach `max_error`: r, columns."""
-    return f"search {number}"
+def trials(number: int) -> str:
+    """Choices that a search for `max_error` measures together: r, columns, redundant and error.
 
-
-def fit(r: int, of_both: bool, again: bool) -> str:
-    """The last pass, as the fields of a Projection.
-
-    It is on the refined columns or, `of_both`, on the merged ones too. It is made `again` if its
-    error proved too small to be found by subtraction.
+    Each name ends with the number of its choice.
     """
-    return f"fit r={r}{' both' * of_both}{' again' * again}"
+    return f"trials {number}"
+
+
+def is_choice(key: str) -> bool:
+    """Whether the step follows a finished sketch."""
+    return bool(re.search(r"(^|: )(partition|trials) ", key))
+
+
+def fit(sizes: list[int], has_merged: bool) -> str:
+    """The last pass, for the choices of these sizes: the fields of each variable's Projection."""
+    return f"fit r={_listed(sizes)} both" if has_merged else f"fit r={_listed(sizes)}"
+
+
+def merged_too(sizes: list[int]) -> str:
+    """The name under which the plan stores whether that pass measures the merged columns too."""
+    return f"merged too r={_listed(sizes)}"
+
+
+def again(fit_key: str) -> str:
+    """The same pass once more, because its error proved too small to be found by subtraction."""
+    return f"{fit_key} again"
+
+
+def with_check(fit_key: str) -> str:
+    """The last pass after a sample: the totals of its tasks, each name after that of its task."""
+    return f"{fit_key} checked"
+
+
+def is_last_pass(key: str) -> bool:
+    """Whether the step is a finished pass of these kinds."""
+    return bool(re.search(r"(^|: )fit r=[^/]*$", key))
+
+
+def fetched_rows(r: int) -> str:
+    """CUR's rows, if they were chosen after the last pass: taken_rows."""
+    return f"fetch rows r={r}"
 
 
 def basis_for(projection: str) -> str:
@@ -87,3 +124,7 @@ def bookmark(step: str, name: str) -> str:
     """The unfinished pass `name` within a step: its tallies, and done."""
     # Any step may need the energies, which are the same whichever of them asks.
     return f"{NO_STEP if name.startswith('energies') else step}/{name}"
+
+
+def _listed(sizes: list[int]) -> str:
+    return ",".join(map(str, sizes))

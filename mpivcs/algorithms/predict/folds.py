@@ -1,0 +1,141 @@
+"""The folds of a cross-validation: which rows each holds out, and how a fit does on those.
+
+Each fold holds out one contiguous stretch of rows. Shuffled rows would leak, as neighbouring times
+are alike. All of this is local.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mpivcs.algorithms.predict.regression import (
+    Covariances,
+    KnownFacts,
+    Predictor,
+    Regularization,
+    RowBlock,
+    Sensors,
+)
+from mpivcs.linalg import adjoint, energies
+
+FOLDS = 5
+FEWEST_ROWS = 2 * FOLDS
+ALL_ROWS = -1  # The number of the fold that is trained and tested on every stretch.
+RIDGES = 10.0 ** np.arange(-10, 1.1, 0.25)
+_DEPENDENT = 1e-10  # Relative to the largest, a singular value of the mean's vectors that is zero.
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """The rows of one fold.
+
+    In each block, the h vectors that centring takes out stand before the chosen columns.
+    """
+
+    training: RowBlock  # All of them.
+    test: RowBlock  # Those that the choice has not seen, weighted so as to stand for all.
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    training: RowBlock
+    test: RowBlock
+
+    @classmethod
+    def of(cls, stretches: list[Stretch], number: int, h: int) -> "Split":
+        """That of one fold. Both halves are centred as the training rows alone would be."""
+        others = [each for position, each in enumerate(stretches) if position != number]
+        training = RowBlock.stacked([each.training for each in others])
+        inverse = np.linalg.pinv(training.chosen[:, :h], rtol=_DEPENDENT)
+        means_of_chosen = inverse @ training.chosen[:, h:]
+        means_of_targets = inverse @ training.targets
+
+        def centred(rows: RowBlock) -> RowBlock:
+            removed, chosen = np.hsplit(rows.chosen, [h])
+            return replace(
+                rows,
+                chosen=chosen - removed @ means_of_chosen,
+                targets=rows.targets - removed @ means_of_targets,
+            )
+
+        test = training if number == ALL_ROWS else stretches[number].test
+        return cls(centred(training), centred(test))
+
+
+@dataclass(frozen=True, eq=False)
+class _TrainedFit:
+    predictor: Predictor
+    whitened: np.ndarray
+    coefficients: np.ndarray
+
+
+class Fold:
+    """Fits on the training rows of a split, tried on its test rows."""
+
+    def __init__(self, split: Split, facts: KnownFacts) -> None:
+        self._training = split.training.compressed()
+        self._test = split.test
+        self._facts = facts
+        self._fits: dict[Regularization, _TrainedFit] = {}
+
+    def energy(self) -> float:
+        """Of the targets in the test rows."""
+        return float(self._test.target_energies.sum())
+
+    def curve(self, how: Regularization) -> np.ndarray:
+        """The expected squared error from the first 1, 2, … noisy readings."""
+        fit = self._fit(how)
+        return fit.predictor.errors(self._test, fit.whitened, fit.coefficients).noisy_curve
+
+    def error(self, how: Regularization) -> float:
+        """The last entry of `curve`, from exact readings."""
+        residual = self._test.targets - self._test.chosen @ self._fit(how).coefficients
+        return float(energies(residual).sum() + self._test.leftover.sum())
+
+    def distance(self, how: Regularization, tuned: Regularization) -> float:
+        """The squared difference of two fits' predictions, under the tuned one's covariance."""
+        reference = self._fit(tuned)
+        difference = self._fit(how).coefficients - reference.coefficients
+        return float(energies(reference.predictor.factor @ difference).sum())
+
+    def scan_ridges(self, how: Regularization) -> np.ndarray:
+        """The last entry of `curve` for each of `RIDGES`, from one eigendecomposition.
+
+        In the eigenvectors of the readings' covariance, a ridge only rescales each component. The
+        squared error is a quadratic form in those scales.
+        """
+        units = self._sensors.ridge_unit[:, None] ** -0.5
+        readings = self._sensors.own.localized(how) + np.diag(self._training.noise)
+        values, vectors = np.linalg.eigh(units * readings * units.T)
+        vectors = units * vectors
+        components = adjoint(vectors) @ self._covariances.localized(how)
+        among_readings, with_targets = self._test_products
+        overlaps = (components @ adjoint(components)).T
+        quadratic = (adjoint(vectors) @ among_readings @ vectors * overlaps).real
+        linear = np.einsum("ij,ij->j", vectors.conj(), with_targets @ adjoint(components)).real
+        scales = 1 / (np.maximum(values, 0) + RIDGES[:, None])
+        squares = np.einsum("ij,ij->i", scales @ quadratic, scales)
+        return self.energy() - 2 * scales @ linear + squares
+
+    @cached_property
+    def _sensors(self) -> Sensors:
+        return Sensors(self._training.chosen, self._facts.has_mean)
+
+    @cached_property
+    def _covariances(self) -> Covariances:
+        return self._sensors.covariances(self._training.targets, self._training.leftover)
+
+    @cached_property
+    def _test_products(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the noisy readings with themselves, and with the targets."""
+        test = self._test
+        among_readings = adjoint(test.chosen) @ test.chosen + np.diag(test.noise)
+        return among_readings, adjoint(test.chosen) @ test.targets
+
+    def _fit(self, how: Regularization) -> _TrainedFit:
+        if how not in self._fits:
+            predictor = Predictor(self._training, how, self._facts)
+            whitened = predictor.whiten(self._training.targets, self._training.leftover)
+            self._fits[how] = _TrainedFit(predictor, whitened, predictor.coefficients(whitened))
+        return self._fits[how]

@@ -1,0 +1,139 @@
+"""Draws a sample of the rows, and judges afterwards whether it stood for all of them.
+
+A row matters to the choice in two ways: by its leverage in the chosen columns, and by its part of
+their residual. The last pass gives both for every row: the first from C itself, and the second from
+the matrix's products with a few random vectors, called probes.
+
+The thresholds were set on smooth fields, images, fields with heavy tails, rows of many sizes and
+rare events. On those, a sample that passed cost about 1% of error at most.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpivcs.linalg import adjoint, energies
+from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
+from mpivcs.parallel.search import locate
+from mpivcs.parallel.streams import stratified
+
+# With so many, a row's squared residual is known to within about a half. More cost time in the pass.
+PROBES = 8
+# The sample may understate the squared error by this fraction. The choice then loses about a fifth
+# of that, and chance alone reaches a third of it.
+_LARGEST_UNDERSTATEMENT = 0.06
+# In a sample, a row of this much importance would decide several of the columns by itself.
+_DECISIVE = 3.0
+# If the sample has misled, rows are added to it from this importance on,
+_HEAVY = 0.5
+# provided that they are this many times as important as the average row, which chance never is.
+_STANDING_OUT = 6.0
+_MOST_ADDED = 0.1  # As a fraction of the sample. More heavy rows than that are no rare events.
+# A residual below this many times the rounding of the data says nothing of the rows.
+_ABOVE_ROUNDING = 30
+
+
+@dataclass(frozen=True, eq=False)
+class RowSample:
+    """Some of a matrix's rows. Replicated."""
+
+    row_count: int  # Of the whole matrix.
+    drawn: np.ndarray  # Evenly spread at random. Each stands for many rows.
+    heavy: np.ndarray  # Added because they matter much. Each stands only for itself.
+
+    @classmethod
+    def draw(cls, row_count: int, size: int, seed: int) -> "RowSample":
+        return cls(row_count, stratified(seed, "rows", row_count, size), np.empty(0, int))
+
+    @property
+    def rows(self) -> np.ndarray:
+        """All of its rows, ascending."""
+        return np.union1d(self.drawn, self.heavy)
+
+    @property
+    def fraction(self) -> float:
+        """The chance that a row had to be drawn. Its energies are about this part of the whole."""
+        return len(self.drawn) / self.row_count
+
+    def weights(self) -> np.ndarray:
+        """For each of `rows`, what it counts beside a row that was drawn."""
+        return np.where(np.isin(self.rows, self.heavy), self.fraction, 1.0)
+
+    def with_heavy(self, rows: np.ndarray) -> "RowSample":
+        return RowSample(self.row_count, self.drawn, np.union1d(self.heavy, rows))
+
+
+@dataclass(frozen=True, eq=False)
+class RowScores:
+    """How much each of this rank's rows matters to a choice of columns."""
+
+    rows: Side
+    leverage: np.ndarray  # Their sum is the number of columns.
+    residual: np.ndarray  # Their sum is the same, or zero if the residual is only rounding.
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        C: np.ndarray,
+        probed: np.ndarray,
+        is_known: np.ndarray,
+        rounding: float,
+    ) -> "RowScores":
+        """Collective.
+
+        Args:
+            C: The chosen columns.
+            probed: The matrix times some Gaussian vectors.
+            is_known: The rows whose residual counts.
+            rounding: The relative error that rounding alone may leave.
+        """
+        team = layout.rows.team
+        basis = layout.orthonormalize(ROWS, C, one_round_below=np.inf)[0]
+        residual = probed
+        for _ in range(2):  # The second time makes up for the basis's lack of orthogonality.
+            residual = residual - basis @ team.sum(adjoint(basis) @ residual)
+        squares = energies(residual, COLUMNS) * is_known
+        total = team.sum(float(squares.sum()))
+        floor = (_ABOVE_ROUNDING * rounding) ** 2 * team.sum(float(energies(probed).sum()))
+        shares = squares / total if total > floor else np.zeros_like(squares)
+        return cls(layout.rows, energies(basis, COLUMNS), C.shape[1] * shares)
+
+    def has_residual(self) -> bool:
+        """Collective. Whether the columns leave more than rounding."""
+        return self.rows.team.any(self.residual.any())
+
+    def importance(self, sample: RowSample) -> np.ndarray:
+        """Local. Each row's scores, times the number of rows that it would stand for if drawn."""
+        return (self.leverage + self.residual) / sample.fraction * ~self._is_in(sample.heavy)
+
+    def understatement(self, sample: RowSample) -> float:
+        """Collective. The fraction of the squared error that the sample does not show."""
+        light = self.residual * ~self._is_in(sample.heavy)
+        shown = light[self._is_in(sample.drawn)].sum() / sample.fraction
+        missing, total = self.rows.team.sum(np.array([light.sum() - shown, self.residual.sum()]))
+        return float(missing / total) if total else 0.0
+
+    def _is_in(self, rows: np.ndarray) -> np.ndarray:
+        mask = np.zeros(self.rows.own_length, bool)
+        mask[locate(self.rows.index, rows)[1]] = True
+        return mask
+
+
+def has_misled(sample: RowSample, scores: RowScores) -> bool:
+    """Collective. Whether columns that were chosen on all rows might be clearly better."""
+    most_important = scores.rows.team.max(float(scores.importance(sample).max(initial=0)))
+    understatement = scores.understatement(sample)
+    return most_important > _DECISIVE or understatement > _LARGEST_UNDERSTATEMENT
+
+
+def with_missed_rows(sample: RowSample, scores: RowScores) -> RowSample | None:
+    """Collective. The sample with the few rows added that misled it; None if they are not few."""
+    team = scores.rows.team
+    importance = scores.importance(sample)
+    average = team.sum(float(importance.sum())) / sample.row_count
+    is_heavy = importance > max(_HEAVY, _STANDING_OUT * average)
+    if not 0 < team.sum(int(is_heavy.sum())) <= _MOST_ADDED * len(sample.drawn):
+        return None
+    amended = sample.with_heavy(team.concatenate(scores.rows.index[is_heavy]))
+    return None if has_misled(amended, scores) else amended

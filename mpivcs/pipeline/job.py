@@ -1,0 +1,122 @@
+"""What every step of a run may need: the input, the plan, the ranks, and their memory."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpivcs.algorithms.row_sampling import RowSample
+from mpivcs.grid.seasons import Seasons
+from mpivcs.matrix.budget import Demand
+from mpivcs.matrix.layout import COLUMNS, ROWS, Layout
+from mpivcs.matrix.moments import Grouping
+from mpivcs.matrix.passes import Runner
+from mpivcs.matrix.preparation import RowLabels
+from mpivcs.matrix.reader import Reader
+from mpivcs.matrix.sampled_rows import SampledReader
+from mpivcs.matrix.source import Source
+from mpivcs.parallel.monitor import Monitor
+from mpivcs.parallel.team import Team
+from mpivcs.pipeline.checkpoint.journal import Journal
+from mpivcs.pipeline.memory import demand
+from mpivcs.pipeline.options import Options
+from mpivcs.pipeline.per_column import PerColumn
+from mpivcs.pipeline.presets import Plan
+from mpivcs.ranges import overlap
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A run on the input or, after `on_sample`, on some of its rows."""
+
+    source: Source
+    input_layout: Layout  # That of all rows.
+    is_sparse: bool  # On any rank.
+    plan: Plan
+    with_rows: bool  # Whether rows are chosen too, for CUR.
+    per_column: PerColumn
+    budget: int  # Bytes for each rank.
+    monitor: Monitor
+    journal: Journal
+    seasons: Seasons | None
+
+    # These follow the rows that the job is on.
+    reader: Reader
+    grouping: Grouping | None  # If more than one mean is taken out of each column.
+    variable_rows: list[slice]
+    row_fraction: float = 1.0  # The part of the input's rows that the job is on.
+
+    @property
+    def options(self) -> Options:
+        return self.plan.options
+
+    @property
+    def input_shape(self) -> tuple[int, int]:
+        return self.input_layout.shape
+
+    @property
+    def layout(self) -> Layout:
+        return self.reader.layout
+
+    @property
+    def team(self) -> Team:
+        return self.layout.team
+
+    @property
+    def runner(self) -> Runner:
+        return Runner(self.reader, self.journal, self.monitor)
+
+    @property
+    def row_labels(self) -> RowLabels:
+        return self.grouping.labels if self.grouping else RowLabels()
+
+    @property
+    def mean_count(self) -> int:
+        """How many means each column has, if it has several; else 0."""
+        return self.grouping.variable_count * self.grouping.period_count if self.grouping else 0
+
+    def on_sample(self, sample: RowSample, journal: Journal) -> "Job":
+        """The same job for the smaller matrix that has only the sample's rows."""
+        rows = sample.rows
+        reader = SampledReader(self.reader, rows)
+        own = reader.layout.rows.own
+        positions = rows[own] - self.layout.rows.own.start
+        given = self.per_column.weights[ROWS]
+        weights = None if given is None else given[positions]
+        if len(sample.heavy):
+            weights = sample.weights()[own] * (1.0 if weights is None else weights)
+        per_column = replace(self.per_column, weights=(weights, self.per_column.weights[COLUMNS]))
+        grouping = self.grouping and replace(self.grouping, labels=self.row_labels.at(positions))
+        ends = (np.searchsorted(rows, [part.start, part.stop]) for part in self.variable_rows)
+        return replace(
+            self,
+            per_column=per_column,
+            journal=journal,
+            reader=reader,
+            grouping=grouping,
+            variable_rows=[slice(int(start), int(stop)) for start, stop in ends],
+            row_fraction=sample.fraction,
+        )
+
+    def sum_by_variable(self, along_rows: np.ndarray) -> np.ndarray:
+        """Collective. The sum of one number for each row, over each variable's rows."""
+        rows = self.layout.rows
+        own = (along_rows[rows.local(overlap(rows.own, part))] for part in self.variable_rows)
+        return rows.team.sum(np.array([each.sum() for each in own], float))
+
+    def reserve(self, r: int, dtype: np.dtype) -> bool:
+        """Collective. Make room for r columns, or refuse. Returns whether the data fits as well."""
+        return self.reader.plan(self._demand(self.plan, r, dtype), self.budget)
+
+    def most_that_fit(self, r: int, dtype: np.dtype) -> int:
+        """Collective. The largest number of columns, up to r, for which there is room; or 0."""
+
+        def is_too_many(count: int) -> bool:
+            return self._demand(self.plan.copy(), count, dtype).least > self.budget
+
+        return bisect_left(range(1, r + 1), True, key=is_too_many) if is_too_many(r) else r
+
+    def _demand(self, plan: Plan, r: int, dtype: np.dtype) -> Demand:
+        share = int(np.diff(self.input_layout.long.edges).max())
+        needs = demand(self.source, plan, r, self.team, self.with_rows)
+        return replace(needs, share=share, itemsize=dtype.itemsize)

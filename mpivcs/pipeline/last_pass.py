@@ -1,0 +1,225 @@
+"""The last pass: projects the whole matrix on the chosen columns.
+
+After a choice on a sample, the same pass surveys the matrix, and multiplies it by the probes that
+check the sample. So it works on a provisional preparation, and is corrected afterwards.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpivcs.algorithms.row_sampling import PROBES
+from mpivcs.algorithms.sketch.projection import (
+    Projection,
+    ProjectionRequest,
+    Projector,
+    SpanningColumns,
+    shares_coordinates,
+)
+from mpivcs.algorithms.sketch.recentring import corrected_columns, corrected_projection
+from mpivcs.algorithms.sketch.sketches import row_leftover
+from mpivcs.linalg import subtraction_is_safe
+from mpivcs.matrix.cleaning import Gaps
+from mpivcs.matrix.distributed import DistributedMatrix, RowProductsPass, Take
+from mpivcs.matrix.layout import COLUMNS, Layout, Side
+from mpivcs.matrix.passes import (
+    Arrays,
+    Combined,
+    Pass,
+    SideBySide,
+    labelled,
+    totals_of,
+    unnumbered,
+)
+from mpivcs.matrix.provisional import Correction, MeanModel, MeanSumsPass, SurveyingPass
+from mpivcs.matrix.survey import SurveyPass
+from mpivcs.parallel.streams import gaussian
+from mpivcs.pipeline.checkpoint import steps
+from mpivcs.pipeline.column_pool import ColumnPool
+from mpivcs.pipeline.job import Job
+from mpivcs.pipeline.prepare import Prepared, matrix_of, preparation_for, prepare, survey_pass
+from mpivcs.pipeline.saved_projection import (
+    as_arrays,
+    by_part,
+    projection_sides,
+    ready_for_pass,
+    saved_projections,
+)
+from mpivcs.ranges import overlap
+
+
+@dataclass(frozen=True, eq=False)
+class CheckingPass:
+    """What the pass after a sample has found. Its arrays hold this rank's rows."""
+
+    whole: Prepared
+    # On the pool's columns, for each variable. None if exact ones take another sweep.
+    projections: list[Projection] | None
+    C: np.ndarray  # The pool's columns.
+    probed: np.ndarray  # The matrix times the probes.
+    row_points: np.ndarray  # The matrix times `row_space`,
+    row_leftover: np.ndarray  # and the energy of each row that this lacks.
+    # Whether some column varies that did not in the sample, and so was zero in this pass.
+    has_lost_columns: bool
+
+
+def project_exactly(
+    job: Job, matrix: DistributedMatrix, pool: ColumnPool, known: list[Projection] | None = None
+) -> list[Projection]:
+    """Collective. The projection of each variable of the exactly prepared matrix.
+
+    It takes one pass unless that is `known`, and one more if the error proves far smaller than was
+    expected, so that subtraction has left it too few digits.
+    """
+    spanning = SpanningColumns.of_columns(matrix, pool.columns)
+
+    def project(key: str, explicit: bool) -> list[Projection]:
+        wanted = ProjectionRequest(explicit, rows=pool.rows)
+        return saved_projections(job, key, matrix, spanning, wanted, job.variable_rows)
+
+    projections = known or project(pool.key, pool.explicit)
+    own = np.sum([(each.leftover.sum(), each.energies.sum()) for each in projections], axis=0)
+    squared_error, energy = matrix.layout.columns.team.sum(own)
+    if pool.explicit or subtraction_is_safe(squared_error / energy, matrix.dtype):
+        return projections
+    del projections
+    return project(steps.again(pool.key), explicit=True)
+
+
+def project_and_check(
+    job: Job, whole: Prepared | None, sample: DistributedMatrix, pool: ColumnPool
+) -> CheckingPass:
+    """Collective; one pass. It also surveys the matrix, unless the `whole` is known already.
+
+    Args:
+        job: That of all rows, with the sample's journal.
+    """
+    survey = None if whole else survey_pass(job, sample.gaps.kept[COLUMNS])
+    matrix = whole.matrix if whole else _provisional_matrix(job, sample)
+    matrix = matrix.in_precision(pool.dtype)
+    thin = _probes_and_row_space(job, pool)
+    with np.errstate(over="ignore", invalid="ignore"):  # The survey refuses or rescales such data.
+        totals = _combined_pass(job, matrix, survey, thin, pool)
+
+    projections = None
+    if fitted := totals_of("fit", totals):
+        projections = [Projection(**each) for each in by_part(fitted, job.variable_rows)]
+        C = [projection.spanning for projection in projections]
+    else:
+        C = _split_by_variable(job, totals_of("chosen", totals)["taken"])
+    products = totals_of("probes", totals)["product"]
+    leftover = row_leftover(totals_of("probes", totals)["row_energies"], products[:, PROBES:])
+
+    has_lost_columns = False
+    if whole is None:
+        assert survey is not None
+        whole = prepare(job, survey.survey_from(totals_of("survey", totals)))
+        exact = whole.matrix.in_precision(pool.dtype)
+        corrections = [
+            Correction.between(matrix.preparation, exact, job.row_labels, number, part)
+            for number, part in enumerate(job.variable_rows)
+        ]
+        has_lost_columns = job.team.any(any(each.lost.any() for each in corrections))
+        layouts = [job.layout.within_rows(part) for part in job.variable_rows]
+        with np.errstate(over="ignore", invalid="ignore"):
+            C = [
+                corrected_columns(layout, own, pool.columns, correction)
+                for layout, own, correction in zip(layouts, C, corrections, strict=True)
+            ]
+            for own, correction in zip(_split_by_variable(job, products), corrections, strict=True):
+                correction.recentre_products(own, thin, job.layout.columns.team)
+            if projections and not exact.gaps.counts["filled_values"]:
+                sums = unnumbered(totals_of("sums", totals))
+                projections = _corrected(layouts, projections, pool, corrections, sums, C)
+            else:
+                projections = None
+    stacked = C[0] if len(C) == 1 else np.vstack(C)
+    probed, row_points = np.hsplit(products, [PROBES])
+    return CheckingPass(whole, projections, stacked, probed, row_points, leftover, has_lost_columns)
+
+
+def _provisional_matrix(job: Job, sample: DistributedMatrix) -> DistributedMatrix:
+    """All rows, prepared with the sample's means and scales."""
+    all_rows = np.ones(job.layout.rows.own_length, bool)
+    gaps = Gaps((all_rows, sample.gaps.kept[COLUMNS]), sample.gaps.counts)
+    return matrix_of(job, gaps, preparation_for(job, sample.preparation, all_rows), sample.scale)
+
+
+def _probes_and_row_space(job: Job, pool: ColumnPool) -> np.ndarray:
+    probes = gaussian(job.options.seed, "probes", job.layout.columns.own, PROBES)
+    both = probes if pool.row_space is None else np.hstack([probes, pool.row_space])
+    return both.astype(pool.dtype)
+
+
+def _combined_pass(
+    job: Job,
+    matrix: DistributedMatrix,
+    survey: SurveyPass | None,
+    thin: np.ndarray,
+    pool: ColumnPool,
+) -> Arrays:
+    """The totals of its tasks: "probes"; "fit" and "sums", or else "chosen"; and any "survey"."""
+    layout = job.layout
+    parts = job.variable_rows
+    key = steps.with_check(pool.key)
+    tasks: dict[str, Pass] = {"probes": RowProductsPass(layout, thin, job.with_rows)}
+    # A filled gap takes the exact mean, which no correction can give it afterwards.
+    needs_exact_means = survey is not None and matrix.gaps.counts["filled_values"] > 0
+    # Without means or factors, the survey's own energies serve.
+    is_raw = survey is not None and matrix.is_raw and len(parts) == 1
+    projector = None
+    if needs_exact_means or shares_coordinates(matrix, len(pool.columns)):
+        tasks["chosen"] = Take(layout, COLUMNS, pool.columns, matrix.dtype)
+    else:
+        spanning = SpanningColumns.of_columns(matrix, pool.columns)
+        ontos = ready_for_pass(job, key, matrix, spanning, parts)
+        wanted = ProjectionRequest(pool.explicit)
+        projector = Projector(matrix, ontos, wanted, parts, with_energies=not is_raw)
+        tasks["fit"] = projector.task
+    if survey and matrix.preparation.period_count:
+        tasks["sums"] = SideBySide(layout, [_mean_sums(job, matrix, part) for part in parts], parts)
+    task = SurveyingPass(matrix, survey, tasks) if survey else Combined(layout, tasks)
+
+    def run() -> Arrays:
+        totals = matrix.runner.run(task, prepare_copies=True) if survey else matrix.run(task)
+        if projector is None:
+            return totals
+        energies = totals["survey/energies"] if is_raw else None
+        projections = projector.projections(totals_of("fit", totals), energies)
+        others = {name: own for name, own in totals.items() if not name.startswith("fit/")}
+        return others | labelled("fit", as_arrays(projections))
+
+    # A checkpoint may have been written on other ranks, where the other of the two tasks was run.
+    sides: dict[str, Side] = task.sides | {"chosen/taken": layout.rows}
+    return job.journal.remember(key, run, sides | labelled("fit", projection_sides(layout, parts)))
+
+
+def _mean_sums(job: Job, matrix: DistributedMatrix, part: slice) -> Pass:
+    model = MeanModel.of(matrix, job.row_labels, part)
+    return MeanSumsPass(job.layout.within_rows(part), model, matrix.dtype)
+
+
+def _corrected(
+    layouts: list[Layout],
+    projections: list[Projection],
+    pool: ColumnPool,
+    corrections: list[Correction],
+    sums: list[Arrays],
+    C: list[np.ndarray],
+) -> list[Projection] | None:
+    """Each variable's exact projection; None if any cannot be had without another pass."""
+    exact = []
+    for number, layout in enumerate(layouts):
+        own_sums = sums[number]["sums"] if sums else None
+        found = corrected_projection(
+            layout, projections[number], pool.columns, corrections[number], own_sums, C[number]
+        )
+        if found is None or layout.team.any(not np.isfinite(found.energies).all()):
+            return None
+        exact.append(found)
+    return exact
+
+
+def _split_by_variable(job: Job, along_rows: np.ndarray) -> list[np.ndarray]:
+    rows = job.layout.rows
+    return [along_rows[rows.local(overlap(rows.own, part))] for part in job.variable_rows]

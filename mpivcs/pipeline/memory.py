@@ -1,0 +1,70 @@
+"""How much memory each rank needs for a run."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mpivcs.algorithms.greedy import pool_values
+from mpivcs.linalg import double
+from mpivcs.matrix.budget import Demand
+from mpivcs.matrix.layout import long_axis_of, ordered
+from mpivcs.matrix.moments import BYTES_PER_GROUP
+from mpivcs.matrix.source import Source
+from mpivcs.parallel import replicas
+from mpivcs.parallel.team import Team
+from mpivcs.pipeline.anomalies import most_groups
+from mpivcs.pipeline.presets import SMALL_MATRIX, Plan
+
+# For each column and group of rows: the sample's mean, and the sum that corrects it.
+_PROVISIONAL_BYTES_PER_GROUP = 20
+
+
+def first_precision(source: Source, shape: tuple[int, int]) -> np.dtype:
+    """Double costs a small matrix no time, and gives the same columns on any number of ranks."""
+    m, n = shape
+    return double(source.dtype) if m * n < SMALL_MATRIX else source.dtype
+
+
+def demand(source: Source, plan: Plan, r: int, team: Team, with_rows: bool) -> Demand:
+    """Collective. The memory that choosing r columns takes.
+
+    It is enough for taking all rows, as a run must if its sample misleads. The sample itself needs
+    none: it is kept in memory only if there is room.
+    """
+    options = plan.options
+    m, n = plan.shape
+    short, long = sorted(plan.shape)
+    r = min(r, n if options.predicts else short)
+    sketch = plan.sketch_size(r) + plan.candidate_directions(r)
+    last_pass = plan.pool_size(r) + (2 * r if with_rows else 0)
+    width = max(sketch, last_pass)
+    if options.max_error is not None:  # The sketch outlives each pass of the search.
+        width += sketch
+
+    groups = most_groups(source.description, options)
+    variables = len(source.description.variables)
+    by_column = BYTES_PER_GROUP * groups
+    if plan.sample_size(r, 0) < m:
+        by_column += _PROVISIONAL_BYTES_PER_GROUP * groups
+    by_column += 2 * variables * width * source.dtype.itemsize  # The last pass fits each variable.
+
+    # Swaps are open to a third as many columns as there are rows. Further ones are added greedily.
+    adds_greedily = options.predicts and r > m // 4
+    needs = Demand(
+        short=short,
+        long=long,
+        data_itemsize=source.dtype.itemsize,
+        itemsize=first_precision(source, plan.shape).itemsize,
+        width=width,
+        subsample=plan.subsample_size() or plan.spare_subsample_size(),
+        read_overhead=team.max(source.read_overhead),
+        ranks=1,
+        share=long,
+        between_passes=pool_values(r, n) * double(source.dtype).itemsize if adds_greedily else 0,
+        by_index=ordered(long_axis_of(plan.shape), 0, by_column),
+    )
+    # Complex arrays are copied to be conjugated. A tall matrix's variables are projected apart.
+    may_share = source.dtype.kind == "f" and (variables < 2 or m <= n)
+    if may_share and replicas.is_shared(team, (short, r), source.dtype):
+        needs = replace(needs, sharers=replicas.sharers(team))
+    return needs.on(team.size)

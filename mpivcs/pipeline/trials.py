@@ -1,0 +1,157 @@
+"""Proposes the numbers of columns that a search for `max_error` should measure next."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mpivcs.algorithms.sketch.sketches import Sketches
+from mpivcs.matrix.passes import Arrays, numbered, unnumbered
+from mpivcs.pipeline.choice_steps import ChosenColumns
+from mpivcs.pipeline.choose_columns import Choice, choose_columns, column_steps
+from mpivcs.pipeline.final_fit import FittedChoice
+from mpivcs.pipeline.job import Job
+
+USUAL_RATIO = 1.25  # Of the error of r good columns to that of the SVD.
+_GUIDED_STEPS = 6  # After so many, each step at least cuts a quarter off the range that is left.
+_SIMILAR_WITHIN = 1 / 4  # A trial grows out of another whose r differs by at most this fraction.
+# Until a pass has measured the sketch's bias, r is taken to be uncertain by this fraction.
+_UNCERTAINTY = 0.03
+# With this many rows for each column, the unseen error follows the one on the sketch.
+_ROWS_TO_GUIDE_PREDICTION = 10
+
+
+class Trials:
+    """Choices of several sizes on one sketch. Its methods are collective."""
+
+    def __init__(self, job: Job, sketches: Sketches, room: int, bias: float | None) -> None:
+        """`room` is the largest r that the sketch supports."""
+        self.sketches = sketches
+        self.room = room
+        self.bias = bias  # The goal's error over the sketch's estimate, once a pass has shown it.
+        self._job = replace(job, journal=job.journal.without_saving())
+        assert job.options.max_error is not None
+        self._target = job.options.max_error
+        self._svd_errors = sketches.svd_errors()
+        self._choices: dict[int, Choice] = {}
+        has_rows = sketches.matrix.count_rows() >= _ROWS_TO_GUIDE_PREDICTION * room
+        # Whether errors on the sketch say enough of those on A to guide the search.
+        self._is_guided = (
+            bool(job.options.refine)
+            and not job.plan.is_gaussian
+            and (has_rows or not job.options.predicts)
+        )
+
+    def propose(self, too_few: int, best: FittedChoice | None, is_last_room: bool) -> list[Choice]:
+        """As many trials as one pass can measure, the likeliest first.
+
+        None are proposed if no r below that of the `best` trial is expected to do or, without one,
+        no r that the sketch supports. If the sketch cannot grow, its largest r is tried even so.
+        """
+        enough = len(best.columns) if best else self.room + 1
+        while too_few + 1 < enough and self._svd_errors.lower_bound(too_few + 1) > self._target:
+            too_few += 1
+        if self._is_guided:
+            sizes = self._around_the_estimate(too_few, enough)
+        else:
+            sizes = self._below_the_best(best, enough) if best else self._room_if_it_may_do()
+        sizes = [r for r in dict.fromkeys(sizes) if too_few < r < enough]
+        is_exhausted = any(_count(choice) < r for r, choice in self._choices.items())
+        if not sizes and best is None and (is_last_room or is_exhausted):
+            sizes = [self.room]
+
+        choices: list[Choice] = []
+        pool = np.empty(0, int)
+        widest = max(self._job.plan.pool_size(self.room), self._job.plan.sketch_size(self.room))
+        for r in sizes:
+            choice = self._choice_of(r)
+            pool = np.union1d(pool, np.append(choice.final.columns, choice.final.redundant))
+            if choices and len(pool) > widest:
+                break
+            choices.append(choice)
+        return choices
+
+    def restore(self, saved: Arrays) -> list[Choice]:
+        """The reverse of `to_arrays`.
+
+        Trials of earlier releases may have their merged columns too, and may lack their error.
+        """
+        choices = []
+        for each in unnumbered(saved):
+            r = int(each["r"])
+            final = ChosenColumns(each["columns"], each["redundant"], float(each["error"]))
+            if np.isnan(final.error) and not self._job.options.predicts:
+                error = column_steps(self._job, self.sketches, r).estimate(final.columns)
+                final = replace(final, error=error)
+            merged = replace(final, columns=each["merged"]) if "merged" in each else None
+            choices.append(Choice(r, final, merged, None))
+        return choices
+
+    def learn_from(self, fitted: FittedChoice) -> None:
+        """Local. Takes the sketch's bias from a trial that was measured."""
+        estimate = fitted.choice.final.error
+        self.bias = fitted.goal_error / estimate if estimate > 0 else 1.0
+
+    def _around_the_estimate(self, too_few: int, enough: int) -> list[int]:
+        r = self._least_on_sketch(too_few, enough)
+        if r == enough:
+            return []
+        if self.bias is not None:
+            return [r, r + 1]
+        spread = max(1, round(_UNCERTAINTY * r))
+        return [r, min(r + spread, enough - 1), r - 1, r - spread]
+
+    def _least_on_sketch(self, too_few: int, enough: int) -> int:
+        """The least r between these that is expected to reach the target, or else `enough`.
+
+        Columns fall short of the SVD by much the same factor at nearby r, which guides each step.
+        """
+        target = self._target / (self.bias or self._expected_bias(enough))
+        of_svd = np.array([self._svd_errors.estimate(r) for r in range(self.room + 1)])
+        steps = 0
+        while too_few + 1 < enough:
+            ratio = USUAL_RATIO
+            if errors := {r: each.final.error for r, each in self._choices.items()}:
+                nearest = min(errors, key=lambda r: abs(errors[r] - target))
+                ratio = errors[nearest] / (of_svd[nearest] or 1)
+            margin = 1 if steps < _GUIDED_STEPS else max(1, (enough - too_few) // 4)
+            r = int(np.clip(np.sum(ratio * of_svd > target), too_few + margin, enough - margin))
+            if self._choice_of(r).final.error <= target:
+                enough = r
+            else:
+                too_few = r
+            steps += 1
+        return enough
+
+    def _expected_bias(self, r: int) -> float:
+        """Least squares fits a sample of s rows better than all m, by r (1/s − 1/m) of the error²."""
+        job = self._job
+        return (1 + r * (1 - job.row_fraction) / job.layout.rows.length) ** 0.5
+
+    def _room_if_it_may_do(self) -> list[int]:
+        return [self.room] if self._svd_errors.estimate(self.room) <= self._target else []
+
+    def _below_the_best(self, best: FittedChoice, enough: int) -> list[int]:
+        """The best r columns are a little better than the first r of a larger choice."""
+        r = min(1 + int(np.argmax(best.goal_curve() <= self._target)), enough - 1)
+        return [r, r - 1, r + 1, r - 3, enough - 1]
+
+    def _choice_of(self, r: int) -> Choice:
+        if r not in self._choices:
+            similar = self._similar_to(r) if self._is_guided else None
+            self._choices[r] = choose_columns(self._job, self.sketches, r, similar)
+        return self._choices[r]
+
+    def _similar_to(self, r: int) -> np.ndarray:
+        nearest = min(self._choices, key=lambda other: abs(other - r), default=0)
+        if nearest and abs(nearest - r) <= _SIMILAR_WITHIN * nearest:
+            return self._choices[nearest].final.columns
+        return np.empty(0, int)
+
+
+def to_arrays(choices: list[Choice]) -> Arrays:
+    """As a checkpoint saves them."""
+    return numbered({"r": np.array(choice.r), **vars(choice.final)} for choice in choices)
+
+
+def _count(choice: Choice) -> int:
+    return len(choice.final.columns) + len(choice.final.redundant)

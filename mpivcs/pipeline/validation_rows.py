@@ -1,0 +1,208 @@
+"""Collects the part of the matrix on which a fit is validated, reduced to a few small blocks."""
+
+from dataclasses import dataclass
+from operator import add
+
+import numpy as np
+
+from mpivcs.algorithms.fit import Fit
+from mpivcs.algorithms.predict.folds import FOLDS, Stretch
+from mpivcs.algorithms.predict.regression import RowBlock
+from mpivcs.algorithms.row_sampling import RowSample
+from mpivcs.linalg import double
+from mpivcs.matrix.layout import COLUMNS, ROWS
+from mpivcs.parallel.search import fetch
+from mpivcs.parallel.team import Team
+from mpivcs.pipeline.prepare import Prepared
+from mpivcs.ranges import evenly_spaced, own_block, pieces, within
+from mpivcs.runtime.threads import in_threads
+
+_ROWS_AT_ONCE = 4096  # A rank holds so many in double while it reduces them.
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """Some rows of one fold, which one rank reduces."""
+
+    rows: np.ndarray  # Global indices, ascending.
+    fold: int
+    was_sampled: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _BatchValues:
+    share: float  # The rows' weight, as a fraction of that of all the variable's rows.
+    removed: np.ndarray  # The vectors that centring has taken out of each column.
+    chosen: np.ndarray
+    targets: np.ndarray
+
+
+def choose_targets(whole: Prepared, r: int) -> np.ndarray:
+    """Collective. Evenly spaced columns of the survey's panel, which stand for all."""
+    layout = whole.job.layout
+    panel = whole.survey.panel
+    counted = layout.columns.index[whole.matrix.counted_columns()]
+    own = np.intersect1d(counted, panel.across if layout.is_tall else panel.indices)
+    return evenly_spaced(layout.columns.team.concatenate(own), whole.job.plan.target_count(r))
+
+
+def choose_validated_rows(
+    whole: Prepared, part: slice, r: int, sample: RowSample | None
+) -> np.ndarray:
+    """Collective. Evenly spaced rows of the panel within `part`, in the order of their times."""
+    job = whole.job
+    side = job.layout.rows
+    panel = whole.survey.panel
+    counted = side.index[(whole.matrix.row_weights() > 0) & within(side.index, part)]
+    own = np.intersect1d(counted, panel.indices if job.layout.is_tall else panel.across)
+    if sample is not None:  # Rows outside the sample could not stand for these.
+        own = np.setdiff1d(own, sample.heavy)
+    rows = evenly_spaced(side.team.concatenate(own), job.plan.validated_rows(r, job.mean_count))
+    return rows[np.argsort(rows % job.variable_rows[0].stop, kind="stable")]
+
+
+class ValidationRows:
+    """The chosen columns and the targets at some rows. Making one is collective, as are its methods."""
+
+    def __init__(
+        self,
+        whole: Prepared,
+        fit: Fit,
+        targets: np.ndarray,
+        rows: np.ndarray,
+        part: slice,
+        sample: RowSample | None,
+    ) -> None:
+        """`rows` lie within `part`, and are in the order of their times."""
+        self._whole = whole
+        self._team = whole.job.team
+        self._targets = targets
+        self._is_chosen = np.isin(targets, fit.columns)
+        self._batches = _batches_of(rows, sample)
+        self._own = self._gather(fit, part)
+        self.target_count = int(np.sum(~self._is_chosen))
+        self.share = self._team.sum(sum((values.share for values in self._own.values()), 0.0))
+        # Days and ones differ in size, which must not look like dependence. A period that has no
+        # row here is left out.
+        sizes = np.zeros(whole.matrix.preparation.removed(np.empty(0, int)).shape[1])
+        for values in self._own.values():
+            sizes = np.maximum(sizes, np.abs(values.removed).max(axis=ROWS))
+        self._sizes = self._team.max(sizes)
+        self.removed_count = int(np.count_nonzero(self._sizes))
+
+    def stretches(self, noise: np.ndarray) -> list[Stretch]:
+        """For fitting the targets to the chosen columns, to which errors of measurement add `noise`."""
+
+        def reduced(values: _BatchValues) -> RowBlock:
+            targets = values.targets[:, ~self._is_chosen]
+            return self._block(values, values.chosen, targets, noise).compressed()
+
+        return self._joined(in_threads(reduced, self._own.values()))
+
+    def stretches_of_targets(self, noise: np.ndarray) -> list[Stretch]:
+        """The same with the targets in the place of the chosen columns, and nothing to fit."""
+        blocks = [
+            self._block(values, values.targets, values.targets[:, :0], noise)
+            for values in self._own.values()
+        ]
+        return self._joined(blocks)
+
+    def _block(
+        self, values: _BatchValues, chosen: np.ndarray, targets: np.ndarray, noise: np.ndarray
+    ) -> RowBlock:
+        wide = double(chosen.dtype)
+        is_present = self._sizes > 0
+        removed = values.removed[:, is_present] / self._sizes[is_present]
+        stacked = np.hstack([removed, chosen], dtype=wide)
+        nothing = np.zeros(targets.shape[1])
+        return RowBlock(stacked, targets.astype(wide), nothing, noise * values.share)
+
+    def _joined(self, own_blocks: list[RowBlock]) -> list[Stretch]:
+        """From each rank's blocks, in the order of its batches: the stretches, on every rank."""
+        own = {
+            number: (block, values.share)
+            for (number, values), block in zip(self._own.items(), own_blocks, strict=True)
+        }
+        found = {
+            number: pair for each in self._team.allgather(own) for number, pair in each.items()
+        }
+        stretches = []
+        for fold in range(FOLDS):
+            numbers = [n for n, batch in enumerate(self._batches) if batch.fold == fold]
+            unseen = [n for n in numbers if not self._batches[n].was_sampled] or numbers
+            training = RowBlock.stacked([found[n][0] for n in numbers])
+            weight = sum(found[n][1] for n in numbers) / sum(found[n][1] for n in unseen)
+            test = RowBlock.stacked([found[n][0] for n in unseen]).scaled(weight)
+            stretches.append(Stretch(training, test))
+        return stretches
+
+    def _gather(self, fit: Fit, part: slice) -> dict[int, _BatchValues]:
+        """The values of the batches that this rank reduces, by their numbers."""
+        layout = self._whole.job.layout
+        matrix = self._whole.matrix
+        team = self._team
+        weights = matrix.row_weights() * within(layout.rows.index, part)
+        weights /= layout.rows.team.sum(float(weights.sum()))
+        owners = [team.owner_of(number) for number in range(len(self._batches))]
+
+        def by_row(batch: _Batch) -> list[np.ndarray]:
+            own = batch.rows[within(batch.rows, layout.rows.own)] - layout.rows.own.start
+            return [weights[own], matrix.preparation.removed(own), fit.C[own]]
+
+        targets = _on_owners(team, [[self._own_targets(each)] for each in self._batches], owners)
+        if layout.is_tall:
+            others = _on_owners(team, [by_row(batch) for batch in self._batches], owners)
+        else:  # Every rank has all rows.
+            others = {number: [by_row(self._batches[number])] for number in targets}
+        found = {}
+        for number in sorted(targets):
+            own_weights, removed, chosen = map(np.concatenate, zip(*others[number], strict=True))
+            joined = np.concatenate([each for (each,) in targets[number]], layout.long_axis)
+            found[number] = _BatchValues(float(own_weights.sum()), removed, chosen, joined)
+        return found
+
+    def _own_targets(self, batch: _Batch) -> np.ndarray:
+        """Local. This rank's part of the prepared targets at these rows."""
+        layout = self._whole.job.layout
+        matrix = self._whole.matrix
+        panel = self._whole.survey.panel
+        rows = batch.rows[within(batch.rows, layout.rows.own)]
+        columns = self._targets[within(self._targets, layout.columns.own)]
+        along, across = (rows, columns) if layout.is_tall else (columns, rows)
+        positions = np.searchsorted(panel.own_indices, along), np.searchsorted(panel.across, across)
+        raw = panel.values[np.ix_(*positions)]
+        return matrix.preparation.apply(
+            raw if layout.long_axis != COLUMNS else raw.T,
+            matrix.dtype,
+            rows - layout.rows.own.start,
+            columns - layout.columns.own.start,
+            overwrite=True,
+        )
+
+
+def noise_at(whole: Prepared, noise: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Collective. From that of this rank's block."""
+    return fetch(whole.job.team, noise, whole.job.layout.blocks.index, columns)
+
+
+def _batches_of(rows: np.ndarray, sample: RowSample | None) -> list[_Batch]:
+    batches = []
+    for fold in range(FOLDS):
+        stretch = np.sort(rows[own_block(len(rows), fold, FOLDS)])
+        is_sampled = np.isin(stretch, sample.drawn if sample else [])
+        for was_sampled in (False, True):
+            own = stretch[is_sampled == was_sampled]
+            batches += [_Batch(own[p], fold, was_sampled) for p in pieces(len(own), _ROWS_AT_ONCE)]
+    return batches
+
+
+def _on_owners(
+    team: Team, parts: list[list[np.ndarray]], owners: list[int]
+) -> dict[int, list[list[np.ndarray]]]:
+    """Collective. For each item that this rank owns, every rank's part of it, in rank order."""
+    labelled = [[(team.rank, part)] for part in parts]
+    owned = team.reduce_to_owners(labelled, owners, add)
+    return {
+        number: [part for _, part in sorted(pairs, key=lambda pair: pair[0])]
+        for number, pairs in owned.items()
+    }
