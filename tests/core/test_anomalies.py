@@ -101,6 +101,23 @@ def test_each_variable_has_its_own_fit_noise_and_errors(tmp_path):
         result.reconstruct(new[["u10", "t2m"]])
 
 
+def test_a_failed_sensor_is_estimated_from_the_covariance_of_its_own_variable():
+    """Each variable has three patterns of its own, so six of eight sensors still determine it."""
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((2, 220, 3)) @ rng.standard_normal((2, 3, 50))
+    values += 1e-3 * rng.standard_normal(values.shape)
+    known = xarray.Dataset(
+        {"u": (("time", "x"), values[0, :200]), "v": (("time", "x"), values[1, :200])}
+    )
+    result = mpivcs.select_columns(known, 8, goal="predict")
+    readings = values[:, 200:, result.columns]
+    readings[..., [0, 3]] = np.nan
+    with pytest.warns(MpivcsWarning, match="20 rows lack values"):
+        fields = result.reconstruct({"u": readings[0], "v": readings[1]})
+    np.testing.assert_allclose(fields["u"], values[0, 200:], atol=0.05)
+    np.testing.assert_allclose(fields["v"], values[1, 200:], atol=0.05)
+
+
 @pytest.mark.filterwarnings("ignore:These columns")
 def test_several_variables_of_so_few_rows_that_the_tried_columns_outnumber_them():
     values = np.random.default_rng(0).standard_normal((2, 8, 300))

@@ -79,6 +79,14 @@ def test_a_region_s_longitudes_in_either_order(opened):
     assert_gives(opened(field, longitude="0.7:0.3"), field[..., 3:8])
 
 
+@pytest.mark.parametrize("name", ["latitude", "longitude"])
+def test_a_range_includes_ends_that_float32_has_rounded_outwards(opened, name):
+    tenths = np.float32(np.arange(5, 5 + FIELD.sizes[name]) / 10)
+    assert float(tenths[2]) < 0.7 and float(tenths[6]) > 1.1
+    field = FIELD.assign_coords({name: tenths})
+    assert_gives(opened(field, **{name: "0.7:1.1"}), field.isel({name: slice(2, 7)}))
+
+
 def test_a_level_and_a_member(opened):
     field = FIELD[:9].expand_dims(number=[1, 2, 3], level=[500.0, 850]) * xarray.DataArray(
         np.arange(6).reshape(3, 2), dims=("number", "level")
