@@ -5,7 +5,6 @@ import numbers
 import os
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,21 +13,21 @@ from mpivcs.errors import InputError, option, suggestion
 from mpivcs.grid.positions import kilometres_in
 from mpivcs.runtime.resources import parse_size
 
-_PER_COLUMN = (
-    "init",
-    "weights",
-    "keep",
-    "candidates",
-    "noise",
-    "cost",
-    "regions",
-)  # May differ by rank.
-_OF_THE_MACHINE = ("memory", "checkpoint", "checkpoint_interval", "io")  # Never change the result.
+# These may be arrays, of which each rank may pass only the part for its own columns.
+_PER_COLUMN = ("init", "weights", "keep", "candidates", "noise", "cost", "regions")
+# These say how the run uses the machine, and never change its result.
+_OF_THE_MACHINE = ("memory", "checkpoint", "checkpoint_interval", "io")
+
+_DEFAULT_CHECKPOINT_SECONDS = 300
+_NUMBER_AND_UNIT = re.compile(r"\s*(?P<number>[-+.\de]*[.\d])\s*(?P<unit>[a-z]*)\s*")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
-    """Those that a preset sets, such as `selector`, may be None until a `Plan` fills them in."""
+    """The checked keywords of `select_columns`, whose help says what each means.
+
+    Those that a preset sets, such as `selector`, may be None until a `Plan` fills them in.
+    """
 
     r: int | None
     max_error: float | None
@@ -73,7 +72,7 @@ class Options:
 
     @property
     def exact_r(self) -> int | None:
-        """None also if r is only a maximum."""
+        """The number of columns to choose. None if r was left out, or is only a maximum."""
         return self.r if self.budget is None else None
 
     def as_json(self) -> dict[str, Any]:
@@ -84,75 +83,97 @@ class Options:
                 values[name] = "array"
         if callable(self.selector):
             values["selector"] = getattr(self.selector, "__qualname__", "callable")
-        quota = {str(region): list(ends) for region, ends in (self.quota or {}).items()} or None
-        return values | {"dims": self.dims and list(self.dims), "quota": quota}
+        if self.dims:
+            values["dims"] = list(self.dims)
+        quota = self.quota or {}
+        values["quota"] = {str(region): list(ends) for region, ends in quota.items()} or None
+        return values
 
 
 def check_options(given: dict[str, Any]) -> Options:
-    """None stands for an option's default."""
+    """Check a caller's keywords, and bring each into one form.
 
-    def value(name: str, default: Any = None) -> Any:
-        return default if given.get(name) is None else given[name]
+    An option that is absent or None gets its default. Keys that are no option are ignored.
 
-    selector, init, checkpoint = value("selector"), value("init"), value("checkpoint")
-    noise, anomaly = value("noise"), _anomaly(value("anomaly"))
-    flags = {name: _flag(name, value(name, False)) for name in ("center", "detrend", "standardize")}
-    # Either tolerance replaces the preset's whole stopping rule.
-    own_rule = value("tol") is not None or value("rtol") is not None
-    options = Options(
-        r=_whole("r", value("r"), 1),
-        max_error=_real("max_error", value("max_error")),
-        goal=_one_of(
-            "goal", value("goal", "approximate" if noise is None else "predict"), names.GOALS
-        ),
-        noise=_real("noise", noise) if isinstance(noise, numbers.Number) else noise,
-        preset=_one_of("preset", value("preset", "balanced"), names.PRESETS),
-        method=_one_of("method", value("method", "adapt-cvod"), names.METHODS),
-        n_sets=_whole("n_sets", value("n_sets"), 1) or _length(value("dims")),
-        dims=_dims(value("dims")),
-        selector=_selector(selector),
-        sketch_size=_whole("sketch_size", value("sketch_size"), 0),
-        init=_one_of("init", init, names.INITS) if isinstance(init, str) else init,
-        tol=_real("tol", value("tol", 0 if own_rule else None)),
-        rtol=_real("rtol", value("rtol", 0 if own_rule else None)),
-        max_iter=_whole("max_iter", value("max_iter"), 1),
-        refine=_whole("refine", value("refine"), 0),
-        seed=_whole("seed", value("seed", 0), 0),
-        center=any([anomaly, *flags.values()]),
-        anomaly=anomaly,
-        detrend=flags["detrend"],
-        standardize=flags["standardize"],
-        weights=value("weights"),
-        keep=value("keep"),
-        candidates=value("candidates"),
-        min_distance=_distance(value("min_distance")),
-        cost=value("cost"),
-        budget=_real("budget", value("budget")),
-        regions=value("regions"),
-        quota=_quota(value("quota")),
-        memory=None if value("memory") is None else parse_size(value("memory")),
-        checkpoint=None if checkpoint is None else _path("checkpoint", checkpoint),
-        checkpoint_interval=_real("checkpoint_interval", value("checkpoint_interval", 300)),
-        io=_one_of("io", value("io", "auto"), names.IO_MODES),
-    )
-    if noise is not None and not options.predicts:
-        raise InputError(
-            f"{option('noise')} is the error of future readings, which only "
-            f"{option('goal', 'predict')} allows for. Leave out one of the two options."
-        )
-    for limit, needed, what in ("budget", "cost", "cost"), ("quota", "regions", "region"):
-        if getattr(options, limit) is not None and getattr(options, needed) is None:
-            raise InputError(
-                f"{option(limit)} needs {option(needed)}, which gives each column's {what}."
-            )
+    Raises:
+        InputError: If an option is invalid, or does not go with another.
+    """
+    options = _check_each({name: value for name, value in given.items() if value is not None})
+    _check_companions(options)
     _check_size_of_selection(options)
     _check_sets(options)
     return options
 
 
+def _check_each(given: dict[str, Any]) -> Options:
+    anomaly = _anomaly(given.get("anomaly"))
+    center = _flag("center", given.get("center", False))
+    detrend = _flag("detrend", given.get("detrend", False))
+    standardize = _flag("standardize", given.get("standardize", False))
+    default_goal = "predict" if "noise" in given else "approximate"
+    # Either tolerance replaces the preset's whole stopping rule, so the other is then 0.
+    default_tolerance = 0 if "tol" in given or "rtol" in given else None
+    return Options(
+        r=_whole("r", given.get("r"), least=1),
+        max_error=_real("max_error", given.get("max_error")),
+        goal=_one_of("goal", given.get("goal", default_goal), names.GOALS),
+        noise=_noise(given.get("noise")),
+        preset=_one_of("preset", given.get("preset", "balanced"), names.PRESETS),
+        method=_one_of("method", given.get("method", "adapt-cvod"), names.METHODS),
+        n_sets=_number_of_sets(given.get("n_sets"), given.get("dims")),
+        dims=_dims(given.get("dims")),
+        selector=_selector(given.get("selector")),
+        sketch_size=_whole("sketch_size", given.get("sketch_size"), least=0),
+        init=_init(given.get("init")),
+        tol=_real("tol", given.get("tol", default_tolerance)),
+        rtol=_real("rtol", given.get("rtol", default_tolerance)),
+        max_iter=_whole("max_iter", given.get("max_iter"), least=1),
+        refine=_whole("refine", given.get("refine"), least=0),
+        seed=_whole("seed", given.get("seed", 0), least=0),
+        center=center or detrend or standardize or anomaly is not None,
+        anomaly=anomaly,
+        detrend=detrend,
+        standardize=standardize,
+        weights=given.get("weights"),
+        keep=given.get("keep"),
+        candidates=given.get("candidates"),
+        min_distance=_distance(given.get("min_distance")),
+        cost=given.get("cost"),
+        budget=_real("budget", given.get("budget")),
+        regions=given.get("regions"),
+        quota=_quota(given.get("quota")),
+        memory=parse_size(given["memory"]) if "memory" in given else None,
+        checkpoint=_directory("checkpoint", given.get("checkpoint")),
+        checkpoint_interval=_real(
+            "checkpoint_interval", given.get("checkpoint_interval", _DEFAULT_CHECKPOINT_SECONDS)
+        ),
+        io=_one_of("io", given.get("io", "auto"), names.IO_MODES),
+    )
+
+
+def _check_companions(options: Options) -> None:
+    """Refuse an option that means nothing without another."""
+    if options.noise is not None and not options.predicts:
+        raise InputError(
+            f"{option('noise')} is the error of future readings, which only "
+            f"{option('goal', 'predict')} allows for. Leave out one of the two options."
+        )
+    if options.budget is not None and options.cost is None:
+        raise InputError(
+            f"{option('budget')} needs {option('cost')}, which gives each column's cost."
+        )
+    if options.quota is not None and options.regions is None:
+        raise InputError(
+            f"{option('quota')} needs {option('regions')}, which gives each column's region."
+        )
+
+
 def _check_size_of_selection(options: Options) -> None:
-    r, size = options.r, options.sketch_size
-    if (r is None) == (options.max_error is None) and (r or options.budget is None):
+    r = options.r
+    size = options.sketch_size
+    has_both = r is not None and options.max_error is not None
+    has_neither = r is None and options.max_error is None
+    if has_both or (has_neither and options.budget is None):
         raise InputError(
             f"Give either {option('r')}, the number of columns, or {option('max_error')}, "
             f"but not both. With {option('budget')}, both may be left out."
@@ -170,7 +191,9 @@ def _check_size_of_selection(options: Options) -> None:
 
 
 def _check_sets(options: Options) -> None:
-    r, sets, dims = options.r, options.n_sets, options.dims
+    r = options.r
+    sets = options.n_sets
+    dims = options.dims
     if options.method == "none" and (sets or 1) > 1:
         raise InputError(f"Method 'none' does not partition, so it cannot make {sets} sets.")
     if r and sets and sets > r:
@@ -204,6 +227,16 @@ def _one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
+def _noise(value: Any) -> Any:
+    """Only a number is checked here. Names, arrays and dicts need the input."""
+    return _real("noise", value) if isinstance(value, numbers.Number) else value
+
+
+def _init(value: Any) -> Any:
+    """Only a name is checked here. An array of labels needs the input."""
+    return _one_of("init", value, names.INITS) if isinstance(value, str) else value
+
+
 def _selector(value: Any) -> Any:
     if value is None or callable(value):
         return value
@@ -211,6 +244,7 @@ def _selector(value: Any) -> Any:
 
 
 def _whole(name: str, value: Any, least: int, prefix: str = "") -> Any:
+    """An int, or None for None. `prefix` begins the message of a refusal."""
     if value is None:
         return None
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
@@ -221,6 +255,7 @@ def _whole(name: str, value: Any, least: int, prefix: str = "") -> Any:
 
 
 def _real(name: str, value: Any) -> Any:
+    """A finite float of at least 0, or None for None."""
     if value is None:
         return None
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
@@ -229,12 +264,14 @@ def _real(name: str, value: Any) -> Any:
 
 
 def _flag(name: str, value: Any) -> bool:
-    if getattr(value, "ndim", 0) or value not in (True, False):
+    is_array = getattr(value, "ndim", 0) > 0
+    if is_array or value not in (True, False):
         raise InputError(f"{option(name)} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def _anomaly(value: Any) -> str | None:
+    """The parts of the date in a fixed order, such as "month,hour"."""
     if value is None or value is False:
         return None
     words = value if isinstance(value, list | tuple) else str(value).lower().split(",")
@@ -245,27 +282,42 @@ def _anomaly(value: Any) -> str | None:
 
 
 def parse_distance(given: str | float) -> tuple[float, bool]:
-    """Its length, and whether that is in km rather than in the coordinates' own units."""
-    found = re.fullmatch(r"\s*([-+.\de]*[.\d])\s*([a-z]*)\s*", str(given).lower())
-    factor = found and (kilometres_in(found[2]) if found[2] else 1)
-    with suppress(ValueError):
-        if found and factor and 0 <= (length := float(found[1]) * factor) < math.inf:
-            return length, bool(found[2])
+    """The length of a distance such as "300km" or 2.5, and whether it has a unit.
+
+    With a unit the length is in km. Without one it is in the coordinates' own units.
+    """
+    match = _NUMBER_AND_UNIT.fullmatch(str(given).lower())
+    if match:
+        length = _length_of(match["number"], match["unit"])
+        if length is not None and 0 <= length < math.inf:
+            return length, bool(match["unit"])
     raise InputError(
         f"{option('min_distance')} must be a length such as 300km or 500m, or a bare number in the "
         f"coordinates' units, and not negative. It is {given!r}."
     )
 
 
+def _length_of(number: str, unit: str) -> float | None:
+    """None if the number is malformed or the unit is unknown."""
+    factor = kilometres_in(unit) if unit else 1
+    if not factor:
+        return None
+    try:
+        return float(number) * factor
+    except ValueError:
+        return None
+
+
 def _distance(value: Any) -> str | float | None:
+    """A distance with a unit stays a text, without spaces. Any other becomes a number."""
     if value is None:
         return None
-    length, has_units = parse_distance(value)
-    return "".join(value.split()) if has_units else length
+    length, has_unit = parse_distance(value)
+    return "".join(value.split()) if has_unit else length
 
 
 def _quota(value: Any) -> dict[int, tuple[int, int | None]] | None:
-    """In the order of the regions' numbers. One count stands for both ends, and None for any."""
+    """The least and the most columns of each region, in the order of the regions' numbers."""
     if value is None:
         return None
     if not isinstance(value, Mapping):
@@ -275,31 +327,44 @@ def _quota(value: Any) -> dict[int, tuple[int, int | None]] | None:
         )
     quota = {}
     for region, given in value.items():
-        ends = [given] * 2 if isinstance(given, numbers.Number) else given
         if not (isinstance(region, numbers.Real) and float(region).is_integer()):
             raise InputError(f"The regions in quota must be whole numbers, not {region!r}.")
-        if isinstance(ends, str) or not hasattr(ends, "__len__") or len(ends) != 2:
-            raise InputError(f"The quota of region {region} must be (least, most), not {given!r}.")
-        least, most = (
-            _whole("quota", None if end == math.inf else end, 0, "Each count in ") for end in ends
-        )
-        if most is not None and most < (least or 0):
-            raise InputError(
-                f"{option('quota')} asks for at least {least} and at most {most} columns from "
-                f"region {region}. The least comes first."
-            )
-        quota[int(float(region))] = least or 0, most
+        quota[int(float(region))] = _least_and_most(region, given)
     return dict(sorted(quota.items())) or None
 
 
-def _path(name: str, value: Any) -> str:
+def _least_and_most(region: Any, given: Any) -> tuple[int, int | None]:
+    """One count stands for both ends. None or infinity leaves an end open."""
+    ends = (given, given) if isinstance(given, numbers.Number) else given
+    if isinstance(ends, str) or not hasattr(ends, "__len__") or len(ends) != 2:
+        raise InputError(f"The quota of region {region} must be (least, most), not {given!r}.")
+    least, most = (
+        _whole("quota", None if end == math.inf else end, least=0, prefix="Each count in ")
+        for end in ends
+    )
+    least = least or 0
+    if most is not None and most < least:
+        raise InputError(
+            f"{option('quota')} asks for at least {least} and at most {most} columns from "
+            f"region {region}. The least comes first."
+        )
+    return least, most
+
+
+def _directory(name: str, value: Any) -> str | None:
+    if value is None:
+        return None
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise InputError(f"{option(name)} must be the path of a directory, not {value!r}.")
     return os.fspath(value)
 
 
-def _length(dims: Any) -> int | None:
-    return len(checked) if (checked := _dims(dims)) else None
+def _number_of_sets(n_sets: Any, dims: Any) -> int | None:
+    """If it is left out, there is one set for each of the `dims`."""
+    if n_sets is not None:
+        return _whole("n_sets", n_sets, least=1)
+    checked = _dims(dims)
+    return len(checked) if checked else None
 
 
 def _dims(value: Any) -> tuple[int, ...] | None:
@@ -307,4 +372,4 @@ def _dims(value: Any) -> tuple[int, ...] | None:
         return None
     if isinstance(value, str) or not hasattr(value, "__iter__"):
         raise InputError(f"dims must be a list of whole numbers, one for each set, not {value!r}.")
-    return tuple(_whole("dims", dim, 1, "Each of ") for dim in value)
+    return tuple(_whole("dims", dim, least=1, prefix="Each of ") for dim in value)
