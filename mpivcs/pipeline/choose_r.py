@@ -80,8 +80,7 @@ class _Search:
         """Measures some trials in one pass. Returns whether the search goes on."""
         trials = self._trials
         assert trials is not None
-        enough = len(self._best.columns) if self._best else trials.room + 1
-        if self._best and self._range.too_few + 1 >= enough:
+        if self._best and self._range.too_few + 1 >= len(self._best.columns):
             return False
         is_last_room = trials.room == self._range.most
 
@@ -89,7 +88,7 @@ class _Search:
             return to_arrays(trials.propose(self._range.too_few, self._best, is_last_room))
 
         saved = self._data.job.journal.remember(steps.trials(number), propose)
-        choices = [each for each in trials.restore(saved) if self._range.too_few < each.r < enough]
+        choices = trials.restore(saved)
         if choices:
             self._measure(choices)
         elif self._best:
@@ -129,9 +128,11 @@ class _Search:
             job.monitor.note(f"r = {choice.r} leaves an {kind}error of {fitted.goal_error:.4g}")
             trials.learn_from(fitted)
             if fitted.goal_error <= self._target:
-                self._best = self._shortened(pool, fitted)
+                fitted = self._shortened(pool, fitted)
+                if self._best is None or len(fitted.columns) <= len(self._best.columns):
+                    self._best = fitted
                 return
-            self._range = replace(self._range, too_few=choice.r)
+            self._range = replace(self._range, too_few=max(choice.r, self._range.too_few))
             if self._best is None and self._cannot_improve(fitted):
                 self._last_resort = fitted
                 return

@@ -34,12 +34,12 @@ def make_result(fitted: FittedChoice) -> Selection:
     labels = np.where(job.layout.to_block(matrix.gaps.kept[COLUMNS]), sets.labels, -1)
     _warn_of_shortfalls(job, fitted)
     with job.monitor.step("finish", job.team):
-        found = _errors(fitted, labels, len(sets.dims))
+        found = _preparation(job, matrix, columns)
+        found |= _errors(fitted, labels, len(sets.dims))
         found |= _error_before_refinement(fitted) | _svd_errors(fitted)
         found |= _errors_by_variable(fitted)
         found |= _factors(fitted)
         found |= {"network": _network(job, columns)}
-        found |= _preparation(job, matrix, columns)
         found |= _unseen_errors(fitted)
     with np.errstate(over="ignore"):
         energy = (

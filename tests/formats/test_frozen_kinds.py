@@ -86,4 +86,11 @@ def test_the_checkpoint_resumes_with_nothing_left_to_do(kind, tmp_path):
     resumed = mpivcs.select_columns(A, checkpoint=tmp_path / "checkpoint", **options)
     assert sorted(tmp_path.glob("checkpoint/step-*")) == steps
     np.testing.assert_array_equal(resumed.columns, stored.columns)
-    np.testing.assert_allclose(resumed.coefficients, stored.coefficients, atol=1e-9)
+    np.testing.assert_allclose(resumed.C, stored.C, atol=1e-9)
+    if stored.regularization.get("by_sets"):  # Fits are no longer localised so. They are tuned anew.
+        given = {"r": len(stored.columns), "keep": stored.columns, "goal": "predict"}
+        anew = mpivcs.select_columns(A, **given)
+        expected = anew.coefficients[np.searchsorted(anew.columns, stored.columns)]
+    else:
+        expected = stored.coefficients
+    np.testing.assert_allclose(resumed.coefficients, expected, atol=1e-9)
