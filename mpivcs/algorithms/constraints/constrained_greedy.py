@@ -31,7 +31,6 @@ class AdmissibleChoice:
 
     columns: np.ndarray
     redundant: np.ndarray  # They depend on the others, but are kept or meet a quota.
-    price: float = 0.0  # The squared error that the last unit of cost has bought.
 
     @property
     def whole(self) -> np.ndarray:
@@ -66,12 +65,12 @@ class ConstrainedGreedy:
             wanted = min(r - len(lineup.whole), useful)
             if wanted <= 0 or idle == _MOST_IDLE_TURNS:
                 break
-            picks, price = self._shop(lineup, wanted, is_untried, favourites, turn)
+            picks = self._shop(lineup, wanted, is_untried, favourites, turn)
             if not len(picks):
                 break
             is_untried &= ~np.isin(sketch.index, picks)
             before = len(lineup.whole)
-            lineup = replace(self.joined(lineup, picks), price=lineup.price or price)
+            lineup = self.joined(lineup, picks)
             idle = 0 if len(lineup.whole) > before else idle + 1
         return lineup
 
@@ -101,12 +100,12 @@ class ConstrainedGreedy:
         is_untried: np.ndarray,
         favourites: np.ndarray,
         turn: int,
-    ) -> tuple[np.ndarray, float]:
+    ) -> np.ndarray:
         sketch, held = self.sketch, self.traits_of(lineup.whole)
         is_open = self.constraints.fitting(held, is_untried & ~np.isin(sketch.index, lineup.whole))
         offered = self._draw(is_open, held, wanted, favourites, f"pool {turn}")
         if not len(offered):
-            return offered, 0.0
+            return offered
         pool = Pool.gather(sketch, np.append(lineup.columns, offered), self.constraints.traits)
         limits = self.constraints.limits.beside(held[len(lineup.columns) :])
         liked = np.isin(pool.index, favourites)
@@ -141,7 +140,7 @@ class _Basket:
         self.network, self._liked, self._is_left = network, liked, is_left
         self._prices = network.offered[:, COST] * (network.limits.budget < np.inf) + markup
         self.picks: list[int] = []
-        self.gained, self.error, self._ratios = 0.0, np.inf, [0.0]
+        self.gained, self.error = 0.0, np.inf
 
     def has_choice(self) -> bool:
         return bool((self.network.may_join() & self._is_left).any())
@@ -157,13 +156,6 @@ class _Basket:
         self._is_left[position] = False
         self.picks.append(position)
         self.gained += gain
-        self._ratios.append(gain / self._prices[position])
-
-    @property
-    def price(self) -> float:
-        """What a unit of cost bought towards the end."""
-        last = self._ratios[-max(3, len(self.picks) // 8) :]
-        return float(np.median(last)) * (self.network.limits.budget < np.inf)
 
     @property
     def lacking(self) -> int:
@@ -172,8 +164,8 @@ class _Basket:
 
 def _best_basket(
     model: GainModel, pool: Pool, limits: Limits, fixed: int, wanted: int, liked: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Local. Up to `wanted` columns to go with the first `fixed` of the pool, and their price."""
+) -> np.ndarray:
+    """Local. Up to `wanted` columns to go with the first `fixed` of the pool."""
     has_budget, grow = limits.budget < np.inf, model.on(pool, fixed)
     share = limits.spare(pool.traits[:fixed]) / wanted if has_budget else 1.0
 
@@ -193,4 +185,4 @@ def _best_basket(
     sound = [each for each, own in zip(baskets, faults, strict=True) if own == min(faults)]
     least = min(each.error for each in sound)
     best = next(each for each in sound if each.error <= least + 1e-9 * abs(least))
-    return pool.index[best.picks], best.price
+    return pool.index[best.picks]

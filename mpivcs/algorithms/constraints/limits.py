@@ -24,7 +24,6 @@ class Limits:
     least: np.ndarray  # For each region, how many columns it must have,
     most: np.ndarray  # and how many it may.
     obstacles: np.ndarray  # The traits of columns that are chosen too, but never swapped.
-    price: float = 0.0  # The squared error that it is worth to save a unit of cost.
 
     def counts(self, traits: np.ndarray) -> np.ndarray:
         return np.bincount(regions_of(traits), minlength=len(self.least))
@@ -104,12 +103,6 @@ class Network:
             may_move = (counts > limits.least)[own] & (counts < limits.most)[self._regions]
             allowed &= may_move | (own == self._regions)
         return allowed
-
-    def charge(self, gains: np.ndarray, positions: Any, error: float) -> None:
-        """Take from the gains of swaps, relative to `error`, the price of what they cost more."""
-        if price := self.limits.price / error:
-            gains -= (price * self._costs).astype(gains.dtype)
-            gains += (price * self.chosen[positions][..., COST, None]).astype(gains.dtype)
 
     def swap(self, position: int, column: int) -> None:
         close = self._close_to(column)

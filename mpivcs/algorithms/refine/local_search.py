@@ -12,7 +12,7 @@ from itertools import chain
 
 import numpy as np
 
-from mpivcs.algorithms.constraints.limits import COST, Constraints, Limits
+from mpivcs.algorithms.constraints.limits import Constraints, Limits
 from mpivcs.algorithms.greedy import order_by_usefulness
 from mpivcs.algorithms.refine.nomination import Nominator
 from mpivcs.algorithms.refine.swap_gains import FactoredChoice, Pool, SwapOperators, Target
@@ -29,7 +29,6 @@ _POSITIONS_AT_ONCE = 56  # A tableau's cost grows with the square of this.
 _SMALLEST_GAIN = 1e-6  # Of the squared error.
 _WORTH_A_SWAP = 0.1  # Of the gain that a round must reach, divided among its positions.
 _SHARE_OF_A_PASS = 0.33  # That all rounds together may spend on scoring.
-LOOKS = range(3)  # Further slices are unlikely to hold a column far better than these have.
 _SHAKEN = 6  # Columns that a shake replaces.
 
 
@@ -41,7 +40,6 @@ class SearchEffort:
     patience: int  # Fruitless swaps that a search tries before it gives up.
     seed: int
     pass_cost: float  # The multiplications in the last pass, beside which a round should be cheap.
-    looks: range = LOOKS  # The slices of the columns that must be scored before it may stall.
 
 
 def estimate_error(sketch: Sketch, target: Target, columns: np.ndarray) -> float:
@@ -63,7 +61,7 @@ def refine(
     """Collective. Columns that are no worse on the sketch, the most useful first, and their error.
 
     The first `fixed` columns stay. Only those marked `eligible` may enter, and with a `constraints`
-    only by admissible swaps. If its limits have a price, the cost counts towards the error.
+    only by admissible swaps.
     """
     team, floor = sketch.team, sketch.floor
     # A round over many columns, or for many positions, takes long. So it has to gain more.
@@ -81,7 +79,7 @@ def refine(
     budget = (
         np.inf if effort.shakes else _SHARE_OF_A_PASS * effort.pass_cost / max(effort.rounds, 1)
     )
-    nominator = Nominator(sketch, eligible, fixed, budget, effort.looks, constraints)
+    nominator = Nominator(sketch, eligible, fixed, budget, constraints)
     is_stalled = False
     for number in range(effort.rounds if fixed < len(columns) else 0):
         if is_stalled:
@@ -193,9 +191,9 @@ class _Keeper:
             groups = [np.intersect1d(group, positions) for group in task.groups]
             # Updates gather rounding errors, which a single group keeps small.
             self._accept(careful.swaps_among(max(groups, key=len), offered, 0), pool)
-        if self._gain(self._best, self._frame) > _SMALLEST_GAIN * self._best.error:
+        if self._best.error - self._frame.error > _SMALLEST_GAIN * self._best.error:
             self._best = self._frame
-        return self._gain(before, self._frame) / before.error
+        return (before.error - self._frame.error) / before.error
 
     def shake(self, pool: Pool, number: int) -> None:
         """Start again from the best columns, with a few swapped for random ones from the pool."""
@@ -216,13 +214,6 @@ class _Keeper:
             order_by_usefulness(chosen, self._target, self._fixed)
         ], self._best.error
 
-    def _gain(self, before: FactoredChoice, after: FactoredChoice) -> float:
-        gain = before.error - after.error
-        if self._limits and self._limits.price:
-            costs = [float(each.chosen.traits[:, COST].sum()) for each in (before, after)]
-            gain += self._limits.price * (costs[0] - costs[1])
-        return gain
-
     def _accept(self, swaps: np.ndarray, pool: Pool) -> bool:
         """A fresh factorisation has the last word."""
         try:
@@ -232,7 +223,7 @@ class _Keeper:
         if not (frame and (self._is_careful or frame.is_clearly_independent())):
             self._is_careful = True
             return False
-        if is_better := self._gain(self._frame, frame) > 0:
+        if is_better := frame.error < self._frame.error:
             self._frame = frame
         return is_better
 

@@ -16,6 +16,7 @@ _BEST, _FRESH = 3, 2  # Each position nominates its best, and some that no other
 _HEATS = 32  # Neighbours, which are alike, compete in different heats.
 _CANDIDATES_AT_ONCE = 640
 _FEWEST_SCORED, _SCORED_PER_POSITION = 6000, 12  # In a round, however much that costs.
+_SLICES_BEFORE_STALLING = 3
 _FINALISTS = 6  # For each position, so many are scored again in the next round.
 
 
@@ -28,19 +29,18 @@ class Nominator:
         eligible: np.ndarray,
         fixed: int,
         budget: float,
-        looks: range,
         constraints: Constraints | None,
     ) -> None:
-        """`budget` is how many multiplications a round may take. The slices `looks` come first."""
+        """`budget` is how many multiplications a round may take."""
         self._sketch, self._eligible, self._fixed = sketch, eligible, fixed
         self._count = sketch.team.sum(int(eligible.sum()))
         self._ordinals = sketch.team.sum_below(int(eligible.sum())) + np.cumsum(eligible)
         self._budget, self._rounds, self.slices = budget, 0, 1
-        self._finalists, self._looks, self._siting = np.empty(0, int), looks, constraints
+        self._finalists, self._siting = np.empty(0, int), constraints
 
     @property
     def has_seen_enough(self) -> bool:
-        return self._rounds >= min(self.slices, len(self._looks))
+        return self._rounds >= min(self.slices, _SLICES_BEFORE_STALLING)
 
     def nominate(self, operators: SwapOperators) -> np.ndarray:
         """Nominees × free positions, with NOWHERE where there is none.
@@ -72,7 +72,7 @@ class Nominator:
             self._budget / size / (size + 2 * r), _FEWEST_SCORED, _SCORED_PER_POSITION * r
         )
         self.slices = max(1, int(self._count / affordable))
-        enters = self._ordinals % self.slices == (self._looks.start + self._rounds) % self.slices
+        enters = self._ordinals % self.slices == self._rounds % self.slices
         enters[locate(index, self._finalists)[1]] = True
         enters[locate(index, chosen)[1]] = False
         self._rounds += 1
@@ -90,7 +90,6 @@ class Nominator:
                 constraints.limits, operators.chosen.traits, constraints.traits[entrants]
             )
             free = slice(self._fixed, None)
-            network.charge(gains, free, operators.error)
             np.putmask(gains, ~network.may_swap(free), -np.inf)
         return ranking(gains)
 

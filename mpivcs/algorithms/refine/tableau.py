@@ -57,7 +57,7 @@ class Tableau:
             bare, distances = _without_leftovers(operators.chosen.vectors, positions, offered)
             self._bare = _Delayed(bare), self._floors_for(bare, distances, operators.rounding)
         self._is_out = np.arange(len(gram)) >= count
-        self._positions, self._error = positions, operators.error
+        self._positions = positions
         self._network = limits and Network(limits, operators.chosen.traits, self.columns.traits)
 
     def _floors_for(self, gram: np.ndarray, distances: np.ndarray, rounding: float) -> np.ndarray:
@@ -124,7 +124,6 @@ class Tableau:
         gain = np.divide(gain, freed, out=np.full(gain.shape, FORBIDDEN), where=allowed)
         if self._network:
             leaving = self._positions if position is None else self._positions[position]
-            self._network.charge(gain, leaving, self._error)
             return np.where(allowed & self._network.may_swap(leaving), gain, FORBIDDEN)
         return gain
 
