@@ -1,7 +1,8 @@
 """Adds columns one at a time, each the one that lowers the predicted error most.
 
-This is the rule of Farahat, Ghodsi and Kamel. For prediction it works on a localised covariance.
-That has full rank, so it still tells useful columns from useless ones when they outnumber the rows.
+This is the rule of Farahat, Ghodsi and Kamel, "Efficient greedy feature selection for unsupervised
+learning" (2013). For prediction it works on a localised covariance. That has full rank, so it still
+tells useful columns from useless ones when they outnumber the rows.
 """
 
 from collections.abc import Callable
@@ -11,37 +12,53 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from mpivcs.algorithms.predict.regression import Regularization, Sensors
-from mpivcs.algorithms.refine.swap_gains import Pool, Target
+from mpivcs.algorithms.refine.swap_gains import ROUNDING_MARGIN, Pool, Target
 from mpivcs.algorithms.sketch.sketch import Sketch
 from mpivcs.linalg import adjoint, deflate, energies
 from mpivcs.parallel import search
 from mpivcs.parallel.qr import orthonormalize
 from mpivcs.parallel.team import Team
 
+# A larger pool holds better columns, but rank 0's work and memory grow with its square.
 _SMALLEST_POOL = 1024
+_POOL_PER_COLUMN = 2
+# `add_columns` holds at most so many matrices of the pool's size squared at once.
+_POOL_MATRICES = 6
+# What updates leave of a variance below this fraction is rounding, and is not divided by.
+_SMALLEST_RELATIVE_VARIANCE = 1e-12
+# Scores within this fraction of the best tie, and the first wins. Rounding errors, which differ
+# with the number of ranks, then do not decide.
+_SCORE_TIE = 1e-6
+# Updated gains lose digits as they fall. Once they are down to this fraction of the first, the
+# residuals are computed anew. A larger fraction is more accurate, and does so more often.
+_RECOMPUTE_BELOW = 1e-5
+# Added to variances, so that a column of zeros has a gain of 0 rather than 0 / 0.
+_TINY_VARIANCE = np.finfo(float).tiny ** 0.5
 
 
 def pool_size(r: int) -> int:
-    """How many candidates, and how many targets, `add_columns` draws."""
-    return max(_SMALLEST_POOL, 2 * r)
+    """How many candidates, and how many targets, `add_columns` draws to choose r columns."""
+    return max(_SMALLEST_POOL, _POOL_PER_COLUMN * r)
 
 
 def pool_values(r: int, n: int) -> int:
-    """The most values that `add_columns` holds at once, for a matrix of n columns."""
-    return 6 * min(pool_size(r) + r, n) ** 2
+    """The most values that `add_columns` holds at once, to choose r of n columns."""
+    return _POOL_MATRICES * min(pool_size(r) + r, n) ** 2
 
 
-class Steering(Protocol):
-    """Has a say in each greedy step."""
+class PivotRule(Protocol):
+    """Replaces "the largest gain" as the rule by which `greedy_order` takes the next candidate."""
 
-    gained: float
+    total_gain: float  # Of the candidates that were accepted.
 
-    def rate(self, gains: np.ndarray) -> np.ndarray:
+    def scores(self, gains: np.ndarray) -> np.ndarray:
         """Scores in place of the gains; negative for candidates that may not come next."""
 
-    def take(self, position: int, gain: float) -> None: ...
+    def accept(self, position: int, gain: float) -> None:
+        """Record that this candidate was taken."""
 
-    def has_choice(self) -> bool: ...
+    def has_candidates(self) -> bool:
+        """Whether any candidate may come next."""
 
 
 def greedy_order(
@@ -51,77 +68,127 @@ def greedy_order(
     fixed: int,
     count: int,
     least_gain: float = 0.0,
-    steering: Steering | None = None,
+    rule: PivotRule | None = None,
 ) -> np.ndarray:
-    """Local. The positions of `count` candidates, starting with the first `fixed`.
+    """Take candidates one at a time, each the one that explains most of the targets. Local.
 
-    This is a pivoted Cholesky factorisation of the covariance of the candidates' readings.
+    This is a pivoted Cholesky factorisation of the covariance of the candidates' readings. A
+    candidate's gain is the sum of its squared covariances with the targets over its variance, both
+    conditional on the candidates before it.
 
     Args:
         with_targets: The covariances of the candidates (axis 0) with the targets (axis 1).
         among: Those among the candidates, of which only rows are taken. The diagonal is not used.
         variances: Of each candidate's readings, with their noise.
+        fixed: How many of the first candidates are taken first, whatever they gain.
+        count: How many to take in all.
         least_gain: It stops early if the best gain falls below this fraction of the first, or a
             pivot below this fraction of its length.
-        steering: For the steps after the fixed ones.
+        rule: Chooses the candidates after the fixed ones, and stops early if it allows none.
+
+    Returns:
+        The positions of the candidates, in the order in which they were taken.
     """
+    # The rows of the Cholesky factor, and their continuation over the targets.
     factor = np.zeros((count, len(variances)), with_targets.dtype)
-    told = np.zeros((count, with_targets.shape[1]), with_targets.dtype)
-    # Of what the readings so far leave unexplained: its squared covariances, and its variance.
-    reach, left, floors = energies(with_targets, axis=1), variances.copy(), 1e-12 * variances
-    order, enough = np.empty(count, int), 0.0
+    target_factor = np.zeros((count, with_targets.shape[1]), with_targets.dtype)
+    numerators = energies(with_targets, axis=1)
+    residual_variances = variances.copy()
+    floors = _SMALLEST_RELATIVE_VARIANCE * variances
+    order = np.empty(count, int)
+    least_score = 0.0
     for step in range(count):
-        gains = np.maximum(reach, 0) / np.maximum(left, floors)
+        is_free = step >= fixed
+        gains = np.maximum(numerators, 0) / np.maximum(residual_variances, floors)
         gains[order[:step]] = -1
-        scores = steering.rate(gains) if steering and step >= fixed else gains
-        if (top := scores.max()) < enough:
+        scores = rule.scores(gains) if rule and is_free else gains
+        top = scores.max()
+        if top < least_score:
             return order[:step]
-        enough = enough or least_gain * top
-        best = order[step] = step if step < fixed else int(np.argmax(scores >= top * (1 - 1e-6)))
-        if least_gain and left[best] < least_gain**2 * variances[best]:
+        if not least_score:
+            least_score = least_gain * top
+        pivot = int(np.argmax(scores >= top * (1 - _SCORE_TIE))) if is_free else step
+        if least_gain and residual_variances[pivot] < least_gain**2 * variances[pivot]:
             return order[:step]
-        if steering and step >= fixed:
-            steering.take(best, gains[best])
-        earlier, length = factor[:step, best].conj(), max(left[best], floors[best]) ** 0.5
-        row = (among[best] - earlier @ factor[:step]) / length
+        order[step] = pivot
+        if rule and is_free:
+            rule.accept(pivot, gains[pivot])
+
+        earlier = factor[:step, pivot].conj()
+        length = max(residual_variances[pivot], floors[pivot]) ** 0.5
+        row = (among[pivot] - earlier @ factor[:step]) / length
         row[order[: step + 1]] = 0
-        news = (with_targets[best] - earlier @ told[:step]) / length
-        overlaps = with_targets @ news.conj() - ((told[:step].conj() @ news) @ factor[:step]).conj()
+        target_row = (with_targets[pivot] - earlier @ target_factor[:step]) / length
+
+        # The conditional covariances with the targets lose rowᴴ·target_row. Only their squared
+        # norms are needed, and those are updated without forming them.
+        explained = (target_factor[:step].conj() @ target_row) @ factor[:step]
+        overlaps = with_targets @ target_row.conj() - explained.conj()
         squares = np.abs(row) ** 2
-        reach += squares * np.vdot(news, news).real - 2 * (row * overlaps).real
-        left -= squares
-        factor[step], told[step] = row, news
+        numerators += squares * np.vdot(target_row, target_row).real - 2 * (row * overlaps).real
+        residual_variances -= squares
+        factor[step] = row
+        target_factor[step] = target_row
     return order
 
 
-def order_by_usefulness(chosen: Pool, target: Target, fixed: int) -> np.ndarray:
-    """Local. An order in which each column explains the most of what those before it have left.
+@dataclass(frozen=True, eq=False)
+class _CandidateCovariances:
+    """The first three arguments of `greedy_order`."""
 
-    The first `fixed` columns stay in place.
+    with_targets: np.ndarray
+    among: Any
+    variances: np.ndarray
+
+    def order(
+        self, fixed: int, count: int, least_gain: float = 0.0, rule: PivotRule | None = None
+    ) -> np.ndarray:
+        return greedy_order(
+            self.with_targets, self.among, self.variances, fixed, count, least_gain, rule
+        )
+
+
+def order_by_usefulness(chosen: Pool, target: Target, fixed: int) -> np.ndarray:
+    """Order columns so that each explains the most of what those before it have left. Local.
+
+    Args:
+        chosen: Independent columns.
+        target: What they should explain.
+        fixed: How many of the first stay in place.
+
+    Returns:
+        A permutation of the positions in `chosen`.
     """
     vectors = target.rotation @ chosen.vectors
     residuals = np.vstack([vectors, np.diag(np.sqrt(chosen.private))])
-    order, left = np.empty(0, int), np.arange(len(chosen.index))
-    while len(left):
-        seen = adjoint(residuals[: len(vectors)]) * np.sqrt(target.weights)
+    order = np.empty(0, int)
+    remaining = np.arange(len(chosen.index))
+    while len(remaining):
+        with_targets = adjoint(residuals[: len(vectors)]) * np.sqrt(target.weights)
         among = adjoint(residuals) @ residuals
-        variances = among.diagonal().real + np.finfo(float).tiny ** 0.5
-        # Updated gains lose digits as they fall, so now and then the residuals are made anew.
-        picks = greedy_order(seen, among, variances, fixed - len(order), len(left), 1e-5)
-        order, left = np.append(order, left[picks]), np.delete(left, picks)
-        if len(left):
-            basis = np.linalg.qr(residuals[:, picks])[0]
+        variances = among.diagonal().real + _TINY_VARIANCE
+        picks = greedy_order(
+            with_targets, among, variances, fixed - len(order), len(remaining), _RECOMPUTE_BELOW
+        )
+        order = np.append(order, remaining[picks])
+        remaining = np.delete(remaining, picks)
+        if len(remaining):
+            basis, _ = np.linalg.qr(residuals[:, picks])
             residuals = deflate(basis, np.delete(residuals, picks, axis=1))
     return order
 
 
 def energy_odds(sketch: Sketch) -> np.ndarray:
-    """Collective. For drawing columns, so that those of much energy are likelier."""
+    """Odds for drawing this rank's columns: each one's energy, plus the mean one. Collective.
+
+    Strong columns are thus likelier, and weak ones still have a chance.
+    """
     return sketch.squared_norms + sketch.leftover + sketch.energy / sketch.count
 
 
-# Adds to a pool's first columns, up to a count. Returns the squared error that is left.
-Growth = Callable[[int, Steering], float]
+# One greedy run on a pool. It adds to the fixed columns by the given rule until there are so many
+# in all, and returns the squared error that is left.
+Growth = Callable[[int, PivotRule], float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,40 +198,57 @@ class LeastSquaresGains:
     target: Target
     needs_independence: ClassVar = True
 
-    def on(self, pool: Pool, fixed: int) -> Growth:
-        """Local."""
-        vectors, weights = self.target.rotation @ pool.vectors, self.target.weights
+    def prepare(self, pool: Pool, fixed: int) -> Growth:
+        """Do the work that all greedy runs from the pool's first `fixed` columns share. Local."""
+        return _LeastSquaresPool(self.target, pool, fixed).grow
+
+
+class _LeastSquaresPool:
+    """Greedy runs for a least-squares fit, on one pool whose first columns are fixed."""
+
+    def __init__(self, target: Target, pool: Pool, fixed: int) -> None:
+        self._target = target
+        self._leftover = pool.leftover
+        self._vectors = target.rotation @ pool.vectors
         # Counting rounding as a leftover keeps a dependent column's gain from being 0 / 0.
-        private = pool.private + (4 * self.target.rounding) ** 2 * energies(vectors)
-        private += np.finfo(float).tiny ** 0.5
+        rounding = (ROUNDING_MARGIN * target.rounding) ** 2 * energies(self._vectors)
+        self._private = pool.private + rounding + _TINY_VARIANCE
+        self._fixed = np.arange(fixed)
+        self._given_fixed = self._covariances_given(self._fixed)
 
-        def beyond(order: np.ndarray, others: np.ndarray) -> np.ndarray:
-            if not len(order):
-                return others
-            modelled = np.vstack([vectors[:, order], np.diag(np.sqrt(private[order]))])
-            basis = orthonormalize(Team(), modelled)[0]
-            return deflate(basis, np.pad(others, ((0, len(order)), (0, 0))))
+    def grow(self, count: int, rule: PivotRule) -> float:
+        """See `Growth`."""
+        count = min(count, len(self._private))
+        chosen = self._fixed
+        while len(chosen) < count and rule.has_candidates():
+            is_first = len(chosen) == len(self._fixed)
+            covariances = self._given_fixed if is_first else self._covariances_given(chosen)
+            picks = covariances.order(0, count - len(chosen), _RECOMPUTE_BELOW, rule)
+            chosen = np.append(chosen, picks)
+        return self._error_of(chosen)
 
-        def covariances(order: np.ndarray) -> tuple[np.ndarray, _GramRows, np.ndarray]:
-            rows = _GramRows(beyond(order, vectors))
-            seen = rows.adjoint[:, : len(vectors)] * np.sqrt(weights)
-            return seen, rows, energies(rows.adjoint, axis=1) + private
+    def _error_of(self, chosen: np.ndarray) -> float:
+        target = self._target
+        directions = np.eye(len(self._vectors))
+        in_sketch = target.weights @ energies(self._residuals(chosen, directions))
+        explained_leftover = target.own_weight * self._leftover[chosen].sum()
+        return float(in_sketch + target.leftover - explained_leftover)
 
-        first = covariances(np.arange(fixed))
+    def _covariances_given(self, chosen: np.ndarray) -> _CandidateCovariances:
+        among = _GramRows(self._residuals(chosen, self._vectors))
+        return _CandidateCovariances(
+            with_targets=among.adjoint[:, : len(self._vectors)] * np.sqrt(self._target.weights),
+            among=among,
+            variances=energies(among.adjoint, axis=1) + self._private,
+        )
 
-        def grow(count: int, steering: Steering) -> float:
-            order, count = np.arange(fixed), min(count, len(private))
-            while len(order) < count and steering.has_choice():  # As in `order_by_usefulness`.
-                about = first if len(order) == fixed else covariances(order)
-                order = np.append(
-                    order, greedy_order(*about, 0, count - len(order), 1e-5, steering)
-                )
-            left = weights @ energies(beyond(order, np.eye(len(vectors))))
-            return float(
-                left + self.target.leftover - self.target.own_weight * pool.leftover[order].sum()
-            )
-
-        return grow
+    def _residuals(self, chosen: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """What the chosen columns leave of `vectors`. Each one's private direction adds a row."""
+        if not len(chosen):
+            return vectors
+        modelled = np.vstack([self._vectors[:, chosen], np.diag(np.sqrt(self._private[chosen]))])
+        basis, _ = orthonormalize(Team(), modelled)
+        return deflate(basis, np.pad(vectors, ((0, len(chosen)), (0, 0))))
 
 
 class _GramRows:
@@ -182,7 +266,7 @@ class PredictionGains:
     """What a column adds to a regularised fit of some targets, which stand for all columns."""
 
     targets: Pool
-    chances: np.ndarray  # That each target had to be drawn.
+    chances: np.ndarray  # The probability with which each target was drawn.
     how: Regularization
     has_mean: bool
     needs_independence: ClassVar = False
@@ -191,39 +275,52 @@ class PredictionGains:
     def of(
         cls, sketch: Sketch, r: int, how: Regularization, has_mean: bool, seed: int
     ) -> "PredictionGains":
-        """Collective."""
+        """Draw the targets from the sketch. Collective; every rank gets the same.
+
+        Args:
+            sketch: The columns to predict.
+            r: How many columns will be chosen, which sets the number of targets.
+            how: The ridge and the localisation of the covariance.
+            has_mean: Whether the data is not centred.
+            seed: For the draw.
+        """
         targets, chances = sketch.priority_sample(energy_odds(sketch), pool_size(r), seed, "pool")
         return cls(Pool.gather(sketch, targets), chances, how, has_mean)
 
-    def on(self, pool: Pool, fixed: int) -> Growth:
-        """Local. Its errors give no credit to the fixed columns, and serve only to compare."""
-        about, targets = self.covariances(pool), self.targets
-        whole = float(np.sum((energies(targets.points, axis=1) + targets.leftover) / self.chances))
+    def prepare(self, pool: Pool, fixed: int) -> Growth:
+        """Do the work that all greedy runs from the pool's first `fixed` columns share. Local.
 
-        def grow(count: int, steering: Steering) -> float:
-            greedy_order(*about, fixed, min(count, len(pool.index)), 0, steering)
-            return whole - steering.gained
+        The runs' errors leave out what the fixed columns explain, so they serve only to compare.
+        """
+        covariances = self._covariances(pool)
+        target_energies = energies(self.targets.points, axis=1) + self.targets.leftover
+        total_energy = float(np.sum(target_energies / self.chances))
+
+        def grow(count: int, rule: PivotRule) -> float:
+            covariances.order(fixed, min(count, len(pool.index)), rule=rule)
+            return total_energy - rule.total_gain
 
         return grow
 
     def in_order(self, pool: Pool, fixed: int, count: int | None = None) -> np.ndarray:
-        """Local. The first `fixed` columns, and then the most useful, up to `count` in all."""
+        """The pool's first `fixed` columns, then the most useful, up to `count` or all. Local."""
         count = min(count or len(pool.index), len(pool.index))
-        return pool.index[greedy_order(*self.covariances(pool), fixed, count)]
+        return pool.index[self._covariances(pool).order(fixed, count)]
 
-    def covariances(self, pool: Pool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Local. As `greedy_order` takes them."""
-        vectors, targets, how = pool.vectors, self.targets, self.how
-        sensors, sizes = (
-            Sensors(vectors, self.has_mean, pool.leftover),
-            energies(vectors) + pool.leftover,
-        )
+    def _covariances(self, pool: Pool) -> _CandidateCovariances:
+        vectors = pool.vectors
+        targets = self.targets
+        how = self.how
+        sensors = Sensors(vectors, self.has_mean, pool.leftover)
+        pool_energies = energies(vectors) + pool.leftover
         with_targets = sensors.covariances(targets.vectors, targets.leftover).localized(how, None)
-        here, positions = search.locate(targets.index, pool.index)
-        with_targets[here, positions] = sizes[here]
+        # A candidate that is itself a target shares its leftover with that target.
+        is_target, positions = search.locate(targets.index, pool.index)
+        with_targets[is_target, positions] = pool_energies[is_target]
+        # With this weight, a sum of squares over the targets estimates that over all columns.
         with_targets /= np.sqrt(self.chances)
-        variances = sizes + pool.noise + how.ridge * sensors.ridge_unit
-        return with_targets, sensors.own.localized(how, None), variances
+        variances = pool_energies + pool.noise + how.ridge * sensors.ridge_unit
+        return _CandidateCovariances(with_targets, sensors.own.localized(how, None), variances)
 
 
 GainModel = LeastSquaresGains | PredictionGains
@@ -237,13 +334,21 @@ def add_columns(
     model: PredictionGains,
     seed: int,
 ) -> np.ndarray:
-    """Collective. `columns`, and then `eligible` ones until there are r or none is left.
+    """Extend a choice greedily, from a random pool. Collective; every rank gets the same.
 
-    Rank 0 chooses among a pool.
+    Args:
+        sketch: The columns to choose from.
+        columns: Those that are already chosen.
+        eligible: A mask of this rank's columns that may be added.
+        r: How many columns to return.
+        model: Gives the gain of adding a column.
+        seed: For drawing the pool.
+
+    Returns:
+        `columns`, followed by the new ones. There are fewer than r if no nonzero column is left.
     """
-    is_free = (
-        eligible & (sketch.squared_norms + sketch.leftover > 0) & ~np.isin(sketch.index, columns)
-    )
-    drawn = sketch.priority_sample(energy_odds(sketch) * is_free, pool_size(r), seed, "pool")[0]
+    is_nonzero = sketch.squared_norms + sketch.leftover > 0
+    is_free = eligible & is_nonzero & ~np.isin(sketch.index, columns)
+    drawn, _ = sketch.priority_sample(energy_odds(sketch) * is_free, pool_size(r), seed, "pool")
     pool = Pool.gather(sketch, np.append(columns, drawn))
     return sketch.team.on_root(lambda: model.in_order(pool, len(columns), r))

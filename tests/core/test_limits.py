@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 
 import mpivcs
-from mpivcs.algorithms.constraints.limits import Limits, Network
+from mpivcs.algorithms.constraints.limits import Admissibility, Limits
+from mpivcs.algorithms.refine import local_search
 from tests.launch import run_mpivcs
 from tests.literal import true_error
 from tests.networks import Request, haversine, stations
@@ -59,14 +60,14 @@ def test_a_swap_is_admissible_just_if_its_outcome_is_within_the_limits(seed):
         has_quotas = (limits.least <= counts).all() and (counts <= limits.most).all()
         return min(gaps) >= 0.2 and own[:, 0].sum() <= limits.budget and has_quotas
 
-    network = Network(limits, traits[chosen], traits)
+    admissible = Admissibility(limits, traits[chosen], traits)
     for _ in range(10):
         truth = [
             [is_within([*chosen[:i], j, *chosen[i + 1 :]]) for j in range(60)] for i in range(6)
         ]
-        np.testing.assert_array_equal(network.may_swap(np.arange(6)), truth)
+        np.testing.assert_array_equal(admissible.may_swap(np.arange(6)), truth)
         position, column = rng.choice(np.argwhere(truth))
-        network.swap(position, column)
+        admissible.swap(position, column)
         chosen[position] = column
 
 
@@ -104,6 +105,19 @@ def test_the_error_is_below_a_greedy_choice(field, kind):
     }[kind]
     rivals = [true_error(A, greedy(A, 15, allowed, prices)) for prices in (1, COSTS)]
     assert mpivcs.select_columns(field, 15, **options).relative_error < 0.99 * min(rivals)
+
+
+@QUIET
+def test_choosing_half_anew_gains_where_swaps_cannot_move_the_budget(field, monkeypatch):
+    def errors():
+        options = {"cost": COSTS, "sketch_size": 0}
+        results = [mpivcs.select_columns(field, 15, budget=b, **options) for b in range(16, 32, 2)]
+        return np.array([result.relative_error for result in results])
+
+    with_rebuilding = errors()
+    monkeypatch.setattr(local_search._LocalSearch, "rebuilt", lambda *_: None)
+    ratios = with_rebuilding / errors()
+    assert ratios.max() <= 1 + 1e-9 and ratios.min() < 0.995
 
 
 @QUIET

@@ -108,22 +108,21 @@ def test_predicted_gains_are_those_of_swapping(seed, dtype, leftover_size, noise
     def squared_error(columns):
         return np.linalg.norm(residual(readings[:, columns], modelled)) ** 2
 
-    everything, target = (
-        Pool(np.arange(14), Y.T, t, noise, np.empty((14, 0))),
-        Target.from_factor(Y.conj().T, t.sum(), 1e-15),
-    )
-    chosen, others = everything.take(np.arange(5)), everything.take(np.arange(5, 14))
-    frame = FactoredChoice(chosen, target)
-    assert frame.error == pytest.approx(squared_error(np.arange(5)))
-    tableau = Tableau(frame.operators, np.arange(5), others, is_careful=seed % 2)
-    private = others.leftover, others.noise
-    scores = SwapScorer(frame.operators, 0, Y.dtype).gains(others.vectors.T, np.zeros(9), *private)
+    everything = Pool(np.arange(14), Y.T, t, noise, np.empty((14, 0)))
+    target = Target.from_factor(Y.conj().T, t.sum(), 1e-15)
+    chosen = everything.take(np.arange(5))
+    others = everything.take(np.arange(5, 14))
+    factored = FactoredChoice(chosen, target)
+    assert factored.error == pytest.approx(squared_error(np.arange(5)))
+    tableau = Tableau(factored.operators, np.arange(5), others, checks_rank=bool(seed % 2))
+    scorer = SwapScorer(factored.operators, 0, Y.dtype)
+    scores = scorer.gains(others.vectors.T, np.zeros(9), others.leftover, others.noise)
     np.testing.assert_allclose(scores, tableau.gains()[:, 5:], atol=1e-12)
     for _ in range(6):
         position, column = random.integers(5), random.choice(np.setdiff1d(range(14), tableau.slots))
         before, predicted = squared_error(tableau.slots), tableau.gains()[position, column]
         tableau.swap(position, column)
-        assert before - squared_error(tableau.slots) == pytest.approx(predicted * frame.error)
+        assert before - squared_error(tableau.slots) == pytest.approx(predicted * factored.error)
 
 
 def test_equal_singular_values_go_to_the_lower_set():

@@ -1,188 +1,268 @@
 """Builds a choice within limits: adds columns greedily, each the admissible one of most use.
 
-Rank 0 chooses among a pool. Under a budget, "use" is the gain over the cost plus a markup. Without
-a markup that buys the most for the money, and with a large one it ignores the cost; between them
-lies the one that uses up the budget and the number of columns together.
+Rank 0 chooses among a pool. Under a budget, "use" is gain / (cost + markup). A markup of zero buys
+the most for the money, and a large one ignores the cost. Between them lies the one that uses up the
+budget and the number of columns together.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
-from mpivcs.algorithms.constraints.limits import COST, Constraints, Limits, Network, regions_of
+from mpivcs.algorithms.constraints.limits import (
+    COST,
+    Admissibility,
+    Constraints,
+    Limits,
+    regions_of,
+)
 from mpivcs.algorithms.greedy import GainModel, energy_odds, pool_size
 from mpivcs.algorithms.partition.merge import IndependentColumns
 from mpivcs.algorithms.refine.swap_gains import Pool
 from mpivcs.algorithms.sketch.sketch import Sketch
 from mpivcs.parallel import search
 
-# Markups, as multiples of the budget's share for each column. After each, the next to try if the
-# money ran out first, and if the number of columns did.
-_NEXT_MARKUP = {1.0: (1e-3, 30.0), 1e-3: (0.0, 0.25), 30.0: (4.0, 0.0)}
-_IGNORING_COST = 1e3
-_FAVOUR_OF_CHEAP = 4  # Part of the pool is drawn with odds that fall as this power of the cost.
-_MOST_IDLE_TURNS = 3
+# Markups are multiples of the budget's share for each column. Each one that is tried costs a greedy
+# run. A single markup does nearly as well on average, but lost up to 5% under a tight budget.
+_FIRST_MARKUP = 1.0
+# If the budget runs out before the number of columns does, these follow.
+_LOWEST_MARKUP = 1e-3
+_LOW_MARKUP = 0.25
+# If the number of columns runs out first, these do.
+_HIGHEST_MARKUP = 30.0
+_HIGH_MARKUP = 4.0
+# Beside this one, the costs hardly matter.
+_MARKUP_IGNORING_COST = 1e3
+
+# Under a budget, part of the pool is drawn with odds that fall as this power of the cost. A higher
+# power finds the few cheap columns among many, but heeds their energy less.
+_CHEAPNESS_POWER = 4
+# This fraction of a column's share is added to its cost there, so that free ones have finite odds.
+_COST_OFFSET = 0.1
+# After so many pools in a row that add only dependent columns, further pools are not worth drawing.
+_MOST_FRUITLESS_POOLS = 3
+# Errors within this fraction of each other tie, so that rounding does not decide between runs.
+_ERROR_TIE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class AdmissibleChoice:
-    """A choice that exceeds no limit."""
+    """A choice that exceeds no limit, though it may not yet meet the quotas."""
 
     columns: np.ndarray
-    redundant: np.ndarray  # They depend on the others, but are kept or meet a quota.
+    # These depend on `columns`, but are kept or meet a quota.
+    redundant: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
     @property
-    def whole(self) -> np.ndarray:
+    def all_columns(self) -> np.ndarray:
         return np.append(self.columns, self.redundant)
 
 
 @dataclass(frozen=True, eq=False)
 class ConstrainedGreedy:
-    """Its methods are collective."""
+    """Extends choices within limits. The methods are collective, and agree on every rank."""
 
     sketch: Sketch
-    eligible: np.ndarray
+    eligible: np.ndarray  # A mask of this rank's columns that may be added.
     constraints: Constraints
     model: GainModel
     seed: int
 
-    def traits_of(self, columns: np.ndarray) -> np.ndarray:
-        return search.fetch(self.sketch.team, self.constraints.traits, self.sketch.index, columns)
+    def extend(
+        self, choice: AdmissibleChoice, r: int, preferred: np.ndarray | None = None
+    ) -> AdmissibleChoice:
+        """Add columns until there are r, or no other is admissible and of use.
 
-    def lacking(self, lineup: AdmissibleChoice) -> int:
-        return int(self.constraints.limits.lacking(self.traits_of(lineup.whole)).sum())
+        Args:
+            choice: The columns to start from. They stay, in their order.
+            r: The most columns in all, with the redundant ones.
+            preferred: If given, one more greedy run takes as many of these as the limits allow
+                before any others. The run with the least error is used.
 
-    def extend(self, lineup: AdmissibleChoice, r: int, favourites: np.ndarray) -> AdmissibleChoice:
-        """Until there are r columns, or no other is admissible and of use.
-
-        A start made of as many `favourites` as the limits allow is tried too.
+        Returns:
+            The longer choice. A greedy one can miss a quota that could be met; see `lacking`.
         """
-        sketch, is_untried, idle = self.sketch, self.eligible.copy(), 0
-        rank = sketch.numerical_rank if self.model.needs_independence else r
-        for turn in range(r + 1):
-            useful = max(rank - len(lineup.columns), self.lacking(lineup))
-            wanted = min(r - len(lineup.whole), useful)
-            if wanted <= 0 or idle == _MOST_IDLE_TURNS:
+        if preferred is None:
+            preferred = np.empty(0, int)
+        rank = self.sketch.numerical_rank if self.model.needs_independence else r
+        is_untried = self.eligible.copy()
+        fruitless = 0
+        # One pool is usually enough. Another is drawn if it has too few admissible columns.
+        for number in range(r + 1):
+            count = len(choice.all_columns)
+            useful = max(rank - len(choice.columns), self.lacking(choice))
+            wanted = min(r - count, useful)
+            if wanted <= 0 or fruitless == _MOST_FRUITLESS_POOLS:
                 break
-            picks = self._shop(lineup, wanted, is_untried, favourites, turn)
+            picks = self._pick_from_pool(choice, wanted, is_untried, preferred, number)
             if not len(picks):
                 break
-            is_untried &= ~np.isin(sketch.index, picks)
-            before = len(lineup.whole)
-            lineup = self.joined(lineup, picks)
-            idle = 0 if len(lineup.whole) > before else idle + 1
-        return lineup
+            is_untried &= ~np.isin(self.sketch.index, picks)
+            choice = self.joined(choice, picks)
+            fruitless = 0 if len(choice.all_columns) > count else fruitless + 1
+        return choice
 
-    def joined(self, lineup: AdmissibleChoice, picks: np.ndarray) -> AdmissibleChoice:
-        """With those of the picks that are independent, or that a quota needs."""
-        columns = np.append(lineup.columns, picks)
+    def joined(self, choice: AdmissibleChoice, picks: np.ndarray) -> AdmissibleChoice:
+        """The choice with those of the admissible `picks` that are independent, or meet a quota."""
         if not self.model.needs_independence:
-            return replace(lineup, columns=columns)
-        chosen = IndependentColumns.starting_with(self.sketch, lineup.columns)
-        chosen.extend(picks.tolist())
-        accepted = np.array(
-            chosen.columns[len(chosen.columns) - np.isin(picks, chosen.columns).sum() :], int
-        )
-        lineup = replace(lineup, columns=np.append(lineup.columns, accepted))
-        others = picks[~np.isin(picks, accepted)]
-        lacking, needed = self.constraints.limits.lacking(self.traits_of(lineup.whole)), []
-        for column, region in zip(others, regions_of(self.traits_of(others)), strict=True):
+            return AdmissibleChoice(np.append(choice.columns, picks), choice.redundant)
+        independent = IndependentColumns.starting_with(self.sketch, choice.columns)
+        independent.extend(picks.tolist())
+        is_independent = np.isin(picks, independent.columns)
+        columns = np.append(choice.columns, picks[is_independent])
+
+        dependent = picks[~is_independent]
+        redundant = choice.redundant.tolist()
+        traits = self._traits_of(np.append(columns, choice.redundant))
+        lacking = self.constraints.limits.lacking(traits)
+        for column, region in zip(dependent, regions_of(self._traits_of(dependent)), strict=True):
             if lacking[region]:
                 lacking[region] -= 1
-                needed.append(column)
-        return replace(lineup, redundant=np.append(lineup.redundant, needed).astype(int))
+                redundant.append(column)
+        return AdmissibleChoice(columns, np.array(redundant, int))
 
-    def _shop(
+    def lacking(self, choice: AdmissibleChoice) -> int:
+        """How many more columns the quotas need."""
+        return int(self.constraints.limits.lacking(self._traits_of(choice.all_columns)).sum())
+
+    def _traits_of(self, columns: np.ndarray) -> np.ndarray:
+        return search.fetch(self.sketch.team, self.constraints.traits, self.sketch.index, columns)
+
+    def _pick_from_pool(
         self,
-        lineup: AdmissibleChoice,
+        choice: AdmissibleChoice,
         wanted: int,
         is_untried: np.ndarray,
-        favourites: np.ndarray,
-        turn: int,
+        preferred: np.ndarray,
+        number: int,
     ) -> np.ndarray:
-        sketch, held = self.sketch, self.traits_of(lineup.whole)
-        is_open = self.constraints.fitting(held, is_untried & ~np.isin(sketch.index, lineup.whole))
-        offered = self._draw(is_open, held, wanted, favourites, f"pool {turn}")
-        if not len(offered):
-            return offered
-        pool = Pool.gather(sketch, np.append(lineup.columns, offered), self.constraints.traits)
-        limits = self.constraints.limits.beside(held[len(lineup.columns) :])
-        liked = np.isin(pool.index, favourites)
-        shop = partial(_best_basket, self.model, pool, limits, len(lineup.columns), wanted, liked)
-        return sketch.team.on_root(shop)
+        """Draw the pool with this number, and choose up to `wanted` of its columns on rank 0."""
+        sketch = self.sketch
+        chosen_traits = self._traits_of(choice.all_columns)
+        is_new = is_untried & ~np.isin(sketch.index, choice.all_columns)
+        fits = self.constraints.fitting(chosen_traits, is_new)
+        drawn = self._draw(fits, chosen_traits, wanted, f"pool {number}")
+        preferred_fits = search.fetch(sketch.team, fits.astype(int), sketch.index, preferred) > 0
+        candidates = np.union1d(drawn, preferred[preferred_fits])
+        if not len(candidates):
+            return candidates
+
+        fixed = len(choice.columns)
+        pool = Pool.gather(sketch, np.append(choice.columns, candidates), self.constraints.traits)
+        # The redundant columns stay out of the pool, but count towards the limits.
+        limits = self.constraints.limits.beside(chosen_traits[fixed:])
+        is_preferred = np.isin(pool.index, preferred)
+        return sketch.team.on_root(
+            partial(_best_picks, self.model, pool, limits, fixed, wanted, is_preferred)
+        )
 
     def _draw(
-        self, is_open: np.ndarray, held: np.ndarray, wanted: int, favourites: np.ndarray, name: str
+        self, fits: np.ndarray, chosen_traits: np.ndarray, wanted: int, purpose: str
     ) -> np.ndarray:
-        """Columns that are strong, cheap or in regions that lack some; and the favourites."""
-        sketch, limits, traits = self.sketch, self.constraints.limits, self.constraints.traits
-        odds, regions = energy_odds(sketch) * is_open, regions_of(traits)
-        lacking = limits.lacking(held)
-        is_zero = sketch.squared_norms + sketch.leftover == 0
-        kinds = [odds * ~is_zero]
-        if limits.budget < np.inf:
-            share = limits.spare(held) / wanted or 1.0
-            kinds.append(kinds[0] / (0.1 + traits[:, COST] / share) ** _FAVOUR_OF_CHEAP)
+        """Columns that fit, in equal parts: of much energy, cheap, and needed for a quota."""
+        sketch = self.sketch
+        limits = self.constraints.limits
+        traits = self.constraints.traits
+        odds = energy_odds(sketch) * fits
+        # A column of zeros is of no use, unless it meets a quota.
+        useful_odds = odds * (sketch.squared_norms + sketch.leftover != 0)
+        parts = [useful_odds]
+        if limits.has_budget:
+            relative_costs = traits[:, COST] / _share_of_budget(limits, chosen_traits, wanted)
+            parts.append(useful_odds / (_COST_OFFSET + relative_costs) ** _CHEAPNESS_POWER)
+        lacking = limits.lacking(chosen_traits)
         if lacking.any():
+            # Each region's odds add up to the number of columns that it lacks.
+            regions = regions_of(traits)
             totals = sketch.team.sum(np.bincount(regions, odds, len(lacking)).astype(float))
-            kinds.append(odds * (lacking / np.where(totals > 0, totals, 1))[regions])
-        count = pool_size(wanted) // len(kinds)
-        drawn = [sketch.priority_sample(each, count, self.seed, name)[0] for each in kinds]
-        is_liked = search.fetch(sketch.team, is_open.astype(int), sketch.index, favourites) > 0
-        return np.unique(np.concatenate([*drawn, favourites[is_liked]]))
+            parts.append(odds * (lacking / np.where(totals > 0, totals, 1))[regions])
+        count = pool_size(wanted) // len(parts)
+        drawn = [sketch.priority_sample(part, count, self.seed, purpose)[0] for part in parts]
+        return np.concatenate(drawn)
 
 
-class _Basket:
-    """Steers one greedy run, and keeps its account. Local."""
+def _share_of_budget(limits: Limits, chosen_traits: np.ndarray, wanted: int) -> float:
+    """What each further column may cost on average. It serves as a unit, so it is never 0 or ∞."""
+    if not limits.has_budget:
+        return 1.0
+    return limits.spare(chosen_traits) / wanted or 1.0
 
-    def __init__(self, network: Network, markup: float, liked: np.ndarray, is_left: np.ndarray):
-        self.network, self._liked, self._is_left = network, liked, is_left
-        self._prices = network.offered[:, COST] * (network.limits.budget < np.inf) + markup
+
+class _GreedyRun:
+    """The `PivotRule` of one greedy run within limits, and a record of its outcome. Local."""
+
+    def __init__(
+        self, limits: Limits, pool: Pool, fixed: int, markup: float, is_preferred: np.ndarray
+    ) -> None:
+        self._admissible = Admissibility(limits, pool.traits[:fixed], pool.traits)
+        self._is_left = np.arange(len(pool.index)) >= fixed
+        self._is_preferred = is_preferred
+        self._divisors = pool.traits[:, COST] + markup if limits.has_budget else markup
         self.picks: list[int] = []
-        self.gained, self.error = 0.0, np.inf
+        self.total_gain = 0.0
+        self.error = np.inf
 
-    def has_choice(self) -> bool:
-        return bool((self.network.may_join() & self._is_left).any())
+    def has_candidates(self) -> bool:
+        return bool((self._admissible.may_join() & self._is_left).any())
 
-    def rate(self, gains: np.ndarray) -> np.ndarray:
-        is_open = self.network.may_join() & self._is_left
-        if (is_open & self._liked).any():
-            is_open &= self._liked
-        return np.where(is_open, gains / self._prices, -1)
+    def scores(self, gains: np.ndarray) -> np.ndarray:
+        may_join = self._admissible.may_join() & self._is_left
+        if (may_join & self._is_preferred).any():
+            may_join &= self._is_preferred
+        return np.where(may_join, gains / self._divisors, -1)
 
-    def take(self, position: int, gain: float) -> None:
-        self.network.join(position)
+    def accept(self, position: int, gain: float) -> None:
+        self._admissible.join(position)
         self._is_left[position] = False
         self.picks.append(position)
-        self.gained += gain
+        self.total_gain += gain
 
     @property
     def lacking(self) -> int:
-        return int(self.network.limits.lacking(self.network.chosen).sum())
+        """How many more columns the quotas need."""
+        return int(self._admissible.limits.lacking(self._admissible.chosen).sum())
 
 
-def _best_basket(
-    model: GainModel, pool: Pool, limits: Limits, fixed: int, wanted: int, liked: np.ndarray
+def _best_picks(
+    model: GainModel, pool: Pool, limits: Limits, fixed: int, wanted: int, is_preferred: np.ndarray
 ) -> np.ndarray:
-    """Local. Up to `wanted` columns to go with the first `fixed` of the pool."""
-    has_budget, grow = limits.budget < np.inf, model.on(pool, fixed)
-    share = limits.spare(pool.traits[:fixed]) / wanted if has_budget else 1.0
+    """Up to `wanted` columns to go with the pool's first `fixed`: the best of a few runs. Local."""
+    grow = model.prepare(pool, fixed)
+    share = _share_of_budget(limits, pool.traits[:fixed], wanted)
+    no_preference = np.zeros_like(is_preferred)
 
-    def filled(markup: float, liked: np.ndarray) -> _Basket:
-        network = Network(limits, pool.traits[:fixed], pool.traits)
-        basket = _Basket(network, markup * (share or 1), liked, np.arange(len(liked)) >= fixed)
-        basket.error = grow(fixed + wanted, basket)
-        return basket
+    def run_with(markup: float, preference: np.ndarray = no_preference) -> _GreedyRun:
+        run = _GreedyRun(limits, pool, fixed, markup * share, preference)
+        run.error = grow(fixed + wanted, run)
+        return run
 
-    baskets = [filled(_IGNORING_COST, liked)] if liked.any() else []
-    markup = 1.0 if has_budget else _IGNORING_COST
-    while markup:
-        baskets.append(filled(markup, np.zeros_like(liked)))
-        markup = _NEXT_MARKUP.get(markup, (0, 0))[len(baskets[-1].picks) == wanted]
-    # Without a budget, the number of columns is no mere maximum.
-    faults = [(each.lacking, (wanted - len(each.picks)) * (not has_budget)) for each in baskets]
-    sound = [each for each, own in zip(baskets, faults, strict=True) if own == min(faults)]
-    least = min(each.error for each in sound)
-    best = next(each for each in sound if each.error <= least + 1e-9 * abs(least))
+    def shortfall(run: _GreedyRun) -> tuple[int, int]:
+        """Quotas come first, and then the count, which under a budget is only a maximum."""
+        return run.lacking, 0 if limits.has_budget else wanted - len(run.picks)
+
+    runs = []
+    if is_preferred.any():
+        runs.append(run_with(_MARKUP_IGNORING_COST, is_preferred))
+    if limits.has_budget:
+        runs += _search_markups(run_with, wanted)
+    else:
+        runs.append(run_with(_MARKUP_IGNORING_COST))
+
+    least_shortfall = min(map(shortfall, runs))
+    runs = [run for run in runs if shortfall(run) == least_shortfall]
+    least_error = min(run.error for run in runs)
+    best = next(run for run in runs if run.error <= least_error + _ERROR_TIE * abs(least_error))
     return pool.index[best.picks]
+
+
+def _search_markups(run_with: Callable[[float], _GreedyRun], wanted: int) -> list[_GreedyRun]:
+    """Two or three runs that bracket the markup at which the budget lasts for `wanted` columns."""
+    first = run_with(_FIRST_MARKUP)
+    budget_lasts = len(first.picks) == wanted
+    extreme = run_with(_HIGHEST_MARKUP if budget_lasts else _LOWEST_MARKUP)
+    if (len(extreme.picks) == wanted) == budget_lasts:
+        return [first, extreme]
+    between = run_with(_HIGH_MARKUP if budget_lasts else _LOW_MARKUP)
+    return [first, extreme, between]

@@ -1,9 +1,9 @@
 """The algebra of swapping one chosen column for another. All of it is small and local.
 
 "The gain of a swap" in docs/method.md derives the formula, and defines the symbols used here:
-u, e, n, g, L, α and h. `FactoredChoice` factors a choice of columns, and gives the `SwapOperators` that take a
-candidate to those numbers. With them `SwapScorer` rates very many candidates at once, and tableau.py
-follows a sequence of swaps among a few.
+u, e, n, g, L, α and h. `FactoredChoice` factors a choice of columns, and gives the `SwapOperators`
+that take a candidate to those numbers. With them `SwapScorer` rates very many candidates at once,
+and tableau.py follows a sequence of swaps among a few.
 """
 
 from dataclasses import dataclass
@@ -17,42 +17,47 @@ from mpivcs.parallel import search
 from mpivcs.parallel.qr import orthonormalize
 from mpivcs.parallel.team import Team
 
+# A residual counts as zero up to this many times its expected rounding error. A wider margin is
+# safer against dependent columns, but stops refinement at a larger error.
+ROUNDING_MARGIN = 4
+
 # Gains are compared after adding this and rounding to float32. Those that differ only by rounding
 # errors then tie, even near zero, so the same swap wins on any number of ranks.
 _RANKING_OFFSET = 1e-3
-_ERROR_OF_ERROR = 1e-9  # A Gram matrix serves if it leaves the squared error this exact.
+# The quicker factorisation, by a Gram matrix, is used if it gives the squared error to this
+# relative accuracy. That is far below the smallest gain for which a swap is made.
+_GRAM_ACCURACY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Some columns of the sketch."""
+    """Some columns of the sketch, held whole on one rank. Each array has a row for each."""
 
-    index: np.ndarray
-    points: np.ndarray  # size × l, in the sketch's precision
-    leftover: np.ndarray
-    noise: np.ndarray
-    traits: np.ndarray  # A row for each column, which is empty unless there are limits.
+    index: np.ndarray  # Their numbers in A.
+    points: np.ndarray  # Their y, in the sketch's precision.
+    leftover: np.ndarray  # The energy that the sketch lacks.
+    noise: np.ndarray  # The energy of the noise in their readings.
+    traits: np.ndarray  # See constraints/limits.py. The rows are empty unless there are limits.
 
     @classmethod
     def gather(
         cls, sketch: Sketch, columns: np.ndarray, traits: np.ndarray | None = None
     ) -> "Pool":
-        """Collective. On every rank. `traits` are those of this rank's part of the sketch."""
+        """Fetch `columns` from their owners. Collective; every rank gets the whole pool.
+
+        `traits`, if there are limits, are those of this rank's part of the sketch.
+        """
         points = search.fetch(sketch.team, sketch.points, sketch.index, columns)
         leftover, noise = sketch.private_energies(columns)
         if traits is None:
-            return cls(columns, points, leftover, noise, np.empty((len(columns), 0)))
-        return cls(
-            columns,
-            points,
-            leftover,
-            noise,
-            search.fetch(sketch.team, traits, sketch.index, columns),
-        )
+            fetched_traits = np.empty((len(columns), 0))
+        else:
+            fetched_traits = search.fetch(sketch.team, traits, sketch.index, columns)
+        return cls(columns, points, leftover, noise, fetched_traits)
 
     @property
     def vectors(self) -> np.ndarray:
-        """l × size, in double."""
+        """The points as the columns of a matrix, in double precision."""
         return self.points.T.astype(double(self.points.dtype), copy=False)
 
     @property
@@ -61,11 +66,15 @@ class Pool:
         return self.leftover + self.noise
 
     def take(self, positions: np.ndarray) -> "Pool":
-        return Pool(*(values[positions] for values in vars(self).values()))
+        """The columns at these positions, or under this mask."""
+        return Pool(**{name: values[positions] for name, values in vars(self).items()})
 
     def __add__(self, other: "Pool") -> "Pool":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Pool(*map(np.concatenate, pairs))
+        """These columns, followed by the others."""
+        theirs = vars(other)
+        return Pool(
+            **{name: np.concatenate([ours, theirs[name]]) for name, ours in vars(self).items()}
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +91,16 @@ class Target:
 
     @classmethod
     def all_of(cls, sketch: Sketch) -> "Target":
-        """Collective."""
+        """The whole matrix that was sketched. Collective."""
         rotation = adjoint(sketch.directions)
         return cls(rotation, sketch.spectrum**2, sketch.total_leftover, sketch.rounding)
 
     @classmethod
     def from_factor(cls, factor: np.ndarray, leftover: float, rounding: float) -> "Target":
-        """From any F with ‖Fv‖ = ‖Bᴴv‖."""
+        """The target B, given any `factor` F with ‖Fv‖ = ‖Bᴴv‖. Local."""
         _, values, rotation = np.linalg.svd(factor)
-        return cls(
-            rotation, np.pad(values**2, (0, len(rotation) - len(values))), leftover, rounding
-        )
+        weights = np.pad(values**2, (0, len(rotation) - len(values)))
+        return cls(rotation, weights, leftover, rounding)
 
     @property
     def own_weight(self) -> float:
@@ -105,27 +113,32 @@ class SwapOperators:
     """All that swaps need to know of a choice of r columns.
 
     Each u and e is held as its part in the sketch, in the target's rotation, followed by one number
-    for each chosen column: for e that is α. The product of two of them is then a weighted sum, with
-    one set of weights for the vectors themselves and another for them multiplied by Bᴴ.
+    for each chosen column: for e that is α. The product of two of them is then a weighted sum.
     """
 
     chosen: Pool
-    error: float  # Squared. All that Bᴴ has multiplied is relative to it.
+    error: float  # Squared. All products that involve Bᴴ are divided by it.
     duals: np.ndarray  # Each position's u, as a column.
     to_residual: np.ndarray  # Takes a candidate to its e.
     to_cross_terms: np.ndarray  # Takes it to its h for each position.
-    weights: np.ndarray  # The two sets, as rows.
+    plain_weights: np.ndarray  # For the product of two vectors.
+    target_weights: np.ndarray  # For their product after both are multiplied by Bᴴ.
     # The chosen columns are in B too, so a product with the i-th u gains this times the other
     # vector's number for the i-th column.
     own_terms: np.ndarray
     distances: np.ndarray  # Of each chosen column from the span of the others.
-    own_weight: float
-    rounding: float
+    own_weight: float  # As in `Target`.
+    rounding: float  # As in `Target`.
+
+    @property
+    def r(self) -> int:
+        """The number of chosen columns."""
+        return len(self.distances)
 
     @cached_property
     def losses(self) -> np.ndarray:
         """Each position's L."""
-        return self.weights[1] @ np.abs(self.duals) ** 2 - 2 * self.own_terms
+        return self.target_weights @ np.abs(self.duals) ** 2 - 2 * self.own_terms
 
 
 class FactoredChoice:
@@ -136,100 +149,145 @@ class FactoredChoice:
     """
 
     def __init__(self, chosen: Pool, target: Target) -> None:
-        self.chosen, self._target = chosen, target
+        self.chosen = chosen
+        self._target = target
         self._vectors = target.rotation @ chosen.vectors
-        self._own = target.own_weight * chosen.leftover
-        self._own_weights = self._own * (self._own - 2 * chosen.private)
         self._gram = adjoint(self._vectors) @ self._vectors
-        self._explicit: tuple[np.ndarray, np.ndarray] | None = None
+        # The chosen columns' leftovers are part of the target, and are explained too.
+        self._own_leftover = target.own_weight * chosen.leftover
+        self._own_weights = self._own_leftover * (self._own_leftover - 2 * chosen.private)
+        # The maps from a candidate to its residual and its coefficients, if QR has given them.
+        self._maps_from_qr: tuple[np.ndarray, np.ndarray] | None = None
         if not self._factor_by_gram():
             self._factor_by_qr()
 
     def _factor_by_gram(self) -> bool:
-        """A third of the work. False if the result shows that it has lost too many digits."""
-        safe = safe_cholesky(self._gram + np.diag(self.chosen.private))
-        if safe is None:
+        """Factor in a third of the work of QR. Returns False if that loses too many digits."""
+        cholesky = safe_cholesky(self._gram + np.diag(self.chosen.private))
+        if cholesky is None:
             return False
-        self._inverse = safe[1] @ adjoint(safe[1])
+        _, inverse, condition = cholesky
+        self._inverse = inverse @ adjoint(inverse)
         self._duals = self._vectors @ self._inverse
         self._set_error(1 - np.einsum("ij,ij->i", self._duals, self._vectors.conj()).real)
-        doubt = safe[2] ** 2 * epsilon(self._gram.dtype) * self._target.weights.sum()
-        return bool(doubt < _ERROR_OF_ERROR * self.error)
+        uncertainty = condition**2 * epsilon(self._gram.dtype) * self._target.weights.sum()
+        return bool(uncertainty < _GRAM_ACCURACY * self.error)
 
     def _factor_by_qr(self) -> None:
+        """Factor with explicit residuals, which keep their digits however small the error is."""
         size = len(self._vectors)
         modelled = np.vstack([self._vectors, np.diag(np.sqrt(self.chosen.private))])
         basis, triangle = orthonormalize(Team(), modelled)
         inverse = invert_triangle(triangle)
-        self._inverse, self._duals = inverse @ adjoint(inverse), basis[:size] @ adjoint(inverse)
+        self._inverse = inverse @ adjoint(inverse)
+        self._duals = basis[:size] @ adjoint(inverse)
         residuals = np.eye(len(basis), size) - basis @ adjoint(basis[:size])
-        residuals -= basis @ (adjoint(basis) @ residuals)
+        residuals -= basis @ (adjoint(basis) @ residuals)  # Once more, to restore orthogonality.
         self._set_error(energies(residuals))
         rotation = self._target.rotation
-        self._explicit = residuals[:size] @ rotation, adjoint(self._duals) @ rotation
+        self._maps_from_qr = residuals[:size] @ rotation, adjoint(self._duals) @ rotation
 
     def _set_error(self, unexplained: np.ndarray) -> None:
         """From the part of each of the target's directions that lies outside the span."""
-        own = 2 * self._own.sum() + self._own_weights @ self._inverse.diagonal().real
+        own = 2 * self._own_leftover.sum() + self._own_weights @ self._inverse.diagonal().real
         self.error = max(float(self._target.weights @ unexplained + self._target.leftover - own), 0)
 
     def is_clearly_independent(self) -> bool:
-        """Whether the columns are so without their leftovers, which make even copies differ."""
+        """Whether the columns are well away from dependence, judged without their leftovers.
+
+        The model makes leftovers independent, so with them even two copies of a column differ.
+        """
         if not self.chosen.private.any():
             return True
-        safe = safe_cholesky(self._gram)
-        return safe is not None and safe[2] * 4 * self._target.rounding < 1
+        cholesky = safe_cholesky(self._gram)
+        if cholesky is None:
+            return False
+        _, _, condition = cholesky
+        return condition * ROUNDING_MARGIN * self._target.rounding < 1
 
     @cached_property
     def operators(self) -> SwapOperators:
-        target, inverse = self._target, self._inverse
-        if self._explicit is None:
+        """What is needed to rate swaps from this choice. The error must not be zero."""
+        target = self._target
+        inverse = self._inverse
+        if self._maps_from_qr is None:
             coefficients = inverse @ adjoint(self.chosen.vectors)
             residuals = target.rotation - self._vectors @ coefficients
         else:
-            residuals, coefficients = self._explicit
-        squares = inverse.diagonal().real
-        distances = squares**-0.5
+            residuals, coefficients = self._maps_from_qr
+        inverse_diagonal = inverse.diagonal().real
+        distances = inverse_diagonal**-0.5
         duals = np.vstack([self._duals, -distances[:, None] * inverse]) * distances
         to_residual = np.vstack([residuals, distances[:, None] * coefficients])
-        plain = np.append(np.ones(len(residuals)), self.chosen.private * squares)
-        seen = np.append(target.weights, self._own_weights * squares) / self.error
-        own_terms = -self._own / self.error
-        cross = (adjoint(duals) * seen) @ to_residual
-        cross += own_terms[:, None] * to_residual[len(residuals) :]
+        plain_weights = np.append(np.ones(len(residuals)), self.chosen.private * inverse_diagonal)
+        target_weights = np.append(target.weights, self._own_weights * inverse_diagonal)
+        target_weights /= self.error
+        own_terms = -self._own_leftover / self.error
+        to_cross_terms = (adjoint(duals) * target_weights) @ to_residual
+        to_cross_terms += own_terms[:, None] * to_residual[len(residuals) :]
         return SwapOperators(
-            *(self.chosen, self.error, duals, to_residual, cross, np.array([plain, seen])),
-            *(own_terms, distances, target.own_weight, target.rounding),
+            chosen=self.chosen,
+            error=self.error,
+            duals=duals,
+            to_residual=to_residual,
+            to_cross_terms=to_cross_terms,
+            plain_weights=plain_weights,
+            target_weights=target_weights,
+            own_terms=own_terms,
+            distances=distances,
+            own_weight=target.own_weight,
+            rounding=target.rounding,
         )
 
 
 def ranking(gains: np.ndarray) -> np.ndarray:
-    """Relative gains, rounded for comparison."""
+    """Relative gains, rounded so that their order does not depend on the number of ranks."""
     return (gains + _RANKING_OFFSET).astype(np.float32, copy=False)
 
 
 class SwapScorer:
-    """The gains of all swaps, for many candidates, from one matrix product."""
+    """The gains of all swaps, for many candidates, from one matrix product.
+
+    Args:
+        operators: Describe the present choice.
+        fixed: How many of the first positions are left out.
+        dtype: That of the candidates' points, in which the product is computed.
+    """
 
     def __init__(self, operators: SwapOperators, fixed: int, dtype: np.dtype) -> None:
-        real, size = np.finfo(dtype).dtype, len(operators.to_residual)
-        self.positions = len(operators.distances) - fixed
+        real = np.finfo(dtype).dtype
+        size = len(operators.to_residual)
+        self.positions = operators.r - fixed  # How many are free.
         # Lengths in units of the error keep fourth powers within the range of float32.
         self._unit = operators.error**0.5
+        # The operator takes a candidate to its e, which ends with α, and then to 2h.
         self._operator = np.empty((size + self.positions, operators.to_residual.shape[1]), dtype)
         np.multiply(operators.to_residual, 1 / self._unit, out=self._operator[:size])
         np.multiply(operators.to_cross_terms[fixed:], 2 / self._unit, out=self._operator[size:])
-        self._weights = operators.weights.astype(real)
-        self._mixing = np.column_stack([np.ones(self.positions), -operators.losses[fixed:]])
-        self._mixing = self._mixing.astype(real)
-        self._own_weight, self._rounding = operators.own_weight, operators.rounding
+        self._weights = np.array([operators.plain_weights, operators.target_weights], real)
+        # This takes (g, n) to g − n·L for each position.
+        mixing = np.column_stack([np.ones(self.positions), -operators.losses[fixed:]])
+        self._mixing = mixing.astype(real)
+        self._own_weight = operators.own_weight
+        self._rounding = operators.rounding
 
     def gains(
         self, points: np.ndarray, norms: np.ndarray, leftover: np.ndarray, noise: np.ndarray
     ) -> np.ndarray:
-        """Positions × candidates, relative to the squared error."""
+        """Evaluate (g + 2·Re(ᾱh) − n·L) / (n + |α|²), in place as far as possible.
+
+        Args:
+            points: The candidates' y, as rows.
+            norms: Their squared norms.
+            leftover: The energy of each that the sketch lacks.
+            noise: The energy of the noise in each one's readings.
+
+        Returns:
+            The gains relative to the squared error, as free positions × candidates.
+        """
         products = self._operator @ points.T
-        residuals, gain = products[: -self.positions], products[-self.positions :]
+        residuals = products[: -self.positions]
+        gain = products[-self.positions :]
         gain = np.multiply(residuals[-self.positions :].conj(), gain, out=gain).real
         squares = _squared(residuals)
         n, g = self._weights @ squares
@@ -237,14 +295,15 @@ class SwapScorer:
         own = self._own_weight * leftover  # A candidate is itself part of the target.
         g += own * (2 * n + leftover)
         # Counting rounding as a leftover keeps a dependent column's gain from being 0 / 0.
-        n += leftover + (4 * self._rounding / self._unit) ** 2 * norms + np.finfo(n.dtype).tiny
+        rounding = (ROUNDING_MARGIN * self._rounding / self._unit) ** 2 * norms
+        n += leftover + rounding + np.finfo(n.dtype).tiny
         n += noise / self._unit**2
         # The candidate's own leftover adds α·own to h, and so 2·own·|α|² to the numerator. As
-        # |α|² = freed − n, that is −2·own·n here and 2·own after the division.
+        # |α|² = denominator − n, that is −2·own·n here and 2·own after the division.
         gain += self._mixing @ np.array([g - 2 * own * n, n])
-        freed = squares[-self.positions :]
-        freed += n
-        gain /= freed
+        denominator = squares[-self.positions :]
+        denominator += n
+        gain /= denominator
         gain += 2 * own
         return gain
 
