@@ -59,7 +59,7 @@ class Stopwatch(Monitor):
         self.shared[name] += self.now() - sum(self.serial.values())
 
     def watch(self, team):
-        on_root, search = team.on_root, local_search._Task.search
+        on_root, search = team.on_root, local_search._SwapRound.search
 
         def timed_on_root(work, *owner):
             start, value = self.now(), on_root(work, *owner)
@@ -71,7 +71,7 @@ class Stopwatch(Monitor):
             self.rounds[task.operators.error].append(self.now() - start)
             return swaps
 
-        team.on_root, local_search._Task.search = timed_on_root, timed_search
+        team.on_root, local_search._SwapRound.search = timed_on_root, timed_search
 
 
 def on_each_rank(library_path, path, r, goal):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mpivcs.algorithms.fit import Fit
-from mpivcs.algorithms.refine.swap_gains import Target
+from mpivcs.algorithms.sketch.pool import Target
 from mpivcs.algorithms.sketch.sketch import COLUMNS_AT_ONCE, Sketch
 from mpivcs.algorithms.sketch.sketches import Sketches
 from mpivcs.linalg import adjoint, double, energies, epsilon

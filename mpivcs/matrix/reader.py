@@ -12,14 +12,14 @@ from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
 from mpivcs.matrix.scheduling import (
     NOTHING,
     deal_stripe,
-    grouped_by_chunk,
     longest_chunk,
     ranges_on_cuts,
+    ranges_with,
     without,
 )
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.redistribution import redistribute
-from mpivcs.ranges import block, extent, overlap, pieces, relative
+from mpivcs.ranges import block, extent, overlap, pieces, relative, within
 from mpivcs.runtime.threads import thread_count
 
 _LONGEST_VIEW = 16384  # Indices in a stripe of resident data that is used without a copy.
@@ -166,18 +166,20 @@ class Reader:
     def _streamed(
         self, done: np.ndarray, width: int, needed: np.ndarray | None = None
     ) -> Iterator[Stripe]:
-        team, axis = self.layout.team, self._streaming_axis
+        team = self.layout.team
+        axis = self._streaming_axis
         ranges = self._ranges(axis, done, width, needed)
+        # Fetching a single row or column costs all of its chunk.
+        least = 0 if needed is None else self._chunk_length(axis) or 0
+        length = sum(max(extent(interval), least) for interval in ranges)
         if axis == self.layout.long_axis:
-            fraction = team.sum(sum(map(extent, ranges))) / self.layout.long.length
+            length = team.sum(length)
             ranges += [NOTHING] * (team.max(len(ranges)) - len(ranges))
-        else:
-            fraction = sum(map(extent, ranges)) / self.layout.short.length
         for number, interval in enumerate(ranges, 1):
             where = ordered(axis, interval, self.layout.sides[1 - axis].own)
             values = self._read(where) if axis == self.layout.long_axis else self._share(interval)
             yield Stripe(where, values, True, number / len(ranges))
-        self._count_as_read(fraction)
+        self._count_as_read(length / self.layout.sides[axis].length)
         team.on_root(self.source.verify_unchanged)
 
     def _count_as_read(self, fraction: float) -> None:
@@ -193,7 +195,10 @@ class Reader:
         wanted = max(STRIPE_BYTES // self.source.dtype.itemsize // across, 4 * width)
         if axis != self.layout.long_axis:  # Keep every rank busy with chunks of its own.
             wanted = -(-wanted // (batch := longest_chunk(cuts) * self.layout.team.size)) * batch
-        todo = without(side.own, done) if needed is None else _chunks_with(needed, side.own, cuts)
+        todo = without(side.own, done)
+        if needed is not None:
+            own = np.unique(needed[within(needed, side.own)])
+            todo = ranges_with(own, cuts, self._chunk_length(axis))
         return [interval for part in todo for interval in ranges_on_cuts(part, cuts, wanted, limit)]
 
     def _read(self, where: tuple[slice, slice]) -> np.ndarray:
@@ -230,6 +235,9 @@ class Reader:
         alike_on_all = self.source.shared or self.layout.team.size == 1
         return self.source.cuts(axis) if alike_on_all else None
 
+    def _chunk_length(self, axis: int) -> int | None:
+        return None if self._cuts(axis) is None else self.source.chunk_length(axis)
+
     def _cheaper_axis(self) -> int:
         """The side along which stripes split the fewest chunks; on a tie the long one."""
         layout, long_axis = self.layout, self.layout.long_axis
@@ -257,10 +265,3 @@ def own_part(source: Source, layout: Layout, budget: int) -> Any:
         if is_sparse(part):  # In the format that slices quickly along the long side.
             part = part.tocsr() if layout.is_tall else part.tocsc()
     return part
-
-
-def _chunks_with(indices: np.ndarray, interval: slice, cuts: np.ndarray | None) -> list[slice]:
-    """For each chunk that holds any of `indices` within `interval`, a range that covers them."""
-    inside = np.unique(indices[(indices >= interval.start) & (indices < interval.stop)])
-    groups = grouped_by_chunk(inside, cuts)
-    return [slice(int(inside[group.start]), int(inside[group.stop - 1]) + 1) for group in groups]

@@ -32,6 +32,23 @@ def grouped_by_chunk(indices: np.ndarray, cuts: np.ndarray | None) -> list[slice
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
+def ranges_with(
+    indices: np.ndarray, cuts: np.ndarray | None, chunk_length: int | None
+) -> list[slice]:
+    """Ranges that cover a few ascending indices, and touch few chunks.
+
+    Those between two cuts share one range, unless a chunk for each would be less to read.
+    """
+    ranges = []
+    for group in grouped_by_chunk(indices, cuts):
+        own = indices[group].tolist()
+        if chunk_length and len(own) * chunk_length < own[-1] - own[0]:
+            ranges += [slice(index, index + 1) for index in own]
+        else:
+            ranges.append(slice(own[0], own[-1] + 1))
+    return ranges
+
+
 def chunk_around(interval: slice, cuts: np.ndarray | None) -> slice:
     """The range, widened to the nearest cuts."""
     if cuts is None:

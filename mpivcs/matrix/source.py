@@ -88,6 +88,13 @@ class Source(ABC):
         """
         return None
 
+    def chunk_length(self, axis: int) -> int | None:
+        """How many rows or columns one chunk holds; None if it has none, or that is unknown.
+
+        Chunks that are tiles of a grid hold far fewer columns than lie between two cuts.
+        """
+        return None
+
     @contextmanager
     def reading(self, team: Team, mode: str = "auto") -> Iterator[str]:
         """Collective. Keep files open for a run; yields "collective" or "independent".

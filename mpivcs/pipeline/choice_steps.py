@@ -20,7 +20,7 @@ from mpivcs.algorithms.partition.voronoi import (
     partition,
 )
 from mpivcs.algorithms.refine.local_search import SearchEffort, estimate_error, refine
-from mpivcs.algorithms.refine.swap_gains import Target
+from mpivcs.algorithms.sketch.pool import Target
 from mpivcs.algorithms.sketch.sketch import Sketch
 from mpivcs.matrix.layout import Side
 from mpivcs.matrix.passes import Arrays, Sides

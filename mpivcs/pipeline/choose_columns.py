@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpivcs.algorithms.greedy import PredictionGains, add_columns
 from mpivcs.algorithms.partition.voronoi import Partition
 from mpivcs.algorithms.predict.overfitting import count_to_refine, regularization_for_choice
-from mpivcs.algorithms.refine.swap_gains import Target
+from mpivcs.algorithms.predict.prediction_gains import PredictionGains, add_columns
+from mpivcs.algorithms.sketch.pool import Target
 from mpivcs.algorithms.sketch.sketch import Sketch
 from mpivcs.algorithms.sketch.sketches import Sketches
 from mpivcs.pipeline.choice_steps import ChoiceSteps, ChosenColumns

@@ -6,8 +6,9 @@ import numpy as np
 
 from mpivcs.algorithms.constraints.constrained_greedy import AdmissibleChoice, ConstrainedGreedy
 from mpivcs.algorithms.constraints.limits import COST, Constraints
-from mpivcs.algorithms.greedy import GainModel, LeastSquaresGains, PredictionGains
-from mpivcs.algorithms.refine.swap_gains import Pool
+from mpivcs.algorithms.greedy import GainModel, LeastSquaresGains
+from mpivcs.algorithms.predict.prediction_gains import PredictionGains
+from mpivcs.algorithms.sketch.pool import Pool
 from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline.choice_steps import ChoiceSteps, ChosenColumns

@@ -18,9 +18,9 @@ from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team, refusal
 from mpivcs.pipeline.anomalies import group_rows
-from mpivcs.pipeline.checkpoint.identity import identity_of
 from mpivcs.pipeline.checkpoint.journal import Checkpoint, Journal
 from mpivcs.pipeline.checkpoint.migration import saved_plan
+from mpivcs.pipeline.checkpoint_identity import identity_of
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.memory import demand
 from mpivcs.pipeline.options import Options

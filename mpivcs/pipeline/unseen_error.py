@@ -8,7 +8,7 @@ from mpivcs.algorithms.fit import Fit
 from mpivcs.algorithms.predict.folds import FEWEST_ROWS
 from mpivcs.algorithms.predict.prediction import Prediction, predict
 from mpivcs.algorithms.predict.regression import KnownFacts
-from mpivcs.algorithms.predict.validation import Validation
+from mpivcs.algorithms.predict.validation import Validation, excess_with_all_rows
 from mpivcs.algorithms.row_sampling import RowSample
 from mpivcs.pipeline.prepare import Prepared
 from mpivcs.pipeline.validation_rows import (
@@ -94,6 +94,7 @@ class _Estimator:
         # The error on A is known exactly. Only what unseen rows add to it rests on the targets.
         counted = job.layout.columns.team.sum(int(whole.matrix.counted_columns().sum()))
         excess = overfit.excess * max(counted - r, 0) / max(panel.target_count, 1) / panel.share
+        excess = excess_with_all_rows(excess, fit.squared_error, r, len(rows), panel.share)
         to_relative = overfit.optimism / (fit.energy * overfit.energy_growth)
         if not job.options.predicts:
             return UnseenError(np.sqrt((fit.squared_error + excess) * to_relative))

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 import mpivcs
 from mpivcs import names
 from mpivcs.algorithms.partition.voronoi import adaptive_dims, fixed_dims
-from mpivcs.algorithms.refine.swap_gains import FactoredChoice, Pool, SwapScorer, Target
+from mpivcs.algorithms.refine.swap_gains import FactoredChoice, SwapScorer
 from mpivcs.algorithms.refine.tableau import Tableau
+from mpivcs.algorithms.sketch.pool import Pool, Target
 from mpivcs.matrix.scheduling import deal_stripe, ranges_on_cuts, without
 from tests.literal import true_error
 from tests.matrices import slow_decay, with_spectrum

@@ -87,7 +87,9 @@ def test_the_checkpoint_resumes_with_nothing_left_to_do(kind, tmp_path):
     assert sorted(tmp_path.glob("checkpoint/step-*")) == steps
     np.testing.assert_array_equal(resumed.columns, stored.columns)
     np.testing.assert_allclose(resumed.C, stored.C, atol=1e-9)
-    if stored.regularization.get("by_sets"):  # Fits are no longer localised so. They are tuned anew.
+    if stored.regularization.get(
+        "by_sets"
+    ):  # Fits are no longer localised so. They are tuned anew.
         given = {"r": len(stored.columns), "keep": stored.columns, "goal": "predict"}
         anew = mpivcs.select_columns(A, **given)
         expected = anew.coefficients[np.searchsorted(anew.columns, stored.columns)]

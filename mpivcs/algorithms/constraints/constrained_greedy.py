@@ -20,7 +20,7 @@ from mpivcs.algorithms.constraints.limits import (
 )
 from mpivcs.algorithms.greedy import GainModel, energy_odds, pool_size
 from mpivcs.algorithms.partition.merge import IndependentColumns
-from mpivcs.algorithms.refine.swap_gains import Pool
+from mpivcs.algorithms.sketch.pool import Pool
 from mpivcs.algorithms.sketch.sketch import Sketch
 from mpivcs.parallel import search
 

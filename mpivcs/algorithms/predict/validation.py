@@ -170,6 +170,20 @@ class Validation:
         return self._team.broadcast(self._team.reduce_to_owners([sum(own)], [0], np.add).get(0))
 
 
+def excess_with_all_rows(
+    excess: np.ndarray, squared_error: float, r: int, rows: int, share: float
+) -> np.ndarray:
+    """From the `excess` of a validation on so many `rows`, which are this `share` of all.
+
+    With N independent rows, least squares on k columns is k / N of the squared error too good on
+    its own rows, and as much too bad on others. That part of the excess shrinks with more rows.
+    The rest, which comes from drift, does not.
+    """
+    counts = np.arange(r - len(excess), r) + 1
+    of_chance = squared_error * counts / rows * (1 + FOLDS / (FOLDS - 1))
+    return excess - np.minimum(excess, of_chance) * max(1 - share, 0)
+
+
 def _through_gram(rows: RowBlock) -> RowBlock:
     """A block without targets, in no more rows than columns. This loses half the digits."""
     if len(rows.chosen) <= rows.chosen.shape[1]:

@@ -17,14 +17,9 @@ from mpivcs.algorithms.constraints.constrained_greedy import AdmissibleChoice, C
 from mpivcs.algorithms.constraints.limits import Constraints, Limits
 from mpivcs.algorithms.greedy import LeastSquaresGains, order_by_usefulness
 from mpivcs.algorithms.refine.nomination import Nominator
-from mpivcs.algorithms.refine.swap_gains import (
-    ROUNDING_MARGIN,
-    FactoredChoice,
-    Pool,
-    SwapOperators,
-    Target,
-)
+from mpivcs.algorithms.refine.swap_gains import FactoredChoice, SwapOperators
 from mpivcs.algorithms.refine.tableau import FORBIDDEN, Tableau
+from mpivcs.algorithms.sketch.pool import ROUNDING_MARGIN, Pool, Target
 from mpivcs.algorithms.sketch.sketch import Sketch
 from mpivcs.parallel.search import NOWHERE, largest
 from mpivcs.parallel.streams import generator, uniform

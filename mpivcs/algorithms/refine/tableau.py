@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from mpivcs.algorithms.constraints.limits import Admissibility, Limits
-from mpivcs.algorithms.refine.swap_gains import ROUNDING_MARGIN, Pool, SwapOperators, ranking
+from mpivcs.algorithms.refine.swap_gains import SwapOperators, ranking
+from mpivcs.algorithms.sketch.pool import ROUNDING_MARGIN, Pool
 from mpivcs.linalg import adjoint, energies, invert_triangle
 
 FORBIDDEN = -1.0  # The gain that stands for a swap which may not be made.

@@ -113,6 +113,9 @@ class ArraySource(OrientedSource):
     def _cuts(self, stored_axis: int) -> np.ndarray | None:
         return self._matrix.cuts(stored_axis) if self.held is None else None
 
+    def _chunk_length(self, stored_axis: int) -> int | None:
+        return self._matrix.chunk_length(stored_axis) if self.held is None else None
+
 
 def _require_matrix(variable: Variable) -> None:
     if not variable.is_numeric:

@@ -151,6 +151,9 @@ class FileSource(OrientedSource):
             self._known_cuts[stored_axis] = find(stored_axis)
         return self._known_cuts[stored_axis]
 
+    def _chunk_length(self, stored_axis: int) -> int | None:
+        return self._segments[0].matrix.chunk_length(stored_axis)
+
     def _cuts_of_series(self, stored_axis: int) -> np.ndarray | None:
         """The cuts of several files. Along the rows, they are those of each file in turn."""
         if stored_axis == 1:  # No cut within the columns, or every rank would open every file.

@@ -57,6 +57,9 @@ class OrientedSource(Source):
     def cuts(self, axis: int) -> np.ndarray | None:
         return self._cuts(axis ^ self._transposed)
 
+    def chunk_length(self, axis: int) -> int | None:
+        return self._chunk_length(axis ^ self._transposed)
+
     def verify_unchanged(self) -> None:
         require_unchanged(self.stamps)
 
@@ -89,6 +92,9 @@ class OrientedSource(Source):
         """As `read`, for a rectangle of the stored matrix."""
 
     def _cuts(self, stored_axis: int) -> np.ndarray | None:
+        return None
+
+    def _chunk_length(self, stored_axis: int) -> int | None:
         return None
 
     def _opened(self) -> AbstractContextManager[tuple[Store, Variable] | None]:

@@ -54,6 +54,13 @@ class VariableMatrix:
             return cuts
         return np.unique(cuts // len(self.versions))
 
+    def chunk_length(self, side: int) -> int | None:
+        """How many rows (side 0) or columns (side 1) one chunk holds; None without chunks."""
+        chunks, shape = self.variable.chunks, self.variable.shape
+        if not chunks:
+            return None
+        return math.prod(min(chunks[axis], shape[axis]) for axis in self.flattening.axes[side])
+
     def read(self, array: StoredArray, rows: slice, columns: slice) -> np.ndarray:
         """A rectangle of decoded values, with NaN where they are missing, in a new array."""
         shape, count = shape_of((rows, columns)), len(self.versions)

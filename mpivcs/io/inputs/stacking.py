@@ -66,6 +66,9 @@ class VariableStack(Source):
         each = (np.arange(height + 1) if cuts is None else cuts for cuts in own)
         return np.unique(np.concatenate([k * height + cuts for k, cuts in enumerate(each)]))
 
+    def chunk_length(self, axis: int) -> int | None:
+        return self.by_variable()[0].chunk_length(axis)
+
     @contextmanager
     def reading(self, team: Team, mode: str = "auto") -> Iterator[str]:
         is_collective(team, mode, obstacle="the input has several variables")
