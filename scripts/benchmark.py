@@ -12,10 +12,9 @@ import gc
 import json
 import time
 from collections import defaultdict
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import baselines
 import numpy as np
@@ -39,7 +38,6 @@ import mpivcs
 from mpivcs.datasets.synthetic import WeatherField
 from mpivcs.pipeline.options import check_options
 from mpivcs.pipeline.presets import Plan
-from mpivcs.pipeline.setup import Job
 
 WORKLOADS = {
     "W": "W",
@@ -61,23 +59,8 @@ PACKAGES = {
 
 
 def with_mpivcs(A, r, **options):
-    with timing_projections() as passes:
-        result = mpivcs.select_columns(A, r, **options)
-    return result.columns, result.timings | passes
-
-
-@contextmanager
-def timing_projections():
-    """The seconds of the bare passes inside the sketch and the fit, as they really run."""
-    seconds = defaultdict(float)
-
-    def clocked(job, key, *arguments, project=Job.project):
-        elapsed, value = timed(project, job, key, *arguments)
-        seconds[f"{key.split()[0]}: projection"] += elapsed
-        return value
-
-    with mock.patch.object(Job, "project", clocked):
-        yield seconds
+    result = mpivcs.select_columns(A, r, **options)
+    return result.columns, result.timings
 
 
 def with_max_error(A, r):
@@ -258,7 +241,6 @@ def report_steps(record):
     rates, runs = medians(record["rates"]), record["runs"]
     seconds = {preset: typical(runs[preset], "steps") for preset in PRESETS if preset in runs}
     names = list(dict.fromkeys(step for steps in seconds.values() for step in steps))
-    names = sorted(names, key=lambda name: names.index(name.partition(":")[0]))
     cells = (
         [name, *(step_cell(record, rates, p, name, seconds[p].get(name)) for p in seconds)]
         for name in names
@@ -266,29 +248,26 @@ def report_steps(record):
     table(["Step", *seconds], cells)
     say(
         f"Between these runs, GEMM ran at {rates['gemm'] / 1e9:.0f} GFLOP/s and memory was read at "
-        f"{rates['read'] / 1e9:.1f} GB/s; percentages are of those rates. A projection is the bare "
-        "pass over A within its step. Only the products with A that every preset needs are "
-        "counted, so the power iterations of `best` add time but no operations."
+        f"{rates['read'] / 1e9:.1f} GB/s; percentages are of those rates. Only "
+        "the products that every preset needs are counted, so the power iterations of `best` add "
+        "time but no operations."
     )
 
 
 def step_cell(record, rates, preset, step, seconds):
     if not seconds:
         return ""
-    if step == "survey":
-        rate = record["bytes"] / seconds
-        return f"{seconds:.3f} s, {rate / 1e9:.1f} GB/s ({rate / rates['read']:.0%})"
     if not (rate := operations(record, preset, step) / seconds):
         return f"{seconds:.3f} s"
     return f"{seconds:.3f} s, {rate / 1e9:.0f} GFLOP/s ({rate / rates['gemm']:.0%})"
 
 
 def operations(record, preset, step):
-    """In a step's products with A. A tall matrix is sketched from both sides."""
+    """In a step's products with the sample or with A. A tall matrix is sketched from both sides."""
     (m, n), r = record["shape"], record["r"]
-    size = Plan(check_options({"r": r, "preset": preset})).sketch_size(r, min(m, n))
-    widths = {"sketch": size * (2 if m > n else 1), "fit": r}
-    return 2 * m * n * widths.get(step.partition(":")[0], 0)
+    plan = Plan(check_options({"r": r, "preset": preset}), (m, n))
+    sketching = plan.sample_size(r, 0) * plan.sketch_size(r) * (2 if m > n else 1)
+    return 2 * n * {"sketch": sketching, "fit": m * r}.get(step, 0)
 
 
 def read_saved(paths):

@@ -3,9 +3,11 @@
 
 ranks   one rank against two, on a contiguous file and on one with a gzip chunk per time step
 peer    the whole command on the gzip file, centred, against netCDF4 and librla
+archive a long gzip file, streamed: how often it is read, and the time for several questions
 memory  a streamed file against one that is many times as large: time and peak resident size
 
     scripts/benchmark_files.py ranks --dir scratch
+    scripts/benchmark_files.py archive --dir scratch --shape 29200 91 180 --memory 400M
     scripts/benchmark_files.py memory --dir scratch --factor 40 --only-large --orientations wide
 """
 
@@ -39,12 +41,19 @@ import mpivcs
 from mpivcs.runtime.resources import parse_size
 
 ORIENTATIONS = {"wide": [], "transposed": ["--transpose"]}
-# The command, leaving each rank's status file, which has its peak size, in a folder.
+QUESTIONS = [
+    "select --center",
+    "select --goal predict --anomaly month --detrend",
+    "select --center --max-error 0.5",
+    "cur --center",
+]
+# The command, leaving each rank's peak size and count of bytes read in a folder.
 RECORDING_PEAKS = """
 import os, shutil, sys
 from mpivcs.cli.main import main
 status = main(sys.argv[2:])
-shutil.copyfile("/proc/self/status", f"{sys.argv[1]}/{os.getpid()}.status")
+for name in "status", "io":
+    shutil.copyfile(f"/proc/self/{name}", f"{sys.argv[1]}/{os.getpid()}.{name}")
 sys.exit(status)
 """
 WITH_LIBRLA = """
@@ -74,15 +83,17 @@ def weather_file(arguments, shape, gzip=False):
             path.unlink(missing_ok=True)
 
 
-def select(path, ranks, arguments, options=()):
-    """One run's summary, with the whole command's seconds and each rank's peak size."""
+def select(path, ranks, arguments, options=(), verb="select"):
+    """One run's summary, with the command's seconds, its bytes read and each rank's peak size."""
     with tempfile.TemporaryDirectory(dir=arguments.dir) as folder:
-        command = [sys.executable, "-c", RECORDING_PEAKS, folder, "select", path, *options]
-        command += ["-r", arguments.r, "-o", f"{folder}/result.nc", "--json", "--quiet"]
+        command = [sys.executable, "-c", RECORDING_PEAKS, folder, verb, path, *options]
+        command += [] if "--max-error" in options else ["-r", arguments.r]
+        command += ["-o", f"{folder}/result.nc", "--json", "--quiet"]
         wall, output = timed(launch, ranks, command, arguments.timeout)
         peaks = [kernel_bytes(status, "VmHWM") for status in sorted(Path(folder).glob("*.status"))]
+        read = sum(int(io.read_text().split()[1]) for io in Path(folder).glob("*.io"))
     log(f"{path.name} {' '.join(options)} on {ranks} rank(s): {wall:.1f} s")
-    return json.loads(output) | {"wall": wall, "peaks": peaks}
+    return json.loads(output) | {"wall": wall, "peaks": peaks, "bytes read": read}
 
 
 def plain_read_rate(path):
@@ -133,6 +144,28 @@ def compare_peer(arguments):
     table(["mpivcs, s", "netCDF4 + librla, s", "Ratio"], [row])
 
 
+def compare_questions(arguments):
+    with weather_file(arguments, arguments.shape, gzip=True) as path:
+        os.sync()
+        runs = {question: [] for question in QUESTIONS}
+        for _ in range(arguments.repeats):
+            for question in QUESTIONS:
+                verb, *options = *question.split(), "--memory", arguments.memory
+                runs[question].append(select(path, arguments.ranks, arguments, options, verb))
+        size = path.stat().st_size
+
+    def row(question):
+        run, times = runs[question][0], [run["wall"] for run in runs[question]]
+        seconds = f"{digits(statistics.median(times))} ({digits(min(times))}–{digits(max(times))})"
+        figures = [f"{run['bytes read'] / size:.2f}", seconds, f"{max(run['peaks']) / 1e6:.0f}"]
+        errors = [f"{run[name]:.4f}" for name in ("relative_error", "unseen_error")]
+        return [f"`{question}`", run["r"], *figures, *errors]
+
+    say(f"### {size / 1e6:.0f} MB on {arguments.ranks} ranks with {arguments.memory} each")
+    header = ["Command", "r", "Bytes read / file", "Seconds", "Peak, MB", "Error", "Unseen error"]
+    table(header, map(row, QUESTIONS))
+
+
 def report_ranks(runs, read_rate):
     (few, slow), (many, fast) = ((ranks, typical_seconds(own)) for ranks, own in runs.items())
     rows = (
@@ -157,7 +190,7 @@ def grown(shape, factor, along):
 
 
 def streamed_runs(shape, arguments):
-    """By orientation. The budget is lowered for a file that would otherwise be read only once."""
+    """By orientation. The budget is lowered for a file that would otherwise stay in memory."""
     runs = {name: [] for name in arguments.orientations}
     budgets = dict.fromkeys(runs, parse_size(arguments.memory))
     with weather_file(arguments, shape) as path:
@@ -172,11 +205,11 @@ def streamed_runs(shape, arguments):
 def select_streamed(path, orientation, budget, arguments):
     options = ["--memory", str(budget), *ORIENTATIONS[orientation]]
     run = select(path, arguments.ranks, arguments, options)
-    if run["passes"] > 1:
+    if "read" not in run["timings"]:
         return run | {"budget": budget}
     share = path.stat().st_size // arguments.ranks
     if budget <= share:
-        sys.exit(f"{path} was read only once, although a rank's share exceeds its budget.")
+        sys.exit(f"{path} was kept in memory, although a rank's share exceeds its budget.")
     return select_streamed(path, orientation, share, arguments)
 
 
@@ -215,10 +248,18 @@ def describe_runs(shape, orientation, runs):
     ]
 
 
+EXPERIMENTS = {
+    "ranks": compare_ranks,
+    "peer": compare_peer,
+    "archive": compare_questions,
+    "memory": compare_sizes,
+}
+
+
 def parse_arguments():
     parser = parser_for(__doc__)
     add = parser.add_argument
-    add("experiment", choices=("ranks", "peer", "memory"))
+    add("experiment", choices=EXPERIMENTS)
     add("--dir", type=Path, required=True, help="for the files; those found there are reused")
     add("--keep", action="store_true", help="do not delete the files that this run makes")
     add("-r", type=int, default=100, help="columns to choose")
@@ -249,9 +290,7 @@ def main():
     arguments.dir.mkdir(parents=True, exist_ok=True)
     compile_package()
     say(describe_machine("scipy", "h5py", "mpi4py"))
-    {"ranks": compare_ranks, "peer": compare_peer, "memory": compare_sizes}[arguments.experiment](
-        arguments
-    )
+    EXPERIMENTS[arguments.experiment](arguments)
 
 
 if __name__ == "__main__":

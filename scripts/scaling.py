@@ -18,7 +18,6 @@ import subprocess
 import sys
 import time
 from collections import defaultdict
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -34,6 +33,8 @@ from mpivcs.pipeline.options import check_options
 from mpivcs.pipeline.run import run
 
 ERA5 = 87600, 1038240
+# Ranks, and bytes for each. The first two must stream the data, and the others can hold it.
+ERA5_JOBS = [(128, 2e9), (256, 2e9), (1024, 1e9), (4096, 512e6), (8192, 512e6)]
 ASSUMED = SimpleNamespace(  # Seconds, and bytes per second.
     latency=2e-6, rank_network=0.4e9, node_network=5e9, rank_files=0.2e9, file_system=20e9
 )
@@ -136,21 +137,23 @@ def compare(bench, model, shape, runs):
 
 def extrapolate(model, arguments):
     cases = [
-        Case(*ERA5, arguments.r, arguments.goal, ranks, 512 * 10**6, 128) for ranks in (4096, 8192)
+        Case(*ERA5, arguments.r, arguments.goal, ranks, int(budget), 128)
+        for ranks, budget in ERA5_JOBS
     ]
-    cases.insert(0, replace(cases[0], ranks=1024, budget=10**9))
     parts = [model.seconds(case, ASSUMED) for case in cases]
     rows = (
         [
             c.ranks,
-            f"{c.demand.least / 1e6:.0f}",
+            f"{c.budget / 1e6:.0f}",
+            "resident" if c.is_resident else "streamed",
+            f"{c.passes:.2f}",
             *map(digits, [*own.values(), sum(own.values())]),
             f"{sum(own.values()) / own['reading']:.2f}",
         ]
         for c, own in zip(cases, parts, strict=True)
     )
     say(f"### Modelled, not measured: {ERA5[0]} × {ERA5[1]}, in seconds, assuming {vars(ASSUMED)}")
-    table(["Ranks", "MB for each", *parts[0], "Total", "Over reading"], rows)
+    table(["Ranks", "MB for each", "Data", "Passes", *parts[0], "Total", "Over reading"], rows)
 
 
 def parse_arguments():

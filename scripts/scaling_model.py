@@ -11,27 +11,30 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from mpivcs.algorithms.predict.validation import FOLDS
+from mpivcs.algorithms.predict.folds import FOLDS
+from mpivcs.algorithms.row_sampling import PROBES
 from mpivcs.algorithms.sketch.range_finder import power_axes
 from mpivcs.grid.coordinates import Grid
 from mpivcs.io.formats.base import SCRATCH_BYTES
 from mpivcs.matrix.layout import ROWS, Layout
 from mpivcs.matrix.reader import Reader
+from mpivcs.matrix.sampled_rows import SampledReader
 from mpivcs.matrix.source import Description
 from mpivcs.parallel.redistribution import stage_sizes
 from mpivcs.parallel.team import Team
+from mpivcs.pipeline.memory import demand
 from mpivcs.pipeline.options import check_options
-from mpivcs.pipeline.presets import Plan, rows_to_validate
-from mpivcs.pipeline.setup import demand
+from mpivcs.pipeline.presets import Plan
 from mpivcs.ranges import even_edges
 
 DTYPE = np.dtype(np.float32)
 MESSAGES_PER_PARCEL = 3  # mpi4py's pkl5 sends the sizes, the pickle, and the array.
+COLLECTIVES_PER_ROUND = 4  # Of a streamed pass: agreement, the chosen columns, and their basis.
 
 
 @dataclass(frozen=True)
 class Case:
-    """A wide float32 matrix with a chunk for each row."""
+    """A wide float32 matrix with a chunk for each row, whose sample does not mislead."""
 
     m: int
     n: int
@@ -43,11 +46,16 @@ class Case:
 
     @cached_property
     def plan(self):
-        return Plan(check_options({"r": self.r, "goal": self.goal}))
+        return Plan(check_options({"r": self.r, "goal": self.goal}), (self.m, self.n))
 
     @property
     def size(self):
-        return self.plan.sketch_size(self.r, self.m)
+        return self.plan.sketch_size(self.r)
+
+    @property
+    def sampled(self):
+        """How many rows the columns are chosen on."""
+        return self.plan.sample_size(self.r, 0)
 
     @cached_property
     def source(self):
@@ -66,7 +74,7 @@ class Case:
 
     @cached_property
     def demand(self):
-        needs = demand(self.source, (self.m, self.n), self.plan, self.r, Team(), False)
+        needs = demand(self.source, self.plan, self.r, Team(), False)
         return replace(needs, sharers=min(self.ranks, self.ranks_per_node)).on(self.ranks)
 
     @property
@@ -74,27 +82,57 @@ class Case:
         """Of the subspace iteration: the side that each one's result lies on."""
         return power_axes(self.layout, self.plan.preset.powers)
 
+    @property
+    def is_resident(self):
+        return self.demand.resident <= self.budget
+
+    @cached_property
+    def sweeps(self):
+        """For each time that the file is read: how many of its rows, and in how many rounds."""
+        whole = Reader(self.source, self.layout)
+        if whole.plan(self.demand, self.budget):
+            return [(self.m, whole.count_rounds(is_loading=True))]
+        last_pass = self.m, whole.count_rounds(is_loading=False)
+        if self.sampled == self.m:
+            return [last_pass] * 3
+        sample = SampledReader(whole, np.arange(self.sampled))
+        fits = sample.plan(self.demand, self.budget)  # If not, its survey and sketch each read it.
+        return [(self.sampled, sample.count_rounds(fits))] * (1 if fits else 2) + [last_pass]
+
+    @property
+    def passes(self):
+        return sum(rows for rows, _ in self.sweeps) / self.m
+
+    @property
+    def rounds(self):
+        return sum(rounds for _, rounds in self.sweeps)
+
     def parcels(self):
         """How many one rank sends while the matrix is read."""
-        reader = Reader(self.source, self.layout)
-        if not reader.plan(self.demand, self.budget):
-            raise ValueError("The model covers only data that stays in memory.")
-        return reader.rounds_to_load() * sum(size - 1 for size in stage_sizes(self.ranks))
+        return self.rounds * sum(size - 1 for size in stage_sizes(self.ranks))
 
     def operations(self):
         """For each step, what its shared work grows with."""
-        m, n, r, size = self.m, self.n, self.r, self.size
-        sampled = len(self.products) * self.plan.sample_size(m, n)
+        m, n, r, size, sampled = self.m, self.n, self.r, self.size, self.sampled
+        subsampled = len(self.products) * self.plan.subsample_size()
+        is_checked = sampled < m  # The last pass then surveys all rows too, and has the probes.
+        # A streamed pass turns the coordinates so far with each round.
+        turned = 0 if self.is_resident else self.sweeps[-1][1] * r
         return {
-            "read": m * n,
-            "survey": m * n,
-            "sketch": size * (m * n + m * sampled + n * size / 2),
+            "read": self.passes * m * n,
+            "survey": (sampled + m * is_checked) * n,
+            "sketch": size * (sampled * n + sampled * subsampled + n * size / 2),
             "partition": n,
             "refine": n,  # At most: a round scores no more than all columns.
-            "fit": m * n * r,
-            "validate": n * (self.goal == "predict") or min(m, rows_to_validate(r)),
+            "fit": n * (m * (r + PROBES * is_checked) + turned * r),
+            "validate": n * (self.goal == "predict") or self.plan.validated_rows(r, 0),
             "finish": n,
         }
+
+    def factoring(self):
+        """The multiplications with which rank 0 updates the QR factors of C in a streamed pass."""
+        rows = self.m + self.sweeps[-1][1] * self.r
+        return 0 if self.is_resident else 2 * 1.5 * rows * self.r**2  # Two rounds of Cholesky QR.
 
 
 class Model:
@@ -120,7 +158,9 @@ class Model:
         growth = case.operations()["validate"] / self._case.operations()["validate"]
         folds = self._alone["shared"]["validate"] * growth * (case.goal != "predict")
         tasks = self._alone["longest tasks"] + folds / min(case.ranks, FOLDS)
-        return self._alone["on root"] + self._alone["on owners"] + tasks
+        per_multiplication = self._alone["shared"]["fit"] / self._case.operations()["fit"]
+        factoring = case.factoring() * per_multiplication
+        return self._alone["on root"] + self._alone["on owners"] + tasks + factoring
 
     def busiest(self, case):
         if case.ranks == 1:
@@ -131,23 +171,28 @@ class Model:
         return (self._other_sends + MESSAGES_PER_PARCEL * case.parcels()) * (case.ranks > 1)
 
     def collectives(self, case):
-        return self._several["collectives"] * (case.ranks > 1)
+        streaming = 0 if case.is_resident else COLLECTIVES_PER_ROUND * case.rounds
+        return (self._several["collectives"] + streaming) * (case.ranks > 1)
 
     def seconds(self, case, machine):
         """The parts of a whole command's time, on a machine with these assumed rates."""
         value, stages = DTYPE.itemsize, len(stage_sizes(case.ranks))
-        whole, thin = case.m * case.n * value, case.m * value
-        sums = (case.products.count(ROWS) * case.size + case.r) * thin
-        joins = sums + case.size * thin
+        read = case.passes * case.m * case.n * value
+        of_sketch = case.sampled * case.size * value
+        of_columns = case.m * case.r * value
+        sums = case.products.count(ROWS) * of_sketch + of_columns
+        joins = sums + of_sketch
+        if not case.is_resident:  # Rank 0 also sends each round's basis to all.
+            sums += of_columns
         small = (
             self._several["bytes sent"]
             - self._case.m * self._case.n * value / self._several["ranks"]
         )
         calls = self.collectives(case) * math.log2(case.ranks) + self.sends(case)
-        network = (stages * whole / case.ranks + sums + small) / machine.rank_network
+        network = (stages * read / case.ranks + sums + small) / machine.rank_network
         result = (case.m + case.n) * case.r * value
         return {
-            "reading": whole / min(machine.file_system, case.ranks * machine.rank_files),
+            "reading": read / min(machine.file_system, case.ranks * machine.rank_files),
             "shared work": self.shared(case),
             "serial work": self.serial(case),
             "replicated work": self.fixed,

@@ -17,7 +17,7 @@ from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.parallel.search import locate
 from mpivcs.parallel.streams import stratified
 
-# With so many, a row's squared residual is known to within about a half. More cost time in the pass.
+# So many give a row's squared residual to within about a half. More would slow the pass down.
 PROBES = 8
 # The sample may understate the squared error by this fraction. The choice then loses about a fifth
 # of that, and chance alone reaches a third of it.

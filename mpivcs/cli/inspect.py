@@ -127,7 +127,7 @@ def _as_lines(facts: dict[str, Any]) -> Iterator[str]:
         (str(row["ranks"]), format_size(row["streamed"]), format_size(row["resident"]))
         for row in matrix["memory_per_rank"]
     ]
-    yield from _table([("ranks", "at least", "to read the data only once"), *sizes])
+    yield from _table([("ranks", "at least", "to hold the data"), *sizes])
 
 
 def _variable_row(variable: dict[str, Any]) -> tuple[str, ...]:

@@ -129,10 +129,12 @@ class Reader:
             self.resident = None
             self._loaded = False
 
-    def rounds_to_load(self) -> int:
-        """How many stripes `load` would redistribute among the ranks."""
+    def count_rounds(self, is_loading: bool) -> int:
+        """How many stripes `load`, or else a streamed pass, would redistribute among the ranks."""
         axis = self._streaming_axis
-        return 0 if axis == self.layout.long_axis else len(self._ranges(axis, NONE_DONE, 1, None))
+        if axis == self.layout.long_axis:
+            return 0
+        return len(self._ranges(axis, NONE_DONE, 1 if is_loading else self._width, None))
 
     def stripes(
         self, size: int | None, done: np.ndarray, needed: np.ndarray | None

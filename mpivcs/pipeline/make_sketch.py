@@ -39,7 +39,7 @@ from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.prepare import Prepared, subsample_serves_sketch
 from mpivcs.pipeline.saved_projection import saved_projections
 
-# A Gaussian sketch uses the subspace only to estimate the SVD's error, with so many more directions.
+# A Gaussian sketch uses the subspace only to estimate the SVD's error. That takes more directions.
 _OVERSAMPLING = 10
 
 

@@ -123,7 +123,7 @@ class Trials:
         return enough
 
     def _expected_bias(self, r: int) -> float:
-        """Least squares fits a sample of s rows better than all m, by r (1/s − 1/m) of the error²."""
+        """Least squares leaves less of s sampled rows than of all m, by r·(1/s − 1/m)."""
         job = self._job
         return (1 + r * (1 - job.row_fraction) / job.layout.rows.length) ** 0.5
 

@@ -62,7 +62,7 @@ def choose_validated_rows(
 
 
 class ValidationRows:
-    """The chosen columns and the targets at some rows. Making one is collective, as are its methods."""
+    """The chosen columns and the targets at some rows. Everything here is collective."""
 
     def __init__(
         self,
@@ -91,7 +91,7 @@ class ValidationRows:
         self.removed_count = int(np.count_nonzero(self._sizes))
 
     def stretches(self, noise: np.ndarray) -> list[Stretch]:
-        """For fitting the targets to the chosen columns, to which errors of measurement add `noise`."""
+        """For fitting the targets to the chosen columns, whose readings have this `noise`."""
 
         def reduced(values: _BatchValues) -> RowBlock:
             targets = values.targets[:, ~self._is_chosen]

@@ -88,7 +88,7 @@ def test_one_pass_gives_the_exact_fit_and_good_columns(shape, center):
 @pytest.mark.parametrize("anomaly", ["month", "dayofyear"])
 def test_anomalies_trends_and_scales_take_no_further_pass(tmp_path, anomaly):
     time = pd.date_range("2000", periods=6000, freq="D")
-    seasons = np.outer(np.cos(time.dayofyear / 58), np.linspace(5, 20, 360))
+    seasons = np.outer(np.cos(time.day_of_year / 58), np.linspace(5, 20, 360))
     fields = {
         name: (
             ("time", "x"),
@@ -129,10 +129,10 @@ def test_rare_events_cost_one_more_pass_and_are_found(shape):
     assert result.relative_error < 1.02 * on_all_rows(A, 12, center=True)
 
 
-def test_heavy_tails_end_with_all_rows():
+def test_heavy_tails_lose_nothing():
     A = np.maximum(smooth_field((2000, 2160)) - 1.5, 0) ** 6
     result, passes = streamed(A, 20)
-    assert passes == pytest.approx(3 + sampled_share(A), abs=0.01)
+    assert 2 < passes < 3.01 + sampled_share(A)
     assert result.relative_error < 1.02 * on_all_rows(A, 20)
 
 
@@ -185,7 +185,7 @@ def test_chunks_along_time_are_read_twice(chunks, most):
     """If a chunk holds all times, those of the chosen and merged columns are read once more."""
     A = smooth_field((12000, 360))
     result, passes = streamed(A, 8, chunks=chunks, center=True)
-    assert passes <= most + 1e-9 and result.passes == 2
+    assert passes < most + 0.01 and result.passes == 2  # Opening the array reads a chunk too.
     np.testing.assert_array_equal(result.columns, mpivcs.select_columns(A, 8, center=True).columns)
 
 

@@ -81,7 +81,7 @@ class Factored:
         return cls(spanning, *layout.orthonormalize(ROWS, spanning))
 
 
-# A pass over stripes of rows takes SpanningColumns. One over stripes of columns needs them Factored.
+# A pass over stripes of rows takes SpanningColumns. One over columns needs them Factored.
 Onto = SpanningColumns | Factored
 
 
