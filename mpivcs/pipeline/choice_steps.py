@@ -8,7 +8,13 @@ import numpy as np
 
 from mpivcs.algorithms.constraints.limits import Constraints
 from mpivcs.algorithms.partition.column_sample import sample_columns
-from mpivcs.algorithms.partition.merge import IndependentColumns, fill_up, partitioned_deim
+from mpivcs.algorithms.partition.merge import (
+    IndependentColumns,
+    MergeCandidates,
+    fill_up,
+    partitioned_deim,
+    partitioned_osinsky,
+)
 from mpivcs.algorithms.partition.seeding import random_labels, seeded_labels
 from mpivcs.algorithms.partition.selectors import selector_for
 from mpivcs.algorithms.partition.voronoi import (
@@ -63,7 +69,7 @@ class ChoiceSteps:
     @property
     def positions(self) -> np.ndarray:
         """Where the sketch's columns lie in this rank's block, which has dropped ones too."""
-        return self.sketch.index - self.side.own.start
+        return self._positions_of(self.sketch)
 
     @cached_property
     def eligible(self) -> np.ndarray:
@@ -106,12 +112,18 @@ class ChoiceSteps:
             return job.journal.remember(steps.choice(name, self.r, self.of_rows), compute, sides)
 
     @cached_property
-    def _partitioned(self) -> Sketch:
-        """The columns that take part in the partition and the merge."""
-        if not self.job.plan.may_sample_columns:
-            return self.sketch
+    def _sample(self) -> Sketch:
+        """Enough columns for a start that refinement will improve; all of them, if they are few."""
         seed = self.job.options.seed
         return sample_columns(self.sketch, self.eligible, self.per_column.keep, self.r, seed)
+
+    @property
+    def _partitioned(self) -> Sketch:
+        """The columns on which Lloyd's iteration runs."""
+        return self._sample if self.job.plan.may_sample_columns else self.sketch
+
+    def _positions_of(self, sketch: Sketch) -> np.ndarray:
+        return sketch.index - self.side.own.start
 
     def _partition(self, count: int) -> dict:
         options = self.job.options
@@ -156,19 +168,24 @@ class ChoiceSteps:
         redundant = np.setdiff1d(self.per_column.keep, chosen.columns)
         count = max(min(count - len(redundant), self.sketch.numerical_rank), len(chosen.columns))
 
-        chosen.sketch = self._partitioned
-        positions = chosen.sketch.index - self.side.own.start
-        eligible = self.per_column.candidates[positions]
-        if sets is None:
-            fill_up(chosen, eligible, count, selector, options.seed)
-        else:
+        continues_osinsky = options.selector == "osinsky" and bool(options.refine)
+        sample = self._sample if continues_osinsky else self._partitioned
+        positions = self._positions_of(sample)
+        candidates = MergeCandidates(sample, self.per_column.candidates[positions])
+        if sets is not None:
             sets = replace(sets, labels=sets.labels[positions])
-            partitioned_deim(chosen, sets, eligible, count, selector, options.seed)
+        if continues_osinsky:
+            partitioned_osinsky(chosen, candidates, sets, count)
+        elif sets is None:
+            fill_up(chosen, candidates, count, selector, options.seed)
+        else:
+            partitioned_deim(chosen, candidates, sets, count, selector, options.seed)
         # A sample of the columns may run out of rank before all the columns do.
-        chosen.sketch = self.sketch
-        columns = fill_up(chosen, self.eligible, count, selector, options.seed)
-        if not len(columns):
+        fill_up(chosen, MergeCandidates(self.sketch, self.eligible), count, selector, options.seed)
+
+        if not chosen.columns:
             raise refusal("Every column that may be chosen is zero. Allow more candidates.")
+        columns = np.array(chosen.columns, int)
         return {"columns": columns, "redundant": redundant, "error": self.estimate(columns)}
 
     def _refine(self, columns: np.ndarray, constraints: Constraints | None) -> dict:

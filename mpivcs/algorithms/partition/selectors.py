@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from mpivcs.algorithms.partition.osinsky import osinsky_pivots
+from mpivcs.algorithms.partition.osinsky import OsinskyElimination
 from mpivcs.algorithms.sketch.sketch import Sketch
 from mpivcs.errors import InputError
 from mpivcs.linalg import adjoint, deflate, double, energies, epsilon
@@ -95,11 +95,13 @@ def leverage(part: DeflatedSet) -> list[int]:
 
 def osinsky(part: DeflatedSet, in_batches: bool = False) -> list[int]:
     """Osinsky: the column with the least residual for its part in the singular vectors."""
-    sketch, leading = part.sketch, part.right_vectors().T
+    sketch = part.sketch
+    leading = part.right_vectors().T
     basis = part.directions / np.linalg.norm(part.directions, axis=0)
-    beyond = deflate(basis.astype(leading.dtype), part.columns()).T
+    residual = deflate(basis.astype(leading.dtype), part.columns()).T
     private = (sketch.leftover + sketch.noise)[part.members]
-    return osinsky_pivots(sketch.team, leading, beyond, private, part.index, in_batches)
+    rule = OsinskyElimination(sketch.team, leading, residual, private, part.index)
+    return rule.take(part.count, np.ones(len(leading), bool), in_batches=in_batches)
 
 
 SELECTORS: dict[str, Selector] = {
