@@ -10,75 +10,130 @@ from mpivcs.linalg import adjoint, energies, epsilon, leading_directions
 from mpivcs.parallel import search
 from mpivcs.parallel.streams import uniform
 
+# Seeds and their neighbours come from an even sample of the columns, so that their cost does not
+# grow with n. It has this many for each dimension, so that each subspace is well represented.
 _SAMPLE_PER_DIMENSION = 20
+# With few dimensions a larger sample is cheap, and less likely to miss a small set.
 _SMALLEST_SAMPLE = 2000
-_TRIALS = 4  # Seeds drawn for each set, of which the most useful is kept.
-_FAINTEST = 1e-4  # Of the largest singular value. A seed has no need of fainter directions.
-_CLEAR_GAP = 3.0  # A ratio of consecutive singular values that marks a subspace's dimension.
+# So many seeds are drawn for each set and the best is kept, as one may lie between subspaces.
+_TRIALS = 4
+# A seed has at most this share of an average set as neighbours, so that they lie in its subspace.
+_NEIGHBOURS_SHARE = 1 / 4
+# This many neighbours for each dimension, and a few more, can show a gap beyond that dimension.
+_NEIGHBOURS_PER_DIMENSION = 6
+_EXTRA_NEIGHBOURS = 10
+# Directions below this fraction of the largest singular value hardly move a distance. Leaving them
+# out lets a Gram matrix stand in for the SVD.
+_NEGLIGIBLE = 1e-4
+# The same after a power step, which cubes the singular values. A Gram matrix resolves no less.
+_NEGLIGIBLE_AFTER_POWER_STEP = 1e-6
+# A singular value within this factor of the sketch's rounding counts as zero.
+_ROUNDING_MARGIN = 10
+# A ratio of consecutive singular values above this marks the dimension of a subspace.
+_CLEAR_GAP = 3.0
+# A gap is sought in this share of the singular values. The last ones of a nearly square matrix drop
+# steeply whatever the data.
+_RELIABLE_SHARE = 3 / 4
 
 
 def random_labels(sketch: Sketch, sets: int, seed: int) -> np.ndarray:
+    """The paper's start: a label from 0 to `sets` − 1 for each of this rank's columns. Local."""
     return (uniform(seed, "labels", sketch.index) * sets).astype(int)
 
 
 def seeded_labels(sketch: Sketch, dims: np.ndarray, seed: int) -> np.ndarray:
-    """Collective. Each column joins the nearest of subspaces fitted around well-spread seeds."""
-    r = int(dims.sum())
-    fraction = max(_SMALLEST_SAMPLE, _SAMPLE_PER_DIMENSION * r) / sketch.count
-    sample = sketch.subset(uniform(seed, "seeding sample", sketch.index) < fraction)
-    neighbours = int(
-        np.clip(sample.count // (4 * len(dims)), dims.max(), min(2 * r, 6 * dims.max() + 10))
-    )
-    residuals, centroids = sample.squared_norms, []
+    """Put each column with the nearest of some subspaces that are fitted around seed columns.
+
+    As in the k-means++ of Arthur and Vassilvitskii, each seed is drawn in proportion to its squared
+    distance from the earlier subspaces. Collective.
+
+    Args:
+        sketch: The columns.
+        dims: For each set, the dimension of its subspace, unless the data clearly shows another.
+        seed: Of the random draws.
+
+    Returns:
+        A label from 0 to len(dims) − 1 for each of this rank's columns.
+    """
+    team = sketch.team
+    sample_size = max(_SMALLEST_SAMPLE, _SAMPLE_PER_DIMENSION * int(dims.sum()))
+    draws = uniform(seed, "seeding sample", sketch.index)
+    sample = sketch.subset(draws < sample_size / sketch.count)
+    neighbours = _count_neighbours(sample.count, dims)
+    tie = sketch.slack * sketch.energy
+
+    residuals = sample.squared_norms
+    centroids = []
     for number, dim in enumerate(dims):
-        trials = _grow(sample, residuals, f"seed {number}", seed, neighbours)
-        outcomes = [np.minimum(residuals, _distances(sample, _roughly(t, dim))) for t in trials]
-        totals = sketch.team.sum(np.array([outcome.sum() for outcome in outcomes]))
-        best = int(np.argmax(totals <= totals.min() + sketch.slack * sketch.energy))
-        fit = partial(_fit, trials[best], dim, sample.rounding)
-        centroids.append(Centroid(sketch.team.on_root(fit, sketch.team.owner_of(number))))
-        residuals = np.minimum(residuals, _distances(sample, centroids[-1].basis))
-    return find_nearest(sketch, centroids, explicit=False)[0]
+        seeds = _draw_seeds(sample, residuals, seed, f"seed {number}")
+        trials = _neighbourhoods(sample, seeds, neighbours)
+        distances = _distances(sample, [_rough_basis(trial, dim) for trial in trials])
+        totals = team.sum(np.minimum(residuals, distances).sum(axis=1))
+        best = trials[int(np.argmax(totals <= totals.min() + tie))]
+        basis = team.on_root(partial(_fit_basis, best, dim, sample.rounding), team.owner_of(number))
+        centroids.append(Centroid(basis))
+        if len(centroids) < len(dims):
+            residuals = np.minimum(residuals, _distances(sample, [basis])[0])
+    labels, _ = find_nearest(sketch, centroids, explicit=False)
+    return labels
 
 
-def _grow(
-    sample: Sketch, residuals: np.ndarray, purpose: str, seed: int, neighbours: int
-) -> list[np.ndarray]:
-    """For each trial, the nearest neighbours by angle of a column drawn by its residual."""
-    team, index, norms = sample.team, sample.index, sample.squared_norms
-    # Dividing by exponential draws makes each the largest in proportion to its residual.
-    races = (residuals / -np.log1p(-uniform(seed, f"{purpose} {t}", index)) for t in range(_TRIALS))
-    seeds = sample.columns(np.array([search.first_largest(team, r, index, 0)[0] for r in races]))
-    seeds /= np.maximum(np.linalg.norm(seeds, axis=0), np.finfo(float).tiny)
-    overlaps = np.abs(sample.along(seeds, np.arange(len(index)))) ** 2
-    closeness = (overlaps / np.where(norms > 0, norms, np.inf)).astype(np.float32)
-    nearest = [search.largest(team, each, index, neighbours)[1] for each in closeness]
-    return np.hsplit(sample.columns(np.concatenate(nearest)), _TRIALS)
+def _count_neighbours(columns: int, dims: np.ndarray) -> int:
+    """How many of so many columns a subspace is fitted to."""
+    largest = int(dims.max())
+    enough = min(2 * int(dims.sum()), _NEIGHBOURS_PER_DIMENSION * largest + _EXTRA_NEIGHBOURS)
+    available = int(_NEIGHBOURS_SHARE * columns / len(dims))
+    return min(max(available, largest), enough)
 
 
-def _roughly(near: np.ndarray, dim: int) -> np.ndarray:
+def _draw_seeds(sample: Sketch, residuals: np.ndarray, seed: int, purpose: str) -> np.ndarray:
+    """Collective. For each trial a column, drawn in proportion to its residual and normalised."""
+    drawn = []
+    for trial in range(_TRIALS):
+        # Divided by an exponential variate, each is the largest in proportion to its size.
+        keys = residuals / -np.log1p(-uniform(seed, f"{purpose} {trial}", sample.index))
+        column, _ = search.first_largest(sample.team, keys, sample.index, 0)
+        drawn.append(column)
+    seeds = sample.columns(np.array(drawn))
+    return seeds / np.maximum(np.linalg.norm(seeds, axis=0), np.finfo(float).tiny)
+
+
+def _neighbourhoods(sample: Sketch, seeds: np.ndarray, count: int) -> list[np.ndarray]:
+    """Collective. For each seed, the `count` columns that make the least angle with it."""
+    norms = sample.squared_norms
+    overlaps = np.abs(sample.along(seeds)) ** 2
+    # In float32, cosines that differ only by rounding tie.
+    squared_cosines = (overlaps / np.where(norms > 0, norms, np.inf)).astype(np.float32)
+    nearest = [search.largest(sample.team, row, sample.index, count)[1] for row in squared_cosines]
+    return np.hsplit(sample.columns(np.concatenate(nearest)), len(nearest))
+
+
+def _rough_basis(columns: np.ndarray, dim: int) -> np.ndarray:
     """A basis that is good enough to compare trials by, from one power step."""
-    spread = near[:, np.linspace(0, near.shape[1] - 1, min(dim, near.shape[1])).astype(int)]
-    product = near @ (adjoint(near) @ spread)
-    return leading_directions(adjoint(product), dim, down_to=_FAINTEST**1.5)[1]
+    count = columns.shape[1]
+    start = columns[:, np.linspace(0, count - 1, min(dim, count)).astype(int)]
+    product = columns @ (adjoint(columns) @ start)
+    _, basis = leading_directions(adjoint(product), dim, down_to=_NEGLIGIBLE_AFTER_POWER_STEP)
+    return basis
 
 
-def _fit(near: np.ndarray, dim: int, rounding: float) -> np.ndarray:
+def _fit_basis(columns: np.ndarray, dim: int, rounding: float) -> np.ndarray:
     """A basis for these columns: up to a clear gap in their spectrum, else of `dim` vectors."""
-    # The last singular values of a nearly square matrix drop steeply whatever the data: no gap.
-    reliable = max(2, 3 * min(near.shape) // 4)
-    values, vectors = leading_directions(adjoint(near), max(reliable, dim), down_to=_FAINTEST)
-    floor = max(10 * rounding, _FAINTEST) * values[0] + np.finfo(float).tiny
-    leading = np.maximum(np.pad(values, (0, 1))[:reliable], floor)
+    reliable = max(2, int(_RELIABLE_SHARE * min(columns.shape)))
+    values, vectors = leading_directions(adjoint(columns), max(reliable, dim), down_to=_NEGLIGIBLE)
+    floor = max(_ROUNDING_MARGIN * rounding, _NEGLIGIBLE) * values[0] + np.finfo(float).tiny
+    leading = np.maximum(np.append(values, 0)[:reliable], floor)
     ratios = leading[:-1] / leading[1:]
     if len(ratios) and ratios.max() > _CLEAR_GAP:
         dim = int(np.argmax(ratios.astype(np.float32))) + 1
     return vectors[:, : min(dim, np.count_nonzero(values > floor))]
 
 
-def _distances(sample: Sketch, basis: np.ndarray) -> np.ndarray:
-    """Local. Each column's squared distance from the span of `basis`."""
+def _distances(sample: Sketch, bases: list[np.ndarray]) -> np.ndarray:
+    """Local. Each column's squared distance from the span of each basis, with a row for each."""
     norms = sample.squared_norms
-    distances = norms - energies(sample.along(basis, np.arange(len(norms))))
+    ends = np.cumsum([basis.shape[1] for basis in bases])
+    components = np.split(sample.along(np.hstack(bases)), ends[:-1])
+    distances = norms - np.array([energies(part) for part in components])
     # Distances at the level of rounding vary with the rank count, so a floor replaces them.
     return np.maximum(distances, epsilon(sample.points.dtype) ** 0.5 * norms)

@@ -21,7 +21,16 @@ from mpivcs.parallel.team import Team
 from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads, small_algebra
 
+# Sweeps take this many columns at a time: enough for fast products, with small temporary arrays.
 COLUMNS_AT_ONCE = 4096
+# A part of a Gram matrix is summed in the points' precision, so its length bounds the rounding.
+_COLUMNS_PER_GRAM = 2 * COLUMNS_AT_ONCE
+# Each part of a factor costs a factorisation too, so those parts are longer.
+_COLUMNS_PER_FACTOR = 4 * COLUMNS_AT_ONCE
+# Either has at least this many columns for each row, so that its l×l result is small beside it.
+_COLUMNS_PER_ROW = 8
+# Times √ε, the width of a tie: well above the rounding of a score, and too small to matter.
+_TIE_WIDTH = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +39,9 @@ class Sketch:
 
     Each column a_j of A is modelled as y_j plus a leftover, which is taken to be orthogonal to
     every other column. "Energy" means a sum of squares.
+
+    A *position* counts this rank's columns, and an *index* those of A. Properties that describe
+    all ranks' columns are collective the first time they are read, and then cached.
     """
 
     team: Team
@@ -38,33 +50,37 @@ class Sketch:
     noise: np.ndarray  # The energy that errors of measurement would add to readings of a_j.
     index: np.ndarray  # Global and ascending.
     rounding: float  # Relative to a column, a residual that rounding alone may have made.
-    # The same for a singular value and relative to ‖Y‖, as a multiple of that.
+    # Relative to ‖A‖, rounding may have made a singular value of this many times `rounding`.
     floor_ratio: float = 1.0
 
     @property
     def size(self) -> int:
+        """l, the number of rows."""
         return self.points.shape[1]
 
     @property
     def slack(self) -> float:
         """Scores that differ by less than this fraction count as a tie."""
-        return 0.1 * epsilon(self.points.dtype) ** 0.5
+        return _TIE_WIDTH * epsilon(self.points.dtype) ** 0.5
 
     @cached_property
     def squared_norms(self) -> np.ndarray:
+        """‖y_j‖² for each of this rank's columns."""
         return energies(self.points, axis=1)
 
     @cached_property
     def count(self) -> int:
-        """Of the columns on all ranks. Collective the first time, like the properties below."""
+        """The number of columns on all ranks."""
         return int(self.team.sum(len(self.index)))
 
     @cached_property
     def total_leftover(self) -> float:
+        """The energy of A that the sketch lacks."""
         return self.total_of(self.leftover)
 
     @cached_property
     def _svd(self) -> tuple[np.ndarray, np.ndarray]:
+        """From the Gram matrix if that is accurate, and else from a QR factor."""
         with small_algebra(self.size):
             if found := self.team.on_root(partial(self._svd_from, self._gram_on_root())):
                 return found
@@ -73,20 +89,24 @@ class Sketch:
             return self.team.on_root(lambda: leading_directions(factor, self.size))
 
     def _gram_on_root(self) -> np.ndarray:
-        parts = pieces(len(self.points), max(2 * COLUMNS_AT_ONCE, 8 * self.size))
+        parts = pieces(len(self.points), max(_COLUMNS_PER_GRAM, _COLUMNS_PER_ROW * self.size))
         grams = in_threads(lambda part: self.points[part].T @ self.points[part].conj(), parts)
-        return self.team.sum_on_root(
-            sum(grams, np.zeros((self.size,) * 2, double(self.points.dtype)))
-        )
+        zero = np.zeros((self.size, self.size), double(self.points.dtype))
+        return self.team.sum_on_root(sum(grams, zero))
 
     def _svd_from(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """None if squaring, in the points' precision, has lost half the digits."""
-        if (safe := safe_cholesky(gram)) and safe[2] < epsilon(self.points.dtype) ** -0.25:
-            return leading_directions(safe[0], self.size)
-        return None
+        cholesky = safe_cholesky(gram)
+        if cholesky is None:
+            return None
+        triangle, _, condition = cholesky
+        if condition >= epsilon(self.points.dtype) ** -0.25:
+            return None
+        return leading_directions(triangle, self.size)
 
     @property
     def spectrum(self) -> np.ndarray:
+        """The singular values of Y, descending. Replicated."""
         return self._svd[0]
 
     @property
@@ -101,6 +121,7 @@ class Sketch:
 
     @cached_property
     def energy(self) -> float:
+        """‖A‖², that of the sketch and the leftovers together."""
         return self.total_of(self.squared_norms) + self.total_leftover
 
     @property
@@ -110,33 +131,51 @@ class Sketch:
 
     @property
     def numerical_rank(self) -> int:
+        """The number of singular values above the floor."""
         return int(np.sum(self.spectrum > self.floor))
 
     def with_rounding(self, rounding: float, floor_ratio: float = 1.0) -> "Sketch":
+        """The same columns with other levels of rounding. Local."""
         changed = replace(self, rounding=rounding, floor_ratio=floor_ratio)
-        vars(changed).update(vars(self) | vars(changed))  # No cached value depends on those.
+        # No cached value depends on the rounding, so the copy inherits them all.
+        for name, value in vars(self).items():
+            vars(changed).setdefault(name, value)
         return changed
 
     def subset(self, mask: np.ndarray) -> "Sketch":
-        """Collective. Only the columns in each rank's mask."""
+        """Only the columns in each rank's mask; this very sketch if that is all. Collective."""
         if not self.team.any(not mask.all()):
             return self
-        arrays = ("points", "leftover", "noise", "index")
-        return replace(self, **{name: getattr(self, name)[mask] for name in arrays})
+        return replace(
+            self,
+            points=self.points[mask],
+            leftover=self.leftover[mask],
+            noise=self.noise[mask],
+            index=self.index[mask],
+        )
 
     def priority_sample(
-        self, odds: np.ndarray, count: int, seed: int, purpose: str
+        self, weights: np.ndarray, count: int, seed: int, purpose: str
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Collective. Up to `count` columns, ascending, and the chance that each had to be drawn.
+        """Draw columns without replacement, by Duffield, Lund and Thorup's priority sampling.
 
-        The method is that of Duffield, Lund and Thorup.
+        Collective.
+
+        Args:
+            weights: For each of this rank's columns. One of zero is never drawn.
+            count: The most columns to draw.
+            seed: Of the random draws.
+            purpose: Names the random stream, so that different uses draw independently.
+
+        Returns:
+            The ascending indices, and the probability that each had of being drawn. Replicated.
         """
-        priorities = odds / (1 - uniform(seed, purpose, self.index))
+        priorities = weights / (1 - uniform(seed, purpose, self.index))
         top, drawn = search.largest(self.team, priorities, self.index, count + 1)
         threshold = top[count] if len(top) > count else 0.0
         drawn = np.sort(drawn[top > threshold])
-        drawn_odds = search.fetch(self.team, odds, self.index, drawn)
-        return drawn, drawn_odds / np.maximum(drawn_odds, threshold)
+        drawn_weights = search.fetch(self.team, weights, self.index, drawn)
+        return drawn, drawn_weights / np.maximum(drawn_weights, threshold)
 
     def columns(self, wanted: np.ndarray) -> np.ndarray:
         """Collective. Y[:, wanted] in double, on every rank."""
@@ -162,19 +201,20 @@ class Sketch:
             shifted = points if center is None else points - center.astype(points.dtype)
             return compress(shifted.conj())
 
-        parts = pieces(len(members), max(4 * COLUMNS_AT_ONCE, 8 * self.size))
+        parts = pieces(len(members), max(_COLUMNS_PER_FACTOR, _COLUMNS_PER_ROW * self.size))
         nothing = np.empty((0, self.size), double(self.points.dtype))
         return reduce(join_factors, in_threads(factor_of_part, parts), nothing)
 
-    def along(self, directions: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """Local. directionsᴴ·Y[:, members]."""
+    def along(self, directions: np.ndarray, members: np.ndarray | None = None) -> np.ndarray:
+        """Local. directionsᴴ·Y[:, members], for ascending positions; by default for all."""
+        positions = np.arange(len(self.index)) if members is None else members
         operator = adjoint(directions).astype(self.points.dtype)
-        components = np.empty((len(operator), len(members)), self.points.dtype)
+        components = np.empty((len(operator), len(positions)), self.points.dtype)
 
         def fill(part: slice) -> None:
-            components[:, part] = operator @ self._at(members[part]).T
+            np.matmul(operator, self._at(positions[part]).T, out=components[:, part])
 
-        in_threads(fill, pieces(len(members), COLUMNS_AT_ONCE))
+        in_threads(fill, pieces(len(positions), COLUMNS_AT_ONCE))
         return components
 
     def _at(self, positions: np.ndarray) -> np.ndarray:
