@@ -123,21 +123,34 @@ class ChoiceSteps:
         return self._sample if self.job.plan.may_sample_columns else self.sketch
 
     def _positions_of(self, sketch: Sketch) -> np.ndarray:
+        """Where the columns of a sketch, or of a sample of it, lie in this rank's block."""
         return sketch.index - self.side.own.start
 
     def _partition(self, count: int) -> dict:
+        """The arrays of the step "partition". Columns that the sketch dropped have the label −1."""
         options = self.job.options
         labels, dims = self._first_sets(count)
         method = METHODS["cvod" if options.method == "none" else options.method]
-        stopping = Stopping(options.tol * self.energy_unit, options.rtol, options.max_iter)
+        stopping = Stopping(
+            tol=options.tol * self.energy_unit,
+            rtol=options.rtol,
+            max_iter=options.max_iter,
+            # Osinsky's merge uses no centroids, so an iteration that only confirms them is spared.
+            may_stop_at_first=options.selector == "osinsky" and options.rtol > 0,
+        )
         after_iteration = self._after_each_of(options.max_iter)
         sets = partition(self._partitioned, labels, dims, method, stopping, after_iteration)
         if self._partitioned is not self.sketch:
             sets = extended(sets, self.sketch)
         labels = np.full(self.side.own_length, -1)
         labels[self.positions] = sets.labels
-        fields = {name: value for name, value in vars(sets).items() if name != "last_update"}
-        return fields | {"labels": labels}
+        return {
+            "labels": labels,
+            "dims": sets.dims,
+            "bases": sets.bases,
+            "dims_history": sets.dims_history,
+            "energy": sets.energy,
+        }
 
     def _first_sets(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """A label for each partitioned column, and a dimension for each set."""
@@ -146,7 +159,8 @@ class ChoiceSteps:
         if self.per_column.labels is not None:
             given = self.per_column.labels[self.positions]
             most = 1 if options.method == "none" else count
-            return given, self._dims(count, _count_given_sets(sketch, given, options.n_sets, most))
+            set_count = _count_given_sets(sketch, given, options.n_sets, most)
+            return given, self._dims(count, set_count)
         set_count = self.job.plan.sets_for(count)
         dims = self._dims(count, set_count)
         if set_count == 1 or (isinstance(options.init, str) and options.init == "random"):
@@ -154,6 +168,7 @@ class ChoiceSteps:
         return seeded_labels(sketch, dims, options.seed), dims
 
     def _dims(self, count: int, set_count: int) -> np.ndarray:
+        """The user's dimensions if they add up to `count`, and else even ones."""
         given = self.job.options.dims
         return np.array(given) if given and sum(given) == count else even_dims(count, set_count)
 
@@ -162,20 +177,25 @@ class ChoiceSteps:
         return ChosenColumns(saved["columns"], saved["redundant"], float(saved["error"]))
 
     def _merge(self, count: int, first: np.ndarray, sets: Partition | None) -> dict:
+        """The arrays of the step "merge". It starts from `first`; None means a single set."""
         options = self.job.options
-        selector = selector_for(options.selector, is_refined_later=bool(options.refine))
+        is_refined = bool(options.refine)
+        is_osinsky = options.selector == "osinsky"
+        selector = selector_for(options.selector, is_refined)
         chosen = IndependentColumns.starting_with(self.sketch, first)
         redundant = np.setdiff1d(self.per_column.keep, chosen.columns)
-        count = max(min(count - len(redundant), self.sketch.numerical_rank), len(chosen.columns))
+        # Redundant columns take up positions too, and no more than the rank can be independent.
+        count = min(count - len(redundant), self.sketch.numerical_rank)
+        count = max(count, len(chosen.columns))
 
-        continues_osinsky = options.selector == "osinsky" and bool(options.refine)
-        sample = self._sample if continues_osinsky else self._partitioned
+        # Osinsky's rule keeps a row for each candidate, so even `best` gives it only the sample.
+        sample = self._sample if is_osinsky and is_refined else self._partitioned
         positions = self._positions_of(sample)
         candidates = MergeCandidates(sample, self.per_column.candidates[positions])
         if sets is not None:
             sets = replace(sets, labels=sets.labels[positions])
-        if continues_osinsky:
-            partitioned_osinsky(chosen, candidates, sets, count)
+        if is_osinsky:
+            partitioned_osinsky(chosen, candidates, sets, count, in_batches=is_refined)
         elif sets is None:
             fill_up(chosen, candidates, count, selector, options.seed)
         else:
@@ -225,11 +245,13 @@ class ChoiceSteps:
 
 
 def _count_given_sets(sketch: Sketch, labels: np.ndarray, sets: int | None, most: int) -> int:
+    """Collective. The number of sets for the user's labels, which are refused if out of range."""
+    limit = min(sets or most, most)
     lowest = sketch.team.min(int(labels.min(initial=0)))
     highest = sketch.team.max(int(labels.max(initial=0)))
-    if lowest < 0 or highest >= min(sets or most, most):
+    if lowest < 0 or highest >= limit:
         raise refusal(
             f"The labels in init run from {lowest} to {highest}, but must lie between 0 and "
-            f"{min(sets or most, most) - 1}: there can be no more sets than k, or than r."
+            f"{limit - 1}: there can be no more sets than k, or than r."
         )
-    return min(sets or highest + 1, most)
+    return limit if sets else highest + 1

@@ -157,14 +157,19 @@ def partitioned_deim(
 
 
 def partitioned_osinsky(
-    chosen: IndependentColumns, candidates: MergeCandidates, partition: Partition | None, r: int
+    chosen: IndependentColumns,
+    candidates: MergeCandidates,
+    partition: Partition | None,
+    r: int,
+    *,
+    in_batches: bool,
 ) -> None:
     """The same merge, in which the sets continue one run of Osinsky's rule. Collective.
 
     The rule is for the leading singular vectors of the whole sketch. With a set's own vectors, it
     would count as error what later sets are about to explain. Each set's owner takes the set's
-    pivots, in batches. Where the spectrum falls steeply at r, a set stops at its first poor pivot,
-    and so may supply far fewer columns than its dimension.
+    pivots. Where the spectrum falls steeply at r, a set stops at its first poor pivot, and so
+    may supply far fewer columns than its dimension.
 
     Args:
         chosen: The columns to start from, which are projected out of their sketch. It grows to r
@@ -172,6 +177,7 @@ def partitioned_osinsky(
         candidates: The columns to choose from.
         partition: Their sets, with labels that follow `candidates.sketch`; None for a single set.
         r: How many columns there should be in all.
+        in_batches: Whether to take several pivots at a time, which is quicker but not literal.
     """
     if len(chosen.columns) >= r:
         return
@@ -188,6 +194,7 @@ def partitioned_osinsky(
         residual=sketch.along(vectors[:, d:], members).T,
         private=(sketch.leftover + sketch.noise)[members],
         index=sketch.index[members],
+        in_batches=in_batches,
     )
     if partition is not None:
         labels = partition.labels[members]
@@ -195,14 +202,12 @@ def partitioned_osinsky(
         threshold = _PIVOT_THRESHOLD if values[d - 1] ** 2 > _STEEP_SPECTRUM * svd_error else 0.0
 
         def select(number: int, count: int) -> list[int]:
-            owner = team.owner_of(number)
-            is_member = labels == number
-            return rule.take(count, is_member, in_batches=True, threshold=threshold, worker=owner)
+            return rule.take(count, labels == number, threshold, team.owner_of(number))
 
         _take_turns(chosen, _ascending(partition), _quotas(chosen, sketch, partition, r), select)
-    everyone = np.ones(len(members), bool)
+    any_column = np.ones(len(members), bool)
     shortfall = r - len(chosen.columns)
-    chosen.extend(rule.take(shortfall, everyone, in_batches=True, worker=team.owner_of(0)))
+    chosen.extend(rule.take(shortfall, any_column, worker=team.owner_of(0)))
 
 
 def fill_up(

@@ -52,6 +52,8 @@ class OsinskyElimination:
         residual: Eᵀ likewise, in any orthonormal coordinates.
         private: Each column's energy along its own direction.
         index: The columns' global indices, ascending.
+        in_batches: Whether to take several pivots at a time from a shortlist of the best columns.
+            That is not quite the rule, but needs far fewer messages and sweeps over memory.
     """
 
     def __init__(
@@ -61,9 +63,11 @@ class OsinskyElimination:
         residual: np.ndarray,
         private: np.ndarray,
         index: np.ndarray,
+        in_batches: bool,
     ) -> None:
         self._team = team
         self._index = index
+        self._in_batches = in_batches
         self._d = d = leading.shape[1]
         self._taken = 0
         self._has_private = team.any(private.any())
@@ -86,21 +90,13 @@ class OsinskyElimination:
         self._batches_applied = np.zeros(len(index), int)
 
     def take(
-        self,
-        count: int,
-        allowed: np.ndarray,
-        *,
-        in_batches: bool,
-        threshold: float = 0.0,
-        worker: int = 0,
+        self, count: int, allowed: np.ndarray, threshold: float = 0.0, worker: int = 0
     ) -> list[int]:
         """Take further pivots and eliminate them. Collective.
 
         Args:
             count: How many to take. All calls together take at most d.
             allowed: A mask of this rank's columns that may be taken.
-            in_batches: Whether to take several at a time from a shortlist of the best columns.
-                That is not quite the rule, but needs far fewer messages and sweeps over memory.
             threshold: Stop once the best allowed ‖Vⱼ‖² / ‖Eⱼ‖² is below this fraction of the best
                 of all columns, as in threshold pivoting.
             worker: The rank that works on the shortlists.
@@ -112,16 +108,18 @@ class OsinskyElimination:
         pivots: list[int] = []
         while wanted := min(count - len(pivots), self._d - self._taken):
             self._catch_up(np.ones_like(allowed) if threshold else allowed)
-            if in_batches:
+            if self._in_batches:
                 steps = max(int(_BATCH_SHARE * (self._d - self._taken)), _SMALLEST_BATCH)
                 steps = min(steps, wanted)
-                listed = self._best(allowed, max(_SHORTLIST_PER_PIVOT * steps, _SMALLEST_SHORTLIST))
+                length = max(_SHORTLIST_PER_PIVOT * steps, _SMALLEST_SHORTLIST)
             else:
-                steps = 1
-                listed = self._best(allowed, 1)
+                steps = length = 1
+            listed = self._best(allowed, length)
             if not len(listed):
                 break
-            references = self._best(~allowed, _REFERENCE_COLUMNS) if threshold else listed[:0]
+            references = listed[:0]
+            if threshold:
+                references = self._best(~allowed, min(length, _REFERENCE_COLUMNS))
             work = partial(_take_batch, self._shortlist(listed, references), steps, threshold)
             positions, pivot_rows = self._team.on_root(work, worker)
             if not positions:

@@ -1,6 +1,7 @@
 """Rules that choose d columns of one Voronoi set. Columns stay where they are.
 
-A selector is collective, and returns global indices: fewer than d if the set runs out of rank.
+A selector takes a `DeflatedSet`. It is collective, and returns the same global indices on every
+rank: fewer than d if the set runs out of rank.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,12 @@ from mpivcs.parallel import search
 from mpivcs.parallel.streams import generator, uniform
 from mpivcs.parallel.team import Team
 
-_WORTH_SHARING = 8192  # With fewer columns, each pivot's messages cost more than its arithmetic.
+# With fewer columns, each pivot's messages cost more than its arithmetic, so rank 0 works alone.
+_WORTH_SHARING = 8192
+# LU has run out of rank if a pivot is within this many rounding errors of its row's first size.
+_ZERO_PIVOT_ULPS = 100
+# In QR, a column is dependent if its residual is within this many rounding errors of its length.
+_ZERO_RESIDUAL_ULPS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +39,12 @@ class DeflatedSet:
 
     @property
     def index(self) -> np.ndarray:
+        """The global indices of this rank's members."""
         return self.sketch.index[self.members]
 
     @property
     def count(self) -> int:
+        """d, the number of columns to select."""
         return self.directions.shape[1]
 
     def right_vectors(self) -> np.ndarray:
@@ -77,31 +85,36 @@ def cpqr(part: DeflatedSet) -> list[int]:
 
 def norm(part: DeflatedSet) -> list[int]:
     """Deshpande and Vempala: each column is drawn in proportion to its squared residual."""
-    return _orthogonal_pivots(part, part.columns(), lambda norms, step: _race(part, norms, step))
+    return _orthogonal_pivots(
+        part, part.columns(), lambda norms, step: _random_keys(part, norms, step)
+    )
 
 
 def arp(part: DeflatedSet) -> list[int]:
     """Cortinovis and Kressner: the same draws, on the singular vectors."""
     vectors = part.right_vectors()
-    return _orthogonal_pivots(part, vectors, lambda norms, step: _race(part, norms, step))
+    return _orthogonal_pivots(part, vectors, lambda norms, step: _random_keys(part, norms, step))
 
 
 def leverage(part: DeflatedSet) -> list[int]:
     """Mahoney and Drineas: draws by leverage score, passing over dependent columns."""
     vectors = part.right_vectors()
-    scores = _race(part, energies(vectors), 0)
+    scores = _random_keys(part, energies(vectors), 0)
     return _orthogonal_pivots(part, vectors, lambda norms, step: scores * (norms > 0))
 
 
 def osinsky(part: DeflatedSet, in_batches: bool = False) -> list[int]:
-    """Osinsky: the column with the least residual for its part in the singular vectors."""
+    """Osinsky: the column with the least residual for its part in the singular vectors.
+
+    `in_batches`, it takes several at a time from a shortlist, which is quicker but not literal.
+    """
     sketch = part.sketch
     leading = part.right_vectors().T
     basis = part.directions / np.linalg.norm(part.directions, axis=0)
     residual = deflate(basis.astype(leading.dtype), part.columns()).T
     private = (sketch.leftover + sketch.noise)[part.members]
-    rule = OsinskyElimination(sketch.team, leading, residual, private, part.index)
-    return rule.take(part.count, np.ones(len(leading), bool), in_batches=in_batches)
+    rule = OsinskyElimination(sketch.team, leading, residual, private, part.index, in_batches)
+    return rule.take(part.count, np.ones(len(leading), bool))
 
 
 SELECTORS: dict[str, Selector] = {
@@ -110,7 +123,10 @@ SELECTORS: dict[str, Selector] = {
 
 
 def selector_for(rule: str | Callable, is_refined_later: bool) -> Selector:
-    """From its name, or from a user's function."""
+    """The selector with this name, or one that calls a user's function. Local.
+
+    If refinement follows, Osinsky's rule need not be literal, and works in batches.
+    """
     if callable(rule):
         return from_callable(rule)
     if rule == "osinsky" and is_refined_later:
@@ -119,22 +135,33 @@ def selector_for(rule: str | Callable, is_refined_later: bool) -> Selector:
 
 
 def from_callable(choose: Callable[[np.ndarray, int], object]) -> Selector:
-    """A user's serial rule. It needs each set in one place, so rank 0 gathers it."""
+    """A selector that calls a user's serial rule on rank 0, which gathers each set for it.
+
+    `choose(block, d)` gets the deflated set, and returns the positions of d of its columns.
+    """
 
     def selector(part: DeflatedSet) -> list[int]:
         team = part.sketch.team
         shares = list(team.in_turn((part.columns(), part.index)))
 
         def call() -> list[int]:
-            columns, index = (np.concatenate(parts, axis=-1) for parts in zip(*shares, strict=True))
-            return index[_checked(choose(columns, part.count), part.count, len(index))].tolist()
+            columns, index = _joined(shares)
+            answer = choose(columns, part.count)
+            return index[_checked(answer, part.count, len(index))].tolist()
 
         return team.on_root(call)
 
     return selector
 
 
+def _joined(shares: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """All columns and their indices, from those of each rank."""
+    columns = np.hstack([block for block, _ in shares])
+    return columns, np.concatenate([index for _, index in shares])
+
+
 def _checked(answer: object, count: int, available: int) -> np.ndarray:
+    """A user's answer as an array, if it is `count` distinct positions below `available`."""
     picks = np.asarray(answer)
     is_valid = picks.shape == (count,) and picks.dtype.kind in "iu" and len(set(picks)) == count
     if not is_valid or picks.min() < 0 or picks.max() >= available:
@@ -145,47 +172,55 @@ def _checked(answer: object, count: int, available: int) -> np.ndarray:
     return picks
 
 
-def _race(part: DeflatedSet, weights: np.ndarray, step: int) -> np.ndarray:
-    """Scores whose largest falls on each column in proportion to its weight."""
+def _random_keys(part: DeflatedSet, weights: np.ndarray, step: int) -> np.ndarray:
+    """Weights over exponential variates: each is the largest in proportion to its weight."""
     return weights / -np.log1p(-uniform(part.seed, f"{part.name} {step}", part.index))
 
 
 def _partial_pivots(part: DeflatedSet, rows: np.ndarray) -> list[int]:
-    """For each row: subtract what interpolates it at the pivots so far; take its largest entry."""
-    team, index, slack = part.sketch.team, part.index, part.sketch.slack
-    if team.size == 1 or part.sketch.count > _WORTH_SHARING:
-        return _eliminate(team, rows, index, slack)
-    shares = team.gather((rows, index))
+    """The pivot columns of LU with partial pivoting on these rows, which are overwritten."""
+    sketch = part.sketch
+    team = sketch.team
+    if team.size == 1 or sketch.count > _WORTH_SHARING:
+        return _eliminate(team, rows, part.index, sketch.slack)
+    shares = team.gather((rows, part.index))
 
     def alone() -> list[int]:
-        whole, indices = (np.concatenate(parts, axis=-1) for parts in zip(*shares, strict=True))
-        return _eliminate(Team(), whole, indices, slack)
+        all_rows, index = _joined(shares)
+        return _eliminate(Team(), all_rows, index, sketch.slack)
 
     return team.on_root(alone)
 
 
 def _eliminate(team: Team, rows: np.ndarray, index: np.ndarray, slack: float) -> list[int]:
-    scales = team.max(np.abs(rows).max(axis=1, initial=0))
-    at_pivots = np.zeros((len(rows), len(rows)), double(rows.dtype))  # Of the reduced rows.
+    """For each row: subtract what interpolates it at the pivots so far; take its largest entry."""
+    floors = _ZERO_PIVOT_ULPS * epsilon(rows.dtype) * team.max(np.abs(rows).max(axis=1, initial=0))
+    multipliers = np.zeros((len(rows), len(rows)), double(rows.dtype))  # L, below its diagonal.
     pivots: list[int] = []
     for step, row in enumerate(rows):
-        row -= at_pivots[step, :step].astype(rows.dtype) @ rows[:step]
+        row -= multipliers[step, :step].astype(rows.dtype) @ rows[:step]
         pivot, size = search.first_largest(team, np.abs(row), index, slack)
-        if size <= 100 * epsilon(rows.dtype) * scales[step]:
+        if size <= floors[step]:
             break
         pivots.append(pivot)
         column = search.fetch(team, rows.T, index, np.array([pivot]))[0]
-        reduced = column[step:] - at_pivots[step:, :step] @ column[:step]
-        at_pivots[step + 1 :, step] = reduced[1:] / column[step]
+        reduced = column[step:] - multipliers[step:, :step] @ column[:step]
+        multipliers[step + 1 :, step] = reduced[1:] / column[step]
     return pivots
 
 
 def _orthogonal_pivots(part: DeflatedSet, columns: np.ndarray, scoring: Scoring) -> list[int]:
-    """Take the column that scores best, project it out of the others, and repeat."""
-    team, index, unit = part.sketch.team, part.index, epsilon(columns.dtype)
+    """Take the column that scores best, project it out of the others, and repeat.
+
+    As in LAPACK's pivoted QR, the residuals' norms are downdated, and only now and then measured.
+    """
+    team = part.sketch.team
+    index = part.index
+    unit = epsilon(columns.dtype)
     basis = np.empty((len(columns), 0), columns.dtype)
     norms = energies(columns)
-    negligible, trusted = (32 * unit) ** 2 * norms, norms.copy()
+    last_measured = norms.copy()
+    negligible = (_ZERO_RESIDUAL_ULPS * unit) ** 2 * norms
     pivots: list[int] = []
     for step in range(part.count):
         scores = scoring(np.where(norms > negligible, norms, 0), step)
@@ -197,8 +232,8 @@ def _orthogonal_pivots(part: DeflatedSet, columns: np.ndarray, scoring: Scoring)
         basis = np.hstack([basis, direction / np.linalg.norm(direction)])
         norms -= np.abs(adjoint(basis[:, -1]) @ columns) ** 2
         # Norms that have shrunk this far have lost a quarter of their digits: measure them again.
-        stale = np.flatnonzero((norms < unit**0.25 * trusted) & (trusted > negligible))
+        stale = np.flatnonzero((norms < unit**0.25 * last_measured) & (last_measured > negligible))
         columns[:, stale] = deflate(basis, columns[:, stale])
-        norms[stale] = trusted[stale] = energies(columns[:, stale])
-        norms[index == pivot] = trusted[index == pivot] = 0
+        norms[stale] = last_measured[stale] = energies(columns[:, stale])
+        norms[index == pivot] = last_measured[index == pivot] = 0
     return pivots

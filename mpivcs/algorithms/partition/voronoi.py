@@ -1,7 +1,8 @@
 """CVOD, VQPCA and their adaptive forms: Lloyd's iteration with subspaces as centroids.
 
-The first four functions are the paper's algorithm and its subroutines. `VoronoiSets` and
-`SetSpectra` hold the communication that they need.
+`partition`, `update_centroids_fixed`, `update_centroids_adapt` and `find_voronoi_sets` are the
+algorithm of Emelianenko and Oldaker and its subroutines. `VoronoiSets` and `SetSpectra` hold the
+communication that they need.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import numpy as np
 
 from mpivcs.algorithms.sketch.sketch import COLUMNS_AT_ONCE, Sketch
 from mpivcs.linalg import (
+    adjoint,
     double,
     energies,
     epsilon,
@@ -18,15 +20,22 @@ from mpivcs.linalg import (
     leading_directions,
     subtraction_is_safe,
 )
-from mpivcs.matrix.layout import COLUMNS
 from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads
+
+# Distances within this many rounding errors tie, so that the rank count cannot decide a label.
+_TIE_ULPS = 16
+
+# From some columns (as rows) and their squared norms, their squared distances to each centroid.
+_Distances = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Method:
+    """One of the paper's four variants."""
+
     is_centred: bool  # VQPCA rather than CVOD.
-    is_adaptive: bool
+    is_adaptive: bool  # Whether the sets compete for the dimensions.
 
 
 METHODS = {
@@ -39,11 +48,17 @@ METHODS = {
 
 @dataclass(frozen=True)
 class Stopping:
-    tol: float  # In the sketch's units.
-    rtol: float
+    """Lloyd's iteration stops once the energy falls by no more than a tolerance."""
+
+    tol: float  # Absolute, in the sketch's units.
+    rtol: float  # Relative to the energy.
     max_iter: int
+    # The paper compares two iterations. This lets the first be the last, if moving the columns to
+    # their nearest centroids gains no more than the tolerance.
+    may_stop_at_first: bool = False
 
     def is_reached(self, before: float, after: float) -> bool:
+        """Whether this fall of the energy is small enough."""
         return before - after <= max(self.tol, self.rtol * before)
 
 
@@ -61,7 +76,7 @@ class Update:
 
     centroids: dict[int, Centroid]  # By the number of the set. Dropped sets have none.
     dims: np.ndarray  # For every set that there was at the start.
-    energy: float  # What they leave of the sets that they were fitted to.
+    energy: float  # What they leave of the sets that they were fitted to, without the leftovers.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +84,14 @@ class Partition:
     """The final sets, numbered from 0. `labels` follow the sketch; the rest is replicated."""
 
     labels: np.ndarray
-    dims: np.ndarray
+    dims: np.ndarray  # Of each set's centroid.
     bases: np.ndarray  # The centroids' bases, side by side.
-    dims_history: np.ndarray
-    energy: np.ndarray
+    dims_history: np.ndarray  # Iterations × the sets that there were at the start.
+    energy: np.ndarray  # After each iteration.
     last_update: Update | None = None  # A checkpoint does not keep it.
 
     def basis(self, number: int) -> np.ndarray:
+        """The orthonormal basis of one set's centroid, l×d."""
         start = int(self.dims[:number].sum())
         return self.bases[:, start : start + self.dims[number]]
 
@@ -90,49 +106,71 @@ def partition(
 ) -> Partition:
     """The paper's CVOD and its three variants. Collective.
 
-    Starts from a label for each of this rank's columns, and from dimensions whose sum is r.
+    Args:
+        sketch: The columns.
+        labels: The first set of each of this rank's columns, from 0 to len(dims) − 1.
+        dims: The first dimension of each set. Their sum r stays the same, rank permitting.
+        method: The variant.
+        stopping: When to stop.
+        after_iteration: Called on every rank with the number of each finished iteration, from 0.
+
+    Returns:
+        The sets that still have members, with their centroids and the history of the iteration.
     """
-    r, sets = int(dims.sum()), VoronoiSets(sketch, labels, len(dims))
-    history, energy = [], list[float]()
+    r = int(dims.sum())
+    sets = VoronoiSets(sketch, labels, len(dims))
+    dims_history = []
+    energy_history: list[float] = []
     for iteration in range(stopping.max_iter):
         if method.is_adaptive:
             update = update_centroids_adapt(sets, r, method.is_centred)
         else:
             update = update_centroids_fixed(sets, dims, r, method.is_centred)
         # Dropping a set can raise adaptVQPCA's energy, which must not pass for convergence.
-        may_stop = iteration > 0 and len(update.centroids) == len(sets.occupied)
-        sets, new_energy = find_voronoi_sets(sketch, update)
+        has_dropped = len(update.centroids) != len(sets.occupied)
+        may_stop = (iteration > 0 or stopping.may_stop_at_first) and not has_dropped
+        before = energy_history[-1] if iteration else update.energy + sketch.total_leftover
+        sets, energy = find_voronoi_sets(sketch, update)
         dims = update.dims
-        history.append(dims)
-        energy.append(new_energy)
+        dims_history.append(dims)
+        energy_history.append(energy)
         after_iteration(iteration)
-        if len(dims) == 1 or (may_stop and stopping.is_reached(*energy[-2:])):
+        if len(dims) == 1 or (may_stop and stopping.is_reached(before, energy)):
             break
-    return _numbered(sets, update, np.array(history), np.array(energy))
+    return _numbered(sets, update, np.array(dims_history), np.array(energy_history))
 
 
 def extended(sets: Partition, sketch: Sketch) -> Partition:
-    """Collective. From sets that were found on a sample, those of all columns.
+    """Assign all columns of `sketch` to the centroids that `partition` found on a sample of them.
 
-    The energies are scaled so that the last is the true one.
+    Collective. The history of the energy is scaled so that it ends with that of all columns.
     """
     assert sets.last_update is not None
     found, energy = find_voronoi_sets(sketch, sets.last_update)
-    return _numbered(
-        found, sets.last_update, sets.dims_history, sets.energy * energy / (sets.energy[-1] or 1)
-    )
+    energy_history = sets.energy * energy / (sets.energy[-1] or 1)
+    return _numbered(found, sets.last_update, sets.dims_history, energy_history)
 
 
 def _numbered(
-    sets: "VoronoiSets", update: Update, history: np.ndarray, energy: np.ndarray
+    sets: "VoronoiSets", update: Update, dims_history: np.ndarray, energy_history: np.ndarray
 ) -> Partition:
-    bases = np.hstack([update.centroids[number].basis for number in sets.occupied.tolist()])
-    labels = np.searchsorted(sets.occupied, sets.labels)
-    return Partition(labels, update.dims[sets.occupied], bases, history, energy, update)
+    """The sets that have members, numbered from 0."""
+    return Partition(
+        labels=np.searchsorted(sets.occupied, sets.labels),
+        dims=update.dims[sets.occupied],
+        bases=np.hstack([update.centroids[number].basis for number in sets.occupied.tolist()]),
+        dims_history=dims_history,
+        energy=energy_history,
+        last_update=update,
+    )
 
 
 def update_centroids_fixed(sets: "VoronoiSets", dims: np.ndarray, r: int, centred: bool) -> Update:
-    """The paper's UpdateCentroidsFixed: set i keeps its dims[i] leading singular vectors."""
+    """The paper's UpdateCentroidsFixed: set i keeps its dims[i] leading singular vectors.
+
+    Collective. Dimensions beyond a set's rank go to other sets, so that there are r in all. If
+    `centred`, each set's mean is taken out first.
+    """
     svds = SetSpectra(sets, r, centred)
     return svds.truncated(fixed_dims(svds.values, dims, r), sets.occupied)
 
@@ -140,7 +178,8 @@ def update_centroids_fixed(sets: "VoronoiSets", dims: np.ndarray, r: int, centre
 def update_centroids_adapt(sets: "VoronoiSets", r: int, centred: bool) -> Update:
     """The paper's UpdateCentroidsAdapt: keep the r leading singular vectors of all sets together.
 
-    A set that has none of them is dropped.
+    Collective. A set that has none of them is dropped. If `centred`, each set's mean is taken out
+    first.
     """
     svds = SetSpectra(sets, r, centred)
     dims = adaptive_dims(svds.values, r)
@@ -148,17 +187,20 @@ def update_centroids_adapt(sets: "VoronoiSets", r: int, centred: bool) -> Update
 
 
 def find_voronoi_sets(sketch: Sketch, update: Update) -> tuple["VoronoiSets", float]:
-    """The paper's FindVoronoiSets: each column joins its nearest centroid.
+    """The paper's FindVoronoiSets: each column joins its nearest centroid. Collective.
 
-    Also returns the energy, the sum of the squared distances to those centroids.
+    Returns the new sets and their energy: the sum of the squared distances to those centroids,
+    leftovers included.
     """
     explicit = not subtraction_is_safe(update.energy / sketch.energy, sketch.points.dtype)
     nearest, distances = find_nearest(sketch, list(update.centroids.values()), explicit)
-    sets = VoronoiSets(sketch, np.array(list(update.centroids))[nearest], len(update.dims))
+    numbers = np.array(list(update.centroids))
+    sets = VoronoiSets(sketch, numbers[nearest], len(update.dims))
     return sets, sketch.total_of(distances) + sketch.total_leftover
 
 
 def even_dims(r: int, sets: int) -> np.ndarray:
+    """r dimensions, shared among so many sets as evenly as can be."""
     return r // sets + (np.arange(sets) < r % sets)
 
 
@@ -186,13 +228,15 @@ class VoronoiSets:
     """A label from 0 to `count` − 1 for each of this rank's columns. Making one is collective."""
 
     def __init__(self, sketch: Sketch, labels: np.ndarray, count: int) -> None:
-        self.sketch, self.labels = sketch, labels
+        self.sketch = sketch
+        self.labels = labels
         self.sizes = sketch.team.sum(np.bincount(labels, minlength=count))
         self.occupied = np.flatnonzero(self.sizes)
 
     def means(self) -> np.ndarray:
-        """Collective. Sets × l, replicated."""
-        sketch, count = self.sketch, len(self.sizes)
+        """Each set's mean as a row, or zero if it is empty. Collective, and replicated."""
+        sketch = self.sketch
+        count = len(self.sizes)
         sums = np.zeros((count, sketch.size), double(sketch.points.dtype))
         for part in pieces(len(self.labels), COLUMNS_AT_ONCE):
             membership = self.labels[part] == np.arange(count)[:, None]
@@ -209,42 +253,51 @@ class SetSpectra:
 
     def __init__(self, sets: VoronoiSets, r: int, centred: bool) -> None:
         sketch = sets.sketch
-        self._team, self._centers, floor = (
-            sketch.team,
-            sets.means() if centred else None,
-            sketch.floor,
-        )
+        floor = sketch.floor
+        self._team = sketch.team
+        self._centers = sets.means() if centred else None
         factors = set_factors(sketch, sets.labels, sets.occupied, self._centers)
         svds = in_threads(lambda factor: leading_directions(factor, r), factors.values())
-        own, self._vectors = np.zeros((len(sets.sizes), r)), {}
+        own_values = np.zeros((len(sets.sizes), r))
+        own_energy = 0.0
+        self._vectors = {}
         for number, (values, vectors) in zip(factors, svds, strict=True):
-            own[number, : len(values)] = np.where(values > floor, values, 0)
+            own_values[number, : len(values)] = np.where(values > floor, values, 0)
+            own_energy += float(energies(factors[number]).sum())
             self._vectors[number] = vectors
-        self.values = self._team.sum(own)
-        self._energy = self._team.sum(
-            sum((float(energies(f).sum()) for f in factors.values()), 0.0)
-        )
+        self.values = self._team.sum(own_values)
+        self._energy = self._team.sum(own_energy)
 
     def truncated(self, dims: np.ndarray, numbers: np.ndarray) -> Update:
         """Collective. Centroids for the sets in `numbers`, from their leading `dims` vectors."""
         own = {number: vectors[:, : dims[number]] for number, vectors in self._vectors.items()}
-        bases = {n: basis for part in self._team.allgather(own) for n, basis in part.items()}
-        centroids = {
-            number: Centroid(
-                bases[number], None if self._centers is None else self._centers[number]
-            )
-            for number in numbers.tolist()
-        }
+        bases = {}
+        for share in self._team.allgather(own):
+            bases.update(share)
+        centroids = {}
+        for number in numbers.tolist():
+            center = None if self._centers is None else self._centers[number]
+            centroids[number] = Centroid(bases[number], center)
         is_used = np.arange(self.values.shape[1]) < dims[:, None]
-        return Update(centroids, dims, self._energy - float(np.sum(self.values**2, where=is_used)))
+        explained = float(np.sum(self.values**2, where=is_used))
+        return Update(centroids, dims, self._energy - explained)
 
 
 def set_factors(
     sketch: Sketch, labels: np.ndarray, sets: np.ndarray, centers: np.ndarray | None = None
 ) -> dict[int, np.ndarray]:
-    """Collective. For each of `sets` that this rank owns, a small F with FᴴF = VVᴴ.
+    """Bring each set V to its owner, as a small F with FᴴF = VVᴴ. Collective.
 
-    Ranks send such factors of their own members of the set V, and never the columns themselves.
+    Ranks send such factors of their own members, so no message grows with the number of columns.
+
+    Args:
+        sketch: The columns.
+        labels: The set of each of this rank's columns.
+        sets: The numbers of the sets to factor, the same on every rank.
+        centers: A row for each number, which is subtracted from that set's columns.
+
+    Returns:
+        The factors of the sets that this rank owns, by number.
     """
 
     def own_factor(number: int) -> np.ndarray:
@@ -260,57 +313,75 @@ def set_factors(
 def find_nearest(
     sketch: Sketch, centroids: list[Centroid], explicit: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Local. Each column's nearest centroid, as a position in the list, and its squared distance.
+    """Find each column's nearest centroid. Of those that tie but for rounding, the first wins.
 
-    Of centroids that are equally near but for rounding, the first wins. `explicit` residuals are
-    slower than subtracting energies, but keep the digits of tiny distances.
+    Local.
+
+    Args:
+        sketch: The columns.
+        centroids: The subspaces, all with a centre or all without.
+        explicit: Whether to form residuals. That is slower than subtracting energies, but keeps
+            the digits of tiny distances.
+
+    Returns:
+        For each of this rank's columns, a position in `centroids` and the squared distance.
     """
     dtype = sketch.points.dtype
-    measure = _explicit_distances if explicit else _subtracted_distances
-    nearest, smallest = np.empty(len(sketch.index), int), np.empty(len(sketch.index))
-    all_norms, rounding = sketch.squared_norms, 16 * epsilon(dtype)
+    prepare = _distances_by_residuals if explicit else _distances_by_subtraction
+    measure = prepare(centroids, dtype)
+    all_norms = sketch.squared_norms
+    unit = epsilon(dtype)
+    nearest = np.empty(len(sketch.index), int)
+    smallest = np.empty(len(sketch.index))
 
     def assign(part: slice) -> None:
         norms = all_norms[part]
-        distances = measure(sketch.points[part], norms, centroids)
+        distances = measure(sketch.points[part], norms)
         smallest[part] = least = distances.min(axis=0)
         if explicit:
-            doubt = sketch.rounding**2 * 16 * norms + rounding * np.sqrt(norms * least)
+            # A residual e with an error δ has ‖e‖² wrong by about δ² + δ‖e‖.
+            error = sketch.rounding**2 * norms + unit * np.sqrt(norms * least)
         else:
-            doubt = rounding * norms
-        nearest[part] = np.argmax(distances <= least + doubt, axis=0)
+            error = unit * norms
+        nearest[part] = np.argmax(distances <= least + _TIE_ULPS * error, axis=0)
 
     in_threads(assign, pieces(len(nearest), COLUMNS_AT_ONCE))
     return nearest, smallest
 
 
-def _subtracted_distances(
-    points: np.ndarray, norms: np.ndarray, centroids: list[Centroid]
-) -> np.ndarray:
+def _distances_by_subtraction(centroids: list[Centroid], dtype: np.dtype) -> _Distances:
     """‖y − z‖² − ‖Uᴴ(y − z)‖² for all centroids, from one matrix product."""
-    centers = [c.center for c in centroids if c.center is not None]
-    stacked = np.column_stack([*(c.basis for c in centroids), *centers])
-    components = stacked.conj().T.astype(points.dtype) @ points.T
-    distances, start = np.tile(norms, (len(centroids), 1)), 0
-    for number, centroid in enumerate(centroids):
-        inside = components[start : start + centroid.basis.shape[1]]
-        start += len(inside)
-        if (center := centroid.center) is not None:
-            inside -= (centroid.basis.conj().T @ center).astype(points.dtype)[:, None]
-            distances[number] += np.vdot(center, center).real
-            distances[number] -= 2 * components[number - len(centroids)].real
-        distances[number] -= energies(inside)
-    return np.maximum(distances, 0)
+    bases = [centroid.basis for centroid in centroids]
+    centers = [centroid.center for centroid in centroids if centroid.center is not None]
+    operator = adjoint(np.column_stack(bases + centers)).astype(dtype)
+    ends = np.cumsum([basis.shape[1] for basis in bases])
+
+    def measure(points: np.ndarray, norms: np.ndarray) -> np.ndarray:
+        components = np.split(operator @ points.T, ends)
+        along_centers = components.pop()
+        distances = np.tile(norms, (len(centroids), 1))
+        for number, (centroid, inside) in enumerate(zip(centroids, components, strict=True)):
+            if (center := centroid.center) is not None:
+                inside -= (adjoint(centroid.basis) @ center).astype(dtype)[:, None]
+                distances[number] += np.vdot(center, center).real
+                distances[number] -= 2 * along_centers[number].real
+            distances[number] -= energies(inside)
+        return np.maximum(distances, 0, out=distances)
+
+    return measure
 
 
-def _explicit_distances(
-    points: np.ndarray, norms: np.ndarray, centroids: list[Centroid]
-) -> np.ndarray:
-    distances = np.empty((len(centroids), len(points)))
-    for number, centroid in enumerate(centroids):
-        basis, center = centroid.basis.astype(points.dtype), centroid.center
-        shifted = points if center is None else points - center.astype(points.dtype)
-        residual = (shifted @ basis.conj()) @ basis.T
-        residual -= shifted
-        distances[number] = energies(residual, COLUMNS)
-    return distances
+def _distances_by_residuals(centroids: list[Centroid], dtype: np.dtype) -> _Distances:
+    """‖(I − UUᴴ)(y − z)‖² for each centroid in turn."""
+
+    def measure(points: np.ndarray, norms: np.ndarray) -> np.ndarray:
+        distances = np.empty((len(centroids), len(points)))
+        for number, centroid in enumerate(centroids):
+            basis = centroid.basis.astype(dtype)
+            shifted = points if centroid.center is None else points - centroid.center.astype(dtype)
+            residual = (shifted @ basis.conj()) @ basis.T
+            residual -= shifted
+            distances[number] = energies(residual, axis=1)
+        return distances
+
+    return measure
