@@ -77,6 +77,7 @@ class Update:
     centroids: dict[int, Centroid]  # By the number of the set. Dropped sets have none.
     dims: np.ndarray  # For every set that there was at the start.
     energy: float  # What they leave of the sets that they were fitted to, without the leftovers.
+    relative_energy: float  # The same over those columns' energy, so that it holds for others too.
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +193,7 @@ def find_voronoi_sets(sketch: Sketch, update: Update) -> tuple["VoronoiSets", fl
     Returns the new sets and their energy: the sum of the squared distances to those centroids,
     leftovers included.
     """
-    explicit = not subtraction_is_safe(update.energy / sketch.energy, sketch.points.dtype)
+    explicit = not subtraction_is_safe(update.relative_energy, sketch.points.dtype)
     nearest, distances = find_nearest(sketch, list(update.centroids.values()), explicit)
     numbers = np.array(list(update.centroids))
     sets = VoronoiSets(sketch, numbers[nearest], len(update.dims))
@@ -255,6 +256,7 @@ class SetSpectra:
         sketch = sets.sketch
         floor = sketch.floor
         self._team = sketch.team
+        self._total_energy = sketch.energy
         self._centers = sets.means() if centred else None
         factors = set_factors(sketch, sets.labels, sets.occupied, self._centers)
         svds = in_threads(lambda factor: leading_directions(factor, r), factors.values())
@@ -279,8 +281,8 @@ class SetSpectra:
             center = None if self._centers is None else self._centers[number]
             centroids[number] = Centroid(bases[number], center)
         is_used = np.arange(self.values.shape[1]) < dims[:, None]
-        explained = float(np.sum(self.values**2, where=is_used))
-        return Update(centroids, dims, self._energy - explained)
+        energy = self._energy - float(np.sum(self.values**2, where=is_used))
+        return Update(centroids, dims, energy, energy / self._total_energy)
 
 
 def set_factors(
