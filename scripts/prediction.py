@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Choose sensors on the first two thirds of a field's time steps, and rebuild the rest.
 
-errors     the goal `predict` beside PySensors, the default goal, and parts of our own fit
+errors     the goal `predict` beside PySensors, the default goal, and a ridge alone
 estimates  `unseen_error` divided by the true error
 growth     the largest rise of the true error from one r to the next
 time       of `predict` and of the default goal's estimate, on the weather field W
@@ -104,11 +104,9 @@ def ridge_error(field, columns, noise, seed):
 def compare_errors(fields, seeds):
     def ours(field, r, noise, seed):
         default, result = field.select(r, None, seed), field.select(r, noise, seed)
-        without_sets = field.select(r, noise, seed, keep=result.columns, method="none")
         return [
             field.error_of(default, noise, seed),
             ridge_error(field, result.columns, noise, seed),
-            field.error_of(without_sets, noise, seed),
             field.error_of(result, noise, seed),
         ]
 
@@ -118,7 +116,7 @@ def compare_errors(fields, seeds):
         return [field.title, r, noise, *(f"{error:.3f}" for error in errors)]
 
     say("### Errors on the later steps")
-    methods = ["Default goal", "PySensors", "Ridge alone", "Without sets", "`predict`"]
+    methods = ["Default goal", "PySensors", "Ridge alone", "`predict`"]
     rows = (row(field, r, noise) for field in fields for r in field.counts for noise in NOISES)
     table(["Field, training rows", "r", "Noise", *methods], rows)
 

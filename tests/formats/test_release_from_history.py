@@ -1,4 +1,4 @@
-"""The release itself, from git's history, stops within a pass over a file. This code resumes.
+"""Each release itself, from git's history, stops within a pass over a file. This code resumes.
 
 A checkpoint knows a file by its path and time, so none of these could be kept in the repository.
 """
@@ -18,25 +18,33 @@ from tests.matrices import fast_decay, slow_decay, with_spectrum, write_hdf5
 pytestmark = pytest.mark.thorough
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "59449830294562f6922f7dbfaddfd4e992ffb225"
+# By the version of their checkpoints.
+RELEASES = {
+    1: "59449830294562f6922f7dbfaddfd4e992ffb225",
+    2: "ce47562c2465f9aa6cb25b5ec16fd65e0f5e54bb",
+}
 SHAPE = 300, 6000
 BY_ROW, BY_COLUMNS = (1, 6000), (300, 50)
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    """The keywords that make a launch use the release."""
+def unpacked(commit, tmp_path_factory):
+    """The keywords that make a launch use a release."""
     git = ["git", "-C", ROOT]
-    lookup = [*git, "cat-file", "-e", RELEASE]
+    lookup = [*git, "cat-file", "-e", commit]
     if not shutil.which("git") or subprocess.run(lookup, capture_output=True).returncode:
         pytest.skip("the history lacks the release")
     folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.run([*git, "archive", RELEASE], capture_output=True, check=True).stdout
+    archive = subprocess.run([*git, "archive", commit], capture_output=True, check=True).stdout
     subprocess.run(["tar", "-xf", "-", "-C", folder], input=archive, check=True)
     launch = {"cwd": folder, "env": {"PYTHONPATH": str(folder)}, "timeout": 60}
     found = run_python("-c", "import mpivcs; print(mpivcs.__file__)", **launch).stdout
     assert Path(found.strip()).is_relative_to(folder)
     return launch
+
+
+@pytest.fixture(scope="module")
+def releases(tmp_path_factory):
+    return {version: unpacked(commit, tmp_path_factory) for version, commit in RELEASES.items()}
 
 
 def slow():
@@ -51,6 +59,15 @@ def fast():
     return fast_decay(300, 18000)
 
 
+def large_enough_to_sample():
+    return slow_decay(2400, 3000).astype(np.float32)
+
+
+def tall():
+    """Version 2 made AᴴA of such a matrix."""
+    return slow_decay(40000, 160).astype(np.float32)
+
+
 def too_fine_for_single():
     """Above 4 million values, below which float32 data is computed in double anyway."""
     return with_spectrum(300, 14400, 10.0 ** (-np.arange(200) / 2), dtype=np.float32)
@@ -58,7 +75,7 @@ def too_fine_for_single():
 
 # The data, its chunks, the command, the step that is stopped, the key of the stopped pass, and
 # a memory too small to hold the data.
-CASES = [
+VERSION_1 = [
     (slow, BY_ROW, "select -r 8 --center", "survey", "survey along axis 0", "16M"),
     (slow, BY_ROW, "cur -r 8", "fit", "fit.* along axis 0", "16M"),
     (slow, BY_ROW, "select -r 8 --transpose", "sketch", "projection.* along axis 1", "16M"),
@@ -90,12 +107,25 @@ CASES = [
         "16M",
     ),
 ]
+VERSION_2 = [
+    (large_enough_to_sample, (1, 3000), "select -r 8 --center", "survey", "survey", "40M"),
+    (large_enough_to_sample, (1, 3000), "select -r 8 --center", "sketch", "projection", "40M"),
+    (large_enough_to_sample, (1, 3000), "cur -r 8 --center", "fit", "fit r=8", "40M"),
+    (large_enough_to_sample, (2400, 50), "select -r 8 --goal predict", "fit", "fit r=8", "40M"),
+    (large_enough_to_sample, (1, 3000), "select --max-error 0.3", "fit", "fit r=", "44M"),
+    (tall, (100, 160), "select -r 8", "survey", "survey", "24M"),
+    (tall, (100, 160), "select -r 8", "sketch", "gram", "24M"),
+]
+CASES = [(1, *case) for case in VERSION_1] + [(2, *case) for case in VERSION_2]
 
 
-@pytest.mark.parametrize(("make", "chunks", "command", "step", "stopped_pass", "memory"), CASES)
-def test_the_release_stops_and_this_code_resumes(
-    release, tmp_path, make, chunks, command, step, stopped_pass, memory
+@pytest.mark.parametrize(
+    ("version", "make", "chunks", "command", "step", "stopped_pass", "memory"), CASES
+)
+def test_a_release_stops_and_this_code_resumes(
+    releases, tmp_path, version, make, chunks, command, step, stopped_pass, memory
 ):
+    release = releases[version]
     A, saved = make(), tmp_path / "saved"
     data = write_hdf5(tmp_path / "A.h5", A, chunks=chunks)
     arguments = [*command.split(), data, "--checkpoint", saved, "--json"]
@@ -103,7 +133,7 @@ def test_the_release_stops_and_this_code_resumes(
     inject = [Path(release["cwd"], "tests/core/inject.py"), "SIGUSR1", step, 0, 2]
     run_python(*inject, *arguments, tmp_path / "none.nc", ranks=2, status=75, **release)
     manifest = json.loads((max(saved.iterdir()) / "manifest.json").read_text())
-    assert manifest["format_version"] == 1 and re.search(stopped_pass, manifest["key"])
+    assert manifest["format_version"] == version and re.search(stopped_pass, manifest["key"])
 
     shutil.copytree(saved, tmp_path / "copy")
     theirs = json.loads(run_mpivcs(*arguments, tmp_path / "old.nc", ranks=2, **release).stdout)
