@@ -9,10 +9,12 @@ from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads, thread_count
 
 _TERMS_IN_SINGLE = 512  # Longer sums of similar float32 terms drift.
-
-_WORTH_THREADS = 1 << 22
-
-_NARROWEST_PART, _WIDEST_PART = 256, 2048
+_WORTH_THREADS = 1 << 22  # With fewer values, starting the threads takes longer than they save.
+_GATHERED_AT_ONCE = 1 << 17  # So many values stay in a core's own cache.
+# A thread's part of a product has between so many rows or columns: enough for BLAS to be
+# efficient, and few enough for the threads to finish together.
+_NARROWEST_PART = 256
+_WIDEST_PART = 2048
 
 
 def adjoint(matrix: np.ndarray) -> np.ndarray:
@@ -50,6 +52,17 @@ def columns_of(values: Any, columns: np.ndarray) -> np.ndarray:
         pieces(len(values), len(values) // 8),
     )
     return taken
+
+
+def gather(values: Any, rows: np.ndarray, columns: slice | np.ndarray, out: np.ndarray) -> None:
+    """Copy these rows and columns to `out`, a few rows at a time, so that no temporary is large."""
+
+    def fill(part: slice) -> None:
+        some = rows[part] if isinstance(columns, slice) else rows[part, None]
+        out[part] = dense(values[some, columns])
+
+    if out.size:
+        in_threads(fill, pieces(len(rows), _GATHERED_AT_ONCE // out.shape[1]))
 
 
 def energies(values: Any, axis: int = 0) -> np.ndarray:

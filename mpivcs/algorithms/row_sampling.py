@@ -12,10 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpivcs.linalg import adjoint, energies
-from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
+from mpivcs.linalg import adjoint, compress, energies, epsilon, join_factors
+from mpivcs.matrix.layout import COLUMNS, Layout, Side
 from mpivcs.parallel.search import locate
 from mpivcs.parallel.streams import stratified
+from mpivcs.parallel.team import Team
+from mpivcs.ranges import pieces
+from mpivcs.runtime.threads import in_threads, small_algebra
 
 # So many give a row's squared residual to within about a half. More would slow the pass down.
 PROBES = 8
@@ -31,6 +34,7 @@ _STANDING_OUT = 6.0
 _MOST_ADDED = 0.1  # As a fraction of the sample. More heavy rows than that are no rare events.
 # A residual below this many times the rounding of the data says nothing of the rows.
 _ABOVE_ROUNDING = 30
+_ROWS_AT_ONCE = 2048  # The basis is made for so many rows at a time, and never as a whole.
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,16 +92,23 @@ class RowScores:
             is_known: The rows whose residual counts.
             rounding: The relative error that rounding alone may leave.
         """
-        team = layout.rows.team
-        basis = layout.orthonormalize(ROWS, C, one_round_below=np.inf)[0]
-        residual = probed
-        for _ in range(2):  # The second time makes up for the basis's lack of orthogonality.
-            residual = residual - basis @ team.sum(adjoint(basis) @ residual)
-        squares = energies(residual, COLUMNS) * is_known
+        rows = layout.row_share
+        own = layout.rows.local(rows.own)
+        team = rows.team
+        C = C[own]
+        inverse = _inverse_factor(team, C)
+        residual = probed[own]
+        total_energy = team.sum(float(energies(residual).sum()))
+        for _ in range(2):  # The second time makes up for what the normal equations lose.
+            coordinates = adjoint(inverse) @ team.sum(adjoint(C) @ residual)
+            residual = residual - C @ (inverse @ coordinates)
+        squares = energies(residual, COLUMNS) * is_known[own]
         total = team.sum(float(squares.sum()))
-        floor = (_ABOVE_ROUNDING * rounding) ** 2 * team.sum(float(energies(probed).sum()))
-        shares = squares / total if total > floor else np.zeros_like(squares)
-        return cls(layout.rows, energies(basis, COLUMNS), C.shape[1] * shares)
+        is_above_rounding = total > (_ABOVE_ROUNDING * rounding) ** 2 * total_energy
+        shares = squares / total if is_above_rounding else np.zeros_like(squares)
+        blocks = [C[some] for some in pieces(len(C), _ROWS_AT_ONCE)]
+        leverage = in_threads(lambda block: energies(block @ inverse, COLUMNS), blocks)
+        return cls(rows, np.concatenate([np.empty(0), *leverage]), C.shape[1] * shares)
 
     def has_residual(self) -> bool:
         """Collective. Whether the columns leave more than rounding."""
@@ -118,6 +129,22 @@ class RowScores:
         mask = np.zeros(self.rows.own_length, bool)
         mask[locate(self.rows.index, rows)[1]] = True
         return mask
+
+
+def _inverse_factor(team: Team, C: np.ndarray) -> np.ndarray:
+    """Collective. A matrix W such that C·W is an orthonormal basis of the span of C."""
+    factor = team.reduce_to_owners([compress(C)], [0], join_factors).get(0)
+
+    def invert() -> np.ndarray:
+        assert factor is not None
+        lengths = np.linalg.norm(factor, axis=0)
+        lengths[lengths == 0] = 1
+        _, values, vectors = np.linalg.svd(factor / lengths, full_matrices=False)
+        is_real = values > epsilon(C.dtype) * values.max(initial=0)
+        return (adjoint(vectors[is_real]) / values[is_real] / lengths[:, None]).astype(C.dtype)
+
+    with small_algebra(C.shape[1]):
+        return team.on_root(invert)
 
 
 def has_misled(sample: RowSample, scores: RowScores) -> bool:

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpivcs.linalg import double, multiply
+from mpivcs.matrix.budget import STRIPE_BYTES
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, Layout, Side
 from mpivcs.matrix.passes import Combined, Pass
@@ -40,7 +41,16 @@ class SurveyingPass(Combined):
 
     def add(self, stripe: Stripe) -> None:
         # The survey must leave the gaps in place, or centring would turn its zeros into values.
-        is_finite = self._survey.add_and_check(replace(stripe, is_scratch=False))
+        if self._survey.add_and_check(replace(stripe, is_scratch=False)):
+            self._add_to_others(stripe, is_finite=True)
+            return
+        # Clearing the gaps takes a copy, and a view of resident data may be too long for one.
+        longest = STRIPE_BYTES // self._matrix.dtype.itemsize
+        parts = [stripe] if stripe.is_scratch else stripe.divided(self.layout.long_axis, longest)
+        for part in parts:
+            self._add_to_others(part, is_finite=False)
+
+    def _add_to_others(self, stripe: Stripe, is_finite: bool) -> None:
         values = self._preparation.apply(
             stripe.values,
             self._matrix.dtype,

@@ -20,7 +20,7 @@ from mpivcs.matrix.scheduling import (
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.redistribution import redistribute
 from mpivcs.ranges import block, extent, overlap, pieces, relative, within
-from mpivcs.runtime.threads import thread_count
+from mpivcs.runtime.threads import in_threads, thread_count
 
 _LONGEST_VIEW = 16384  # Indices in a stripe of resident data that is used without a copy.
 _LONGEST_READ = 1 << 30  # No signal is answered during a read.
@@ -150,20 +150,25 @@ class Reader:
 
     def _from_memory(self, size: int | None) -> Iterator[Stripe]:
         long, short = self.layout.long, self.layout.short
-        wanted = max(
-            (size or STRIPE_BYTES * thread_count()) // self.resident.dtype.itemsize // short.length,
-            8 * self._width,
-        )
-        limit = max(1, 2 * self._stripe_limit // short.length)
-        if (
-            size is None and self.gives_views
-        ):  # Views are free; only their products with thin arrays take memory.
-            wanted, limit = _LONGEST_VIEW, max(limit, self._stripe_limit // self._width)
+        # Stripes that must be copied are taken several at a time, one by each thread.
+        at_once = 1 if self.gives_views else thread_count()
+        limit = max(1, 2 * self._stripe_limit // short.length // at_once)
+        if size is None and self.gives_views:
+            # Views are free; only their products with thin arrays take memory.
+            wanted = _LONGEST_VIEW
+            limit = max(limit, self._stripe_limit // self._width)
+        else:
+            values = (size or STRIPE_BYTES * thread_count()) // self.resident.dtype.itemsize
+            wanted = max(values // short.length // at_once, 8 * self._width)
         ranges = ranges_on_cuts(long.own, None, wanted, limit)
-        for number, interval in enumerate(ranges, 1):
-            values = self.resident[ordered(self.axis, long.local(interval), slice(None))]
-            where = ordered(self.axis, interval, short.own)
-            yield Stripe(where, values, not self.gives_views, number / len(ranges))
+
+        def stripe(number: int) -> Stripe:
+            values = self.resident[ordered(self.axis, long.local(ranges[number]), slice(None))]
+            where = ordered(self.axis, ranges[number], short.own)
+            return Stripe(where, values, not self.gives_views, (number + 1) / len(ranges))
+
+        for batch in pieces(len(ranges), at_once):
+            yield from in_threads(stripe, range(batch.start, batch.stop))
 
     def _streamed(
         self, done: np.ndarray, width: int, needed: np.ndarray | None = None

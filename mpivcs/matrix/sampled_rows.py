@@ -40,12 +40,12 @@ class SampledReader(Reader):
     def __init__(self, whole: Reader, rows: np.ndarray) -> None:
         """`rows` are global indices, ascending."""
         layout = whole.layout.at_rows(rows)
-        gathered = None
+        in_memory = None
         if whole.resident is not None:
             own = rows[layout.rows.own] - whole.layout.rows.own.start
-            gathered = GatheredRows(whole.resident, own)
-        super().__init__(whole.source, layout, gathered)
-        self.gives_views = gathered is None
+            in_memory = GatheredRows(whole.resident, own)
+        super().__init__(whole.source, layout, in_memory)
+        self.gives_views = in_memory is None
         self._whole = whole
         self._rows = rows
         self._values_read = 0

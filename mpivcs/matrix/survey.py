@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.linalg import dense, double, energies, is_sparse, sums_and_energies
+from mpivcs.linalg import dense, double, energies, gather, is_sparse, sums_and_energies
 from mpivcs.matrix.budget import STRIPE_BYTES
-from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side, ordered
+from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.matrix.moments import PREFIX, Grouping, MomentTallies
 from mpivcs.matrix.passes import Arrays, Pass
 from mpivcs.matrix.reader import Stripe
@@ -190,22 +190,22 @@ class SurveyPass(Pass):
         if not len(wanted):
             return
         stored = subsample.values[subsample.side.local(positions), stripe.ranges[1 - axis]]
-        if axis == ROWS or is_sparse(stripe.values):
-            taken = dense(stripe.values[ordered(axis, wanted, slice(None))])
-            stored[...] = taken if axis == ROWS else taken.T
-            return
+        if axis == ROWS:
+            gather(stripe.values, wanted, slice(None), stored)
+        elif is_sparse(stripe.values):
+            stored[...] = dense(stripe.values[:, wanted]).T
+        else:
 
-        def gather(rows: slice) -> None:
-            stored[:, rows] = stripe.values[rows, wanted].T
+            def transpose(rows: slice) -> None:
+                stored[:, rows] = stripe.values[rows, wanted].T
 
-        in_threads(gather, pieces(len(stripe.values), _ROWS_AT_ONCE))
+            in_threads(transpose, pieces(len(stripe.values), _ROWS_AT_ONCE))
 
     def _fill_panel(self, panel: Subsample, stripe: Stripe) -> None:
         row_positions, rows = _in_range(panel.indices, stripe.rows)
         column_positions, columns = _in_range(panel.across, stripe.columns)
         stored = panel.values[panel.side.local(row_positions), column_positions]
-        if stored.size:
-            stored[...] = dense(stripe.values[np.ix_(rows, columns)])
+        gather(stripe.values, rows, columns, stored)
 
 
 def _in_range(indices: np.ndarray, interval: slice) -> tuple[slice, np.ndarray]:

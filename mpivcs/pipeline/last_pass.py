@@ -181,7 +181,8 @@ def _combined_pass(
     task = SurveyingPass(matrix, survey, tasks) if survey else Combined(layout, tasks)
 
     def run() -> Arrays:
-        totals = matrix.runner.run(task, prepare_copies=True) if survey else matrix.run(task)
+        copies = not matrix.is_raw or matrix.dtype != getattr(job.reader.resident, "dtype", None)
+        totals = matrix.runner.run(task, prepare_copies=copies) if survey else matrix.run(task)
         if projector is None:
             return totals
         energies = totals["survey/energies"] if is_raw else None

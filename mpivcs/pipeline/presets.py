@@ -9,9 +9,9 @@ SMALL_MATRIX = 1 << 22  # With fewer values than this, a pass takes no noticeabl
 FIRST_GUESS = 32  # The least r that a search for max_error makes room for.
 LIKELY_MOST = 4 * FIRST_GUESS  # The r for which such a search draws its sample and subsample.
 
-# The sample of the rows is an eighth of them, so that it adds little to the one pass, but no fewer
-# than the preset asks for each column. Beyond the upper limits, more rows gain about 0.1% at most.
-_SAMPLED_SHARE = 1 / 8
+# The sample of the rows is a sixteenth of them, so that it adds little to the one pass, but no
+# fewer than the preset asks for each column. Beyond the upper limits, more rows gain little.
+_SAMPLED_SHARE = 1 / 16
 _FEWEST_SAMPLED = 1200  # With fewer, chance alone would often fail the check of the sample.
 _SAMPLED_PER_SKETCH_ROW = 8  # At least. It binds only if a large sketch is asked for.
 _MOST_SAMPLED_PER_COLUMN = 40
@@ -30,7 +30,7 @@ _FEWEST_VALIDATED = 4096
 _VALIDATED_PER_COLUMN = 16
 # or on more, up to this number, while that takes at most this share of the last pass's arithmetic.
 _MOST_VALIDATED = 32768
-_VALIDATION_SHARE = 1 / 8
+_VALIDATION_SHARE = 1 / 32
 
 _CHEAP_PRODUCT = 2e9  # A pass of fewer multiplications takes no noticeable time.
 _SET_BY_PRESET = ("selector", "init", "tol", "rtol", "max_iter", "refine")

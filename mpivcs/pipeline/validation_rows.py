@@ -42,7 +42,7 @@ def choose_targets(whole: Prepared, r: int) -> np.ndarray:
     layout = whole.job.layout
     panel = whole.survey.panel
     counted = layout.columns.index[whole.matrix.counted_columns()]
-    own = np.intersect1d(counted, panel.across if layout.is_tall else panel.indices)
+    own = counted[np.isin(counted, panel.across if layout.is_tall else panel.indices)]
     return evenly_spaced(layout.columns.team.concatenate(own), whole.job.plan.target_count(r))
 
 
@@ -54,9 +54,9 @@ def choose_validated_rows(
     side = job.layout.rows
     panel = whole.survey.panel
     counted = side.index[(whole.matrix.row_weights() > 0) & within(side.index, part)]
-    own = np.intersect1d(counted, panel.indices if job.layout.is_tall else panel.across)
+    own = counted[np.isin(counted, panel.indices if job.layout.is_tall else panel.across)]
     if sample is not None:  # Rows outside the sample could not stand for these.
-        own = np.setdiff1d(own, sample.heavy)
+        own = own[~np.isin(own, sample.heavy)]
     rows = evenly_spaced(side.team.concatenate(own), job.plan.validated_rows(r, job.mean_count))
     return rows[np.argsort(rows % job.variable_rows[0].stop, kind="stable")]
 

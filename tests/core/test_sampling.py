@@ -53,7 +53,7 @@ def streamed(A, r, function=mpivcs.select_columns, chunks=None, **options):
 
 
 def sampled_share(A):
-    return max(1200, len(A) // 8) / len(A)
+    return max(1200, len(A) // 16) / len(A)
 
 
 def assert_exact(result, A):

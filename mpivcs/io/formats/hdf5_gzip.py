@@ -9,11 +9,11 @@ import h5py
 import numpy as np
 from h5py import h5t, h5z
 
-from mpivcs.io.boxes import Box, chunks_touched, counted_from, intersection, shape_of
+from mpivcs.io.boxes import Box, chunks_touched, counted_from, intersection
 from mpivcs.runtime.threads import in_threads, thread_count
 
 _SMALLEST_CHUNK = 1 << 13  # Bytes. For smaller ones, Python's own time would outweigh the gain.
-_LARGEST_IN_THREADS = 1 << 22  # Each thread holds a chunk twice, which the budget must bear.
+_LARGEST_IN_THREADS = 1 << 22  # Each thread holds a chunk three times, which the budget must bear.
 _PIPELINES = ([h5z.FILTER_DEFLATE], [h5z.FILTER_SHUFFLE, h5z.FILTER_DEFLATE])
 
 
@@ -27,7 +27,7 @@ class GzipChunks:
     @classmethod
     def of(cls, dataset: h5py.Dataset) -> "GzipChunks | None":
         """None if the dataset is stored in any other way."""
-        if not dataset.chunks or dataset.dtype.kind not in "iuf":
+        if not dataset.chunks or dataset.dtype.kind not in "iuf" or dataset.dtype.itemsize > 8:
             return None
         properties, itemsize = dataset.id.get_create_plist(), dataset.dtype.itemsize
         filters = [properties.get_filter(number) for number in range(properties.get_nfilters())]
@@ -68,9 +68,15 @@ class GzipChunks:
             target[...] = np.frombuffer(raw, self._dtype).reshape(self._shape)[wanted]
             return True
         planes = np.frombuffer(raw, np.uint8).reshape(-1, *self._shape)
-        joined = target if target.dtype == self._dtype else np.empty(shape_of(wanted), self._dtype)
-        for number, plane in enumerate(planes):
-            joined[..., None].view(np.uint8)[..., number] = plane[wanted]
-        if joined is not target:
-            target[...] = joined
+        target[...] = _unshuffled(planes[:, *wanted]).view(self._dtype)
         return True
+
+
+def _unshuffled(planes: np.ndarray) -> np.ndarray:
+    """Words whose k-th byte is in `planes[k]`. Arithmetic is twice as fast as copying bytes."""
+    while len(planes) > 1:
+        joined = planes[1::2].astype(f"<u{2 * planes.itemsize}")
+        joined *= 256**planes.itemsize
+        joined |= planes[::2]
+        planes = joined
+    return planes[0]
