@@ -175,7 +175,7 @@ def order_by_usefulness(chosen: Pool, target: Target, fixed: int) -> np.ndarray:
     return order
 
 
-def energy_odds(sketch: Sketch) -> np.ndarray:
+def sampling_weights(sketch: Sketch) -> np.ndarray:
     """Odds for drawing this rank's columns: each one's energy, plus the mean one. Collective.
 
     Strong columns are thus likelier, and weak ones still have a chance.

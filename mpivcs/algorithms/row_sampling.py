@@ -23,8 +23,13 @@ from mpivcs.runtime.threads import in_threads, small_algebra
 # So many give a row's squared residual to within about a half. More would slow the pass down.
 PROBES = 8
 # The sample may understate the squared error by this fraction. The choice then loses about a fifth
-# of that, and chance alone reaches a third of it.
+# of that.
 _LARGEST_UNDERSTATEMENT = 0.06
+# If the rows are all alike, it may also do so by this many standard errors, which is mere chance.
+_STANDARD_ERRORS = 4
+# They count as alike while the standard deviation of their squared residuals is at most this many
+# times the mean. Gaussian rows reach √2.
+_GAUSSIAN_SPREAD = 1.5
 # In a sample, a row of this much importance would decide several of the columns by itself.
 _DECISIVE = 3.0
 # If the sample has misled, rows are added to it from this importance on,
@@ -125,6 +130,16 @@ class RowScores:
         missing, total = self.rows.team.sum(np.array([light.sum() - shown, self.residual.sum()]))
         return float(missing / total) if total else 0.0
 
+    def tolerated_understatement(self, sample: RowSample) -> float:
+        """Collective. What is harmless, or else what chance explains among rows that are alike."""
+        moments = np.array([self.residual.sum(), self.residual @ self.residual])
+        mean, mean_square = self.rows.team.sum(moments) / sample.row_count
+        spread = max(mean_square / mean**2 - 1, 0) ** 0.5 if mean else 0.0
+        if spread > _GAUSSIAN_SPREAD:
+            return _LARGEST_UNDERSTATEMENT
+        standard_error = spread * ((1 - sample.fraction) / len(sample.drawn)) ** 0.5
+        return max(_LARGEST_UNDERSTATEMENT, _STANDARD_ERRORS * standard_error)
+
     def _is_in(self, rows: np.ndarray) -> np.ndarray:
         mask = np.zeros(self.rows.own_length, bool)
         mask[locate(self.rows.index, rows)[1]] = True
@@ -150,8 +165,8 @@ def _inverse_factor(team: Team, C: np.ndarray) -> np.ndarray:
 def has_misled(sample: RowSample, scores: RowScores) -> bool:
     """Collective. Whether columns that were chosen on all rows might be clearly better."""
     most_important = scores.rows.team.max(float(scores.importance(sample).max(initial=0)))
-    understatement = scores.understatement(sample)
-    return most_important > _DECISIVE or understatement > _LARGEST_UNDERSTATEMENT
+    is_understated = scores.understatement(sample) > scores.tolerated_understatement(sample)
+    return most_important > _DECISIVE or is_understated
 
 
 def with_missed_rows(sample: RowSample, scores: RowScores) -> RowSample | None:

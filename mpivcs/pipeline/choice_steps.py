@@ -22,7 +22,7 @@ from mpivcs.algorithms.partition.voronoi import (
     Partition,
     Stopping,
     even_dims,
-    extended,
+    on_all_columns,
     partition,
 )
 from mpivcs.algorithms.refine.local_search import SearchEffort, estimate_error, refine
@@ -141,7 +141,7 @@ class ChoiceSteps:
         after_iteration = self._after_each_of(options.max_iter)
         sets = partition(self._partitioned, labels, dims, method, stopping, after_iteration)
         if self._partitioned is not self.sketch:
-            sets = extended(sets, self.sketch)
+            sets = on_all_columns(sets, self.sketch)
         labels = np.full(self.side.own_length, -1)
         labels[self.positions] = sets.labels
         return {
@@ -215,7 +215,7 @@ class ChoiceSteps:
         effort = SearchEffort(
             rounds=options.refine,
             rtol=preset.refine_rtol,
-            shakes=preset.shakes,
+            restarts=preset.restarts,
             patience=preset.patience,
             seed=options.seed,
             pass_cost=float(m) * n * len(columns) * (_EFFORT_FOR_ROWS if self.of_rows else 1),

@@ -21,7 +21,7 @@ from mpivcs.algorithms.sketch.sketches import row_leftover
 from mpivcs.linalg import subtraction_is_safe
 from mpivcs.matrix.cleaning import Gaps
 from mpivcs.matrix.distributed import DistributedMatrix, RowProductsPass, Take
-from mpivcs.matrix.layout import COLUMNS, Layout, Side
+from mpivcs.matrix.layout import COLUMNS, Side
 from mpivcs.matrix.passes import (
     Arrays,
     Combined,
@@ -101,14 +101,8 @@ def project_and_check(
     with np.errstate(over="ignore", invalid="ignore"):  # The survey refuses or rescales such data.
         totals = _combined_pass(job, matrix, survey, thin, pool)
 
-    projections = None
-    if fitted := totals_of("fit", totals):
-        projections = [Projection(**each) for each in by_part(fitted, job.variable_rows)]
-        C = [projection.spanning for projection in projections]
-    else:
-        C = _split_by_variable(job, totals_of("chosen", totals)["taken"])
-    products = totals_of("probes", totals)["product"]
-    leftover = row_leftover(totals_of("probes", totals)["row_energies"], products[:, PROBES:])
+    found = _Measured.of(job, totals)
+    leftover = row_leftover(totals_of("probes", totals)["row_energies"], found.products[:, PROBES:])
 
     has_lost_columns = False
     if whole is None:
@@ -120,22 +114,56 @@ def project_and_check(
             for number, part in enumerate(job.variable_rows)
         ]
         has_lost_columns = job.team.any(any(each.lost.any() for each in corrections))
-        layouts = [job.layout.within_rows(part) for part in job.variable_rows]
+        if exact.gaps.counts["filled_values"]:  # The pass took those gaps as zeros.
+            found = replace(found, projections=None)
         with np.errstate(over="ignore", invalid="ignore"):
-            C = [
-                corrected_columns(layout, own, pool.columns, correction)
-                for layout, own, correction in zip(layouts, C, corrections, strict=True)
-            ]
-            for own, correction in zip(_split_by_variable(job, products), corrections, strict=True):
-                correction.recentre_products(own, thin, job.layout.columns.team)
-            if projections and not exact.gaps.counts["filled_values"]:
-                sums = unnumbered(totals_of("sums", totals))
-                projections = _corrected(layouts, projections, pool, corrections, sums, C)
-            else:
-                projections = None
-    stacked = C[0] if len(C) == 1 else np.vstack(C)
-    probed, row_points = np.hsplit(products, [PROBES])
-    return CheckingPass(whole, projections, stacked, probed, row_points, leftover, has_lost_columns)
+            found = found.corrected(job, pool.columns, thin, corrections)
+    C = found.C[0] if len(found.C) == 1 else np.vstack(found.C)
+    probed, row_points = np.hsplit(found.products, [PROBES])
+    return CheckingPass(whole, found.projections, C, probed, row_points, leftover, has_lost_columns)
+
+
+@dataclass(frozen=True, eq=False)
+class _Measured:
+    """The totals of the combined pass, apart from its survey. Lists have one entry per variable."""
+
+    projections: list[Projection] | None
+    C: list[np.ndarray]
+    sums: list[Arrays]  # Of each `MeanSumsPass`; empty if the matrix is not centred.
+    products: np.ndarray  # The matrix times the probes and CUR's row space.
+
+    @classmethod
+    def of(cls, job: Job, totals: Arrays) -> "_Measured":
+        projections = None
+        if fitted := totals_of("fit", totals):
+            projections = [Projection(**each) for each in by_part(fitted, job.variable_rows)]
+            C = [projection.spanning for projection in projections]
+        else:
+            C = _split_by_variable(job, totals_of("chosen", totals)["taken"])
+        sums = unnumbered(totals_of("sums", totals))
+        return cls(projections, C, sums, totals_of("probes", totals)["product"])
+
+    def corrected(
+        self, job: Job, columns: np.ndarray, thin: np.ndarray, corrections: list[Correction]
+    ) -> "_Measured":
+        """Collective. As for the exactly prepared matrix. It overwrites these arrays."""
+        layouts = [job.layout.within_rows(part) for part in job.variable_rows]
+        products = _split_by_variable(job, self.products)
+        C = []
+        for number, correction in enumerate(corrections):
+            C.append(corrected_columns(layouts[number], self.C[number], columns, correction))
+            correction.recentre_products(products[number], thin, job.layout.columns.team)
+
+        exact = []
+        for number, projection in enumerate(self.projections or []):
+            sums = self.sums[number]["sums"] if self.sums else None
+            found = corrected_projection(
+                layouts[number], projection, columns, corrections[number], sums, C[number]
+            )
+            if found is None or job.team.any(not np.isfinite(found.energies).all()):
+                return replace(self, projections=None, C=C)
+            exact.append(found)
+        return replace(self, projections=exact or None, C=C)
 
 
 def _provisional_matrix(job: Job, sample: DistributedMatrix) -> DistributedMatrix:
@@ -198,27 +226,6 @@ def _combined_pass(
 def _mean_sums(job: Job, matrix: DistributedMatrix, part: slice) -> Pass:
     model = MeanModel.of(matrix, job.row_labels, part)
     return MeanSumsPass(job.layout.within_rows(part), model, matrix.dtype)
-
-
-def _corrected(
-    layouts: list[Layout],
-    projections: list[Projection],
-    pool: ColumnPool,
-    corrections: list[Correction],
-    sums: list[Arrays],
-    C: list[np.ndarray],
-) -> list[Projection] | None:
-    """Each variable's exact projection; None if any cannot be had without another pass."""
-    exact = []
-    for number, layout in enumerate(layouts):
-        own_sums = sums[number]["sums"] if sums else None
-        found = corrected_projection(
-            layout, projections[number], pool.columns, corrections[number], own_sums, C[number]
-        )
-        if found is None or layout.team.any(not np.isfinite(found.energies).all()):
-            return None
-        exact.append(found)
-    return exact
 
 
 def _split_by_variable(job: Job, along_rows: np.ndarray) -> list[np.ndarray]:

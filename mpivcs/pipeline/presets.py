@@ -61,7 +61,7 @@ class Preset:
 
     refine: int
     refine_rtol: float  # This and the next two are explained at SearchEffort.
-    shakes: bool = False
+    restarts: bool = False
     patience: int = 0
 
     validates: bool = False  # Whether the unseen error is estimated for any goal.
@@ -115,7 +115,7 @@ PRESETS = {
         max_iter=100,
         refine=60,
         refine_rtol=0.001,
-        shakes=True,
+        restarts=True,
         patience=100,
     ),
     "paper": Preset(
@@ -155,7 +155,7 @@ class Plan:
         is_steered = callable(given.selector) or any(
             getattr(given, name) is not None for name in ("init", "tol", "rtol", "max_iter")
         )
-        is_thorough = self.preset.is_gaussian or self.preset.shakes
+        is_thorough = self.preset.is_gaussian or self.preset.restarts
         self.may_sample_columns = bool(self.options.refine) and not (is_steered or is_thorough)
 
     def as_json(self) -> dict[str, Any]:

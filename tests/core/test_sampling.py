@@ -49,6 +49,7 @@ def streamed(A, r, function=mpivcs.select_columns, chunks=None, **options):
         function(lazy, r, memory="1K", **options)
     least = float(str(refusal.value).split("memory='")[1].split("M")[0]) * 2**20
     memory = int(least + 0.75 * A.nbytes)
+    lazy.passes = 0.0
     return function(lazy, r, memory=memory, **options), lazy.passes
 
 
@@ -105,6 +106,14 @@ def test_anomalies_trends_and_scales_take_no_further_pass(tmp_path, anomaly):
     result = mpivcs.select_columns(source, 8, memory="60M", **options)
     assert "read" not in result.timings and result.passes == 1
     assert_exact(result, prepared(dataset, **options))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_chance_among_gaussian_rows_is_not_taken_for_a_misleading_sample(seed):
+    """A residual of rank one varies from row to row as much as a Gaussian one can."""
+    random = np.random.default_rng(seed)
+    A = random.standard_normal((12000, 3)) * [9, 3, 1] @ random.standard_normal((3, 360))
+    assert streamed(A, 2, seed=seed)[1] < 1.2
 
 
 def test_a_small_error_keeps_its_digits_through_the_correction_of_the_means():

@@ -18,7 +18,7 @@ from mpivcs.algorithms.constraints.limits import (
     Limits,
     regions_of,
 )
-from mpivcs.algorithms.greedy import GainModel, energy_odds, pool_size
+from mpivcs.algorithms.greedy import GainModel, pool_size, sampling_weights
 from mpivcs.algorithms.partition.merge import IndependentColumns
 from mpivcs.algorithms.sketch.pool import Pool
 from mpivcs.algorithms.sketch.sketch import Sketch
@@ -165,7 +165,7 @@ class ConstrainedGreedy:
         sketch = self.sketch
         limits = self.constraints.limits
         traits = self.constraints.traits
-        odds = energy_odds(sketch) * fits
+        odds = sampling_weights(sketch) * fits
         # A column of zeros is of no use, unless it meets a quota.
         useful_odds = odds * (sketch.squared_norms + sketch.leftover != 0)
         parts = [useful_odds]

@@ -9,6 +9,7 @@ from mpivcs.algorithms.sketch.sketch import Sketch
 from mpivcs.linalg import adjoint, energies, epsilon, leading_directions
 from mpivcs.parallel import search
 from mpivcs.parallel.streams import uniform
+from mpivcs.parallel.team import Team
 
 # Seeds and their neighbours come from an even sample of the columns, so that their cost does not
 # grow with n. It has this many for each dimension, so that each subspace is well represented.
@@ -59,14 +60,15 @@ def seeded_labels(sketch: Sketch, dims: np.ndarray, seed: int) -> np.ndarray:
     sample_size = max(_SMALLEST_SAMPLE, _SAMPLE_PER_DIMENSION * int(dims.sum()))
     draws = uniform(seed, "seeding sample", sketch.index)
     sample = sketch.subset(draws < sample_size / sketch.count)
+    all_indices = team.concatenate(sample.index)
     neighbours = _count_neighbours(sample.count, dims)
-    tie = sketch.slack * sketch.energy
+    tie = sketch.tie_tolerance * sketch.energy
 
     residuals = sample.squared_norms
     centroids = []
     for number, dim in enumerate(dims):
-        seeds = _draw_seeds(sample, residuals, seed, f"seed {number}")
-        trials = _neighbourhoods(sample, seeds, neighbours)
+        seeds = _draw_seeds(sample, all_indices, residuals, seed, f"seed {number}")
+        trials = _neighbourhoods(sample, all_indices, seeds, neighbours)
         distances = _distances(sample, [_rough_basis(trial, dim) for trial in trials])
         totals = team.sum(np.minimum(residuals, distances).sum(axis=1))
         best = trials[int(np.argmax(totals <= totals.min() + tie))]
@@ -86,26 +88,39 @@ def _count_neighbours(columns: int, dims: np.ndarray) -> int:
     return min(max(available, largest), enough)
 
 
-def _draw_seeds(sample: Sketch, residuals: np.ndarray, seed: int, purpose: str) -> np.ndarray:
+def _draw_seeds(
+    sample: Sketch, all_indices: np.ndarray, residuals: np.ndarray, seed: int, purpose: str
+) -> np.ndarray:
     """Collective. For each trial a column, drawn in proportion to its residual and normalised."""
-    drawn = []
-    for trial in range(_TRIALS):
-        # Divided by an exponential variate, each is the largest in proportion to its size.
-        keys = residuals / -np.log1p(-uniform(seed, f"{purpose} {trial}", sample.index))
-        column, _ = search.first_largest(sample.team, keys, sample.index, 0)
-        drawn.append(column)
-    seeds = sample.columns(np.array(drawn))
+    draws = [uniform(seed, f"{purpose} {trial}", sample.index) for trial in range(_TRIALS)]
+    # Divided by an exponential variate, each is the largest in proportion to its size.
+    keys = residuals / -np.log1p(-np.array(draws))
+    drawn = _largest_in_each_row(sample, all_indices, keys, 1)
+    seeds = sample.columns(np.concatenate(drawn))
     return seeds / np.maximum(np.linalg.norm(seeds, axis=0), np.finfo(float).tiny)
 
 
-def _neighbourhoods(sample: Sketch, seeds: np.ndarray, count: int) -> list[np.ndarray]:
+def _neighbourhoods(
+    sample: Sketch, all_indices: np.ndarray, seeds: np.ndarray, count: int
+) -> list[np.ndarray]:
     """Collective. For each seed, the `count` columns that make the least angle with it."""
     norms = sample.squared_norms
     overlaps = np.abs(sample.along(seeds)) ** 2
     # In float32, cosines that differ only by rounding tie.
     squared_cosines = (overlaps / np.where(norms > 0, norms, np.inf)).astype(np.float32)
-    nearest = [search.largest(sample.team, row, sample.index, count)[1] for row in squared_cosines]
+    nearest = _largest_in_each_row(sample, all_indices, squared_cosines, count)
     return np.hsplit(sample.columns(np.concatenate(nearest)), len(nearest))
+
+
+def _largest_in_each_row(
+    sample: Sketch, all_indices: np.ndarray, scores: np.ndarray, count: int
+) -> list[np.ndarray]:
+    """Collective. For each row of `scores`, the indices of the columns that score best.
+
+    The sample is small, so one sum gives every rank the scores at `all_indices` of the sample.
+    """
+    all_scores = search.fetch(sample.team, scores.T, sample.index, all_indices).T
+    return [search.largest(Team(), row, all_indices, count)[1] for row in all_scores]
 
 
 def _rough_basis(columns: np.ndarray, dim: int) -> np.ndarray:

@@ -182,12 +182,12 @@ def _partial_pivots(part: DeflatedSet, rows: np.ndarray) -> list[int]:
     sketch = part.sketch
     team = sketch.team
     if team.size == 1 or sketch.count > _WORTH_SHARING:
-        return _eliminate(team, rows, part.index, sketch.slack)
+        return _eliminate(team, rows, part.index, sketch.tie_tolerance)
     shares = team.gather((rows, part.index))
 
     def alone() -> list[int]:
         all_rows, index = _joined(shares)
-        return _eliminate(Team(), all_rows, index, sketch.slack)
+        return _eliminate(Team(), all_rows, index, sketch.tie_tolerance)
 
     return team.on_root(alone)
 
@@ -224,7 +224,7 @@ def _orthogonal_pivots(part: DeflatedSet, columns: np.ndarray, scoring: Scoring)
     pivots: list[int] = []
     for step in range(part.count):
         scores = scoring(np.where(norms > negligible, norms, 0), step)
-        pivot, score = search.first_largest(team, scores, index, part.sketch.slack)
+        pivot, score = search.first_largest(team, scores, index, part.sketch.tie_tolerance)
         if score == 0:
             break
         pivots.append(pivot)

@@ -141,7 +141,7 @@ def partition(
     return _numbered(sets, update, np.array(dims_history), np.array(energy_history))
 
 
-def extended(sets: Partition, sketch: Sketch) -> Partition:
+def on_all_columns(sets: Partition, sketch: Sketch) -> Partition:
     """Assign all columns of `sketch` to the centroids that `partition` found on a sample of them.
 
     Collective. The history of the energy is scaled so that it ends with that of all columns.

@@ -9,7 +9,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from mpivcs.algorithms.greedy import CandidateCovariances, Growth, PivotRule, energy_odds, pool_size
+from mpivcs.algorithms.greedy import (
+    CandidateCovariances,
+    Growth,
+    PivotRule,
+    pool_size,
+    sampling_weights,
+)
 from mpivcs.algorithms.predict.regression import Regularization, Sensors
 from mpivcs.algorithms.sketch.pool import Pool
 from mpivcs.algorithms.sketch.sketch import Sketch
@@ -40,7 +46,9 @@ class PredictionGains:
             has_mean: Whether the data is not centred.
             seed: For the draw.
         """
-        targets, chances = sketch.priority_sample(energy_odds(sketch), pool_size(r), seed, "pool")
+        targets, chances = sketch.priority_sample(
+            sampling_weights(sketch), pool_size(r), seed, "pool"
+        )
         return cls(Pool.gather(sketch, targets), chances, how, has_mean)
 
     def prepare(self, pool: Pool, fixed: int) -> Growth:
@@ -102,6 +110,8 @@ def add_columns(
     """
     is_nonzero = sketch.squared_norms + sketch.leftover > 0
     is_free = eligible & is_nonzero & ~np.isin(sketch.index, columns)
-    drawn, _ = sketch.priority_sample(energy_odds(sketch) * is_free, pool_size(r), seed, "pool")
+    drawn, _ = sketch.priority_sample(
+        sampling_weights(sketch) * is_free, pool_size(r), seed, "pool"
+    )
     pool = Pool.gather(sketch, np.append(columns, drawn))
     return sketch.team.on_root(lambda: model.in_order(pool, len(columns), r))

@@ -59,7 +59,7 @@ class SearchEffort:
 
     rounds: int  # The most that one search may take.
     rtol: float  # A round that lowers the squared error by less than this fraction has stalled.
-    shakes: bool  # Whether to restart from a perturbed choice after stalling, rather than stop.
+    restarts: bool  # Whether to restart from a perturbed choice after stalling, rather than stop.
     patience: int  # Fruitless swaps that a tabu search tries before it gives up; 0 for no search.
     seed: int
     pass_cost: float  # The multiplications in the last pass, beside which a round should be cheap.
@@ -145,7 +145,9 @@ class _LocalSearch:
         effort = self.effort
         rtol = self._required_gain(len(columns))
         threshold = max(_SMALLEST_GAIN, _LEAST_SHARE_OF_SWAP * rtol / len(columns))
-        may_restart = effort.shakes and sketch.count * sketch.size**2 < _LARGEST_ROUND_FOR_RESTARTS
+        may_restart = (
+            effort.restarts and sketch.count * sketch.size**2 < _LARGEST_ROUND_FOR_RESTARTS
+        )
         limits = self.constraints.limits if self.constraints else None
 
         state = _SearchState(self.target, self.fixed, threshold, effort.seed, limits)
@@ -197,7 +199,7 @@ class _LocalSearch:
 
     def _scoring_work(self) -> float:
         """The multiplications that one round may spend on scoring."""
-        if self.effort.shakes:
+        if self.effort.restarts:
             return np.inf
         return _SCORING_SHARE_OF_PASS * self.effort.pass_cost / max(self.effort.rounds, 1)
 

@@ -59,7 +59,7 @@ class Sketch:
         return self.points.shape[1]
 
     @property
-    def slack(self) -> float:
+    def tie_tolerance(self) -> float:
         """Scores that differ by less than this fraction count as a tie."""
         return _TIE_WIDTH * epsilon(self.points.dtype) ** 0.5
 

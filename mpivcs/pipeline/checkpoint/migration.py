@@ -24,6 +24,7 @@ _RENAMED_IN_PRESET = {
     "sample_per_row": "subsample_per_row",
     "folds": "centres_implicitly",
     "adapts_sketch": "spans_candidates",
+    "shakes": "restarts",
 }
 _FIT = re.compile(r"fit r=(\d+)( both)?( again)?(/.*)?")
 _SKETCH = re.compile(r"sketch r=(\d+) (\w+) (\w+)/(.*)")
