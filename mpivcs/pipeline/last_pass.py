@@ -4,7 +4,7 @@ After a choice on a sample, the same pass surveys the matrix, and multiplies it 
 check the sample. So it works on a provisional preparation, and is corrected afterwards.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 

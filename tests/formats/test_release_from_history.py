@@ -65,7 +65,7 @@ def large_enough_to_sample():
 
 def tall():
     """Version 2 made AᴴA of such a matrix."""
-    return slow_decay(40000, 160).astype(np.float32)
+    return slow_decay(40000, 320).astype(np.float32)
 
 
 def too_fine_for_single():
@@ -112,9 +112,9 @@ VERSION_2 = [
     (large_enough_to_sample, (1, 3000), "select -r 8 --center", "sketch", "projection", "40M"),
     (large_enough_to_sample, (1, 3000), "cur -r 8 --center", "fit", "fit r=8", "40M"),
     (large_enough_to_sample, (2400, 50), "select -r 8 --goal predict", "fit", "fit r=8", "40M"),
-    (large_enough_to_sample, (1, 3000), "select --max-error 0.3", "fit", "fit r=", "44M"),
-    (tall, (100, 160), "select -r 8", "survey", "survey", "24M"),
-    (tall, (100, 160), "select -r 8", "sketch", "gram", "24M"),
+    (large_enough_to_sample, (1, 3000), "select --max-error 0.2", "fit", "fit r=", "44M"),
+    (tall, (100, 320), "select -r 8", "survey", "survey", "30M"),
+    (tall, (100, 320), "select -r 8", "sketch", "gram", "30M"),
 ]
 CASES = [(1, *case) for case in VERSION_1] + [(2, *case) for case in VERSION_2]
 
