@@ -102,7 +102,7 @@ def greedy_order(
         top = scores.max()
         if top < least_score:
             return order[:step]
-        if not least_score:
+        if not least_score:  # The first positive score sets it.
             least_score = least_gain * top
         pivot = int(np.argmax(scores >= top * (1 - _SCORE_TIE))) if is_free else step
         if least_gain and residual_variances[pivot] < least_gain**2 * variances[pivot]:
@@ -237,7 +237,7 @@ class _LeastSquaresPool:
         target = self._target
         directions = np.eye(len(self._vectors))
         in_sketch = target.weights @ energies(self._residuals(chosen, directions))
-        explained_leftover = target.own_weight * self._leftover[chosen].sum()
+        explained_leftover = target.leftover_weight * self._leftover[chosen].sum()
         return float(in_sketch + target.leftover - explained_leftover)
 
     def _covariances_given(self, chosen: np.ndarray) -> CandidateCovariances:

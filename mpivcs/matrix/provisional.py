@@ -45,6 +45,7 @@ class SurveyingPass(Combined):
             self._add_to_others(stripe, is_finite=True)
             return
         # Clearing the gaps takes a copy, and a view of resident data may be too long for one.
+        # Views run along the long side, where `add` needs no other rank, so ranks may differ here.
         longest = STRIPE_BYTES // self._matrix.dtype.itemsize
         parts = [stripe] if stripe.is_scratch else stripe.divided(self.layout.long_axis, longest)
         for part in parts:
@@ -91,7 +92,7 @@ class MeanModel:
     def width(self) -> int:
         return self.period_count + (self.times is not None)
 
-    def times_table(self, table: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+    def multiply(self, table: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """Local. M[rows]·table."""
         product = table[self.periods[rows]]
         if self.times is not None:
@@ -177,7 +178,8 @@ class Correction:
         part: slice,
     ) -> "Correction":
         """Local. For the variable with this number, whose rows are `part`."""
-        shape = len(exact.noise), exact.layout.columns.own_length
+        variable_count = len(exact.noise)
+        shape = variable_count, exact.layout.columns.own_length
         before = np.broadcast_to(provisional.column_factors(), shape)[variable]
         after = np.broadcast_to(exact.preparation.column_factors(), shape)[variable]
         after = after * exact.gaps.kept[COLUMNS]
@@ -194,4 +196,4 @@ class Correction:
     def recentre_products(self, products: np.ndarray, thin: np.ndarray, team: Team) -> None:
         """Collective, over the columns' `team`. From A₀·thin to (A₀ − MΔ)·thin, in place."""
         if self.model is not None:
-            products -= self.model.times_table(team.sum(self.shifts @ thin))
+            products -= self.model.multiply(team.sum(self.shifts @ thin))

@@ -58,7 +58,7 @@ class Survey:
     infinities: np.ndarray
     sums: np.ndarray  # Zero unless asked for.
     energies: np.ndarray  # Meaningless if the values are too large or small to square.
-    magnitudes: np.ndarray  # At least a column's largest value, and of that order.
+    magnitudes: np.ndarray  # Upper bounds on the columns' values: sums of the stripes' norms.
     moments: Arrays  # Empty unless asked for.
     subsample: Subsample  # In which the sketch's subspace is found.
     panel: Subsample  # On which fits are validated. It may be the same.

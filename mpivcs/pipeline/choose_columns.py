@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpivcs.algorithms.partition.voronoi import Partition
-from mpivcs.algorithms.predict.overfitting import count_to_refine, regularization_for_choice
+from mpivcs.algorithms.predict.choice_heuristics import count_to_refine, regularization_for_choice
 from mpivcs.algorithms.predict.prediction_gains import PredictionGains, add_columns
 from mpivcs.algorithms.sketch.pool import Target
 from mpivcs.algorithms.sketch.sketch import Sketch
@@ -29,6 +29,11 @@ class Choice:
     final: ChosenColumns
     merged: ChosenColumns | None  # Before refinement. None if that is no choice of r columns.
     partition: Partition | None  # None if `choose_columns` started from `similar` columns.
+
+    @property
+    def count(self) -> int:
+        """How many columns it has. Fewer than r if no more are independent or allowed."""
+        return len(self.final.columns) + len(self.final.redundant)
 
 
 def choose_columns(
@@ -51,8 +56,7 @@ def choose_rows(job: Job, sketch: Sketch, target: Target, choice: Choice) -> np.
     side = job.layout.row_share
     unrestricted = PerColumn.unrestricted(side.own_length)
     steps = ChoiceSteps(job, sketch, target, side, unrestricted, 1.0, choice.r, of_rows=True)
-    count = len(choice.final.columns) + len(choice.final.redundant)
-    return _choose(steps, None, count, None).final.columns
+    return _choose(steps, None, choice.count, None).final.columns
 
 
 def column_steps(job: Job, sketches: Sketches, r: int) -> ChoiceSteps:
@@ -112,22 +116,22 @@ def _choose_to_predict(
     keep = steps.per_column.keep
     r = steps.r
     has_mean = not options.center
-    count = _count_to_refine(steps, rows)
+    early_count = _count_to_refine(steps, rows)
 
-    def gains_after(refined: int) -> PredictionGains:
-        how = regularization_for_choice(sketch, refined, has_mean)
-        return PredictionGains.of(sketch, r, how, has_mean, options.seed)
+    def gains_after(count: int) -> PredictionGains:
+        regularization = regularization_for_choice(sketch, count, has_mean)
+        return PredictionGains.of(sketch, r, regularization, has_mean, options.seed)
 
     # Choose all r greedily, to reserve budget and quota for the late columns. Then refine the early
     # ones within the rest.
-    early_limits = limits
-    if limits and count < r:
-        early_limits, limits = limits.split(gains_after(count), count)
-    first = _choose(steps, early_limits, count, similar)
-    refined = first.final
+    early_limits = full_limits = limits
+    if limits and early_count < r:
+        early_limits, full_limits = limits.split(gains_after(early_count), early_count)
+    early = _choose(steps, early_limits, early_count, similar)
+    refined = early.final
     is_complete = len(refined.columns) >= r and not len(refined.redundant)
     if is_complete:
-        return replace(first, final=replace(refined, columns=refined.columns[:r]), merged=None)
+        return replace(early, final=replace(refined, columns=refined.columns[:r]), merged=None)
 
     # A regularised fit bears dependent columns, so kept ones that are redundant go back in.
     is_kept = np.isin(refined.columns, keep)
@@ -135,10 +139,10 @@ def _choose_to_predict(
     start = np.concatenate([refined.columns[is_kept], redundant, refined.columns[~is_kept]])[:r]
 
     def extend() -> dict:
-        if limits:
-            return {"columns": limits.extended(gains_after(count), start)}
+        if full_limits:
+            return {"columns": full_limits.extended(gains_after(early_count), start)}
         gains = gains_after(len(refined.columns))
         return {"columns": add_columns(sketch, start, steps.eligible, r, gains, options.seed)}
 
     columns = steps.step("extend", extend)["columns"]
-    return replace(first, final=ChosenColumns(columns, columns[:0], math.nan), merged=None)
+    return replace(early, final=ChosenColumns(columns, columns[:0], math.nan), merged=None)

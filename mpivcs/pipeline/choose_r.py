@@ -16,13 +16,13 @@ from mpivcs.matrix.budget import TooLittleMemory
 from mpivcs.pipeline.checkpoint import steps
 from mpivcs.pipeline.choice_steps import ChosenColumns
 from mpivcs.pipeline.choose_columns import Choice, column_steps, partitioned
-from mpivcs.pipeline.final_fit import FittedChoice, PoolFit
+from mpivcs.pipeline.final_fit import FittedChoice, JointFit
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.make_sketch import subsampled_subspace
 from mpivcs.pipeline.prepare import subsample_serves_sketch
 from mpivcs.pipeline.presets import FIRST_GUESS, LIKELY_MOST
-from mpivcs.pipeline.sample_and_check import SampledInput
-from mpivcs.pipeline.trials import USUAL_RATIO, Trials, to_arrays
+from mpivcs.pipeline.propose_trials import USUAL_RATIO, Trials, to_arrays
+from mpivcs.pipeline.sampled_input import SampledInput
 from mpivcs.runtime.resources import format_size
 
 _MOST_SENSORS_PER_ROW = 8  # To predict, r may exceed the rows, but hardly gains beyond this.
@@ -36,7 +36,7 @@ _NEARLY_AS_GOOD = 1.1  # For the advice on how few columns would do almost as we
 class _Range:
     """The numbers of columns that are still in question."""
 
-    too_few: int
+    too_few: int  # The largest r that is known to fall short.
     most: int
     cause: str  # What sets `most`, as a clause; empty if the data or the user's limits do.
 
@@ -56,9 +56,10 @@ def sketch_for_budget(data: SampledInput) -> tuple[Sketches, int]:
 def fewest_columns(data: SampledInput) -> FittedChoice:
     """Collective. The smallest trial that reaches `max_error`; if none can, the best there is."""
     search = _Search(data)
-    for number in count():  # Each turn narrows the range of r, or doubles the sketch's room.
-        if not search.take_turn(number):
+    for number in count():  # Each turn narrows the range of r, or doubles the sketch.
+        if search.is_finished():
             break
+        search.take_turn(number)
     return search.outcome()
 
 
@@ -68,67 +69,72 @@ class _Search:
     def __init__(self, data: SampledInput) -> None:
         self._data = data
         assert data.job.options.max_error is not None
-        self._target = data.job.options.max_error
+        self._max_error = data.job.options.max_error
         self._range = _range_of_r(data.matrix_for(LIKELY_MOST).job)
         self._best: FittedChoice | None = None  # The smallest trial that has reached the target.
         self._last_resort: FittedChoice | None = None  # Set if none can.
-        self._earlier_error = np.inf  # With half the room.
+        self._expects_no_fewer = False  # Whether no r below the best trial's is worth a pass.
+        self._earlier_error = np.inf  # With half as many columns.
         self._trials: Trials | None = None
-        self._make_room_for(max(_first_room(data, self._target), 2 * self._range.too_few))
+        self._sketch_for(max(_first_sketch_r(data, self._max_error), 2 * self._range.too_few))
 
-    def take_turn(self, number: int) -> bool:
-        """Measures some trials in one pass. Returns whether the search goes on."""
-        trials = self._trials
-        assert trials is not None
-        if self._best and self._range.too_few + 1 >= len(self._best.columns):
-            return False
-        is_last_room = trials.room == self._range.most
+    def is_finished(self) -> bool:
+        if self._best is None:
+            return self._last_resort is not None
+        return self._expects_no_fewer or self._range.too_few + 1 >= len(self._best.columns)
 
-        def propose() -> dict:
-            return to_arrays(trials.propose(self._range.too_few, self._best, is_last_room))
-
-        saved = self._data.job.journal.remember(steps.trials(number), propose)
-        choices = trials.restore(saved)
+    def take_turn(self, number: int) -> None:
+        """Measures some trials in one pass. If none can reach the target, the sketch grows."""
+        may_grow = self._sketch_r < self._range.most
+        choices = self._propose(number, may_grow)
         if choices:
             self._measure(choices)
-        elif self._best:
-            return False
-        if self._best is None and self._last_resort is None and not is_last_room:
-            is_outgrown = not choices or self._range.too_few >= trials.room
-            del trials
-            if is_outgrown:
-                self._make_room_for(2 * self._room)
-        return self._last_resort is None
+        is_outgrown = not choices or self._range.too_few >= self._sketch_r
+        if self._best:
+            self._expects_no_fewer = not choices
+        elif is_outgrown and may_grow and self._last_resort is None:
+            self._sketch_for(2 * self._sketch_r)
 
     def outcome(self) -> FittedChoice:
         """With the Voronoi sets, which only the final trial needs."""
         fitted = self._best or self._last_resort
         assert fitted is not None and self._trials is not None
         if self._best is None:
-            warn(f"{option('max_error', self._target)} is out of reach: {self._reached(fitted)}")
+            warn(f"{option('max_error', self._max_error)} is out of reach: {self._reached(fitted)}")
         choice = partitioned(self._data.job, self._trials.sketches, fitted.choice)
         return replace(fitted, choice=choice)
 
-    def _make_room_for(self, r: int) -> None:
+    def _propose(self, number: int, may_grow: bool) -> list[Choice]:
+        trials = self._trials
+        assert trials is not None
+
+        def propose() -> dict:
+            return to_arrays(trials.propose(self._range.too_few, self._best, may_grow))
+
+        return trials.restore(self._data.job.journal.remember(steps.trials(number), propose))
+
+    def _sketch_for(self, r: int) -> None:
         bias = self._trials.bias if self._trials else None
         self._trials = None  # The larger sketch needs its memory.
         wanted = min(r, self._range.most)
-        sketches, self._room, self._range = _sketch_within_memory(self._data, wanted, self._range)
-        self._trials = Trials(self._data.job, sketches, self._room, bias)
+        sketches, self._sketch_r, self._range = _sketch_within_memory(
+            self._data, wanted, self._range
+        )
+        self._trials = Trials(self._data.job, sketches, self._sketch_r, bias)
 
     def _measure(self, choices: list[Choice]) -> None:
         """One pass. Then the trials are fitted from the smallest up, until one is enough."""
         trials = self._trials
         assert trials is not None
         job = self._data.job
-        pool = self._data.fit(self._data.pool_for(trials.sketches, choices))
+        joint_fit = self._data.fit(self._data.columns_to_measure(trials.sketches, choices))
         for choice in sorted(choices, key=lambda each: each.r):
-            fitted = pool.fit_of(choice)
+            fitted = joint_fit.fit_of(choice)
             kind = "unseen " if job.options.predicts else ""
             job.monitor.note(f"r = {choice.r} leaves an {kind}error of {fitted.goal_error:.4g}")
             trials.learn_from(fitted)
-            if fitted.goal_error <= self._target:
-                fitted = self._shortened(pool, fitted)
+            if fitted.goal_error <= self._max_error:
+                fitted = self._shortened(joint_fit, fitted)
                 if self._best is None or len(fitted.columns) <= len(self._best.columns):
                     self._best = fitted
                 return
@@ -138,13 +144,13 @@ class _Search:
                 return
             del fitted
 
-    def _shortened(self, pool: PoolFit, fitted: FittedChoice) -> FittedChoice:
+    def _shortened(self, joint_fit: JointFit, fitted: FittedChoice) -> FittedChoice:
         """Without the last columns, if the first ones alone reach the target too."""
         job = self._data.job
         options = job.options
         columns = fitted.fit.columns
         needed = max(
-            1 + int(np.argmax(fitted.goal_curve() <= self._target)), len(job.per_column.keep)
+            1 + int(np.argmax(fitted.goal_curve() <= self._max_error)), len(job.per_column.keep)
         )
         is_divisible = options.refine and not (job.with_rows or options.has_limits)
         if not is_divisible or len(fitted.choice.final.redundant) or needed >= len(columns):
@@ -154,14 +160,16 @@ class _Search:
         error = np.nan
         if not options.predicts:
             error = column_steps(job, self._trials.sketches, needed).estimate(first)
-        shorter = pool.fit_of(Choice(needed, ChosenColumns(first, first[:0], error), None, None))
-        return shorter if shorter.goal_error <= self._target else fitted
+        shorter = joint_fit.fit_of(
+            Choice(needed, ChosenColumns(first, first[:0], error), None, None)
+        )
+        return shorter if shorter.goal_error <= self._max_error else fitted
 
     def _cannot_improve(self, failed: FittedChoice) -> bool:
         r = failed.choice.r
         if r == self._range.most or len(failed.columns) < r:
             return True
-        if r < self._room or not self._data.job.options.predicts:
+        if r < self._sketch_r or not self._data.job.options.predicts:
             return False
         has_stalled = failed.goal_error > _WORTH_DOUBLING * self._earlier_error
         self._earlier_error = failed.goal_error
@@ -187,7 +195,7 @@ class _Search:
         return f"{len(curve)} columns, as many as {cause}, leave an error of {error:.3g}."
 
 
-def _first_room(data: SampledInput, target: float) -> int:
+def _first_sketch_r(data: SampledInput, target: float) -> int:
     """From the subsample's spectrum, so that no pass goes to a sketch that is plainly too small."""
     prepared = data.matrix_for(LIKELY_MOST)
     job = prepared.job
@@ -199,8 +207,8 @@ def _first_room(data: SampledInput, target: float) -> int:
         with job.monitor.step("sketch", job.team):
             subspace = subsampled_subspace(prepared, largest)
         ratio = _SUBSAMPLE_OPTIMISM * USUAL_RATIO
-        too_few = sum(ratio * subspace.error_beyond(r) > target for r in range(largest))
-        return {"r": max(FIRST_GUESS, too_few)}
+        needed = sum(ratio * subspace.error_beyond(r) > target for r in range(largest))
+        return {"r": max(FIRST_GUESS, needed)}
 
     return int(job.journal.remember(steps.FIRST_SIZE, estimate)["r"])
 

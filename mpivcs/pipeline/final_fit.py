@@ -12,8 +12,8 @@ from mpivcs.algorithms.sketch.projection import Projection
 from mpivcs.algorithms.sketch.sketches import row_sketch
 from mpivcs.pipeline.checkpoint import steps
 from mpivcs.pipeline.choose_columns import Choice, choose_rows
-from mpivcs.pipeline.column_pool import ColumnPool, SketchSummary
 from mpivcs.pipeline.last_pass import CheckingPass
+from mpivcs.pipeline.measured_columns import MeasuredColumns, SketchSummary
 from mpivcs.pipeline.prepare import Prepared
 from mpivcs.pipeline.unseen_error import UnseenError, estimate_unseen_error
 from mpivcs.ranges import positions_in
@@ -68,13 +68,13 @@ class FittedChoice:
 
 
 @dataclass(frozen=True, eq=False)
-class PoolFit:
-    """The fit to all columns of a pool. Its methods are collective."""
+class JointFit:
+    """The fit to all the measured columns together. Its methods are collective."""
 
     whole: Prepared
-    pool: ColumnPool
+    measured: MeasuredColumns
     parts: list[Fit]  # One for each variable.
-    # For CUR after a sample: the matrix times the pool's row space, and what that leaves out.
+    # For CUR after a sample: the matrix times `measured.row_space`, and what that leaves out.
     row_points: np.ndarray | None
     row_leftover: np.ndarray | None
 
@@ -82,15 +82,15 @@ class PoolFit:
     def of(
         cls,
         whole: Prepared,
-        pool: ColumnPool,
+        measured: MeasuredColumns,
         projections: list[Projection],
         after_sample: CheckingPass | None,
-    ) -> "PoolFit":
+    ) -> "JointFit":
         whole.matrix.column_energies = np.sum([each.energies for each in projections], axis=0)
-        parts = [Fit.of(whole.job.layout, pool.columns, each) for each in projections]
+        parts = [Fit.of(whole.job.layout, measured.columns, each) for each in projections]
         if after_sample is None:
-            return cls(whole, pool, parts, None, None)
-        return cls(whole, pool, parts, after_sample.row_points, after_sample.row_leftover)
+            return cls(whole, measured, parts, None, None)
+        return cls(whole, measured, parts, after_sample.row_points, after_sample.row_leftover)
 
     def fit_of(self, choice: Choice) -> FittedChoice:
         """Refined columns are kept only if they are no worse than the measured merged ones."""
@@ -98,15 +98,21 @@ class PoolFit:
         with job.monitor.step("fit", job.team):
             fit = self._restricted_to(choice.final.columns)
             merged_error = None
-            if self.pool.has_merged and choice.merged:
+            if self.measured.has_merged and choice.merged:
                 merged = self._restricted_to(choice.merged.columns)
                 merged_error = merged.relative_error
                 fit = merged if merged_error < fit.relative_error else fit
                 del merged
-            positions = positions_in(self.pool.columns, choice.final.redundant)
+            positions = positions_in(self.measured.columns, choice.final.redundant)
             redundant = np.vstack([part.C[:, positions] for part in self.parts])
         fitted = FittedChoice(
-            self.whole, self.pool.summary, choice, fit, redundant, merged_error, fit.relative_error
+            self.whole,
+            self.measured.summary,
+            choice,
+            fit,
+            redundant,
+            merged_error,
+            fit.relative_error,
         )
         if job.with_rows:
             return self._with_rows(fitted)
@@ -114,11 +120,11 @@ class PoolFit:
 
     def _restricted_to(self, columns: np.ndarray) -> Fit:
         """To predict, each variable keeps a fit of its own. Otherwise one fit serves all."""
-        positions = positions_in(self.pool.columns, columns)
+        positions = positions_in(self.measured.columns, columns)
         parts = self.parts
         if len(parts) > 1 and not self.whole.job.options.predicts:
             return Fit.stacked(parts).restricted_to(positions)
-        if not np.array_equal(columns, self.pool.columns):
+        if not np.array_equal(columns, self.measured.columns):
             parts = [part.restricted_to(positions) for part in parts]
         return parts[0] if len(parts) == 1 else Fit.stacked(parts)
 
@@ -126,9 +132,9 @@ class PoolFit:
         """Completes CUR with R and U."""
         job = self.whole.job
         fit = fitted.fit
-        if self.pool.row_space is None:
-            rows = self.pool.rows_by_r[fitted.choice.r]
-            taken = fit.taken_rows[:, positions_in(self.pool.rows, rows)]
+        if self.measured.row_space is None:
+            rows = self.measured.rows_by_r[fitted.choice.r]
+            taken = fit.taken_rows[:, positions_in(self.measured.rows, rows)]
         else:
             rows = self._choose_rows(fitted)
             with job.monitor.step("fit", job.team):

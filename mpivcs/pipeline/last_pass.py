@@ -35,8 +35,8 @@ from mpivcs.matrix.provisional import Correction, MeanModel, MeanSumsPass, Surve
 from mpivcs.matrix.survey import SurveyPass
 from mpivcs.parallel.streams import gaussian
 from mpivcs.pipeline.checkpoint import steps
-from mpivcs.pipeline.column_pool import ColumnPool
 from mpivcs.pipeline.job import Job
+from mpivcs.pipeline.measured_columns import MeasuredColumns
 from mpivcs.pipeline.prepare import Prepared, matrix_of, preparation_for, prepare, survey_pass
 from mpivcs.pipeline.saved_projection import (
     as_arrays,
@@ -53,9 +53,9 @@ class CheckingPass:
     """What the pass after a sample has found. Its arrays hold this rank's rows."""
 
     whole: Prepared
-    # On the pool's columns, for each variable. None if exact ones take another sweep.
+    # On the measured columns, for each variable. None if exact ones take another sweep.
     projections: list[Projection] | None
-    C: np.ndarray  # The pool's columns.
+    C: np.ndarray  # The measured columns.
     probed: np.ndarray  # The matrix times the probes.
     row_points: np.ndarray  # The matrix times `row_space`,
     row_leftover: np.ndarray  # and the energy of each row that this lacks.
@@ -64,30 +64,33 @@ class CheckingPass:
 
 
 def project_exactly(
-    job: Job, matrix: DistributedMatrix, pool: ColumnPool, known: list[Projection] | None = None
+    job: Job,
+    matrix: DistributedMatrix,
+    measured: MeasuredColumns,
+    known: list[Projection] | None = None,
 ) -> list[Projection]:
     """Collective. The projection of each variable of the exactly prepared matrix.
 
     It takes one pass unless that is `known`, and one more if the error proves far smaller than was
     expected, so that subtraction has left it too few digits.
     """
-    spanning = SpanningColumns.of_columns(matrix, pool.columns)
+    spanning = SpanningColumns.of_columns(matrix, measured.columns)
 
     def project(key: str, explicit: bool) -> list[Projection]:
-        wanted = ProjectionRequest(explicit, rows=pool.rows)
+        wanted = ProjectionRequest(explicit, rows=measured.rows)
         return saved_projections(job, key, matrix, spanning, wanted, job.variable_rows)
 
-    projections = known or project(pool.key, pool.explicit)
+    projections = known or project(measured.key, measured.explicit)
     own = np.sum([(each.leftover.sum(), each.energies.sum()) for each in projections], axis=0)
     squared_error, energy = matrix.layout.columns.team.sum(own)
-    if pool.explicit or subtraction_is_safe(squared_error / energy, matrix.dtype):
+    if measured.explicit or subtraction_is_safe(squared_error / energy, matrix.dtype):
         return projections
     del projections
-    return project(steps.again(pool.key), explicit=True)
+    return project(steps.again(measured.key), explicit=True)
 
 
 def project_and_check(
-    job: Job, whole: Prepared | None, sample: DistributedMatrix, pool: ColumnPool
+    job: Job, whole: Prepared | None, sample: DistributedMatrix, measured: MeasuredColumns
 ) -> CheckingPass:
     """Collective; one pass. It also surveys the matrix, unless the `whole` is known already.
 
@@ -96,19 +99,19 @@ def project_and_check(
     """
     survey = None if whole else survey_pass(job, sample.gaps.kept[COLUMNS])
     matrix = whole.matrix if whole else _provisional_matrix(job, sample)
-    matrix = matrix.in_precision(pool.dtype)
-    thin = _probes_and_row_space(job, pool)
+    matrix = matrix.in_precision(measured.dtype)
+    thin = _probes_and_row_space(job, measured)
     with np.errstate(over="ignore", invalid="ignore"):  # The survey refuses or rescales such data.
-        totals = _combined_pass(job, matrix, survey, thin, pool)
+        totals = _combined_pass(job, matrix, survey, thin, measured)
 
-    found = _Measured.of(job, totals)
+    found = _PassTotals.of(job, totals)
     leftover = row_leftover(totals_of("probes", totals)["row_energies"], found.products[:, PROBES:])
 
     has_lost_columns = False
     if whole is None:
         assert survey is not None
         whole = prepare(job, survey.survey_from(totals_of("survey", totals)))
-        exact = whole.matrix.in_precision(pool.dtype)
+        exact = whole.matrix.in_precision(measured.dtype)
         corrections = [
             Correction.between(matrix.preparation, exact, job.row_labels, number, part)
             for number, part in enumerate(job.variable_rows)
@@ -117,14 +120,14 @@ def project_and_check(
         if exact.gaps.counts["filled_values"]:  # The pass took those gaps as zeros.
             found = replace(found, projections=None)
         with np.errstate(over="ignore", invalid="ignore"):
-            found = found.corrected(job, pool.columns, thin, corrections)
+            found = found.corrected(job, measured.columns, thin, corrections)
     C = found.C[0] if len(found.C) == 1 else np.vstack(found.C)
     probed, row_points = np.hsplit(found.products, [PROBES])
     return CheckingPass(whole, found.projections, C, probed, row_points, leftover, has_lost_columns)
 
 
 @dataclass(frozen=True, eq=False)
-class _Measured:
+class _PassTotals:
     """The totals of the combined pass, apart from its survey. Lists have one entry per variable."""
 
     projections: list[Projection] | None
@@ -133,7 +136,7 @@ class _Measured:
     products: np.ndarray  # The matrix times the probes and CUR's row space.
 
     @classmethod
-    def of(cls, job: Job, totals: Arrays) -> "_Measured":
+    def of(cls, job: Job, totals: Arrays) -> "_PassTotals":
         projections = None
         if fitted := totals_of("fit", totals):
             projections = [Projection(**each) for each in by_part(fitted, job.variable_rows)]
@@ -145,8 +148,12 @@ class _Measured:
 
     def corrected(
         self, job: Job, columns: np.ndarray, thin: np.ndarray, corrections: list[Correction]
-    ) -> "_Measured":
-        """Collective. As for the exactly prepared matrix. It overwrites these arrays."""
+    ) -> "_PassTotals":
+        """Collective. As for the exactly prepared matrix. It overwrites these arrays.
+
+        The `products` are recentred in place. They keep the sample's scales, which is near enough
+        for judging and choosing rows.
+        """
         layouts = [job.layout.within_rows(part) for part in job.variable_rows]
         products = _split_by_variable(job, self.products)
         C = []
@@ -173,10 +180,10 @@ def _provisional_matrix(job: Job, sample: DistributedMatrix) -> DistributedMatri
     return matrix_of(job, gaps, preparation_for(job, sample.preparation, all_rows), sample.scale)
 
 
-def _probes_and_row_space(job: Job, pool: ColumnPool) -> np.ndarray:
+def _probes_and_row_space(job: Job, measured: MeasuredColumns) -> np.ndarray:
     probes = gaussian(job.options.seed, "probes", job.layout.columns.own, PROBES)
-    both = probes if pool.row_space is None else np.hstack([probes, pool.row_space])
-    return both.astype(pool.dtype)
+    both = probes if measured.row_space is None else np.hstack([probes, measured.row_space])
+    return both.astype(measured.dtype)
 
 
 def _combined_pass(
@@ -184,25 +191,25 @@ def _combined_pass(
     matrix: DistributedMatrix,
     survey: SurveyPass | None,
     thin: np.ndarray,
-    pool: ColumnPool,
+    measured: MeasuredColumns,
 ) -> Arrays:
     """The totals of its tasks: "probes"; "fit" and "sums", or else "chosen"; and any "survey"."""
     layout = job.layout
     parts = job.variable_rows
-    key = steps.with_check(pool.key)
+    key = steps.with_check(measured.key)
     tasks: dict[str, Pass] = {"probes": RowProductsPass(layout, thin, job.with_rows)}
     # A filled gap takes the exact mean, which no correction can give it afterwards.
     needs_exact_means = survey is not None and matrix.gaps.counts["filled_values"] > 0
     # Without means or factors, the survey's own energies serve.
-    is_raw = survey is not None and matrix.is_raw and len(parts) == 1
+    reuses_energies = survey is not None and matrix.is_raw and len(parts) == 1
     projector = None
-    if needs_exact_means or shares_coordinates(matrix, len(pool.columns)):
-        tasks["chosen"] = Take(layout, COLUMNS, pool.columns, matrix.dtype)
+    if needs_exact_means or shares_coordinates(matrix, len(measured.columns)):
+        tasks["chosen"] = Take(layout, COLUMNS, measured.columns, matrix.dtype)
     else:
-        spanning = SpanningColumns.of_columns(matrix, pool.columns)
+        spanning = SpanningColumns.of_columns(matrix, measured.columns)
         ontos = ready_for_pass(job, key, matrix, spanning, parts)
-        wanted = ProjectionRequest(pool.explicit)
-        projector = Projector(matrix, ontos, wanted, parts, with_energies=not is_raw)
+        wanted = ProjectionRequest(measured.explicit)
+        projector = Projector(matrix, ontos, wanted, parts, with_energies=not reuses_energies)
         tasks["fit"] = projector.task
     if survey and matrix.preparation.period_count:
         tasks["sums"] = SideBySide(layout, [_mean_sums(job, matrix, part) for part in parts], parts)
@@ -213,7 +220,7 @@ def _combined_pass(
         totals = matrix.runner.run(task, prepare_copies=copies) if survey else matrix.run(task)
         if projector is None:
             return totals
-        energies = totals["survey/energies"] if is_raw else None
+        energies = totals["survey/energies"] if reuses_energies else None
         projections = projector.projections(totals_of("fit", totals), energies)
         others = {name: own for name, own in totals.items() if not name.startswith("fit/")}
         return others | labelled("fit", as_arrays(projections))

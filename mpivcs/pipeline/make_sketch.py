@@ -34,7 +34,7 @@ from mpivcs.matrix.passes import Arrays
 from mpivcs.matrix.survey import Subsample
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline.checkpoint.journal import Journal
-from mpivcs.pipeline.checkpoint.steps import Attempt, Origin
+from mpivcs.pipeline.checkpoint.steps import FROM_SUBSAMPLE, Attempt, Origin
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.prepare import Prepared, subsample_serves_sketch
 from mpivcs.pipeline.saved_projection import saved_projections
@@ -64,7 +64,8 @@ def make_sketch(prepared: Prepared, r: int) -> Sketches:
 def subsampled_subspace(prepared: Prepared, size: int) -> Subspace:
     """Collective. The leading subspace of the survey's subsample. It takes no pass."""
     proxy = prepared.matrix.at_subsample(prepared.survey.subsample)
-    return _iterate(prepared.job, proxy, size, Journal(), str)
+    unsaved = Journal()  # These products are too quick to be worth saving.
+    return _iterate(prepared.job, proxy, size, unsaved, key_of=str)
 
 
 def _first_origin(prepared: Prepared, r: int) -> Origin:
@@ -73,7 +74,7 @@ def _first_origin(prepared: Prepared, r: int) -> Origin:
     if job.plan.is_exact(r):
         return "exact"
     is_large_enough = len(prepared.survey.subsample.indices) >= 2 * job.plan.sketch_size(r)
-    return "sample" if is_large_enough and subsample_serves_sketch(job) else "matrix"
+    return FROM_SUBSAMPLE if is_large_enough and subsample_serves_sketch(job) else "matrix"
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +104,7 @@ class _SketchAttempt:
         """The sketch, or else what to attempt next."""
         matrix = self.matrix
         r = self.attempt.r
-        is_subsampled = self.attempt.origin == "sample"
+        is_subsampled = self.attempt.origin == FROM_SUBSAMPLE
         in_double = Attempt(r, double(matrix.dtype).name, _first_origin(self.prepared, r))
         missed = 0.0
         if self.attempt.origin == "exact":
@@ -133,8 +134,8 @@ class _SketchAttempt:
         size = self.size + (_OVERSAMPLING if job.plan.is_gaussian else 0)
         key = self.attempt.subspace()
         if job.journal.has_finished(key):
-            return Subspace(**job.journal.remember(key, dict))
-        if self.attempt.origin == "sample":
+            return Subspace(**job.journal.recall(key))
+        if self.attempt.origin == FROM_SUBSAMPLE:
             found = subsampled_subspace(self.prepared, size)
         else:
             found = _iterate(job, self.matrix, size, job.journal, self.attempt.power)

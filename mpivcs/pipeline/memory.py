@@ -36,7 +36,7 @@ def demand(source: Source, plan: Plan, r: int, team: Team, with_rows: bool) -> D
     short, long = sorted(plan.shape)
     r = min(r, n if options.predicts else short)
     sketch = plan.sketch_size(r) + plan.candidate_directions(r)
-    last_pass = plan.pool_size(r) + (2 * r if with_rows else 0)
+    last_pass = plan.most_measured(r) + (2 * r if with_rows else 0)  # CUR's R, and its Q factor.
     width = max(sketch, last_pass)
     if options.max_error is not None:  # The sketch outlives each pass of the search.
         width += sketch
@@ -44,11 +44,13 @@ def demand(source: Source, plan: Plan, r: int, team: Team, with_rows: bool) -> D
     groups = most_groups(source.description, options)
     variables = len(source.description.variables)
     by_column = BYTES_PER_GROUP * groups
-    if plan.sample_size(r, 0) < m:
+    if plan.copy().sample_size(r, means=0) < m:  # The means are not counted yet.
         by_column += _PROVISIONAL_BYTES_PER_GROUP * groups
-    by_column += 2 * variables * width * source.dtype.itemsize  # The last pass fits each variable.
+    # Each variable has coordinates of its own, and a copy of them while they are summed.
+    by_column += 2 * variables * width * source.dtype.itemsize
 
-    # Swaps are open to a third as many columns as there are rows. Further ones are added greedily.
+    # Up to about m / 3 columns are refined, and further ones added greedily. Dropped rows lower
+    # that number, so there is a margin.
     adds_greedily = options.predicts and r > m // 4
     needs = Demand(
         short=short,

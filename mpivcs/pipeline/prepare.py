@@ -25,6 +25,7 @@ from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import refusal
 from mpivcs.pipeline.anomalies import scales_of
 from mpivcs.pipeline.checkpoint import steps
+from mpivcs.pipeline.checkpoint.journal import Journal
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.memory import first_precision
 from mpivcs.pipeline.per_column import check_kept, settle_limits, settle_stations
@@ -46,6 +47,9 @@ class Prepared:
     job: Job  # Its stations and limits allow for the columns that were dropped.
     matrix: DistributedMatrix
     survey: Survey
+
+    def with_journal(self, journal: Journal) -> "Prepared":
+        return replace(self, job=replace(self.job, journal=journal))
 
 
 def survey(job: Job) -> Survey:
@@ -88,7 +92,10 @@ def _panel(job: Job, subsampled: int, is_usable: np.ndarray) -> Subsample | None
 
 
 def prepare(job: Job, survey: Survey) -> Prepared:
-    """Collective. Decides how the matrix is prepared, or refuses it. It takes no pass."""
+    """Collective. Decides how the matrix is prepared, or refuses it.
+
+    It reads nothing, except one column if that seems to hold an undeclared fill value.
+    """
     layout = job.layout
     gaps = sort_out_gaps(layout, survey, job.source.missing)
     _refuse_undeclared_fill(job, survey)
@@ -199,7 +206,8 @@ def _refuse_undeclared_fill(job: Job, survey: Survey) -> None:
     others = np.abs(values[values != fill])
     limit = _ABOVE_THE_DATA * abs(fill)
     is_filled = sizes >= abs(fill) / 2
-    if others.max(initial=0) > limit or team.any((~is_filled & (sizes > limit)).any()):
+    has_large_data = team.any((~is_filled & (sizes > limit)).any())
+    if has_large_data or others.max(initial=0) > limit:
         return
     has_data = others.any() or team.any(((sizes > 0) & ~is_filled).any())
     count = columns.team.sum(int(is_filled.sum()))
@@ -209,7 +217,8 @@ def _refuse_undeclared_fill(job: Job, survey: Survey) -> None:
         f"ncatted -a missing_value,{job.source.description.variable},o,d,{fill:.17g}, or replace "
         "it with NaN."
     )
-    if has_data and (count > 1 or len(others) < len(values) - 1):
+    is_repeated = count > 1 or len(others) < len(values) - 1  # A single one may be an outlier.
+    if has_data and is_repeated:
         raise refusal(text)
     if has_data:
         warn(text)

@@ -19,8 +19,8 @@ _MOST_SAMPLED_FOR_SMALL_R = 4096
 _LARGEST_USEFUL_SHARE = 2 / 3  # A larger sample saves less than its own survey costs.
 
 # The subsample, in which the sketch's subspace is found, is sized as if the sketch had at least so
-# many rows.
-_FEWEST_SUBSAMPLED_FOR = 204.8
+# many rows. That gives the default preset 2048 columns, which cost little beside any pass.
+_FEWEST_SUBSAMPLED_FOR = 2048 / 10
 _FULLY_SUBSAMPLED = 256  # Further rows of the sketch need only half as many subsampled columns.
 
 # Fits are validated on so many columns. The default goal needs only one number, and a quarter.
@@ -99,7 +99,7 @@ PRESETS = {
         subsample_per_row=6,
         init="random",
         max_iter=1,
-        refine=1,
+        refine=2,
         validates=False,
     ),
     "best": replace(
@@ -142,6 +142,8 @@ class Plan:
     Nothing here depends on the memory, the ranks or the file's chunks. A checkpoint stores the
     preset's numbers and each size that was asked for. A resumed run starts from those, and so goes
     on as it began, however the presets have been retuned in between.
+
+    So the first answer about a size is final. To ask about one without fixing it, ask a `copy`.
     """
 
     def __init__(
@@ -217,7 +219,8 @@ class Plan:
         """How many indices of the long side the sketch's subspace is found in; 0 for no use."""
         r = self.options.r or LIKELY_MOST
         rows = self.sketch_size(r)
-        rows = min(rows, (rows + _FULLY_SUBSAMPLED) // 2)
+        if rows > _FULLY_SUBSAMPLED:
+            rows = _FULLY_SUBSAMPLED + (rows - _FULLY_SUBSAMPLED) // 2
         size = int(self.preset.subsample_per_row * max(rows, _FEWEST_SUBSAMPLED_FOR))
         return self.stored("sample", 0 if self.is_exact(r) else min(size, max(self.shape)))
 
@@ -256,7 +259,7 @@ class Plan:
         is_cheap = float(m) * n * r < _CHEAP_PRODUCT
         return bool(self.options.refine) and (is_cheap or not has_usual_sketch)
 
-    def pool_size(self, r: int) -> int:
+    def most_measured(self, r: int) -> int:
         """The most columns that the last pass measures, for a choice of r or a search up to r."""
         is_search = self.options.max_error is not None and bool(self.options.refine)
         return 2 * r if is_search or self.may_measure_merged(r) else r

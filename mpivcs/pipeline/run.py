@@ -9,7 +9,7 @@ from mpivcs.pipeline.choose_r import fewest_columns, sketch_for_budget
 from mpivcs.pipeline.final_fit import FittedChoice
 from mpivcs.pipeline.make_result import make_result
 from mpivcs.pipeline.options import Options
-from mpivcs.pipeline.sample_and_check import SampledInput, SampleMisled
+from mpivcs.pipeline.sampled_input import SampledInput, SampleMisled
 from mpivcs.pipeline.setup import set_up
 from mpivcs.results.selection import Selection
 
@@ -40,6 +40,6 @@ def _choose_and_fit(data: SampledInput) -> FittedChoice:
     else:
         sketches, r = sketch_for_budget(data)
     choice = choose_columns(data.job, sketches, r)
-    pool = data.pool_for(sketches, [choice])
+    measured = data.columns_to_measure(sketches, [choice])
     del sketches  # The last pass needs their memory.
-    return data.fit(pool).fit_of(choice)
+    return data.fit(measured).fit_of(choice)

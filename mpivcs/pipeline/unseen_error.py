@@ -47,9 +47,9 @@ def estimate_unseen_error(
         estimator = _Estimator(whole, choose_targets(whole, r), sample, rounding)
         if not (job.options.predicts and fit.parts):
             all_rows = slice(0, job.layout.rows.length)
-            return estimator.of(fit, fit, all_rows, whole.matrix.noise.sum(axis=0))
+            return estimator.estimate(fit, fit.C, all_rows, whole.matrix.noise.sum(axis=0))
         by_variable = zip(fit.parts, job.variable_rows, whole.matrix.noise, strict=True)
-        found = [estimator.of(own, fit, rows, noise) for own, rows, noise in by_variable]
+        found = [estimator.estimate(own, fit.C, rows, noise) for own, rows, noise in by_variable]
     parts = [part for part in found if part is not None]
     if len(parts) < len(found):
         return None
@@ -66,15 +66,17 @@ class _Estimator:
     sample: RowSample | None
     rounding: float
 
-    def of(self, fit: Fit, of_all: Fit, part: slice, noise: np.ndarray) -> UnseenError | None:
-        """Collective. For the `fit` of the rows `part`. `of_all` has C at all rows."""
+    def estimate(
+        self, fit: Fit, C: np.ndarray, part: slice, noise: np.ndarray
+    ) -> UnseenError | None:
+        """Collective. For the `fit` of the rows `part`. `C` has the chosen columns at all rows."""
         whole = self.whole
         job = whole.job
         r = len(fit.columns)
         rows = choose_validated_rows(whole, part, r, self.sample)
         if len(rows) < FEWEST_ROWS:
             return None
-        panel = ValidationRows(whole, of_all, self.targets, rows, part, self.sample)
+        panel = ValidationRows(whole, C, fit.columns, self.targets, rows, part, self.sample)
         chosen_noise = noise_at(whole, noise, fit.columns)
         facts = KnownFacts(has_mean=not job.options.center, rounding=self.rounding)
         validation = Validation(job.team, panel.stretches(chosen_noise), panel.removed_count, facts)
@@ -93,8 +95,10 @@ class _Estimator:
 
         # The error on A is known exactly. Only what unseen rows add to it rests on the targets.
         counted = job.layout.columns.team.sum(int(whole.matrix.counted_columns().sum()))
-        excess = overfit.excess * max(counted - r, 0) / max(panel.target_count, 1) / panel.share
+        to_all_columns = max(counted - r, 0) / max(panel.target_count, 1)
+        excess = overfit.excess * to_all_columns / panel.share
         excess = excess_with_all_rows(excess, fit.squared_error, r, len(rows), panel.share)
+        # unseen error² = (squared error + excess) · optimism / (the energy of unseen rows)
         to_relative = overfit.optimism / (fit.energy * overfit.energy_growth)
         if not job.options.predicts:
             return UnseenError(np.sqrt((fit.squared_error + excess) * to_relative))

@@ -5,7 +5,6 @@ from operator import add
 
 import numpy as np
 
-from mpivcs.algorithms.fit import Fit
 from mpivcs.algorithms.predict.folds import FOLDS, Stretch
 from mpivcs.algorithms.predict.regression import RowBlock
 from mpivcs.algorithms.row_sampling import RowSample
@@ -58,7 +57,8 @@ def choose_validated_rows(
     if sample is not None:  # Rows outside the sample could not stand for these.
         own = own[~np.isin(own, sample.heavy)]
     rows = evenly_spaced(side.team.concatenate(own), job.plan.validated_rows(r, job.mean_count))
-    return rows[np.argsort(rows % job.variable_rows[0].stop, kind="stable")]
+    steps_per_variable = job.variable_rows[0].stop  # The variables are stacked, all equally long.
+    return rows[np.argsort(rows % steps_per_variable, kind="stable")]
 
 
 class ValidationRows:
@@ -67,19 +67,20 @@ class ValidationRows:
     def __init__(
         self,
         whole: Prepared,
-        fit: Fit,
+        C: np.ndarray,
+        chosen: np.ndarray,
         targets: np.ndarray,
         rows: np.ndarray,
         part: slice,
         sample: RowSample | None,
     ) -> None:
-        """`rows` lie within `part`, and are in the order of their times."""
+        """`C` holds the `chosen` columns. `rows` lie within `part`, in the order of their times."""
         self._whole = whole
         self._team = whole.job.team
         self._targets = targets
-        self._is_chosen = np.isin(targets, fit.columns)
+        self._is_chosen = np.isin(targets, chosen)
         self._batches = _batches_of(rows, sample)
-        self._own = self._gather(fit, part)
+        self._own = self._gather(C, part)
         self.target_count = int(np.sum(~self._is_chosen))
         self.share = self._team.sum(sum((values.share for values in self._own.values()), 0.0))
         # Days and ones differ in size, which must not look like dependence. A period that has no
@@ -136,7 +137,7 @@ class ValidationRows:
             stretches.append(Stretch(training, test))
         return stretches
 
-    def _gather(self, fit: Fit, part: slice) -> dict[int, _BatchValues]:
+    def _gather(self, C: np.ndarray, part: slice) -> dict[int, _BatchValues]:
         """The values of the batches that this rank reduces, by their numbers."""
         layout = self._whole.job.layout
         matrix = self._whole.matrix
@@ -147,7 +148,7 @@ class ValidationRows:
 
         def by_row(batch: _Batch) -> list[np.ndarray]:
             own = batch.rows[within(batch.rows, layout.rows.own)] - layout.rows.own.start
-            return [weights[own], matrix.preparation.removed(own), fit.C[own]]
+            return [weights[own], matrix.preparation.removed(own), C[own]]
 
         targets = _on_owners(team, [[self._own_targets(each)] for each in self._batches], owners)
         if layout.is_tall:

@@ -115,7 +115,7 @@ def test_predicted_gains_are_those_of_swapping(seed, dtype, leftover_size, noise
     others = everything.take(np.arange(5, 14))
     factored = FactoredChoice(chosen, target)
     assert factored.error == pytest.approx(squared_error(np.arange(5)))
-    tableau = Tableau(factored.operators, np.arange(5), others, checks_rank=bool(seed % 2))
+    tableau = Tableau(factored.operators, np.arange(5), others, checks_independence=bool(seed % 2))
     scorer = SwapScorer(factored.operators, 0, Y.dtype)
     scores = scorer.gains(others.vectors.T, np.zeros(9), others.leftover, others.noise)
     np.testing.assert_allclose(scores, tableau.gains()[:, 5:], atol=1e-12)

@@ -162,6 +162,25 @@ def test_a_late_gap_costs_a_pass_only_in_a_chosen_column(center):
         )
 
 
+def test_each_mean_adds_a_row_to_the_sample(tmp_path):
+    time = pd.date_range("2000", periods=12000, freq="D")
+    field = xarray.DataArray(smooth_field((12000, 360)), {"time": time}, ("time", "x"), name="t")
+    result = mpivcs.select_columns(field, 8, anomaly="dayofyear", checkpoint=tmp_path)
+    manifest = json.loads((max(tmp_path.glob("step-*")) / "manifest.json").read_text())
+    assert manifest["plan"]["sizes"]["rows r=8"] == 1200 + len(result.climatology)
+
+
+def test_no_later_trial_of_a_search_takes_a_column_with_a_late_gap():
+    """Without refinement the search makes several passes, each for other columns."""
+    A = smooth_field((12000, 360))
+    for column in mpivcs.select_columns(A, max_error=0.3, refine=0).columns[:2]:
+        holed = A.copy()
+        holed[5001, column] = np.nan
+        result = mpivcs.select_columns(holed, max_error=0.3, refine=0)
+        assert column not in result.columns
+        assert_exact(result, np.where(np.arange(360) == column, 0, A))
+
+
 def test_gaps_are_counted_once_and_for_all_rows():
     A = smooth_field((12000, 360))
     A[np.arange(100) * 120, np.arange(100)] = np.nan

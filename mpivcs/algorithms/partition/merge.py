@@ -129,7 +129,7 @@ def partitioned_deim(
         seed: For a selector that draws at random.
     """
     sketch = candidates.sketch
-    quotas = _quotas(chosen, sketch, partition, r)
+    shares = _shares(chosen, sketch, partition, r)
     order = _ascending(partition)
     labels = np.where(candidates.besides(chosen), partition.labels, -1)
     # With nothing to project out, the paper runs DEIM on the first set's centroid, not on its SVD.
@@ -137,7 +137,7 @@ def partitioned_deim(
     starts_from_centroid = (
         selector is deim
         and not chosen.columns
-        and quotas[first] == partition.dims[first]
+        and shares[first] == partition.dims[first]
         and not sketch.team.any(not candidates.eligible.all())
     )
     # All sets are factored at once. In turn, the ranks would wait for the one with most members.
@@ -152,7 +152,7 @@ def partitioned_deim(
         part = DeflatedSet(sketch, members, chosen.basis, directions, seed, f"set {number}")
         return selector(part) if part.count else []
 
-    _take_turns(chosen, order, quotas, select)
+    _take_turns(chosen, order, shares, select)
     fill_up(chosen, candidates, r, selector, seed)
 
 
@@ -204,7 +204,7 @@ def partitioned_osinsky(
         def select(number: int, count: int) -> list[int]:
             return rule.take(count, labels == number, threshold, team.owner_of(number))
 
-        _take_turns(chosen, _ascending(partition), _quotas(chosen, sketch, partition, r), select)
+        _take_turns(chosen, _ascending(partition), _shares(chosen, sketch, partition, r), select)
     any_column = np.ones(len(members), bool)
     shortfall = r - len(chosen.columns)
     chosen.extend(rule.take(shortfall, any_column, worker=team.owner_of(0)))
@@ -239,30 +239,30 @@ def _ascending(partition: Partition) -> np.ndarray:
 def _take_turns(
     chosen: IndependentColumns,
     order: np.ndarray,
-    quotas: np.ndarray,
+    shares: np.ndarray,
     select: Callable[[int, int], list[int]],
 ) -> None:
-    """Collective. Ask each set for its quota, and for what the earlier sets fell short by.
+    """Collective. Ask each set for its share, and for what the earlier sets fell short by.
 
     `select(number, count)` offers up to `count` columns of the set with that number.
     """
     goal = len(chosen.columns)
     for number in order.tolist():
-        goal += int(quotas[number])
+        goal += int(shares[number])
         chosen.extend(select(number, goal - len(chosen.columns)))
 
 
-def _quotas(chosen: IndependentColumns, sketch: Sketch, partition: Partition, r: int) -> np.ndarray:
+def _shares(chosen: IndependentColumns, sketch: Sketch, partition: Partition, r: int) -> np.ndarray:
     """How many columns each set should add: its dimension, less the kept columns that lie in it.
 
-    If that makes more than r in all, the largest quotas give way. Collective.
+    If that makes more than r in all, the largest shares give way. Collective.
     """
     kept = np.array(chosen.columns, int)
     kept_labels = search.fetch(sketch.team, partition.labels, sketch.index, kept)
-    quotas = np.maximum(partition.dims - np.bincount(kept_labels, minlength=len(partition.dims)), 0)
-    for _ in range(quotas.sum() + len(kept) - r):
-        quotas[np.argmax(quotas)] -= 1
-    return quotas
+    shares = np.maximum(partition.dims - np.bincount(kept_labels, minlength=len(partition.dims)), 0)
+    for _ in range(shares.sum() + len(kept) - r):
+        shares[np.argmax(shares)] -= 1
+    return shares
 
 
 def _deflated_directions(

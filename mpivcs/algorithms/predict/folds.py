@@ -30,7 +30,7 @@ _DEPENDENT = 1e-10  # Relative to the largest, a singular value of the mean's ve
 class Stretch:
     """The rows of one fold.
 
-    In each block, the h vectors that centring takes out stand before the chosen columns.
+    In each block, the vectors that centring takes out stand before the chosen columns.
     """
 
     training: RowBlock  # All of them.
@@ -43,16 +43,16 @@ class Split:
     test: RowBlock
 
     @classmethod
-    def of(cls, stretches: list[Stretch], number: int, h: int) -> "Split":
+    def of(cls, stretches: list[Stretch], number: int, mean_count: int) -> "Split":
         """That of one fold. Both halves are centred as the training rows alone would be."""
         others = [each for position, each in enumerate(stretches) if position != number]
         training = RowBlock.stacked([each.training for each in others])
-        inverse = np.linalg.pinv(training.chosen[:, :h], rtol=_DEPENDENT)
-        means_of_chosen = inverse @ training.chosen[:, h:]
+        inverse = np.linalg.pinv(training.chosen[:, :mean_count], rtol=_DEPENDENT)
+        means_of_chosen = inverse @ training.chosen[:, mean_count:]
         means_of_targets = inverse @ training.targets
 
         def centred(rows: RowBlock) -> RowBlock:
-            removed, chosen = np.hsplit(rows.chosen, [h])
+            removed, chosen = np.hsplit(rows.chosen, [mean_count])
             return replace(
                 rows,
                 chosen=chosen - removed @ means_of_chosen,

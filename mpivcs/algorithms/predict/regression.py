@@ -19,9 +19,8 @@ _POWER_STEPS = 6  # For the direction of a mean, which dominates and so converge
 _TINY = 1e-150  # Its square is still a normal number.
 _WORST_CONDITION_TO_INVERT = 1e6  # Beyond it, a solve keeps digits that an inverse would lose.
 _SMALLEST_DIFFERENCE = 1e-4  # Of two energies, as a fraction of them, that a Gram matrix resolves.
-_CHOLESKY_FLOOR = (
-    1e-13  # Added to the diagonal, relative to it, so that rounding cannot break down.
-)
+# Added to the diagonal, relative to it, so that Cholesky cannot break down.
+_CHOLESKY_FLOOR = 1e-13
 
 
 @dataclass(frozen=True)
@@ -200,7 +199,9 @@ class Predictor:
         # Leaving out the last readings adds their part of the prediction to the residual.
         cross = np.einsum("ij,ij->i", adjoint(readings) @ residual, whitened.conj()).real
         lost = adjoint(readings) @ readings * overlaps + np.diag(2 * cross)
-        without_last = np.append(_corner_sums(lost[::-1, ::-1])[-2::-1], 0)
+        # Keeping k + 1 readings loses the sum of the trailing block lost[k + 1:, k + 1:].
+        trailing_sums = _corner_sums(lost[::-1, ::-1])[::-1]
+        without_last = np.append(trailing_sums[1:], 0)
         by_column = energies(residual) + rows.leftover
         curve = by_column.sum() + without_last
         return PredictionErrors(by_column, curve, _corner_sums(adjoint(noise) @ noise * overlaps))

@@ -47,14 +47,18 @@ class Overfit:
 class Validation:
     """Of the fit from the chosen columns to the targets. Its methods are collective."""
 
-    def __init__(self, team: Team, stretches: list[Stretch], h: int, facts: KnownFacts) -> None:
-        """`h` is the number of vectors that centring takes out."""
+    def __init__(
+        self, team: Team, stretches: list[Stretch], mean_count: int, facts: KnownFacts
+    ) -> None:
+        """`mean_count` is the number of vectors that centring takes out."""
         self._team = team
-        self._h = h
+        self._mean_count = mean_count
         self._facts = facts
-        self._r = stretches[0].training.chosen.shape[1] - h
+        self._r = stretches[0].training.chosen.shape[1] - mean_count
         numbers = team.own_tasks([*range(FOLDS), ALL_ROWS])
-        folds = in_threads(lambda number: Fold(Split.of(stretches, number, h), facts), numbers)
+        folds = in_threads(
+            lambda number: Fold(Split.of(stretches, number, mean_count), facts), numbers
+        )
         self._folds = dict(zip(numbers, folds, strict=True))
 
     def tune(self, localizes: bool) -> Regularization:
@@ -121,15 +125,19 @@ class Validation:
 
         A greedy choice among the targets is made once with all rows, and once without each fold.
         """
-        count = min(r, (stretches[0].training.chosen.shape[1] - self._h) // _TARGETS_PER_CHOSEN)
+        count = min(
+            r, (stretches[0].training.chosen.shape[1] - self._mean_count) // _TARGETS_PER_CHOSEN
+        )
         if not count:
             return np.ones(r)
         blocks = in_threads(_through_gram, [each.training for each in stretches])
         stretches = [Stretch(block, block) for block in blocks]
 
         def split_of(number: int) -> Split:
-            split = Split.of(stretches, number, self._h)
+            split = Split.of(stretches, number, self._mean_count)
             return replace(split, training=_through_gram(split.training))
+
+        splits = dict(zip(self._folds, in_threads(split_of, self._folds), strict=True))
 
         def choice_on(number: int) -> np.ndarray:
             rows = splits[number].training
@@ -138,14 +146,15 @@ class Validation:
             variances = among.diagonal().real + rows.noise + how.ridge * sensors.ridge_unit
             return greedy_order(among, among, variances, 0, count)
 
+        without_fold = dict(zip(self._folds, in_threads(choice_on, self._folds), strict=True))
+        # One rank has this choice, and the others add zeros.
+        with_all_rows = self._team.sum(without_fold.pop(ALL_ROWS, np.zeros(count, int)))
+
         def curves_on(number: int) -> np.ndarray:
             choices = without_fold[number], with_all_rows
             folds = [Fold(_choosing(splits[number], each), self._facts) for each in choices]
             return np.array([fold.curve(how) for fold in folds])
 
-        splits = dict(zip(self._folds, in_threads(split_of, self._folds), strict=True))
-        without_fold = dict(zip(self._folds, in_threads(choice_on, self._folds), strict=True))
-        with_all_rows = self._team.sum(without_fold.pop(ALL_ROWS, np.zeros(count, int)))
         own_curves = sum(in_threads(curves_on, without_fold), np.zeros((2, count)))
         honest, optimistic = self._team.sum(own_curves)
         # Each ratio is noisy, so it is averaged with those for down to half as many columns.
@@ -180,6 +189,7 @@ def excess_with_all_rows(
     The rest, which comes from drift, does not.
     """
     counts = np.arange(r - len(excess), r) + 1
+    # The fit to all rows gains k / N. A fold trains on fewer rows, and so loses a little more.
     of_chance = squared_error * counts / rows * (1 + FOLDS / (FOLDS - 1))
     return excess - np.minimum(excess, of_chance) * max(1 - share, 0)
 

@@ -255,7 +255,7 @@ class _SwapRound:
     operators: SwapOperators
     groups: list[np.ndarray]  # Of positions. They do not depend on the rank count.
     threshold: float  # The fraction of the squared error that a swap must gain.
-    checks_rank: bool  # See `Tableau`.
+    checks_independence: bool  # See `Tableau`.
     limits: Limits | None
 
     def search(
@@ -270,7 +270,9 @@ class _SwapRound:
         """Descend to a local minimum and, given `patience`, go on from there by tabu search."""
         if not len(candidates.index):
             return _Swaps.none()
-        tableau = Tableau(self.operators, positions, candidates, self.checks_rank, self.limits)
+        tableau = Tableau(
+            self.operators, positions, candidates, self.checks_independence, self.limits
+        )
         tableau.descend(self.threshold)
         slots = tableau.tabu_search(self.threshold, patience) if patience else tableau.slots
         return _Swaps.leading_to(slots, tableau)
@@ -291,7 +293,7 @@ class _SearchState:
     def start(self, chosen: Pool) -> None:
         self._current = FactoredChoice(chosen, self._target)
         self._best = self._current
-        self._checks_rank = not self._current.is_clearly_independent()
+        self._checks_independence = not self._current.is_clearly_independent()
 
     def next_round(self, floor: float, number: int) -> _SwapRound | None:
         """None if the error is down to the sketch's rounding `floor`."""
@@ -305,7 +307,7 @@ class _SearchState:
             operators=operators,
             groups=[self._fixed + group for group in groups],
             threshold=self._threshold,
-            checks_rank=self._checks_rank,
+            checks_independence=self._checks_independence,
             limits=self._limits,
         )
 
@@ -321,7 +323,7 @@ class _SearchState:
         if not self._accept_if_better(swaps, pool):
             # The tableau's updates have accumulated rounding errors, or let in a dependent column.
             # Try again with the largest group alone, which needs fewer updates.
-            retry = replace(this_round, checks_rank=self._checks_rank)
+            retry = replace(this_round, checks_independence=self._checks_independence)
             groups = [np.intersect1d(group, positions) for group in this_round.groups]
             self._accept_if_better(retry.swaps_among(max(groups, key=len), candidates), pool)
         if self._best.error - self._current.error > _SMALLEST_GAIN * self._best.error:
@@ -335,7 +337,9 @@ class _SearchState:
         random = generator(self._seed, "shake", number)
         positions = random.permutation(np.arange(self._fixed, operators.r))[:_REPLACED_AT_RESTART]
         candidates = pool.take(~np.isin(pool.index, operators.chosen.index))
-        tableau = Tableau(operators, positions, candidates, checks_rank=True, limits=self._limits)
+        tableau = Tableau(
+            operators, positions, candidates, checks_independence=True, limits=self._limits
+        )
         entering = len(positions) + random.permutation(len(candidates.index))
         for position, column in enumerate(entering[: len(positions)]):
             if tableau.gains(position)[column] > FORBIDDEN:
@@ -356,10 +360,10 @@ class _SearchState:
         try:
             trial = self._factored_after(swaps, pool)
         except np.linalg.LinAlgError:
-            self._checks_rank = True
+            self._checks_independence = True
             return False
-        if not self._checks_rank and not trial.is_clearly_independent():
-            self._checks_rank = True
+        if not self._checks_independence and not trial.is_clearly_independent():
+            self._checks_independence = True
             return False
         is_better = trial.error < self._current.error
         if is_better:

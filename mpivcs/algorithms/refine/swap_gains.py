@@ -41,9 +41,9 @@ class SwapOperators:
     target_weights: np.ndarray  # For their product after both are multiplied by Bᴴ.
     # The chosen columns are in B too, so a product with the i-th u gains this times the other
     # vector's number for the i-th column.
-    own_terms: np.ndarray
+    leftover_terms: np.ndarray
     distances: np.ndarray  # Of each chosen column from the span of the others.
-    own_weight: float  # As in `Target`.
+    leftover_weight: float  # As in `Target`.
     rounding: float  # As in `Target`.
 
     @property
@@ -54,7 +54,7 @@ class SwapOperators:
     @cached_property
     def losses(self) -> np.ndarray:
         """Each position's L."""
-        return self.target_weights @ np.abs(self.duals) ** 2 - 2 * self.own_terms
+        return self.target_weights @ np.abs(self.duals) ** 2 - 2 * self.leftover_terms
 
 
 class FactoredChoice:
@@ -70,8 +70,12 @@ class FactoredChoice:
         self._vectors = target.rotation @ chosen.vectors
         self._gram = adjoint(self._vectors) @ self._vectors
         # The chosen columns' leftovers are part of the target, and are explained too.
-        self._own_leftover = target.own_weight * chosen.leftover
-        self._own_weights = self._own_leftover * (self._own_leftover - 2 * chosen.private)
+        self._target_leftover = target.leftover_weight * chosen.leftover
+        # A column with leftover t and private energy p loses 2t + t(t − 2p)·(MᴴM)⁻¹ᵢᵢ of the
+        # target's leftover. Without noise, p = t.
+        self._leftover_squares = self._target_leftover * (
+            self._target_leftover - 2 * chosen.private
+        )
         # The maps from a candidate to its residual and its coefficients, if QR has given them.
         self._maps_from_qr: tuple[np.ndarray, np.ndarray] | None = None
         if not self._factor_by_gram():
@@ -105,8 +109,12 @@ class FactoredChoice:
 
     def _set_error(self, unexplained: np.ndarray) -> None:
         """From the part of each of the target's directions that lies outside the span."""
-        own = 2 * self._own_leftover.sum() + self._own_weights @ self._inverse.diagonal().real
-        self.error = max(float(self._target.weights @ unexplained + self._target.leftover - own), 0)
+        explained = (
+            2 * self._target_leftover.sum() + self._leftover_squares @ self._inverse.diagonal().real
+        )
+        self.error = max(
+            float(self._target.weights @ unexplained + self._target.leftover - explained), 0
+        )
 
     def is_clearly_independent(self) -> bool:
         """Whether the columns are well away from dependence, judged without their leftovers.
@@ -136,11 +144,11 @@ class FactoredChoice:
         duals = np.vstack([self._duals, -distances[:, None] * inverse]) * distances
         to_residual = np.vstack([residuals, distances[:, None] * coefficients])
         plain_weights = np.append(np.ones(len(residuals)), self.chosen.private * inverse_diagonal)
-        target_weights = np.append(target.weights, self._own_weights * inverse_diagonal)
+        target_weights = np.append(target.weights, self._leftover_squares * inverse_diagonal)
         target_weights /= self.error
-        own_terms = -self._own_leftover / self.error
+        leftover_terms = -self._target_leftover / self.error
         to_cross_terms = (adjoint(duals) * target_weights) @ to_residual
-        to_cross_terms += own_terms[:, None] * to_residual[len(residuals) :]
+        to_cross_terms += leftover_terms[:, None] * to_residual[len(residuals) :]
         return SwapOperators(
             chosen=self.chosen,
             error=self.error,
@@ -149,9 +157,9 @@ class FactoredChoice:
             to_cross_terms=to_cross_terms,
             plain_weights=plain_weights,
             target_weights=target_weights,
-            own_terms=own_terms,
+            leftover_terms=leftover_terms,
             distances=distances,
-            own_weight=target.own_weight,
+            leftover_weight=target.leftover_weight,
             rounding=target.rounding,
         )
 
@@ -184,7 +192,7 @@ class SwapScorer:
         # This takes (g, n) to g − n·L for each position.
         mixing = np.column_stack([np.ones(self.positions), -operators.losses[fixed:]])
         self._mixing = mixing.astype(real)
-        self._own_weight = operators.own_weight
+        self._leftover_weight = operators.leftover_weight
         self._rounding = operators.rounding
 
     def gains(
@@ -208,7 +216,7 @@ class SwapScorer:
         squares = _squared(residuals)
         n, g = self._weights @ squares
         leftover = (leftover / self._unit**2).astype(n.dtype)
-        own = self._own_weight * leftover  # A candidate is itself part of the target.
+        own = self._leftover_weight * leftover  # A candidate is itself part of the target.
         g += own * (2 * n + leftover)
         # Counting rounding as a leftover keeps a dependent column's gain from being 0 / 0.
         rounding = (ROUNDING_MARGIN * self._rounding / self._unit) ** 2 * norms

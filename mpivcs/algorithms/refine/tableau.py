@@ -48,9 +48,9 @@ class Tableau:
         operators: Describe the choice to start from.
         positions: Those of its positions that may change. The methods number them from 0.
         candidates: The columns that may enter.
-        checks_rank: Whether to sweep a second Gram matrix, without the leftovers, and forbid the
-            swaps that it shows to be dependent. Otherwise a copy of a chosen column can seem
-            useful, because its leftover is taken to be independent.
+        checks_independence: Whether to sweep a second Gram matrix, without the leftovers, and
+            forbid the swaps that it shows to be dependent. Otherwise a copy of a chosen column can
+            seem useful, because its leftover is taken to be independent.
         limits: If given, swaps that are not admissible are forbidden.
 
     Attributes:
@@ -63,7 +63,7 @@ class Tableau:
         operators: SwapOperators,
         positions: np.ndarray,
         candidates: Pool,
-        checks_rank: bool,
+        checks_independence: bool,
         limits: Limits | None = None,
     ) -> None:
         self.positions = positions
@@ -76,11 +76,13 @@ class Tableau:
         self._target_gram = _DelayedHermitian(target_gram)
         self._floors = self._pivot_floors(gram, operators.distances[positions], operators.rounding)
 
-        self._rank_gram: _DelayedHermitian | None = None
-        if checks_rank:
-            rank_gram, distances = _gram_without_leftovers(operators.chosen, positions, candidates)
-            self._rank_gram = _DelayedHermitian(rank_gram)
-            self._rank_floors = self._pivot_floors(rank_gram, distances, operators.rounding)
+        self._sketch_gram: _DelayedHermitian | None = None
+        if checks_independence:
+            sketch_gram, distances = _gram_without_leftovers(
+                operators.chosen, positions, candidates
+            )
+            self._sketch_gram = _DelayedHermitian(sketch_gram)
+            self._sketch_floors = self._pivot_floors(sketch_gram, distances, operators.rounding)
 
         self._admissible: Admissibility | None = None
         if limits is not None:
@@ -145,6 +147,8 @@ class Tableau:
         slots = self.slots[which]
         # This index picks diagonal entries in a shape that broadcasts against the rows.
         pivots: Any = (slots, None) if position is None else slots
+        # For a candidate these are the n and g of docs/method.md. For a chosen column they are
+        # −‖u‖² and ‖u‖²·L.
         n = self._gram.diagonal
         g = self._target_gram.diagonal
 
@@ -157,10 +161,10 @@ class Tableau:
         denominator = n + (scaled_alpha * alpha).real
 
         allowed = (denominator > self._floors) & self._is_out
-        if self._rank_gram is not None:
-            diagonal = self._rank_gram.diagonal
-            residuals = diagonal - np.abs(self._rank_gram.rows(slots)) ** 2 / diagonal[pivots]
-            allowed &= residuals > self._rank_floors
+        if self._sketch_gram is not None:
+            diagonal = self._sketch_gram.diagonal
+            residuals = diagonal - np.abs(self._sketch_gram.rows(slots)) ** 2 / diagonal[pivots]
+            allowed &= residuals > self._sketch_floors
         gains = np.full(numerator.shape, FORBIDDEN)
         np.divide(numerator, denominator, out=gains, where=allowed)
         if self._admissible is not None:
@@ -173,8 +177,8 @@ class Tableau:
         for pivot, sign in ((int(self.slots[position]), _LEAVES), (column, _ENTERS)):
             multiples, factor = _sweep(self._gram, pivot, sign)
             self._update_target_gram(pivot, multiples, factor)
-            if self._rank_gram is not None:
-                _sweep(self._rank_gram, pivot, sign)
+            if self._sketch_gram is not None:
+                _sweep(self._sketch_gram, pivot, sign)
             self._is_out[pivot] = sign == _LEAVES
         self.slots[position] = column
         if self._admissible is not None:
@@ -264,8 +268,8 @@ def _initial_grams(
     gram = _swept_gram(at_positions[:, :count], at_positions[:, count:], residuals)
 
     # The chosen columns and the candidates are in B too, with their leftovers.
-    leftover = operators.own_weight * candidates.leftover
-    own = np.append(operators.own_terms[positions], leftover / operators.error)[:, None] * gram
+    leftover = operators.leftover_weight * candidates.leftover
+    own = np.append(operators.leftover_terms[positions], leftover / operators.error)[:, None] * gram
     own[count:, count:] += np.diag(leftover**2 / 2 / operators.error)
     target_gram = (adjoint(vectors) * operators.target_weights) @ vectors + own + adjoint(own)
 

@@ -87,6 +87,6 @@ class Target:
         return cls(rotation, weights, leftover, rounding)
 
     @property
-    def own_weight(self) -> float:
+    def leftover_weight(self) -> float:
         """1 if choosing a column also explains its own leftover in the target, else 0."""
         return float(self.leftover > 0)

@@ -181,7 +181,7 @@ class _ProjectionPass(Pass):
         self._with_energies = with_energies
         self.copies_stripes = request.explicit
         self._request = request
-        self.sums_over = () if with_energies else (ROWS,)
+        self.sums_over = () if with_energies else (ROWS,)  # Energies need explicit values.
         self._coordinates = self.tally("coordinates", layout.columns, dtype, width)
         self._leftover = self.tally("leftover", layout.columns, float)
         self._energies = self.tally("energies", layout.columns, float)
@@ -266,7 +266,8 @@ class _ByRows(_ProjectionPass):
         super().__init__(layout, dtype, onto.width, request, with_energies)
         self._onto = onto
         width = onto.width
-        self.sums_over = self.sums_over and (ROWS, COLUMNS)
+        # P may be a product of the stripe too, which sums over its columns.
+        self.sums_over = () if with_energies else (ROWS, COLUMNS)
         self._spanning = self.tally("spanning", layout.rows, dtype, width)
         self._triangle = self.tally("triangle", Side.whole(width), double(dtype), width)
 

@@ -125,9 +125,10 @@ def with_candidates(
 def missed_energy(layout: Layout, subsample: Subsample, leftover: np.ndarray) -> float:
     """Collective. The energy of large columns that a subspace from the subsample has missed.
 
-    A group of many columns cannot escape the subsample, so only leftovers well above those of such
-    a group count. Many like events would hide each other in that comparison. But those in the
-    subsample have no leftover, so its own high ones set the level too.
+    Only the part of a leftover above the usual level counts. That is the lower of two. The first
+    is that of the smallest group of columns which cannot have escaped the subsample. But many like
+    events would raise it, and so hide each other. The second is that of the subsample's own largest
+    leftovers, which no event raises, since the subspace was fitted to them.
 
     Args:
         leftover: The energy outside the subspace, along the long side: of each row if A is tall.

@@ -40,7 +40,7 @@ def corrected_columns(
         return values
 
     def rows_of(rows: slice) -> np.ndarray:
-        centred = values[rows] - model.times_table(shifts, rows) if model else values[rows]
+        centred = values[rows] - model.multiply(shifts, rows) if model else values[rows]
         return centred * ratios.astype(values.real.dtype)
 
     return layout.computed(ROWS, values.shape, values.dtype, rows_of)

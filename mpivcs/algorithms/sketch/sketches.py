@@ -174,11 +174,13 @@ def _rounded_by_column(
     scaled = replace(
         sketch, points=sketch.points * scales[:, None], leftover=sketch.leftover * scales**2
     )
+    # The scaled raw matrix has the norm √count. Scaling rounds too, hence twice the rounding.
     rank = int(np.sum(scaled.spectrum > 2 * _rounding(matrix) * count**0.5))
     if rank <= sketch.numerical_rank:
         return sketch
     rounding = min(raw_over_centred, (count / scaled.energy) ** 0.5) * _rounding(matrix)
     of_arithmetic = _ROUNDINGS_IN_A_PRODUCT * raw_over_centred * epsilon(matrix.dtype)
+    # Relative to ‖A‖: half that singular value, but never below what our own arithmetic makes.
     floor = max(sketch.spectrum[rank - 1] / 2 / sketch.energy**0.5, of_arithmetic)
     return sketch.with_rounding(rounding, floor / rounding)
 

@@ -111,6 +111,10 @@ class Journal(Bookmarks):
         self.stop_if_asked()
         return values
 
+    def recall(self, key: str) -> Arrays:
+        """The replicated arrays of a step that `has_finished`."""
+        return self.remember(key, dict)
+
     def has_finished(self, key: str) -> bool:
         """Local."""
         return self._store is not None and self._store.has(self._prefix + key)

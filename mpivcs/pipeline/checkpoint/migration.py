@@ -26,8 +26,8 @@ _RENAMED_IN_PRESET = {
     "adapts_sketch": "spans_candidates",
     "shakes": "restarts",
 }
-_FIT = re.compile(r"fit r=(\d+)( both)?( again)?(/.*)?")
-_SKETCH = re.compile(r"sketch r=(\d+) (\w+) (\w+)/(.*)")
+_FIT = re.compile(r"fit r=(?P<r>\d+)(?P<both> both)?( again)?(/.*)?")
+_SKETCH = re.compile(r"sketch r=(?P<r>\d+) (?P<precision>\w+) (?P<origin>\w+)/(?P<part>.*)")
 
 
 def current_key(step: SavedStep) -> str:
@@ -45,8 +45,10 @@ def saved_plan(saved: list[SavedStep]) -> dict[str, Any]:
     sizes = plan["sizes"] | {"panel rows": 0}  # Its survey has kept no panel.
     keys = [current_key(step) for step in saved]
     for found in filter(None, map(_FIT.fullmatch, keys)):
-        r = int(found[1])
-        sizes[steps.merged_too([r])] = int(bool(found[2]) and steps.fit([r], False) not in keys)
+        r = int(found["r"])
+        sizes[steps.merged_too([r])] = int(
+            bool(found["both"]) and steps.fit([r], False) not in keys
+        )
     return {"preset": preset, "sizes": sizes}
 
 
@@ -61,8 +63,8 @@ class OlderSteps:
         self._derived: dict[str, Callable[[], Arrays]] = {}
         sketches = [found for key in self._saved if (found := _SKETCH.fullmatch(key))]
         # If the run went on to another kind of sketch, AᴴA had lost too many digits.
-        is_direct = bool(sketches) and sketches[-1].group(3, 4) == ("gram", "gram")
-        self._gram = self._saved[sketches[-1][0]] if is_direct else None
+        is_direct = bool(sketches) and sketches[-1].group("origin", "part") == ("gram", "gram")
+        self._gram = self._saved[sketches[-1].string] if is_direct else None
         if plan.options.max_error is not None:
             self._derive_search(sketches)
 
@@ -80,7 +82,9 @@ class OlderSteps:
         if key == steps.FIRST_SIZE:
             return key in self._derived
         # The sets' bases are in the coordinates of a sketch that was not saved.
-        is_unmerged = key.startswith("partition") and "merge" + key[9:] not in self._saved
+        is_unmerged = (
+            key.startswith("partition") and key.replace("partition", "merge") not in self._saved
+        )
         return is_unmerged and self._gram is not None
 
     def _read(self, key: str) -> Arrays:
@@ -88,20 +92,20 @@ class OlderSteps:
 
     def _is_from_gram(self, key: str) -> bool:
         found = _SKETCH.fullmatch(key)
-        return bool(self._gram and found and found[4] in ("subspace", "projection"))
+        return bool(self._gram and found and found["part"] in ("subspace", "projection"))
 
     def _from_gram(self, key: str, sides: Sides) -> Arrays:
         """With AᴴA = VΛVᴴ, the subspace is V and the sketch is √Λ·Vᴴ."""
         found = _SKETCH.fullmatch(key)
         assert found and self._gram
-        dtype = np.dtype(found[2])
-        size = self._plan.sketch_size(int(found[1]))
+        dtype = np.dtype(found["precision"])
+        size = self._plan.sketch_size(int(found["r"]))
         gram = self._folder.read(self._gram, {})["gram"]
         squares, vectors = self._folder.team.on_root(lambda: np.linalg.eigh(gram))
         values = np.sqrt(np.maximum(squares[::-1][:size], 0))
         vectors = vectors[:, ::-1][:, :size]
         whole = gram.diagonal().real.copy()
-        if found[4] == "subspace":
+        if found["part"] == "subspace":
             return {"basis": vectors.astype(dtype), "spectrum": values / whole.sum() ** 0.5}
         coordinates = (vectors * values).conj()
         rows = sides["spanning"].own_length
@@ -118,13 +122,13 @@ class OlderSteps:
     def _derive_search(self, sketches: list[re.Match[str]]) -> None:
         """The search goes on with the last sketch, and goes through the same trials first."""
         keys = list(self._saved)
-        rooms = [int(found[1]) for found in sketches]
-        if len(set(rooms)) > 1 or (rooms and steps.FIRST_SIZE not in keys):
-            self._derived[steps.FIRST_SIZE] = lambda: {"r": np.array(rooms[-1])}
+        sizes = [int(found["r"]) for found in sketches]
+        if len(set(sizes)) > 1 or (sizes and steps.FIRST_SIZE not in keys):
+            self._derived[steps.FIRST_SIZE] = lambda: {"r": np.array(sizes[-1])}
         first_fits: dict[int, int] = {}  # For each r that was tried, where its pass began.
         for position, key in enumerate(keys):
             if found := _FIT.fullmatch(key):
-                first_fits.setdefault(int(found[1]), position)
+                first_fits.setdefault(int(found["r"]), position)
         for number, (r, position) in enumerate(first_fits.items()):
             self._derived[steps.trials(number)] = partial(self._trial, r, keys[:position])
         searches = [position for position, key in enumerate(keys) if key.startswith("search ")]

@@ -15,6 +15,7 @@ import numpy as np
 # Where the sketch's subspace comes from: the survey's subsample, or the whole of the matrix that is
 # sketched. "exact" needs none, as the sketch is as large as the matrix.
 Origin = Literal["exact", "sample", "matrix"]
+FROM_SUBSAMPLE: Origin = "sample"  # The format has this word from before rows were sampled.
 
 NO_STEP = ""
 SURVEY = "survey"  # The tallies of a SurveyPass.

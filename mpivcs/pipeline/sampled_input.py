@@ -1,4 +1,4 @@
-"""Samples the rows, and after the last pass checks that the sample has not misled.
+"""Keeps the rows on which columns are chosen: a sample, a better one, or in the end all rows.
 
 The sample is only a smaller matrix, so the sketch and the choice need not know that it is one. A
 matrix that is too small to be worth sampling is its own sample.
@@ -6,23 +6,19 @@ matrix that is too small to be worth sampling is its own sample.
 
 from dataclasses import replace
 
-import numpy as np
-
-from mpivcs.algorithms.row_sampling import RowSample, RowScores, has_misled, with_missed_rows
+from mpivcs.algorithms.row_sampling import RowSample
 from mpivcs.algorithms.sketch.sketches import Sketches
 from mpivcs.errors import InputError, without_warnings
-from mpivcs.linalg import energies
 from mpivcs.matrix.budget import TooLittleMemory
-from mpivcs.matrix.layout import COLUMNS
-from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import raised_on_all
+from mpivcs.pipeline.check_sample import Remedy, check_columns, check_sample
 from mpivcs.pipeline.checkpoint import steps
 from mpivcs.pipeline.choose_columns import Choice
-from mpivcs.pipeline.column_pool import ColumnPool
-from mpivcs.pipeline.final_fit import PoolFit
+from mpivcs.pipeline.final_fit import JointFit
 from mpivcs.pipeline.job import Job
-from mpivcs.pipeline.last_pass import CheckingPass, project_and_check, project_exactly
+from mpivcs.pipeline.last_pass import project_and_check, project_exactly
 from mpivcs.pipeline.make_sketch import make_sketch
+from mpivcs.pipeline.measured_columns import MeasuredColumns
 from mpivcs.pipeline.memory import first_precision
 from mpivcs.pipeline.prepare import Prepared, prepare, prepare_like, survey
 from mpivcs.pipeline.setup import first_r
@@ -85,43 +81,22 @@ class SampledInput:
             self._whole = self._current
         return sketches
 
-    def pool_for(self, sketches: Sketches, choices: list[Choice]) -> ColumnPool:
-        return ColumnPool.of(self.job, sketches, choices, self._sample)
+    def columns_to_measure(self, sketches: Sketches, choices: list[Choice]) -> MeasuredColumns:
+        return MeasuredColumns.of(self.job, sketches, choices, self._sample)
 
-    def fit(self, pool: ColumnPool) -> PoolFit:
+    def fit(self, measured: MeasuredColumns) -> JointFit:
         """The last pass.
 
         Raises:
             SampleMisled: If that pass shows that other rows would have led to better columns.
         """
-        assert self._current is not None
-        if self._sample is None:
-            whole = self._current
-            with whole.job.monitor.step("fit", whole.job.team):
-                return PoolFit.of(whole, pool, project_exactly(whole.job, whole.matrix, pool), None)
-
-        sampled = self._current
-        sampled.job.reader.unload()
-        is_first_pass = self._is_unchecked
-        self._is_unchecked = False
-        job = replace(self._input, journal=sampled.job.journal)
-        with job.monitor.step("fit", job.team):
-            found = project_and_check(job, self._whole, sampled.matrix, pool)
-            self._whole = replace(
-                found.whole, job=replace(found.whole.job, journal=self._input.journal)
-            )
-            is_sound = not is_first_pass or self._check(self._sample, sampled.job, pool, found)
-            if is_sound:
-                matrix = found.whole.matrix.in_precision(pool.dtype)
-                whole = Prepared(
-                    replace(found.whole.job, journal=job.journal), matrix, found.whole.survey
-                )
-                projections = project_exactly(job, matrix, pool, found.projections)
-                return PoolFit.of(whole, pool, projections, found)
-        self._current = None
-        self._failures += 1
-        self._takes_all_rows |= self._failures == _MOST_FAILURES
-        raise SampleMisled
+        current = self._current
+        assert current is not None
+        with current.job.monitor.step("fit", current.job.team):
+            if self._sample is None:
+                projections = project_exactly(current.job, current.matrix, measured)
+                return JointFit.of(current, measured, projections, None)
+            return self._fit_after_sample(self._sample, current, measured)
 
     def may_be_the_samples_fault(self, error: InputError) -> bool:
         """Local. Whether all rows might not be refused so."""
@@ -155,8 +130,8 @@ class SampledInput:
         journal = self._input.journal.under(steps.sample(self._samples_taken, sample.rows))
         job = source_job.on_sample(sample, journal)
         job.monitor.note(f"choosing on {len(sample.rows)} of the {sample.row_count} rows")
-        room = r if job.options.exact_r else first_r(job.options)
-        fits = job.reserve(room, first_precision(job.source, job.input_shape))
+        reserved = r if job.options.exact_r else first_r(job.options)
+        fits = job.reserve(reserved, first_precision(job.source, job.input_shape))
         if fits and job.reader.resident is None and not journal.holds(steps.is_choice):
             with job.monitor.step("sample", job.team):
                 job.runner.load()
@@ -167,58 +142,30 @@ class SampledInput:
         with without_warnings():  # They would give the sample's counts. The whole's follow later.
             return prepare(job, found)
 
-    def _check(
-        self, sample: RowSample, sampled: Job, pool: ColumnPool, found: CheckingPass
-    ) -> bool:
-        """Whether the choice may stand. If not, it makes the next sample a better one."""
-        job = found.whole.job
-        if job.team.any(not np.isfinite(energies(found.probed)).all()):
-            job.monitor.note("some values are far larger than any in the sample; taking all rows")
-            self._takes_all_rows = True
-            return False
-        scores = self._row_scores(pool, found)
-        if has_misled(sample, scores):
-            self._sample = with_missed_rows(sample, scores)
-            self._takes_all_rows = self._sample is None
-            cure = f"adding {len(self._sample.heavy)}" if self._sample else "taking all"
-            job.monitor.note(f"the sample has missed rows that matter; {cure} rows")
-            return False
-        if found.has_lost_columns or not _columns_still_hold(job, sampled, pool, found):
-            job.monitor.note("rows outside the sample have other gaps or scales; choosing again")
-            return False
-        has_too_few = any(len(choice.final.columns) < choice.r for choice in pool.choices)
-        if has_too_few and job.options.budget is None and scores.has_residual():
-            job.monitor.note("the sample has too few independent columns; taking all rows")
-            self._takes_all_rows = True
-            return False
-        return True
+    def _fit_after_sample(
+        self, sample: RowSample, sampled: Prepared, measured: MeasuredColumns
+    ) -> JointFit:
+        sampled.job.reader.unload()
+        # A search for r may make several passes. The rows need checking only in the first.
+        check = check_sample if self._is_unchecked else check_columns
+        self._is_unchecked = False
+        # The pass is saved among the sample's steps, since another sample needs another pass.
+        job = replace(self._input, journal=sampled.job.journal)
+        found = project_and_check(job, self._whole, sampled.matrix, measured)
+        self._whole = found.whole.with_journal(self._input.journal)
+        if remedy := check(sample, sampled.job, measured, found):
+            self._apply(remedy)
+            raise SampleMisled
+        matrix = found.whole.matrix.in_precision(measured.dtype)
+        whole = replace(found.whole.with_journal(job.journal), matrix=matrix)
+        projections = project_exactly(job, matrix, measured, found.projections)
+        return JointFit.of(whole, measured, projections, found)
 
-    def _row_scores(self, pool: ColumnPool, found: CheckingPass) -> RowScores:
-        job = found.whole.job
-        layout = job.layout
-        is_chosen = np.isin(pool.columns, pool.choices[0].final.columns)
-        is_chosen &= _has_data(found.whole, pool.columns)
-        C = found.C if is_chosen.all() else found.C[:, is_chosen]
-        is_known = np.ones(layout.rows.own_length, bool)
-        if not job.options.center:
-            # The pass took gaps as zeros, and beside a large mean those look like events.
-            empty_columns = found.whole.matrix.gaps.counts["empty_columns"]
-            is_known = found.whole.survey.row_gaps <= empty_columns
-        return RowScores.of(layout, C, found.probed, is_known, pool.summary.rounding)
-
-
-def _columns_still_hold(job: Job, sampled: Job, pool: ColumnPool, found: CheckingPass) -> bool:
-    """Whether no late gap has dropped a chosen column, or moved a station to another column."""
-    if not np.array_equal(job.per_column.keep, sampled.per_column.keep):
-        return False
-    blocks = job.layout.blocks
-    is_candidate = fetch(
-        job.team, job.per_column.candidates.astype(int), blocks.index, pool.columns
-    )
-    is_allowed = (is_candidate > 0) | np.isin(pool.columns, job.per_column.keep)
-    return bool((is_allowed & _has_data(found.whole, pool.columns)).all())
-
-
-def _has_data(whole: Prepared, columns: np.ndarray) -> np.ndarray:
-    side = whole.job.layout.columns
-    return fetch(side.team, whole.matrix.gaps.kept[COLUMNS].astype(int), side.index, columns) > 0
+    def _apply(self, remedy: Remedy) -> None:
+        self._failures += 1
+        self._sample = remedy.sample
+        self._current = None
+        if remedy.sample is None or self._failures == _MOST_FAILURES:
+            self.take_all_rows()
+        rows = "all rows" if self._takes_all_rows else "a better sample"
+        self._input.monitor.note(f"{remedy.reason}; choosing again on {rows}")

@@ -31,7 +31,7 @@ class SketchSummary:
 
 
 @dataclass(frozen=True, eq=False)
-class ColumnPool:
+class MeasuredColumns:
     """The columns of one or more choices. Any choice among them is fitted without another pass."""
 
     choices: list[Choice]
@@ -49,7 +49,7 @@ class ColumnPool:
     @classmethod
     def of(
         cls, job: Job, sketches: Sketches, choices: list[Choice], sample: RowSample | None
-    ) -> "ColumnPool":
+    ) -> "MeasuredColumns":
         """Collective."""
         sizes = [choice.r for choice in choices]
         has_merged = bool(job.plan.stored(steps.merged_too(sizes), _wants_merged(job, choices)))

@@ -23,17 +23,17 @@ _ROWS_TO_GUIDE_PREDICTION = 10
 class Trials:
     """Choices of several sizes on one sketch. Its methods are collective."""
 
-    def __init__(self, job: Job, sketches: Sketches, room: int, bias: float | None) -> None:
-        """`room` is the largest r that the sketch supports."""
+    def __init__(self, job: Job, sketches: Sketches, sketch_r: int, bias: float | None) -> None:
+        """`sketch_r` is the largest r that the sketch supports."""
         self.sketches = sketches
-        self.room = room
+        self.sketch_r = sketch_r
         self.bias = bias  # The goal's error over the sketch's estimate, once a pass has shown it.
         self._job = replace(job, journal=job.journal.without_saving())
         assert job.options.max_error is not None
-        self._target = job.options.max_error
+        self._max_error = job.options.max_error
         self._svd_errors = sketches.svd_errors()
         self._choices: dict[int, Choice] = {}
-        has_rows = sketches.matrix.count_rows() >= _ROWS_TO_GUIDE_PREDICTION * room
+        has_rows = sketches.matrix.count_rows() >= _ROWS_TO_GUIDE_PREDICTION * sketch_r
         # Whether errors on the sketch say enough of those on A to guide the search.
         self._is_guided = (
             bool(job.options.refine)
@@ -41,31 +41,33 @@ class Trials:
             and (has_rows or not job.options.predicts)
         )
 
-    def propose(self, too_few: int, best: FittedChoice | None, is_last_room: bool) -> list[Choice]:
-        """As many trials as one pass can measure, the likeliest first.
+    def propose(self, too_few: int, best: FittedChoice | None, may_grow: bool) -> list[Choice]:
+        """As many trials above `too_few` columns as one pass can measure, the likeliest first.
 
         None are proposed if no r below that of the `best` trial is expected to do or, without one,
         no r that the sketch supports. If the sketch cannot grow, its largest r is tried even so.
         """
-        enough = len(best.columns) if best else self.room + 1
-        while too_few + 1 < enough and self._svd_errors.lower_bound(too_few + 1) > self._target:
+        enough = len(best.columns) if best else self.sketch_r + 1
+        while too_few + 1 < enough and self._svd_errors.lower_bound(too_few + 1) > self._max_error:
             too_few += 1
         if self._is_guided:
             sizes = self._around_the_estimate(too_few, enough)
         else:
-            sizes = self._below_the_best(best, enough) if best else self._room_if_it_may_do()
+            sizes = self._below_the_best(best, enough) if best else self._largest_if_it_may_do()
         sizes = [r for r in dict.fromkeys(sizes) if too_few < r < enough]
-        is_exhausted = any(_count(choice) < r for r, choice in self._choices.items())
-        if not sizes and best is None and (is_last_room or is_exhausted):
-            sizes = [self.room]
+        is_exhausted = any(choice.count < r for r, choice in self._choices.items())
+        if not sizes and best is None and (not may_grow or is_exhausted):
+            sizes = [self.sketch_r]
 
         choices: list[Choice] = []
-        pool = np.empty(0, int)
-        widest = max(self._job.plan.pool_size(self.room), self._job.plan.sketch_size(self.room))
+        union = np.empty(0, int)
+        widest = max(
+            self._job.plan.most_measured(self.sketch_r), self._job.plan.sketch_size(self.sketch_r)
+        )
         for r in sizes:
             choice = self._choice_of(r)
-            pool = np.union1d(pool, np.append(choice.final.columns, choice.final.redundant))
-            if choices and len(pool) > widest:
+            union = np.union1d(union, np.append(choice.final.columns, choice.final.redundant))
+            if choices and len(union) > widest:
                 break
             choices.append(choice)
         return choices
@@ -98,6 +100,7 @@ class Trials:
         if self.bias is not None:
             return [r, r + 1]
         spread = max(1, round(_UNCERTAINTY * r))
+        # In order of priority, since the pass may not have the width for all.
         return [r, min(r + spread, enough - 1), r - 1, r - spread]
 
     def _least_on_sketch(self, too_few: int, enough: int) -> int:
@@ -105,8 +108,8 @@ class Trials:
 
         Columns fall short of the SVD by much the same factor at nearby r, which guides each step.
         """
-        target = self._target / (self.bias or self._expected_bias(enough))
-        of_svd = np.array([self._svd_errors.estimate(r) for r in range(self.room + 1)])
+        target = self._max_error / (self.bias or self._expected_bias(enough))
+        of_svd = np.array([self._svd_errors.estimate(r) for r in range(self.sketch_r + 1)])
         steps = 0
         while too_few + 1 < enough:
             ratio = USUAL_RATIO
@@ -127,12 +130,15 @@ class Trials:
         job = self._job
         return (1 + r * (1 - job.row_fraction) / job.layout.rows.length) ** 0.5
 
-    def _room_if_it_may_do(self) -> list[int]:
-        return [self.room] if self._svd_errors.estimate(self.room) <= self._target else []
+    def _largest_if_it_may_do(self) -> list[int]:
+        return (
+            [self.sketch_r] if self._svd_errors.estimate(self.sketch_r) <= self._max_error else []
+        )
 
     def _below_the_best(self, best: FittedChoice, enough: int) -> list[int]:
         """The best r columns are a little better than the first r of a larger choice."""
-        r = min(1 + int(np.argmax(best.goal_curve() <= self._target)), enough - 1)
+        r = min(1 + int(np.argmax(best.goal_curve() <= self._max_error)), enough - 1)
+        # In order of priority: the guess, its neighbours, one well below, and the safest.
         return [r, r - 1, r + 1, r - 3, enough - 1]
 
     def _choice_of(self, r: int) -> Choice:
@@ -151,7 +157,3 @@ class Trials:
 def to_arrays(choices: list[Choice]) -> Arrays:
     """As a checkpoint saves them."""
     return numbered({"r": np.array(choice.r), **vars(choice.final)} for choice in choices)
-
-
-def _count(choice: Choice) -> int:
-    return len(choice.final.columns) + len(choice.final.redundant)
