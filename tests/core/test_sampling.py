@@ -173,7 +173,7 @@ def test_each_mean_adds_a_row_to_the_sample(tmp_path):
 def test_no_later_trial_of_a_search_takes_a_column_with_a_late_gap():
     """Without refinement the search makes several passes, each for other columns."""
     A = smooth_field((12000, 360))
-    for column in mpivcs.select_columns(A, max_error=0.3, refine=0).columns[:2]:
+    for column in mpivcs.select_columns(A, max_error=0.3, refine=0).columns[::6]:
         holed = A.copy()
         holed[5001, column] = np.nan
         result = mpivcs.select_columns(holed, max_error=0.3, refine=0)
