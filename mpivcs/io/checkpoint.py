@@ -118,7 +118,8 @@ class CheckpointFolder:
     def read(self, step: SavedStep, sides: Sides) -> Arrays:
         """Each rank gets its own part of the arrays in `sides`, and the others whole."""
         team, arrays = self.team, {}
-        for name, entry in step.manifest["parts"][0]["arrays"].items():
+        parts = step.manifest["parts"]  # A step without arrays has none.
+        for name, entry in parts[0]["arrays"].items() if parts else ():
             if name in sides and sides[name].team is team:
                 with team.agree():
                     arrays[name] = step.read(name, sides[name].own)

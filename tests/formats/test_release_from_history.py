@@ -100,7 +100,7 @@ VERSION_1 = [
     (slow, BY_ROW, "select -r 8 --preset paper", "sketch", "gamma 0/product along axis 0", "16M"),
     (
         slow,
-        BY_COLUMNS,
+        (300, 10),  # The release did not count the rest of the chosen columns' chunks as read.
         "select -r 8 --preset best --sketch-size 40",
         "sketch",
         "subspace/product",
