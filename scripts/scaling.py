@@ -33,7 +33,7 @@ from mpivcs.pipeline.options import check_options
 from mpivcs.pipeline.run import run
 
 ERA5 = 87600, 1038240
-# Ranks, and bytes for each. The first two must stream the data, and the others can hold it.
+# Ranks, and bytes for each. The first must stream the data, and the others can hold it.
 ERA5_JOBS = [(128, 2e9), (256, 2e9), (1024, 1e9), (4096, 512e6), (8192, 512e6)]
 ASSUMED = SimpleNamespace(  # Seconds, and bytes per second.
     latency=2e-6, rank_network=0.4e9, node_network=5e9, rank_files=0.2e9, file_system=20e9
