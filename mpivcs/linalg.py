@@ -11,6 +11,7 @@ from mpivcs.runtime.threads import in_threads, thread_count
 _TERMS_IN_SINGLE = 512  # Longer sums of similar float32 terms drift.
 _WORTH_THREADS = 1 << 22  # With fewer values, starting the threads takes longer than they save.
 _GATHERED_AT_ONCE = 1 << 17  # So many values stay in a core's own cache.
+_WORTH_A_CALL = 1024  # Gathering so many values takes far longer than calling NumPy.
 # A thread's part of a product has between so many rows or columns: enough for BLAS to be
 # efficient, and few enough for the threads to finish together.
 _NARROWEST_PART = 256
@@ -62,14 +63,23 @@ def columns_of(values: Any, columns: np.ndarray) -> np.ndarray:
 
 
 def gather(values: Any, rows: np.ndarray, columns: slice | np.ndarray, out: np.ndarray) -> None:
-    """Copy these rows and columns to `out`, a few rows at a time, so that no temporary is large."""
+    """Copy these ascending rows and columns to `out`, so that no temporary array is large."""
+    if not out.size:
+        return
+    if not isinstance(columns, slice) and columns[-1] - columns[0] == len(columns) - 1:
+        columns = slice(columns[0], columns[-1] + 1)
+    has_long_rows = out.shape[1] >= _WORTH_A_CALL and not is_sparse(values)
 
     def fill(part: slice) -> None:
-        some = rows[part] if isinstance(columns, slice) else rows[part, None]
-        out[part] = dense(values[some, columns])
+        if isinstance(columns, slice):
+            out[part] = dense(values[rows[part], columns])
+        elif has_long_rows and values.strides[1] == values.itemsize:
+            for row, into in zip(rows[part], out[part], strict=True):  # Three times as fast.
+                into[...] = values[row].take(columns)
+        else:
+            out[part] = dense(values[rows[part, None], columns])
 
-    if out.size:
-        in_threads(fill, pieces(len(rows), _GATHERED_AT_ONCE // out.shape[1]))
+    in_threads(fill, pieces(len(rows), _GATHERED_AT_ONCE // out.shape[1]))
 
 
 def energies(values: Any, axis: int = 0) -> np.ndarray:
@@ -230,6 +240,17 @@ def safe_cholesky(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | No
     inverse = invert_triangle(factor)
     condition = float(np.linalg.norm(inverse, axis=1).max())
     return (factor * norms, inverse / norms[:, None], condition) if condition < limit else None
+
+
+def safe_inverse(triangle: np.ndarray, largest_condition: float) -> np.ndarray | None:
+    """None if the condition number, with all columns scaled alike, is too large."""
+    lengths = np.linalg.norm(triangle, axis=0)
+    is_square = len(triangle) == len(lengths)
+    if not (is_square and (largest_condition * np.abs(triangle.diagonal()) > lengths).all()):
+        return None
+    inverse = invert_triangle(triangle)
+    condition = (lengths * np.linalg.norm(inverse, axis=1)).max()
+    return inverse if condition < largest_condition else None
 
 
 def invert_triangle(upper: np.ndarray) -> np.ndarray:

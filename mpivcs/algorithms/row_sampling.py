@@ -64,6 +64,10 @@ class RowSample:
         """The chance that a row had to be drawn. Its energies are about this part of the whole."""
         return len(self.drawn) / self.row_count
 
+    @property
+    def is_all(self) -> bool:
+        return len(self.drawn) == self.row_count
+
     def weights(self) -> np.ndarray:
         """For each of `rows`, what it counts beside a row that was drawn."""
         return np.where(np.isin(self.rows, self.heavy), self.fraction, 1.0)

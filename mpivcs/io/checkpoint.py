@@ -26,7 +26,7 @@ from mpivcs.parallel import replicas
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import extent, overlap, relative
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _STEP_NAME = re.compile(r"step-(\d{6,})")
 _UNFINISHED = ".unfinished"
 _BYTES_AT_ONCE = 1 << 24

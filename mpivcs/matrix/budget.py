@@ -15,6 +15,7 @@ STRIPE_BYTES = 1 << 24  # Stays in the last-level cache between being prepared a
 # and a whole chunk is then read, and passed on, all the same.
 READ_OVERHEADS = 3
 _SMALLEST_STRIPE = 1 << 16  # Bytes.
+_ROOM_BESIDE_SAMPLE = 1 << 22  # Bytes for reading the working sample, and for its stripes.
 _BATCHES_OF_A_SUM = 1 << 25  # Bytes for summing a shared array over the ranks, in batches.
 _BYTES_PER_INDEX = 96  # For the vectors along each side, such as means, energies and counts.
 _MOST_RANKS = 1 << 16  # A refusal suggests fewer ranks than this, or none.
@@ -23,6 +24,17 @@ _NARROWEST = 8  # Thin arrays narrower than this would choose too few columns to
 
 class TooLittleMemory(InputError):
     pass
+
+
+@dataclass(frozen=True)
+class SampleSize:
+    """That of a working sample."""
+
+    rows: int
+    columns: int  # At most.
+    pilot_rows: int  # These are held at all columns, until the sample's columns are drawn.
+    held_rows: int  # Those, and the rows in the same chunks, are held while the others are read.
+    among: int  # How many columns the matrix has.
 
 
 @dataclass(frozen=True)
@@ -41,6 +53,7 @@ class Demand:
     between_passes: int = 0  # Bytes that some step needs while it holds no stripe.
     by_index: tuple[int, int] = (0, 0)  # Further bytes for each index of the long and short side.
     sharers: int = 1  # Ranks that keep one copy of the short side's thin arrays, if resident.
+    sample: SampleSize | None = None
 
     @property
     def working(self) -> int:
@@ -71,8 +84,26 @@ class Demand:
         """Bytes of the thin arrays along the short side, which every rank holds whole."""
         return 3 * self.short * self.width * self.itemsize
 
+    @property
+    def sample_excess(self) -> int:
+        """Bytes that the working sample takes beyond the thin arrays, which are made after it."""
+        if (sample := self.sample) is None:
+            return 0
+        block = self.share if sample.among == self.long else -(-sample.among // self.ranks)
+        columns = min(block, sample.columns)  # They may all lie in one rank's block.
+        thin = (2 * columns + 3 * sample.rows) * self.width * self.itemsize
+        of_pilot = sample.pilot_rows * (block + columns) * self.data_itemsize
+        of_values = (sample.rows + 2 * sample.held_rows) * columns * self.data_itemsize
+        of_sample = max(of_values + thin, of_pilot)
+        return of_sample - self._divided - (self._replicated if self.sharers == 1 else 0)
+
+    @property
+    def _divided(self) -> int:
+        """Bytes of the thin arrays along the long side."""
+        return 2 * self.share * self.width * self.itemsize
+
     def _working(self, replicated: int) -> int:
-        thin = 2 * self.share * self.width * self.itemsize + replicated
+        thin = self._divided + replicated
         subsample = self.subsample * self.short * self.itemsize * self.share // self.long
         by_long_index, by_short_index = self.by_index
         vectors = (_BYTES_PER_INDEX + by_long_index) * self.share
@@ -84,7 +115,9 @@ class Demand:
     def _least_stripes(self) -> int:
         """Each stripe updates the thin arrays. With narrower ones, that would take all the time."""
         stripe = max(1, self.width // 8) * self.share * self.itemsize
-        return max(STRIPE_COPIES * max(stripe, _SMALLEST_STRIPE), self.between_passes)
+        beside_sample = self.sample_excess + _ROOM_BESIDE_SAMPLE if self.sample else 0
+        of_pass = STRIPE_COPIES * max(stripe, _SMALLEST_STRIPE)
+        return max(of_pass, self.between_passes, beside_sample)
 
     @property
     def part(self) -> int:
@@ -101,15 +134,20 @@ class Demand:
         shares = range(self.long + 1)
         return bisect_right(shares, budget, key=lambda share: need(replace(self, share=share))) - 1
 
-    def check(self, budget: int) -> None:
-        """Raise TooLittleMemory, with advice, unless the job fits."""
-        if self.least <= budget:
-            return
+    def within(self, budget: int) -> "Demand":
+        """This demand if it fits, or else the one without a working sample.
+
+        Raises:
+            TooLittleMemory: With advice, if neither fits.
+        """
+        for demand in self, replace(self, sample=None):
+            if demand.least <= budget:
+                return demand
         cure = f"Give each rank that much ({option('memory', format_size(self.least))})"
         if ranks := self._ranks_for(budget):
             cure += f", run on {ranks} ranks with {format_size(budget)} each"
         cause = f"reduced to {self.width}"
-        narrowest = replace(self, width=min(self.width, _NARROWEST), between_passes=0)
+        narrowest = replace(self, width=min(self.width, _NARROWEST), between_passes=0, sample=None)
         if READ_OVERHEADS * self.read_overhead > self.least / 2 and narrowest.least > budget:
             cause = f"stored in chunks of about {format_size(self.read_overhead / 2)}"
             cure += ", or copy the input with smaller chunks, as nccopy -c and h5repack -l do"

@@ -51,7 +51,7 @@ class DistributedMatrix:
 
     @property
     def is_resident(self) -> bool:
-        return self.runner.reader.resident is not None
+        return self.runner.reader.is_resident
 
     @property
     def is_raw(self) -> bool:
@@ -259,7 +259,8 @@ class Take(Pass):
 
     def add(self, stripe: Stripe) -> None:
         across = self.layout.local(stripe.ranges)[1 - self._axis]
-        self._taken[across] += take_from(stripe, self._axis, self._indices)
+        here = within(self._indices, stripe.ranges[self._axis])
+        self._taken[across, here] += take_from(stripe, self._axis, self._indices[here])
 
 
 def take_from(stripe: Stripe, axis: int, indices: np.ndarray) -> np.ndarray:
@@ -308,16 +309,35 @@ class _Product(_Energies):
         self._product[across] += multiply(values, self._thin[along])
 
 
-class RowProductsPass(_Product):
-    """A·thin, in the tally "product", and if asked for the rows' energies, in "row_energies"."""
+class RowProductsPass(Pass):
+    """A·thin, in the tally "product".
 
-    def __init__(self, layout: Layout, thin: np.ndarray, with_row_energies: bool) -> None:
-        super().__init__(layout, COLUMNS, thin, with_energies=False)
-        self._with_row_energies = with_row_energies
+    Given `column_weights`, it also finds the rows' weighted energies, in "row_energies".
+    """
+
+    name = "product"
+
+    def __init__(self, layout: Layout, thin: np.ndarray, column_weights: np.ndarray | None) -> None:
+        super().__init__(layout)
+        self._thin = thin
+        self._weights = column_weights
+        self._product = self.tally("product", layout.rows, thin.dtype, thin.shape[1])
         self._row_energies = self.tally("row_energies", layout.rows, float)
+        self._terms: dict[int, tuple[slice, np.ndarray, Any]] = {}  # By their first column.
 
     def add(self, stripe: Stripe) -> None:
-        super().add(stripe)
-        if self._with_row_energies:
-            rows = self.layout.rows.local(stripe.rows)
-            self._row_energies[rows] += energies(stripe.values, COLUMNS)
+        rows, columns = self.layout.local(stripe.ranges)
+        row_energies: Any = 0
+        if self._weights is not None:
+            counted = np.flatnonzero(self._weights[columns])
+            factors = np.sqrt(self._weights[columns][counted]).astype(stripe.values.real.dtype)
+            row_energies = energies(columns_of(stripe.values, counted) * factors, COLUMNS)
+        product = multiply(stripe.values, self._thin[columns])
+        self._terms[columns.start] = rows, product, row_energies
+
+    def end(self) -> None:
+        """The terms are summed in order, so that rounding does not depend on the threads."""
+        for start in sorted(self._terms):
+            rows, product, row_energies = self._terms.pop(start)
+            self._product[rows] += product
+            self._row_energies[rows] += row_energies

@@ -108,6 +108,10 @@ class Layout:
         """This rank's block of an array whose axis 0 follows `columns`."""
         return along_columns[self.columns.local(self.blocks.own)]
 
+    def from_block(self, of_block: np.ndarray, axis: int = 0) -> np.ndarray:
+        """Collective. The reverse of `to_block`, along any axis."""
+        return self.team.concatenate(of_block, axis) if self.is_tall else of_block
+
     def orthonormalize(
         self, axis: int, thin: np.ndarray, one_round_below: float = WELL_CONDITIONED
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -133,11 +137,13 @@ class Layout:
         rows = Side(self.rows.team, edges)
         return Layout(self.team, (rows, self.columns), self.long_axis, self.blocks)
 
-    def at_rows(self, rows: np.ndarray) -> "Layout":
-        """That of the matrix which has only these ascending rows. Its long side stays the divided
-        one, even if it is now the shorter."""
-        side = Side(self.rows.team, np.searchsorted(rows, self.rows.edges))
-        return Layout(self.team, (side, self.columns), self.long_axis, self.blocks)
+    def of_submatrix(self, row_count: int, columns: np.ndarray) -> "Layout":
+        """That of so many rows at these ascending columns, each of which stays in its block.
+
+        The columns are the divided side, even if the rows are more.
+        """
+        blocks = Side(self.team, np.searchsorted(columns, self.blocks.edges))
+        return Layout(self.team, (Side.whole(row_count), blocks), COLUMNS, blocks)
 
     def with_long_side(self, side: Side) -> "Layout":
         sides = ordered(self.long_axis, side, self.short)

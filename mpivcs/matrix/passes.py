@@ -37,8 +37,15 @@ class Pass(ABC):
         self.tallies: Arrays = {}
         self.sides: dict[str, Side] = {}
 
+    def begin(self, stripe: Stripe) -> None:  # noqa: B027
+        """Collective. Do what needs all of a stripe's columns at once, before it is added."""
+
     @abstractmethod
-    def add(self, stripe: Stripe) -> None: ...
+    def add(self, stripe: Stripe) -> None:
+        """Add a stripe. The tasks of a `SurveyingPass` get it in ranges of columns, on threads."""
+
+    def end(self) -> None:  # noqa: B027
+        """All of the stripe has been added."""
 
     def settle(self) -> None:  # noqa: B027
         """Collective. Bring the tallies into the form above, if `add` leaves them in another."""
@@ -83,9 +90,17 @@ class SideBySide(Pass):
         self.tallies = numbered(task.tallies for task in tasks)
         self.sides = numbered(task.sides for task in tasks)
 
+    def begin(self, stripe: Stripe) -> None:
+        for task, rows in zip(self._tasks, self._parts, strict=True):
+            task.begin(stripe.within_rows(rows))
+
     def add(self, stripe: Stripe) -> None:
         for task, rows in zip(self._tasks, self._parts, strict=True):
             task.add(stripe.within_rows(rows))
+
+    def end(self) -> None:
+        for task in self._tasks:
+            task.end()
 
     def settle(self) -> None:
         for task in self._tasks:
@@ -104,9 +119,17 @@ class Combined(Pass):
             self.tallies |= labelled(label, task.tallies)
             self.sides |= labelled(label, task.sides)
 
+    def begin(self, stripe: Stripe) -> None:
+        for task in self._tasks.values():
+            task.begin(stripe)
+
     def add(self, stripe: Stripe) -> None:
         for task in self._tasks.values():
             task.add(stripe)
+
+    def end(self) -> None:
+        for task in self._tasks.values():
+            task.end()
 
     def settle(self) -> None:
         for task in self._tasks.values():
@@ -184,7 +207,7 @@ class Runner:
         # Copies should stay in the cache. Mere views cost nothing, and long ones run faster.
         size = STRIPE_BYTES * thread_count() if prepare_copies or task.copies_stripes else None
         # Saving is collective, and in memory ranks may have different numbers of stripes.
-        resumable = self.reader.resident is None and needed is None
+        resumable = not self.reader.is_resident and needed is None
         bookmarks = self.bookmarks if resumable else Bookmarks()
         name = f"{task.name} along axis {self.reader.axis}"
         done = NONE_DONE  # The (start, stop) of the stripes that an earlier run has added,
@@ -194,7 +217,10 @@ class Runner:
             task.resume_from(saved)
             del saved
         for stripe in self.reader.stripes(size, done, needed):
-            task.add(prepare(stripe))
+            stripe = prepare(stripe)
+            task.begin(stripe)
+            task.add(stripe)
+            task.end()
             self.monitor.advance(stripe.progress)
             interval = stripe.ranges[self.reader.axis]
             covered.append((interval.start, interval.stop))

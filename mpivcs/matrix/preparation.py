@@ -292,19 +292,14 @@ class Preparation:
                 rows.append(step.flat[variable, None, columns])
         return np.vstack(rows)
 
-    def for_other_rows(
-        self, labels: RowLabels, kept_rows: np.ndarray, row_weights: np.ndarray | None
-    ) -> "Preparation":
-        """The same treatment of each column, for rows with these labels and weights."""
-        tables = {name: table for name, table in self.stored().items() if name in _FITTED}
-        transforms = list(Preparation.restore(tables, labels).transforms)
-        fillings = [step.filling for step in self.transforms if isinstance(step, CloseGaps)]
-        transforms.append(CloseGaps(fillings[0] if fillings else None, kept_rows))
-        if row_weights is not None:
-            transforms.append(Weigh(ROWS, row_weights))
-        if np.ndim(factors := self.factors(COLUMNS)):
-            transforms.append(Multiply(COLUMNS, factors))
-        return Preparation(transforms)
+    def fitted_tables(self) -> dict[str, np.ndarray]:
+        """The means, trends and scales, by their names. Their last axis follows the columns."""
+        return {name: table for name, table in self.stored().items() if name in _FITTED}
+
+    @property
+    def filling(self) -> np.ndarray | None:
+        """What each column's gaps become, unless that is zero."""
+        return next((s.filling for s in self.transforms if isinstance(s, CloseGaps)), None)
 
     def without_gaps(self) -> "Preparation":
         """The same, but it leaves gaps as they are."""

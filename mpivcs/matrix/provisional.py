@@ -1,12 +1,12 @@
 """Lets one pass both survey a matrix and work on it, before its means and gaps are known.
 
-The pass prepares the stripes provisionally, with the means, trends and scales of a sample of the
-rows, and with zeros in the gaps. If A₀ is that matrix, the exactly prepared one is
+The pass prepares the stripes provisionally, with the means, trends and scales of some of the rows,
+and with zeros in the gaps. If A₀ is that matrix, the exactly prepared one is
 
     A = (A₀ − M·Δ)·D
 
 The columns of M are what centring takes out: an indicator of each period, and the time. Δ is how
-far the sample's means and trends were off, and the diagonal D how far its scales were. The formula
+far those means and trends were off, and the diagonal D how far the scales were. The formula
 holds for each variable apart, unless a gap was filled.
 """
 
@@ -15,54 +15,117 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpivcs.linalg import double, multiply
-from mpivcs.matrix.budget import STRIPE_BYTES
-from mpivcs.matrix.distributed import DistributedMatrix
-from mpivcs.matrix.layout import COLUMNS, Layout, Side
+from mpivcs.matrix.distributed import DistributedMatrix, take_from
+from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.matrix.passes import Combined, Pass
 from mpivcs.matrix.preparation import Preparation, RowLabels
 from mpivcs.matrix.reader import Stripe
 from mpivcs.matrix.survey import SurveyPass
 from mpivcs.parallel.team import Team
-from mpivcs.ranges import overlap, pieces
+from mpivcs.ranges import overlap, pieces, within
+from mpivcs.runtime.threads import in_threads, thread_count
 
-# Rows that are summed by one product. More would need more indicators, and lose float32 digits.
-_ROWS_AT_ONCE = 128
+_VALUES_IN_A_TILE = 1 << 20  # A few such arrays stay in the cache, and Python's own time is small.
+_NARROWEST_TILE = 256  # Columns. BLAS is slow on fewer.
+# Rows that are summed by one product. More would lose float32 digits, and need more indicators if
+# there are several periods.
+_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE_BY_PERIOD = 128
 _SHIFTS_AT_ONCE = 1 << 17  # Entries of Δ that are computed at a time, to keep copies small.
 
 
 class SurveyingPass(Combined):
-    """A survey of the raw stripes, and other tasks on the provisionally prepared ones."""
+    """A survey of the raw stripes, and other tasks on the provisionally prepared ones.
+
+    It cuts each stripe into *tiles* of some columns. A thread surveys a tile, prepares it and hands
+    it to every task while it is in the cache. The tasks `begin` on the raw stripe.
+    """
 
     def __init__(self, matrix: DistributedMatrix, survey: SurveyPass, tasks: dict[str, Pass]):
         super().__init__(matrix.layout, {"survey": survey, **tasks})
         self._survey = survey
         self._others = tasks.values()
-        self._matrix = matrix
+        self._dtype = matrix.dtype
         self._preparation = matrix.preparation.without_gaps()
+        # The usual preparation only takes out one mean, and multiplies by weights.
+        self._is_plain = (
+            self._preparation.can_be_implicit and "scale" not in self._preparation.stored()
+        )
+        self._weighing = self._preparation.for_differences()
+        self._means = None
+        if self._is_plain and self._preparation.period_count:
+            self._means = self._preparation.mean_table(0)[0].astype(self._dtype)
+        # Ranks that hold different rows of a stripe sum their products in `add`, and so in step.
+        self._has_tiles = matrix.stripe_axis == ROWS or matrix.layout.rows.team.size == 1
 
     def add(self, stripe: Stripe) -> None:
-        # The survey must leave the gaps in place, or centring would turn its zeros into values.
-        if self._survey.add_and_check(replace(stripe, is_scratch=False)):
-            self._add_to_others(stripe, is_finite=True)
+        self._survey.add_moments(stripe)
+        height, length = stripe.values.shape
+        if not (self._has_tiles and height and length):
+            self._add_tile(stripe)
             return
-        # Clearing the gaps takes a copy, and a view of resident data may be too long for one.
-        # Views run along the long side, where `add` needs no other rank, so ranks may differ here.
-        longest = STRIPE_BYTES // self._matrix.dtype.itemsize
-        parts = [stripe] if stripe.is_scratch else stripe.divided(self.layout.long_axis, longest)
-        for part in parts:
-            self._add_to_others(part, is_finite=False)
+        # Equally many for each thread.
+        count = -(-length // max(_VALUES_IN_A_TILE // height, _NARROWEST_TILE))
+        count += -count % thread_count() * (count > 1)
+        in_threads(self._add_tile, stripe.divided(COLUMNS, height * -(-length // count)))
 
-    def _add_to_others(self, stripe: Stripe, is_finite: bool) -> None:
-        rows, columns = self.layout.local(stripe.ranges)
+    def _add_tile(self, raw: Stripe) -> None:
+        self._survey.keep_subsamples(raw)
+        tile = self._in_one_sweep(raw) if self._is_plain and raw.values.size else None
+        tile = tile or self._step_by_step(raw)
+        for task in self._others:
+            task.add(tile)
+
+    def _in_one_sweep(self, raw: Stripe) -> Stripe | None:
+        """The prepared tile, surveyed on the way. None if that cannot be done."""
+        rows, columns = self.layout.local(raw.ranges)
+        means = None if self._means is None else self._means[columns]
+        values = raw.values.astype(self._dtype, copy=False) if means is None else raw.values - means
+        centred = replace(raw, values=values, is_scratch=values is not raw.values)
+        if (tile := self._survey.measure_about(centred, means)) is None:
+            return None
+        weighing = self._weighing
+        values = weighing.apply(tile.values, self._dtype, rows, columns, overwrite=tile.is_scratch)
+        factors = weighing.factors(COLUMNS)
+        known = tile.column_energies() * (factors[columns] if np.ndim(factors) else factors) ** 2
+        has_row_weights = np.ndim(weighing.factors(ROWS)) > 0
+        return replace(tile, values=values, known_energies=None if has_row_weights else known)
+
+    def _step_by_step(self, raw: Stripe) -> Stripe:
+        """Likewise, for any preparation and any values."""
+        # The survey must leave the gaps in place, or centring would turn its zeros into values.
+        is_finite = self._survey.measure(replace(raw, is_scratch=False))
+        rows, columns = self.layout.local(raw.ranges)
         values = self._preparation.apply(
-            stripe.values, self._matrix.dtype, rows, columns, overwrite=stripe.is_scratch
+            raw.values, self._dtype, rows, columns, overwrite=raw.is_scratch
         )
         if not is_finite:
-            is_input = values is stripe.values and not stripe.is_scratch
+            is_input = values is raw.values and not raw.is_scratch
             values = values.copy("K") if is_input else values
             np.copyto(values, 0, where=~np.isfinite(values))
-        for task in self._others:
-            task.add(replace(stripe, values=values))
+        return replace(raw, values=values)
+
+
+def provisional_columns(
+    matrix: DistributedMatrix, columns: np.ndarray, first_row: int, raw: Stripe
+) -> np.ndarray:
+    """Collective. These columns of a raw stripe of rows, as a `SurveyingPass` prepares them.
+
+    The stripe's rows are counted from `first_row`.
+    """
+    layout = matrix.layout
+    here = within(columns, raw.columns)
+    rows = layout.rows.local(slice(first_row + raw.rows.start, first_row + raw.rows.stop))
+    found = take_from(raw, COLUMNS, columns[here])
+    positions = columns[here] - layout.columns.own.start
+    preparation = matrix.preparation.without_gaps()
+    found = preparation.apply(found, matrix.dtype, rows, positions, overwrite=True)
+    np.copyto(found, 0, where=~np.isfinite(found))
+    if layout.columns.team.size == 1:
+        return found
+    taken = np.zeros((len(found), len(columns)), matrix.dtype)
+    taken[:, here] = found
+    return layout.columns.team.sum(taken)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,22 +161,26 @@ class MeanModel:
         product *= self.factors[rows, None]
         return product
 
-    def add_sums(self, values: np.ndarray, rows: slice, sums: np.ndarray) -> None:
-        """Local. Add M[rows]ᵀ·values to `sums`."""
-        for some in pieces(len(values), _ROWS_AT_ONCE):
-            present, periods = np.unique(self.periods[rows][some], return_inverse=True)
-            # Of Mᵀ, only the rows for the periods that are present, and that for the time.
-            transposed = (periods == np.arange(len(present))[:, None]).astype(float)
+    def transposed(self, rows: slice, dtype: np.dtype) -> list["_BlockOfModel"]:
+        """Local. M[rows]ᵀ, in blocks of a few of those rows, less the zero rows of each."""
+        periods = self.periods[rows]
+        step = _ROWS_AT_ONCE if self.period_count == 1 else _ROWS_AT_ONCE_BY_PERIOD
+        blocks = []
+        for some in pieces(len(periods), step):
+            present, places = np.unique(periods[some], return_inverse=True)
+            values = (places == np.arange(len(present))[:, None]).astype(float)
             if self.times is not None:
                 present = np.append(present, self.period_count)
-                transposed = np.vstack([transposed, self.times[rows][some]])
-            transposed *= self.factors[rows][some]
-            sums[present] += multiply(transposed.astype(values.real.dtype), values[some])
+                values = np.vstack([values, self.times[rows][some]])
+            values *= self.factors[rows][some]
+            blocks.append(_BlockOfModel(present, some, values.astype(np.finfo(dtype).dtype)))
+        return blocks
 
     def sums_of(self, values: np.ndarray) -> np.ndarray:
         """Collective. Mᵀ·values, in double."""
         sums = np.zeros((self.width, values.shape[1]), double(values.dtype))
-        self.add_sums(values, slice(None), sums)
+        for block in self.transposed(slice(None), values.dtype):
+            block.add_product(values, sums)
         return self.rows.team.sum(sums)
 
     def gram(self) -> "ArrowMatrix":
@@ -125,6 +192,19 @@ class MeanModel:
         border = np.bincount(self.periods, weights * self.times, self.period_count).astype(float)
         diagonal = np.append(diagonal, weights @ self.times**2)
         return ArrowMatrix(self.rows.team.sum(diagonal), self.rows.team.sum(border))
+
+
+@dataclass(frozen=True, eq=False)
+class _BlockOfModel:
+    """Some rows and columns of Mᵀ."""
+
+    rows: np.ndarray
+    columns: slice
+    values: np.ndarray
+
+    def add_product(self, factor: np.ndarray, sums: np.ndarray) -> None:
+        """Add its term of Mᵀ·factor to `sums`."""
+        sums[self.rows] += multiply(self.values, factor[self.columns])
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,10 +231,16 @@ class MeanSumsPass(Pass):
         super().__init__(layout)
         self._model = model
         self._sums = self.tally("sums", layout.columns, double(dtype), model.width, order="F").T
+        self._dtype = dtype
+        self._blocks: list[_BlockOfModel] = []  # For the stripe in hand.
+
+    def begin(self, stripe: Stripe) -> None:
+        self._blocks = self._model.transposed(self.layout.rows.local(stripe.rows), self._dtype)
 
     def add(self, stripe: Stripe) -> None:
-        rows, columns = self.layout.local(stripe.ranges)
-        self._model.add_sums(stripe.values, rows, self._sums[:, columns])
+        sums = self._sums[:, self.layout.columns.local(stripe.columns)]
+        for block in self._blocks:
+            block.add_product(stripe.values, sums)
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +277,7 @@ class Correction:
         factors = np.where(ratios > 0, before, 0)
         shifts = np.empty((model.width, len(ratios)), exact.dtype)
         for some in pieces(len(ratios), _SHIFTS_AT_ONCE // model.width):
-            # The pass has subtracted the sample's numbers as rounded to its precision.
+            # The pass has subtracted the provisional numbers as rounded to its precision.
             subtracted = provisional.mean_table(variable, some).astype(exact.dtype)
             difference = exact.preparation.mean_table(variable, some) - subtracted
             shifts[:, some] = np.nan_to_num(difference) * factors[some]

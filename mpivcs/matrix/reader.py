@@ -1,13 +1,13 @@
 """Brings each rank its part of the matrix, stripe by stripe."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from mpivcs.linalg import is_sparse
+from mpivcs.linalg import energies, is_sparse
 from mpivcs.matrix.budget import STRIPE_BYTES, STRIPE_COPIES, Demand
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
 from mpivcs.matrix.scheduling import (
@@ -23,7 +23,6 @@ from mpivcs.matrix.scheduling import (
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.redistribution import redistribute
 from mpivcs.ranges import block, even_edges, extent, overlap, pieces, relative, within
-from mpivcs.runtime.threads import in_threads, thread_count
 
 _LONGEST_VIEW = 16384  # Indices in a stripe of resident data that is used without a copy.
 _LONGEST_READ = 1 << 30  # No signal is answered during a read.
@@ -40,6 +39,7 @@ class Stripe:
     values: Any  # A NumPy array, or a SciPy sparse one.
     is_scratch: bool  # Whether the values may be overwritten.
     progress: float  # The fraction of the pass that is done after this stripe.
+    known_energies: np.ndarray | None = None  # Those of its columns, if they have been measured.
 
     @property
     def rows(self) -> slice:
@@ -49,11 +49,14 @@ class Stripe:
     def columns(self) -> slice:
         return self.ranges[COLUMNS]
 
+    def column_energies(self) -> np.ndarray:
+        return energies(self.values) if self.known_energies is None else self.known_energies
+
     def within_rows(self, interval: slice) -> "Stripe":
         """As a stripe, perhaps empty, of the matrix which has only those rows."""
         wanted = overlap(self.rows, interval)
         ranges = relative(wanted, interval), self.columns
-        return replace(self, ranges=ranges, values=self.values[relative(wanted, self.rows)])
+        return Stripe(ranges, self.values[relative(wanted, self.rows)], self.is_scratch, 0)
 
     def divided(self, axis: int, size: int) -> Iterator["Stripe"]:
         """Cut along an axis into parts of about `size` values."""
@@ -61,15 +64,16 @@ class Stripe:
         for part in pieces(self.values.shape[axis], size // self.values.shape[1 - axis]):
             along = slice(start + part.start, start + part.stop)
             ranges = ordered(axis, along, self.ranges[1 - axis])
-            yield replace(self, ranges=ranges, values=self.values[ordered(axis, part, slice(None))])
+            yield Stripe(ranges, self.values[ordered(axis, part, slice(None))], self.is_scratch, 0)
 
 
 class Reader:
     """Stripes of this rank's part: from memory if it is `resident`, else from the source.
 
     Successive stripes advance along `axis`. If that is the long side, each rank reads its own
-    stripes. If it is the short side, as for a file with one chunk for each time step, every chunk
-    holds values of all ranks: one rank reads it, and sends the others their pieces.
+    stripes. If it is the short side, all ranks take the same ones together. A chunk may then hold
+    values of all ranks, as if there is one for each time step: one rank reads it, and sends the
+    others their pieces.
 
     A *band* is what is read at one time: whole chunks, across this rank's part. Usually it is one
     stripe. If the chunks are too long for that, it is held while several stripes are cut from it.
@@ -77,9 +81,9 @@ class Reader:
 
     def __init__(self, source: Source | None, layout: Layout, resident: Any = None) -> None:
         self.layout = layout
-        self.resident = resident
         self.passes = 0.0  # How many times the whole matrix has been read from the source.
-        self.gives_views = True  # Whether resident stripes take no memory of their own.
+        self.room_beside_sample = 1 << 62  # For how many values there is memory, while one is held.
+        self._resident = resident
         self._source = source
         self._loaded = False  # Whether `load` has made the part resident, so that it may be freed.
         self._reads_at_once = False  # Whether `load` takes the part in a single read.
@@ -93,8 +97,17 @@ class Reader:
         return self._source
 
     @property
+    def is_resident(self) -> bool:
+        return self._resident is not None
+
+    @property
+    def resident(self) -> Any:
+        """This rank's part, or None if it is streamed."""
+        return self._resident
+
+    @property
     def axis(self) -> int:
-        return self._streaming_axis if self.resident is None else self.layout.long_axis
+        return self.layout.long_axis if self.is_resident else self._streaming_axis
 
     @property
     def _stripe_limit(self) -> int:
@@ -103,28 +116,26 @@ class Reader:
 
     def plan(self, demand: Demand, budget: int) -> bool:
         """Size the stripes for a budget. Returns whether this rank's part would fit as well."""
-        demand.check(budget)
-        return self._size_stripes(demand, budget)
-
-    def _size_stripes(self, demand: Demand, budget: int) -> bool:
+        demand = demand.within(budget)
         fits = demand.resident <= budget
         if not fits:
             self.unload()
         free = budget - (demand.working_if_resident + demand.part if fits else demand.working)
         self._width = demand.width
         self._room = free // demand.itemsize
+        self.room_beside_sample = (free - demand.sample_excess) // demand.itemsize
         self._streaming_axis = self._cheaper_axis()
         is_short = demand.part <= min(_LONGEST_READ, free // STRIPE_COPIES)
-        self._reads_at_once = is_short and self._streaming_axis == self.layout.long_axis
+        self._reads_at_once = is_short and self._shares_are_whole_chunks
         return fits
 
     def load(self, after_stripe: Callable[[Stripe], None]) -> None:
         """Collective. Read this rank's part once and keep it."""
         rows, columns = self.layout.sides
         if self._reads_at_once:  # Copying stripes into place would double a cached file's time.
-            self.resident = self._read((rows.own, columns.own))
+            self._resident = self._read((rows.own, columns.own))
             self._loaded = True
-            self._count_as_read(1)
+            self.passes += 1
             self.layout.team.on_root(self.source.verify_unchanged)
             return
         shape = rows.own_length, columns.own_length
@@ -136,19 +147,19 @@ class Reader:
                 part[self.layout.local(stripe.ranges)] = stripe.values
             after_stripe(stripe)
             del stripe  # Before the next band is read.
-        self.resident = np.empty(shape, self.source.dtype) if part is None else part
+        self._resident = np.empty(shape, self.source.dtype) if part is None else part
         self._loaded = True
 
     def unload(self) -> None:
         """Free what `load` has read. Later passes are streamed."""
         if self._loaded:
-            self.resident = None
+            self._resident = None
             self._loaded = False
 
     def count_rounds(self, is_loading: bool) -> int:
         """How many bands `load`, or else a streamed pass, would redistribute among the ranks."""
         axis = self._streaming_axis
-        if axis == self.layout.long_axis:
+        if self._shares_are_whole_chunks:
             return 0
         return len(self._bands(axis, NONE_DONE, 1 if is_loading else self._width, None))
 
@@ -160,32 +171,23 @@ class Reader:
         Unless the part is resident, this is collective and all ranks get equally many stripes.
         Resident stripes have about `size` bytes, or are long if that is None.
         """
-        if self.resident is None:
+        if not self.is_resident:
             return self._streamed(done, self._width, needed)
         return self._from_memory(size)
 
     def _from_memory(self, size: int | None) -> Iterator[Stripe]:
         long, short = self.layout.long, self.layout.short
-        # Stripes that must be copied are taken several at a time, one by each thread.
-        at_once = 1 if self.gives_views else thread_count()
-        limit = max(1, 2 * self._stripe_limit // short.length // at_once)
-        if size is None and self.gives_views:
-            # Views are free; only their products with thin arrays take memory.
+        limit = max(1, 2 * self._stripe_limit // short.length)
+        if size is None:  # Views are free; only their products with thin arrays take memory.
             wanted = _LONGEST_VIEW
             limit = max(limit, self._stripe_limit // self._width)
         else:
-            values = (size or STRIPE_BYTES * thread_count()) // self.resident.dtype.itemsize
-            wanted = max(values // short.length // at_once, 8 * self._width)
+            wanted = max(size // self.resident.dtype.itemsize // short.length, 8 * self._width)
         ranges = ranges_on_cuts(long.own, None, wanted, limit)
-
-        def stripe(number: int) -> Stripe:
-            values = self.resident[ordered(self.axis, long.local(ranges[number]), slice(None))]
-            where = ordered(self.axis, ranges[number], short.own)
-            progress = (number + 1) / len(ranges)
-            return Stripe(where, values, is_scratch=not self.gives_views, progress=progress)
-
-        for batch in pieces(len(ranges), at_once):
-            yield from in_threads(stripe, range(batch.start, batch.stop))
+        for number, along in enumerate(ranges, 1):
+            values = self.resident[ordered(self.axis, long.local(along), slice(None))]
+            where = ordered(self.axis, along, short.own)
+            yield Stripe(where, values, is_scratch=False, progress=number / len(ranges))
 
     def _streamed(
         self, done: np.ndarray, width: int, needed: np.ndarray | None = None
@@ -218,18 +220,14 @@ class Reader:
                     progress = number / len(bands)
                     yield Stripe(where, values[within_band], is_scratch=True, progress=progress)
             del values  # Before the next band is read.
-        self._count_as_read(length / self.layout.sides[axis].length)
+        self.passes += length / self.layout.sides[axis].length
         team.on_root(self.source.verify_unchanged)
-
-    def _count_as_read(self, fraction: float) -> None:
-        """Collective. So much of the matrix has just been read."""
-        self.passes += fraction
 
     def _bands(
         self, axis: int, done: np.ndarray, width: int, needed: np.ndarray | None
     ) -> list[slice]:
         """The ranges along `axis` that this rank still has to go through, in order."""
-        cuts = self._cuts(axis)
+        cuts = self.cuts(axis)
         side = self.layout.sides[axis]
         wanted = max(STRIPE_BYTES // self.source.dtype.itemsize // self._across(axis), 4 * width)
         wanted = min(wanted, self._longest_stripe(axis))
@@ -266,7 +264,7 @@ class Reader:
 
     def _parts_of_a_band(self) -> list[slice]:
         """Ranges of whole chunks along the short side."""
-        cuts = self._cuts(1 - self.layout.long_axis)
+        cuts = self.cuts(1 - self.layout.long_axis)
         return nonempty_blocks(edges_on_cuts(self.layout.short.own, _READS_PER_BAND, cuts))
 
     def _read_in_parts(self, band: slice) -> np.ndarray:
@@ -289,10 +287,10 @@ class Reader:
         team = self.layout.team
         long = self.layout.long
         axis = self._streaming_axis
+        if self._shares_are_whole_chunks:
+            return self._read(ordered(axis, interval, long.own))
         band, strip = self._rectangles(interval)[team.rank]
         rectangle = self._read(ordered(axis, band, strip))
-        if team.size == 1:
-            return rectangle
         if axis == ROWS:
             return redistribute(team, rectangle, band, strip, interval, long.edges)
         return redistribute(team, rectangle.T, band, strip, interval, long.edges).T
@@ -305,34 +303,47 @@ class Reader:
             return [(overlap(interval, own), slice(0, layout.long.length)) for own in blocks]
         one_chunk = self.source.read_overhead // self.source.dtype.itemsize
         largest = max(self._room // _COPIES_IN_EXCHANGE, one_chunk)
-        short_cuts, long_cuts = self._cuts(1 - layout.long_axis), self._cuts(layout.long_axis)
+        short_cuts, long_cuts = self.cuts(1 - layout.long_axis), self.cuts(layout.long_axis)
         return deal_stripe(
             interval, short_cuts, layout.long.length, long_cuts, layout.team.size, largest
         )
 
-    def _cuts(self, axis: int) -> np.ndarray | None:
+    def cuts(self, axis: int) -> np.ndarray | None:
         """None if ranks hold different arrays, since all must make the same schedule."""
         alike_on_all = self.source.shared or self.layout.team.size == 1
         return self.source.cuts(axis) if alike_on_all else None
 
     def _chunk_length(self, axis: int) -> int | None:
-        return None if self._cuts(axis) is None else self.source.chunk_length(axis)
+        return None if self.cuts(axis) is None else self.source.chunk_length(axis)
+
+    @property
+    def _shares_are_whole_chunks(self) -> bool:
+        """Whether each rank can read its own part, with no chunk that another needs too."""
+        layout = self.layout
+        if not self.source.shared:
+            return layout.team.size == 1 or not layout.is_tall
+        cuts = self.cuts(layout.long_axis)
+        return cuts is None or bool(np.isin(layout.long.edges, cuts).all())
 
     def _cheaper_axis(self) -> int:
-        """The side along which chunks are read the fewest times."""
+        """The side along which chunks are read the fewest times, and in the longest pieces."""
         layout = self.layout
         long_axis = layout.long_axis
         if not self.source.shared and layout.team.size > 1:
             return COLUMNS
-        cuts = self._cuts(long_axis)
-        if cuts is not None and not np.isin(layout.long.edges, cuts).all():
-            return 1 - long_axis  # Chunks hold values of several ranks.
+        if not self._shares_are_whole_chunks:
+            return 1 - long_axis
 
-        def cost(axis: int) -> tuple[int, bool]:
-            chunk = longest_chunk(self._cuts(axis))
+        def cost(axis: int) -> tuple[int, bool, bool]:
+            chunk = longest_chunk(self.cuts(axis))
             reads_of_each_chunk = -(-chunk // self._longest_band(axis))
             must_hold_bands = chunk > self._longest_stripe(axis)
-            return reads_of_each_chunk, must_hold_bands
+            # Cuts without chunks mark the side along which the file has its values side by side.
+            # Stripes that cut it are read in short pieces. That is the lesser evil only if the
+            # others would be too thin for the arrays that each one updates.
+            is_in_pieces = self.cuts(axis) is not None and self._chunk_length(axis) is None
+            has_better = 2 * self._longest_stripe(1 - axis) >= self._width
+            return reads_of_each_chunk, must_hold_bands, is_in_pieces and has_better
 
         return min(long_axis, 1 - long_axis, key=cost)  # On a tie the long one: it needs no sends.
 

@@ -1,5 +1,6 @@
 """What one pass finds in the raw values: gaps, means and magnitudes, and a subsample of them."""
 
+import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -92,6 +93,7 @@ class SurveyPass(Pass):
         self._dtype = dtype
         self._sums_in = sums_in
         self._row_gaps = self.tally("row_gaps", layout.rows, np.int64)
+        self._lock_of_rows = threading.Lock()  # Threads add other columns of the same rows.
         self._column_gaps = self.tally("column_gaps", layout.columns, np.int64)
         self._infinities = self.tally("infinities", layout.columns, np.int64)
         self._sums = self.tally("sums", layout.columns, double(dtype))
@@ -116,20 +118,59 @@ class SurveyPass(Pass):
         )
 
     def add(self, stripe: Stripe) -> None:
-        self.add_and_check(stripe)
+        self.add_moments(stripe)
+        self.keep_subsamples(stripe)
+        self.measure(stripe)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def add_and_check(self, stripe: Stripe) -> bool:
-        """As `add`. Returns True only if all of the stripe's values are finite."""
-        if 0 in stripe.values.shape:
-            return True
+    def add_moments(self, stripe: Stripe) -> None:
+        if self._moments and 0 not in stripe.values.shape:
+            self._moments.add(stripe)
+
+    def keep_subsamples(self, stripe: Stripe) -> None:
         self._fill_subsample(self._subsample, stripe)
         if self._panel and self.layout.is_tall:
             self._fill_some_columns(self._panel, stripe)
         elif self._panel:
             self._fill_subsample(self._panel, stripe)
-        if self._moments:
-            self._moments.add(stripe)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def measure_about(self, stripe: Stripe, means: np.ndarray | None) -> Stripe | None:
+        """As `measure`, from a stripe that has these means taken out, which saves a sweep.
+
+        Returns:
+            That stripe, with zeros in its gaps and with its energies known. None, with nothing
+            added, if its values are extreme, or if their sums are wanted and have no `means`.
+        """
+        if means is None and self._sums_in is not None:
+            return None
+        values = stripe.values
+        gaps = None
+        if np.isnan(energy := energies(values)).any():
+            gaps = np.isnan(values)
+            values = _cleared(values, gaps, stripe.is_scratch)
+            energy = energies(values)
+        column_gaps = 0 if gaps is None else gaps.sum(ROWS, np.int32)
+        raw_sums: Any = 0
+        raw_energy = energy
+        if means is not None:
+            means = means.astype(self._sums.dtype)
+            sums = np.ones(len(values), values.dtype) @ values
+            raw_sums = sums + (len(values) - column_gaps) * means
+            raw_energy = np.maximum(energy + (means.conj() * (sums + raw_sums)).real, 0)
+        if not self._is_trusted(raw_energy):
+            return None
+        if gaps is not None:
+            self._count_gaps(stripe, gaps, column_gaps)
+        self._accumulate(stripe, raw_sums, raw_energy, np.sqrt(raw_energy))
+        is_scratch = stripe.is_scratch or gaps is not None
+        return Stripe(stripe.ranges, values, is_scratch, stripe.progress, energy)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def measure(self, stripe: Stripe) -> bool:
+        """Add its gaps, sums and magnitudes. Returns True only if all its values are finite."""
+        if 0 in stripe.values.shape:
+            return True
         # A gap or an infinity would make an energy NaN or infinite, so most stripes end here.
         if stripe.values.dtype == self._dtype:
             sums, energy = self._measure(stripe.values)
@@ -157,7 +198,10 @@ class SurveyPass(Pass):
         values = stripe.values.astype(self._dtype, copy=False)
         has_gaps = np.isnan(energies(values)).any()
         if has_gaps:
-            values = self._count_and_clear_gaps(stripe, dense(values))
+            values = dense(values)
+            gaps = np.isnan(values)
+            self._count_gaps(stripe, gaps, gaps.sum(ROWS, np.int32))
+            values = _cleared(values, gaps, stripe.is_scratch)
         sums, energy = self._measure(values)
         magnitude = np.sqrt(energy)
         if not self._is_trusted(energy):
@@ -187,18 +231,17 @@ class SurveyPass(Pass):
         self._magnitudes[columns] += magnitude
         self._sums[columns] += sums
 
-    def _count_and_clear_gaps(self, stripe: Stripe, values: np.ndarray) -> np.ndarray:
-        gaps = np.isnan(values)
-        self._row_gaps[self.layout.rows.local(stripe.rows)] += gaps.sum(COLUMNS, np.int32)
-        self._column_gaps[self.layout.columns.local(stripe.columns)] += gaps.sum(ROWS, np.int32)
-        values = values if stripe.is_scratch else values.copy("K")
-        np.copyto(values, 0, where=gaps)
-        return values
+    def _count_gaps(self, stripe: Stripe, gaps: np.ndarray, by_column: Any) -> None:
+        rows, columns = self.layout.local(stripe.ranges)
+        by_row = gaps.sum(COLUMNS, np.int32)
+        self._column_gaps[columns] += by_column
+        with self._lock_of_rows:
+            self._row_gaps[rows] += by_row
 
     def _fill_subsample(self, subsample: Subsample, stripe: Stripe) -> None:
         axis = self.layout.long_axis
         positions, wanted = _in_range(subsample.indices, stripe.ranges[axis])
-        if not len(wanted):
+        if not len(wanted) or 0 in stripe.values.shape:
             return
         stored = subsample.values[subsample.side.local(positions), stripe.ranges[1 - axis]]
         if axis == ROWS:
@@ -217,6 +260,13 @@ class SurveyPass(Pass):
         column_positions, columns = _in_range(panel.across, stripe.columns)
         stored = panel.values[panel.side.local(row_positions), column_positions]
         gather(stripe.values, rows, columns, stored)
+
+
+def _cleared(values: np.ndarray, gaps: np.ndarray, overwrite: bool) -> np.ndarray:
+    """With zeros in the gaps."""
+    values = values if overwrite else values.copy("K")
+    np.copyto(values, 0, where=gaps)
+    return values
 
 
 def _in_range(indices: np.ndarray, interval: slice) -> tuple[slice, np.ndarray]:

@@ -5,6 +5,7 @@
 
 import numpy as np
 
+from mpivcs.parallel.streams import uniform
 from mpivcs.parallel.team import Team
 
 NOWHERE = np.iinfo(np.int64).max
@@ -41,6 +42,21 @@ def largest(
 
     own = best(values, index)
     return team.broadcast(team.reduce_to_owners([own], [0], join).get(0, own))
+
+
+def priority_sample(
+    team: Team, index: np.ndarray, odds: np.ndarray, count: int, seed: int, purpose: str
+) -> tuple[np.ndarray, float]:
+    """Draw up to `count` entries without replacement, as Duffield, Lund and Thorup do.
+
+    One with odds of zero is never drawn. `purpose` names the random stream.
+
+    Returns:
+        Their ascending indices, and a threshold. An entry's odds over that are its chance, up to 1.
+    """
+    top, drawn = largest(team, odds / (1 - uniform(seed, purpose, index)), index, count + 1)
+    threshold = float(top[count]) if len(top) > count else 0.0
+    return np.sort(drawn[top > threshold]), threshold
 
 
 def locate(index: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

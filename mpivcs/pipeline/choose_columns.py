@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 
+from mpivcs.algorithms.column_sampling import ColumnPool
 from mpivcs.algorithms.partition.voronoi import FinalSets
 from mpivcs.algorithms.predict.choice_heuristics import ROWS_TO_TRUST_THE_SAMPLE, count_to_refine
 from mpivcs.algorithms.predict.covariance import Regularization
@@ -39,6 +40,17 @@ class Choice:
     def count(self) -> int:
         """How many columns it has. Fewer than r if no more are independent or allowed."""
         return len(self.final.columns) + len(self.final.redundant)
+
+    def out_of(self, pool: ColumnPool) -> "Choice":
+        """From positions in a pool to the input's columns. Those outside it have no set yet."""
+
+        def renumbered(chosen: ChosenColumns) -> ChosenColumns:
+            columns, redundant = pool.columns[chosen.columns], pool.columns[chosen.redundant]
+            return ChosenColumns(columns, redundant, chosen.error)
+
+        sets = self.partition
+        sets = sets and replace(sets, labels=pool.spread(sets.labels, -1))
+        return Choice(self.r, renumbered(self.final), self.merged and renumbered(self.merged), sets)
 
 
 def choose_columns(
@@ -74,17 +86,18 @@ def column_steps(job: Job, sketches: Sketches, r: int) -> ChoiceSteps:
     return ChoiceSteps(job, sketch, target, job.layout.blocks, job.per_column, unit, r)
 
 
-def with_partition(job: Job, sketches: Sketches, trial: Choice) -> Choice:
-    """Collective. A trial of a search for r, with the Voronoi sets and the merge for its r."""
-    steps = column_steps(job, sketches, trial.r)
+def partition_for(job: Job, sketches: Sketches, r: int) -> Choice:
+    """Collective. Only the Voronoi sets and the merge, for r columns that were found otherwise."""
+    steps = column_steps(job, sketches, r)
+    nothing = ChosenColumns.without_redundant(np.empty(0, int), math.nan)
     if job.options.predicts:
         count = _count_to_refine(steps, sketches.matrix.count_rows())
-        return replace(trial, partition=steps.partition(count), merged=None)
-    sets = steps.partition(trial.r)
-    merged = steps.merge(sets, trial.r)
+        return Choice(r, nothing, merged=None, partition=steps.partition(count))
+    sets = steps.partition(r)
+    merged = steps.merge(sets, r)
     if limits := WithinLimits.of(steps):
-        merged = limits.admissible_start(merged, trial.r)
-    return replace(trial, partition=sets, merged=merged)
+        merged = limits.admissible_start(merged, r)
+    return Choice(r, nothing, merged, sets)
 
 
 def _count_to_refine(steps: ChoiceSteps, rows: int) -> int:
@@ -126,7 +139,9 @@ def _choose_to_predict(
     r = steps.r
     rows = prepared.matrix.count_rows()
     early_count = _count_to_refine(steps, rows)
-    gains = cache(lambda: gain_model(prepared, steps, r))  # A checkpoint may spare the tuning.
+    gains = cache(
+        lambda: gain_model(prepared, steps.sketch, r)
+    )  # A checkpoint may spare the tuning.
 
     # Choose all r greedily, to reserve budget and quota for the late columns. Then refine the early
     # ones within the rest.
@@ -164,11 +179,10 @@ def _choose_to_predict(
     return replace(early, final=ChosenColumns.without_redundant(columns, error), merged=None)
 
 
-def gain_model(prepared: Prepared, steps: ChoiceSteps, r: int) -> PredictionGains:
+def gain_model(prepared: Prepared, sketch: Sketch, r: int) -> PredictionGains:
     """Collective. For choosing r columns. Several variables share those, and so one blend."""
     job = prepared.job
     matrix = prepared.matrix
-    sketch = steps.sketch
     facts = KnownFacts(has_mean=not job.options.center, rounding=sketch.rounding)
     blend = Regularization()
     if matrix.count_rows() < ROWS_TO_TRUST_THE_SAMPLE * r:
@@ -176,7 +190,7 @@ def gain_model(prepared: Prepared, steps: ChoiceSteps, r: int) -> PredictionGain
         no_columns = np.empty((rows.own_length, 0), matrix.dtype)
         all_rows = slice(0, rows.length)
         submatrix = ValidationSubmatrix(
-            prepared, no_columns, np.empty(0, int), r, all_rows, sample=None
+            prepared.with_panel(), no_columns, np.empty(0, int), r, all_rows, sample=None
         )
         blend = submatrix.tuned_blend(r, matrix.noise.sum(axis=0), facts)
     targets = job.per_column.targets

@@ -15,12 +15,11 @@ from mpivcs.errors import option, warn
 from mpivcs.matrix.budget import TooLittleMemory
 from mpivcs.pipeline.checkpoint import steps
 from mpivcs.pipeline.choice_steps import ChosenColumns
-from mpivcs.pipeline.choose_columns import Choice, column_steps, with_partition
+from mpivcs.pipeline.choose_columns import Choice, column_steps, partition_for
 from mpivcs.pipeline.final_fit import FittedChoice, MeasuredFit
 from mpivcs.pipeline.job import Job
-from mpivcs.pipeline.make_sketch import subsampled_subspace
+from mpivcs.pipeline.make_sketch import quick_subspace
 from mpivcs.pipeline.plan import FIRST_GUESS, LIKELY_MOST
-from mpivcs.pipeline.prepare import subsample_serves_sketch
 from mpivcs.pipeline.propose_trials import USUAL_RATIO, Trials, fewest_reaching, to_arrays
 from mpivcs.pipeline.take_sample import SampledInput
 from mpivcs.runtime.resources import format_size
@@ -101,8 +100,9 @@ class _Search:
         assert fitted is not None and self._trials is not None
         if self._best is None:
             warn(f"{option('max_error', self._max_error)} is out of reach: {self._reached(fitted)}")
-        choice = with_partition(self._data.job, self._trials.sketches, fitted.choice)
-        return replace(fitted, choice=choice)
+        data = self._data
+        sets = data.in_input(partition_for(data.job, self._trials.sketches, fitted.choice.r))
+        return replace(fitted, choice=replace(sets, final=fitted.choice.final))
 
     def _propose(self, number: int, may_grow: bool) -> list[Choice]:
         trials = self._trials
@@ -127,6 +127,7 @@ class _Search:
         trials = self._trials
         assert trials is not None
         job = self._data.job
+        choices = [self._data.in_input(choice) for choice in choices]
         measured_fit = self._data.fit(self._data.columns_to_measure(trials.sketches, choices))
         for choice in sorted(choices, key=lambda each: each.r):
             fitted = measured_fit.fit_of(choice)
@@ -160,7 +161,8 @@ class _Search:
         first = columns[:needed]
         error = np.nan
         if not options.predicts:
-            error = column_steps(job, self._trials.sketches, needed).estimate(first)
+            on_sketch = column_steps(job, self._trials.sketches, needed)
+            error = on_sketch.estimate(self._data.in_sample(first))
         final = ChosenColumns.without_redundant(first, error)
         shorter = measured_fit.fit_of(Choice(needed, final, merged=None, partition=None))
         return shorter if shorter.goal_error <= self._max_error else fitted
@@ -195,16 +197,16 @@ class _Search:
 
 
 def _first_sketch_r(data: SampledInput, target: float) -> int:
-    """From the subsample's spectrum, so that no pass goes to a sketch that is plainly too small."""
+    """From a first spectrum, so that no pass goes to a sketch that is plainly too small."""
     prepared = data.matrix_for(LIKELY_MOST)
     job = prepared.job
 
     def estimate() -> dict:
-        largest = min(LIKELY_MOST, len(prepared.survey.subsample.indices) // 2)
-        if largest <= FIRST_GUESS or not subsample_serves_sketch(job):
+        largest = min(LIKELY_MOST, job.plan.subsample_size() // 2)
+        if largest <= FIRST_GUESS or job.is_sparse:
             return {"r": FIRST_GUESS}
         with job.monitor.step("sketch", job.team):
-            subspace = subsampled_subspace(prepared, largest)
+            subspace = quick_subspace(prepared, largest)
         ratio = _SUBSAMPLE_OPTIMISM * USUAL_RATIO
         needed = sum(ratio * subspace.error_beyond(r) > target for r in range(largest))
         return {"r": max(FIRST_GUESS, needed)}
@@ -238,7 +240,7 @@ def _sketch_within_memory(
             return data.sketch_for(r), r, possible
         except TooLittleMemory:  # The answer may still lie below what does fit.
             job = data.job
-            r = job.most_that_fit(r - 1, data.matrix_for(r).matrix.dtype)
+            r = job.most_that_fit(r - 1, data.chosen_on.matrix.dtype)
             if r <= possible.too_few:
                 raise
             cause = f"the memory allows ({option('memory', format_size(job.memory_bytes))})"

@@ -23,7 +23,8 @@ class SketchSummary:
     svd_errors: SvdErrors
     rounding: float  # As in the Sketch.
     scale: float  # The power of two by which the sketched matrix was multiplied.
-    sample: RowSample | None  # None if it is the sketch of all rows.
+    sample: RowSample | None  # None if the sketched matrix has all rows,
+    is_of_whole: bool  # and True if it has all columns too.
 
     @property
     def row_fraction(self) -> float:
@@ -43,14 +44,14 @@ class MeasuredColumns:
     summary: SketchSummary
     # For CUR on all rows: each choice's rows by its r, which the pass fetches.
     rows_by_r: dict[int, np.ndarray]
-    # For CUR on a sample: a basis W along the columns. The pass makes A·W, to choose rows from.
+    # For CUR on a sample: a basis W along its columns. The pass makes A·W, to choose rows from.
     row_space: np.ndarray | None
 
     @classmethod
     def of(
         cls, job: Job, sketches: Sketches, choices: list[Choice], sample: RowSample | None
     ) -> "MeasuredColumns":
-        """Collective."""
+        """Collective. `job` is the sketch's, but the choices count the input's columns."""
         sizes = [choice.r for choice in choices]
         wants_merged = _wants_merged(job, choices[0])
         # It is stored, so that a resumed run measures the same columns.
@@ -76,6 +77,9 @@ class MeasuredColumns:
         # The columns of many networks together may leave far less than those of any one.
         is_explicit = bool(job.options.networks)
         is_explicit |= not subtraction_is_safe(expected**2 / _OVERESTIMATE, dtype)
+        summary = SketchSummary(
+            svd_errors, sketches.columns.rounding, scale, sample, not job.is_on_sample
+        )
         return cls(
             choices=choices,
             columns=_without_repeats(listed),
@@ -83,7 +87,7 @@ class MeasuredColumns:
             key=steps.fit(sizes, has_merged),
             dtype=dtype,
             explicit=is_explicit,
-            summary=SketchSummary(svd_errors, sketches.columns.rounding, scale, sample),
+            summary=summary,
             rows_by_r=rows_by_r,
             row_space=row_space(job.layout, sketches.columns) if chooses_rows_later else None,
         )

@@ -40,9 +40,9 @@ class KnownValues:
     recent_coverage: np.ndarray
     filled_values: int  # Over the whole matrix.
 
-    def passes_with(self, completed: Job) -> int:
+    def passes_with(self, completed: Job) -> float:
         """Those that estimated the gaps, and those over the completed matrix."""
-        return round(self.raw.reader.passes + completed.reader.passes)
+        return self.raw.reader.passes + completed.reader.passes
 
 
 def with_gaps_filled(job: Job) -> tuple[Job, KnownValues | None]:
@@ -124,7 +124,7 @@ class _GapEstimation:
         fits = replace(job, memory_bytes=left).reserve(1, job.source.dtype)
         is_resumed = job.journal.has_finished(steps.gaps("survey"))
         has_room = needed + itemsize * own_rows * own_columns < job.memory_bytes
-        is_worth_loading = job.reader.resident is None and not is_resumed
+        is_worth_loading = not job.reader.is_resident and not is_resumed
         fits_on_all_ranks = not job.team.any(not (fits and has_room))
         if fits_on_all_ranks and is_worth_loading:
             job.runner.load()

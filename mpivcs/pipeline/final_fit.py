@@ -8,10 +8,13 @@ import numpy as np
 
 from mpivcs.algorithms.cur import linking_matrix, row_target
 from mpivcs.algorithms.fit import Fit, largest_magnitude
+from mpivcs.algorithms.partition.voronoi import with_all_in_sets
 from mpivcs.algorithms.predict.prediction import Prediction
 from mpivcs.algorithms.refine.small_coefficients import AFFORDABLE, MODEST_COEFFICIENT
-from mpivcs.algorithms.sketch.from_products import row_sketch
+from mpivcs.algorithms.sketch.from_products import noise_in_choice, row_sketch
 from mpivcs.algorithms.sketch.projection import Projection
+from mpivcs.algorithms.sketch.sketch import Sketch
+from mpivcs.matrix.layout import COLUMNS
 from mpivcs.pipeline.checkpoint import steps
 from mpivcs.pipeline.choose_columns import Choice, choose_rows
 from mpivcs.pipeline.columns_for_last_pass import MeasuredColumns, SketchSummary
@@ -20,6 +23,7 @@ from mpivcs.pipeline.last_pass import LastPassFindings
 from mpivcs.pipeline.prepare import Prepared
 from mpivcs.pipeline.unseen_error import UnseenError, estimate_unseen_error
 from mpivcs.ranges import positions_in
+from mpivcs.runtime.threads import small_algebra
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +62,32 @@ class FittedChoice:
     def goal_curve(self) -> np.ndarray:
         """Collective. The same with the first 1, 2, … columns; for CUR, of the columns alone."""
         return self.unseen.curve if self.unseen and self.prediction else self.fit.error_curve()
+
+    def labels(self) -> np.ndarray:
+        """Collective. The set of each column of this rank's block, or −1 if it was dropped.
+
+        A column outside the working sample joins the set that is nearest in the fit's coordinates.
+        """
+        job = self.whole.job
+        sets = self.choice.partition
+        assert sets is not None
+        # A column may have been in a set before a gap outside the sample dropped it.
+        is_kept = job.layout.to_block(self.whole.matrix.gaps.kept[COLUMNS])
+        labels = sets.labels
+        given = job.per_column.first_sets
+        is_given = (
+            given is not None and given.dims is not None and len(given.dims) == len(sets.dims)
+        )
+        if given and is_given:  # The sets of a finished partition stay as they are.
+            labels = np.where(labels < 0, given.labels, labels)
+        labels = np.where(is_kept, labels, -1)
+        if not job.team.any((labels[is_kept] < 0).any()):
+            return labels
+        sketch = _as_sketch(self.whole, self.fit, self.summary.rounding)
+        is_centred = given.is_centred if given and is_given else "vqpca" in job.options.method
+        with small_algebra(sketch.size):
+            labels, _ = with_all_in_sets(sketch, labels, sets.dims, 0, is_centred)
+        return np.where(is_kept, labels, -1)
 
     def with_unseen_error(self) -> "FittedChoice":
         """Collective. For the goal `predict`, that also tunes the fit. It reads no data."""
@@ -99,6 +129,14 @@ class MeasuredFit:
         if after_sample is None:
             return cls(whole, measured, parts, None, None)
         return cls(whole, measured, parts, after_sample.row_points, after_sample.row_leftover)
+
+    def as_sketch(self) -> Sketch:
+        """Of all columns that are not dropped, in the span of the measured ones."""
+        job = self.whole.job
+        parts = [self.parts[number] for number in job.per_column.observed] or self.parts
+        fit = parts[0] if len(parts) == 1 else Fit.stacked(parts)
+        is_kept = job.layout.to_block(self.whole.matrix.gaps.kept[COLUMNS])
+        return _as_sketch(self.whole, fit, self.measured.summary.rounding).subset(is_kept)
 
     def fit_of(self, choice: Choice) -> FittedChoice:
         """The merged columns replace the refined ones if they were measured, and prove better."""
@@ -179,6 +217,13 @@ class MeasuredFit:
             sketch = row_sketch(self.whole.matrix, self.row_points, self.row_leftover)
             target = row_target(job.layout, sketch, self.row_points, fitted.fit.C)
         return choose_rows(job, sketch, target, fitted.choice)
+
+
+def _as_sketch(whole: Prepared, fit: Fit, rounding: float) -> Sketch:
+    """Local. Of all columns in this rank's block. It shares the fit's coordinates."""
+    index = fit.layout.blocks.index
+    noise = noise_in_choice(whole.matrix)
+    return Sketch(fit.team, fit.coordinates, fit.leftover, noise, index, rounding)
 
 
 def _is_better(merged: Fit, refined: Fit) -> bool:

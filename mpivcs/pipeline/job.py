@@ -2,18 +2,19 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from mpivcs.algorithms.column_sampling import ColumnPool
 from mpivcs.algorithms.row_sampling import RowSample
 from mpivcs.grid.seasons import Seasons
 from mpivcs.matrix.budget import Demand
-from mpivcs.matrix.layout import COLUMNS, ROWS, Layout
+from mpivcs.matrix.layout import ROWS, Layout
 from mpivcs.matrix.moments import Grouping
 from mpivcs.matrix.passes import Arrays, Pass, Runner
 from mpivcs.matrix.preparation import RowLabels
 from mpivcs.matrix.reader import Reader
-from mpivcs.matrix.sampled_rows import SampledReader
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.search import fetch
@@ -28,7 +29,7 @@ from mpivcs.ranges import overlap
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """A run on the input or, after `on_sample`, on some of its rows."""
+    """A run on the input or, after `on_sample`, on its working sample."""
 
     source: Source
     input_layout: Layout  # That of all rows.
@@ -41,7 +42,7 @@ class Job:
     journal: Journal
     seasons: Seasons | None
 
-    # These follow the rows that the job is on.
+    # These follow the matrix that the job is on, as `per_column` does.
     reader: Reader
     grouping: Grouping | None  # If more than one mean is taken out of each column.
     variable_rows: list[slice]
@@ -76,25 +77,31 @@ class Job:
         """How many means each column has, if it has several; else 0."""
         return self.grouping.variable_count * self.grouping.period_count if self.grouping else 0
 
-    def on_sample(self, sample: RowSample, journal: Journal) -> "Job":
-        """The same job for the smaller matrix that has only the sample's rows."""
+    @property
+    def is_on_sample(self) -> bool:
+        return self.layout is not self.input_layout
+
+    def on_sample(
+        self, sample: RowSample, pool: ColumnPool, reader: Reader, journal: Journal
+    ) -> "Job":
+        """Collective. The same job for the smaller matrix that has only these rows and columns."""
         rows = sample.rows
-        reader = SampledReader(self.reader, rows)
-        own = reader.layout.rows.own  # This rank's range of the sample,
-        positions = rows[own] - self.layout.rows.own.start  # and where those lie among its rows.
-        given = self.per_column.weights[ROWS]
-        weights = None if given is None else given[positions]
+        side = self.layout.rows
+
+        def at_rows(values: np.ndarray | None) -> Any:
+            return None if values is None else fetch(side.team, values, side.index, rows)
+
+        weights = at_rows(self.per_column.weights[ROWS])
         if len(sample.heavy):  # A heavy row stands only for itself, and a drawn one for many.
-            weights = sample.weights()[own] * (1.0 if weights is None else weights)
-        per_column = replace(self.per_column, weights=(weights, self.per_column.weights[COLUMNS]))
-        grouping = self.grouping and replace(self.grouping, labels=self.row_labels.at(positions))
+            weights = sample.weights() * (1.0 if weights is None else weights)
+        labels = RowLabels(*map(at_rows, vars(self.row_labels).values()))
         ends = (np.searchsorted(rows, [part.start, part.stop]) for part in self.variable_rows)
         return replace(
             self,
-            per_column=per_column,
+            per_column=self.per_column.in_sample(self.layout, pool, weights),
             journal=journal,
             reader=reader,
-            grouping=grouping,
+            grouping=self.grouping and replace(self.grouping, labels=labels),
             variable_rows=[slice(int(start), int(stop)) for start, stop in ends],
             row_fraction=sample.fraction,
         )
@@ -122,11 +129,16 @@ class Job:
         """Collective. Make room for r columns, or refuse. Returns whether the data fits as well."""
         return self.reader.plan(self._demand(self.plan, r, dtype), self.memory_bytes)
 
+    def least_with_sample(self, r: int, dtype: np.dtype) -> int:
+        """Collective. The bytes that it takes to choose r columns on a working sample."""
+        return self._demand(self.plan, r, dtype).least
+
     def most_that_fit(self, r: int, dtype: np.dtype) -> int:
         """Collective. The largest number of columns, up to r, for which there is room; or 0."""
 
         def is_too_many(count: int) -> bool:
-            return self._demand(self.plan.copy(), count, dtype).least > self.memory_bytes
+            needs = self._demand(self.plan.copy(), count, dtype)
+            return replace(needs, sample=None).least > self.memory_bytes
 
         if not is_too_many(r):
             return r

@@ -5,9 +5,11 @@ check the sample. So it works on a provisional preparation, and is corrected aft
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from mpivcs.algorithms.column_sampling import ColumnPool
 from mpivcs.algorithms.row_sampling import PROBES
 from mpivcs.algorithms.sketch.from_products import row_leftover
 from mpivcs.algorithms.sketch.projection import (
@@ -18,7 +20,6 @@ from mpivcs.algorithms.sketch.projection import (
 )
 from mpivcs.algorithms.sketch.recentring import corrected_columns, corrected_projection
 from mpivcs.linalg import energies, subtraction_is_safe
-from mpivcs.matrix.cleaning import Gaps
 from mpivcs.matrix.distributed import DistributedMatrix, RowProductsPass, Take
 from mpivcs.matrix.layout import COLUMNS, Side
 from mpivcs.matrix.passes import (
@@ -30,13 +31,19 @@ from mpivcs.matrix.passes import (
     totals_of,
     unnumbered,
 )
-from mpivcs.matrix.provisional import Correction, MeanModel, MeanSumsPass, SurveyingPass
+from mpivcs.matrix.provisional import (
+    Correction,
+    MeanModel,
+    MeanSumsPass,
+    SurveyingPass,
+    provisional_columns,
+)
 from mpivcs.matrix.survey import SurveyPass
 from mpivcs.parallel.streams import gaussian
 from mpivcs.pipeline.checkpoint import steps
 from mpivcs.pipeline.columns_for_last_pass import MeasuredColumns
 from mpivcs.pipeline.job import Job
-from mpivcs.pipeline.prepare import Prepared, matrix_of, preparation_for, prepare, survey_pass
+from mpivcs.pipeline.prepare import Prepared, prepare, survey_pass
 from mpivcs.pipeline.saved_projection import (
     as_arrays,
     by_part,
@@ -45,6 +52,7 @@ from mpivcs.pipeline.saved_projection import (
     ready_for_pass,
     saved_projections,
 )
+from mpivcs.pipeline.working_sample import WorkingSample, provisional_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,19 +103,22 @@ def project_exactly(
 
 
 def project_and_check(
-    job: Job, whole: Prepared | None, sample: DistributedMatrix, measured: MeasuredColumns
+    job: Job, whole: Prepared | None, sample: WorkingSample, measured: MeasuredColumns
 ) -> LastPassFindings:
     """Collective; one pass. It also surveys the matrix, unless the `whole` is known already.
 
     Args:
         job: That of all rows, with the sample's journal.
     """
-    survey = None if whole else survey_pass(job, sample.gaps.kept[COLUMNS])
-    matrix = whole.matrix if whole else _provisional_matrix(job, sample)
+    matrix = whole.matrix if whole else provisional_matrix(job, sample)
+    survey = None if whole else survey_pass(job, _may_have_data(job, sample, matrix))
     matrix = matrix.in_precision(measured.dtype)
-    thin = _probes_and_row_space(job, measured)
+    pool = sample.pool
+    thin = _probes_and_row_space(job, pool, measured)
+    counts = job.layout.from_block(pool.spread(pool.own_counts, 0)) if job.with_rows else None
+    probes = RowProductsPass(job.layout, thin, counts)
     with np.errstate(over="ignore", invalid="ignore"):  # The survey refuses or rescales such data.
-        totals = _combined_pass(job, matrix, survey, thin, measured)
+        totals = _combined_pass(job, matrix, survey, probes, measured)
 
     found = _PassTotals.of(job, totals)
     leftover = row_leftover(totals_of("probes", totals)["row_energies"], found.products[:, PROBES:])
@@ -181,40 +192,52 @@ class _PassTotals:
         return replace(self, projections=exact or None, C=C)
 
 
-def _provisional_matrix(job: Job, sample: DistributedMatrix) -> DistributedMatrix:
-    """All rows, prepared with the sample's means and scales."""
-    all_rows = np.ones(job.layout.rows.own_length, bool)
-    gaps = Gaps((all_rows, sample.gaps.kept[COLUMNS]), sample.gaps.counts)
-    return matrix_of(job, gaps, preparation_for(job, sample.preparation, all_rows), sample.scale)
+def _may_have_data(job: Job, sample: WorkingSample, provisional: DistributedMatrix) -> np.ndarray:
+    """Collective. A mask of the layout's columns in which no gap has been seen that drops them."""
+    is_kept = provisional.gaps.kept[COLUMNS]
+    if sample.pilot is None:
+        return is_kept
+    return is_kept & job.layout.from_block(sample.pilot.has_data(job.team, job.source.missing))
 
 
-def _probes_and_row_space(job: Job, measured: MeasuredColumns) -> np.ndarray:
+def _probes_and_row_space(job: Job, pool: ColumnPool, measured: MeasuredColumns) -> np.ndarray:
+    """Collective. CUR's rows are sketched at the pool's columns, as the sample weighs them."""
     probes = gaussian(job.options.seed, "probes", job.layout.columns.own, PROBES)
-    both = probes if measured.row_space is None else np.hstack([probes, measured.row_space])
-    return both.astype(measured.dtype)
+    if measured.row_space is None:
+        return probes.astype(measured.dtype)
+    weighted = (measured.row_space * np.sqrt(pool.own_counts)[:, None]).astype(measured.dtype)
+    return np.hstack(
+        [probes, job.layout.from_block(pool.spread(weighted, 0))], dtype=measured.dtype
+    )
 
 
 def _combined_pass(
     job: Job,
     matrix: DistributedMatrix,
     survey: SurveyPass | None,
-    thin: np.ndarray,
+    probes: Pass,
     measured: MeasuredColumns,
 ) -> Arrays:
     """The totals of its tasks: "probes"; "fit" and "sums", or else "chosen"; and any "survey"."""
     layout = job.layout
     parts = job.variable_rows
+    columns = measured.columns
     key = steps.with_check(measured.key)
-    tasks: dict[str, Pass] = {"probes": RowProductsPass(layout, thin, job.with_rows)}
+    tasks: dict[str, Pass] = {"probes": probes}
     # A filled gap takes the exact mean, which no correction can give it afterwards.
     needs_exact_means = survey is not None and matrix.gaps.counts["filled_values"] > 0
     # Without means or factors, the survey's own energies serve.
     reuses_energies = survey is not None and matrix.is_raw and len(parts) == 1
     projector = None
-    if needs_exact_means or shares_coordinates(matrix, len(measured.columns)):
-        tasks["chosen"] = Take(layout, COLUMNS, measured.columns, matrix.dtype)
+    if needs_exact_means or shares_coordinates(matrix, len(columns)):
+        tasks["chosen"] = Take(layout, COLUMNS, columns, matrix.dtype)
     else:
-        spanning = chosen_columns(matrix, measured.columns, parts)
+        spanning = chosen_columns(matrix, columns, parts)
+        if survey:  # Its tasks begin on raw stripes.
+            spanning = [
+                replace(each, from_stripe=partial(provisional_columns, matrix, columns, part.start))
+                for each, part in zip(spanning, parts, strict=True)
+            ]
         spans = ready_for_pass(job, key, matrix, spanning, parts)
         wanted = ProjectionRequest(measured.explicit)
         projector = Projector(matrix, spans, wanted, parts, with_energies=not reuses_energies)
@@ -225,9 +248,8 @@ def _combined_pass(
 
     def run() -> Arrays:
         if survey:  # It needs the raw stripes, so the task itself prepares them for the others.
-            resident_dtype = getattr(job.reader.resident, "dtype", None)
-            copies = not matrix.is_raw or matrix.dtype != resident_dtype
-            totals = matrix.runner.run(task, prepare_copies=copies)
+            # Its tiles are as long as the stripes of a tall matrix, which must then be short.
+            totals = matrix.runner.run(task, prepare_copies=layout.is_tall and not matrix.is_raw)
         else:
             totals = matrix.run(task)
         if projector is None:

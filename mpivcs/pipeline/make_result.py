@@ -37,10 +37,9 @@ def make_result(fitted: FittedChoice) -> Selection:
     sets = fitted.choice.partition
     assert sets is not None
     columns = fitted.columns
-    # A column may have been in a set before a gap outside the sample dropped it.
-    labels = np.where(job.layout.to_block(matrix.gaps.kept[COLUMNS]), sets.labels, -1)
     _warn_of_shortfalls(job, fitted)
     with job.monitor.step("finish", job.team):
+        labels = fitted.labels()
         found = _preparation(job, matrix, columns)
         found |= _errors(fitted, labels, len(sets.dims))
         found |= _error_before_refinement(fitted) | _svd_errors(fitted)
@@ -61,6 +60,7 @@ def make_result(fitted: FittedChoice) -> Selection:
         energy=energy,
         stations=_stations(job, columns),
         **facts,
+        exact_passes=job.reader.passes,
         never_negative=_never_negative(fitted.whole),
         **found,
     )
@@ -183,7 +183,7 @@ def _svd_errors(fitted: FittedChoice) -> dict[str, Any]:
     r = len(fitted.choice.final.columns)
     lower_bound = fitted.summary.svd_errors.lower_bound(r)
     estimate = fitted.summary.svd_errors.estimate(r)
-    if fitted.summary.sample is not None:
+    if not fitted.summary.is_of_whole:
         # A sample bounds nothing, and the SVD fits it better than the whole, as the columns do.
         lower_bound = 0.0
         estimate *= max(_sketch_bias(fitted), 1.0)

@@ -1,7 +1,7 @@
-"""Makes the sketch Y = QᴴA of a sample or of all rows, usually in one sweep over them.
+"""Makes the sketch Y = QᴴA of the working sample, or of the whole matrix.
 
-Q comes from subspace iteration on the survey's subsample. Each attempt is checked, and one that did
-not hold leads to another:
+Q comes from subspace iteration. For the whole matrix that runs on the survey's subsample, which
+spares three passes. Each attempt is checked, and one that did not hold leads to another:
 
     single precision loses singular values that matter  ->  again in double
     the subsample missed columns that matter            ->  iterate on all columns
@@ -61,9 +61,11 @@ def make_sketch(prepared: Prepared, r: int) -> Sketches:
     return outcome
 
 
-def subsampled_subspace(prepared: Prepared, size: int) -> Subspace:
-    """Collective. The leading subspace of the survey's subsample. It takes no pass."""
-    proxy = prepared.matrix.at_subsample(prepared.survey.subsample)
+def quick_subspace(prepared: Prepared, size: int) -> Subspace:
+    """Collective. The leading subspace of a working sample, or else of the survey's subsample."""
+    proxy = prepared.matrix
+    if not prepared.job.is_on_sample:
+        proxy = proxy.at_subsample(prepared.survey.subsample)
     unsaved = Journal()  # These products are too quick to be worth saving.
     return _iterate(prepared.job, proxy, size, unsaved, key_of=str)
 
@@ -112,8 +114,8 @@ class _SketchAttempt:
         else:
             subspace = self._subspace()
             noise = epsilon(matrix.dtype)
-            if is_subsampled and needs_double(matrix, subspace.spectrum, noise, r, self.size):
-                return in_double  # Known from the subsample alone, before a pass is wasted.
+            if needs_double(matrix, subspace.spectrum, noise, r, self.size):
+                return in_double  # Known from the subspace alone, before a pass is wasted.
             if self.job.plan.is_gaussian:
                 sketches = self._gaussian(subspace)
             else:
@@ -136,7 +138,7 @@ class _SketchAttempt:
         if job.journal.has_finished(key):
             return Subspace(**job.journal.recall(key))
         if self.attempt.origin == FROM_SUBSAMPLE:
-            found = subsampled_subspace(self.prepared, size)
+            found = quick_subspace(self.prepared, size)
         else:
             found = _iterate(job, self.matrix, size, job.journal, self.attempt.power)
         return Subspace(**job.journal.remember(key, lambda: vars(found)))
@@ -144,8 +146,12 @@ class _SketchAttempt:
     def _exact(self) -> Sketches:
         """A itself if it is wide. If tall, the R of A = QR, which has the same geometry."""
         layout = self.matrix.layout
-        identity = np.eye(layout.short.length, dtype=self.matrix.dtype)
-        projection = self._project(identity, explicit=False)
+        identity = np.eye(min(layout.shape), dtype=self.matrix.dtype)
+        if layout.rows.length > layout.columns.length:
+            spanning = SpanningColumns.of_product(self.matrix, identity[layout.columns.own])
+        else:
+            spanning = SpanningColumns.of_basis(self.matrix, identity)
+        projection = self._project(spanning, explicit=False)
         projection.leftover[:] = 0
         no_leftover = np.zeros(layout.long.own_length)
         return projected_sketches(self.matrix, projection, no_leftover, self._with_rows)
@@ -154,10 +160,14 @@ class _SketchAttempt:
         """The sketch, and the energy that it leaves of each index of the long side."""
         matrix = self.matrix
         r = self.attempt.r
-        basis = self._with_candidates(subspace.basis)
+        basis = self._with_candidates(subspace.basis)  # Of the short side.
+        if matrix.layout.is_tall:
+            spanning = SpanningColumns.of_product(matrix, basis)
+        else:
+            spanning = SpanningColumns.of_basis(matrix, basis)
 
         def sketch_with(explicit: bool) -> tuple[Sketches, np.ndarray]:
-            projection = self._project(basis, explicit)
+            projection = self._project(spanning, explicit)
             leftover = long_side_leftover(matrix, projection)
             return projected_sketches(matrix, projection, leftover, self._with_rows), leftover
 
@@ -177,7 +187,9 @@ class _SketchAttempt:
             return basis
         own = job.per_column.candidates & layout.to_block(self.matrix.gaps.kept[COLUMNS])
         candidates = np.union1d(job.team.concatenate(layout.blocks.index[own]), job.per_column.keep)
-        are_few = 2 * len(candidates) < layout.columns.length
+        pool = job.per_column.pool
+        stood_for = len(candidates) if pool is None else np.sum(1 / pool.chances[candidates])
+        are_few = 2 * stood_for < job.input_shape[COLUMNS]
         if not job.plan.fix_size(f"candidates r={r}", int(are_few)):  # A resumed run decides alike.
             return basis
 
@@ -188,14 +200,9 @@ class _SketchAttempt:
 
         return job.journal.remember(self.attempt.candidates(), extend)["basis"]
 
-    def _project(self, basis: np.ndarray, explicit: bool) -> Projection:
-        """On a basis of the short side or, if the matrix is tall, on its product with that."""
+    def _project(self, spanning: SpanningColumns, explicit: bool) -> Projection:
         matrix = self.matrix
         is_tall = matrix.layout.is_tall
-        if is_tall:
-            spanning = SpanningColumns.of_product(matrix, basis)
-        else:
-            spanning = SpanningColumns.of_basis(matrix, basis)
         request = ProjectionRequest(explicit, with_row_energies=is_tall or self._with_rows)
         key = self.attempt.projection(explicit)
         all_rows = slice(0, matrix.layout.rows.length)
@@ -220,7 +227,7 @@ class _SketchAttempt:
     @property
     def _with_rows(self) -> bool:
         """CUR's rows are chosen among all rows, so a sketch of a sample's is of no use."""
-        return self.job.with_rows and self.job.row_fraction == 1
+        return self.job.with_rows and not self.job.is_on_sample
 
 
 def _iterate(

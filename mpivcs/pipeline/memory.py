@@ -7,13 +7,15 @@ import numpy as np
 from mpivcs.algorithms.greedy import pool_values
 from mpivcs.algorithms.predict.choice_heuristics import ROWS_TO_TRUST_THE_SAMPLE
 from mpivcs.linalg import double
-from mpivcs.matrix.budget import Demand
+from mpivcs.matrix.budget import Demand, SampleSize
+from mpivcs.matrix.layout import ROWS
 from mpivcs.matrix.moments import BYTES_PER_GROUP
+from mpivcs.matrix.scheduling import longest_chunk
 from mpivcs.matrix.source import Source
 from mpivcs.parallel import replicas
 from mpivcs.parallel.team import Team
 from mpivcs.pipeline.anomalies import most_groups
-from mpivcs.pipeline.plan import SMALL_MATRIX, Plan
+from mpivcs.pipeline.plan import LIKELY_MOST, PILOT_ROWS, PILOT_RUNS, SMALL_MATRIX, Plan
 
 
 def first_precision(source: Source, shape: tuple[int, int]) -> np.dtype:
@@ -25,8 +27,8 @@ def first_precision(source: Source, shape: tuple[int, int]) -> np.dtype:
 def demand(source: Source, plan: Plan, r: int, team: Team, with_rows: bool) -> Demand:
     """Collective. The memory that choosing r columns takes.
 
-    It is enough for taking all rows, as a run must if its sample misleads. The sample itself needs
-    none: it is kept in memory only if there is room.
+    It is enough for the working sample, and for the whole matrix, which takes its place if it
+    misleads.
     """
     options = plan.options
     m, n = plan.shape
@@ -73,6 +75,7 @@ def demand(source: Source, plan: Plan, r: int, team: Team, with_rows: bool) -> D
         share=long,
         between_passes=pool * double(source.dtype).itemsize,
         by_index=(0, by_column) if m > n else (by_column, 0),  # For the long side, and the short.
+        sample=None if is_sparse else _sample_size(source, plan.copy(), r, team),
     )
     # A node's ranks cannot share thin arrays that are complex, as those are copied to be
     # conjugated; nor those of a tall matrix with several variables, which are projected apart.
@@ -80,3 +83,20 @@ def demand(source: Source, plan: Plan, r: int, team: Team, with_rows: bool) -> D
     if may_share and replicas.is_shared(team, (short, r), source.dtype):
         needs = replace(needs, sharers=replicas.sharers(team))
     return needs.on(team.size)
+
+
+def _sample_size(source: Source, plan: Plan, r: int, team: Team) -> SampleSize | None:
+    """Collective. None if the columns are chosen on the whole matrix."""
+    options = plan.options
+    m, n = plan.shape
+    r = r if options.exact_r else max(r, options.r or LIKELY_MOST)
+    rows = plan.sample_size(r, most_groups(source.description, options))
+    columns = plan.pool_size(r, rows)
+    if columns == n:
+        return None if rows == m else SampleSize(rows, n, pilot_rows=0, held_rows=0, among=n)
+    if options.candidates is not None or options.has_limits:  # Then more are drawn.
+        columns += columns // 2
+    variables = len(source.description.variable_rows)
+    in_chunk = (team.max(longest_chunk(source.cuts(ROWS))) - 1) * rows // m
+    held = variables * (PILOT_ROWS + 2 * PILOT_RUNS * in_chunk)
+    return SampleSize(rows, columns, min(variables * PILOT_ROWS, rows), min(held, rows), among=n)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.algorithms.column_sampling import ColumnPool
 from mpivcs.algorithms.constraints.limits import (
     COST,
     PLACE,
@@ -130,6 +131,18 @@ class NetworkLimits:
             self.options, self.blocks, constraints, kept, self._hint_on_units()
         )
         return replace(self, constraints=constraints, example=check.example(is_free, fits)), fits
+
+    def in_pool(self, pool: ColumnPool) -> "NetworkLimits":
+        """Not collective. These settled limits, for the columns of a pool that has the example."""
+        assert self.example is not None
+        own = pool.in_block
+        return replace(
+            self,
+            blocks=pool.side,
+            constraints=replace(self.constraints, traits=self.constraints.traits[own]),
+            regions=None if self.regions is None else self.regions[own],
+            example=pool.positions_of(self.example),
+        )
 
     def fewest_new(self, keep: np.ndarray) -> int:
         """How many columns the quotas need beside the kept ones."""

@@ -53,7 +53,8 @@ def with_observed_errors(result: Selection, whole: Prepared, known: KnownValues)
         svd_error_lower_bound=0.0,
         column_errors=np.sqrt(by_column.sum(axis=0)) / whole.matrix.scale,
         gaps=result.gaps | {"filled_values": known.filled_values},
-        passes=known.passes_with(whole.job),
+        passes=round(known.passes_with(whole.job)),
+        exact_passes=known.passes_with(whole.job),
         timings=dict(whole.job.monitor.seconds),
     )
     if isinstance(result, CUR):

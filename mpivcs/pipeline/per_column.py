@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs import names
+from mpivcs.algorithms.column_sampling import ColumnPool
 from mpivcs.algorithms.predict.covariance import Locations
 from mpivcs.errors import option, suggestion
 from mpivcs.grid.coordinates import Grid, joined_points
@@ -45,6 +46,8 @@ class PerColumn:
         targets: None if the error counts in every column.
         observed: For `joint`, the numbers of the variables that are measured.
         networks: Those of `evaluate`. The first is `keep`, in its own order.
+        is_settled: Whether the stations and limits allow for the columns that lack data.
+        pool: For a working sample, which columns of the input these are.
     """
 
     weights: tuple[np.ndarray | None, np.ndarray | None]
@@ -59,15 +62,54 @@ class PerColumn:
     targets: Targets | None = None
     observed: tuple[int, ...] = ()
     networks: tuple[GivenNetwork, ...] = ()
+    is_settled: bool = False
+    pool: ColumnPool | None = None
 
     def locations_of(self, columns: np.ndarray, variables: Any = 0) -> Locations:
         """Local, for any columns. `variables` is one number for all, or one for each."""
         count = len(columns)
         weights = self.targets.weights[columns] if self.targets else np.ones(count)
+        if self.pool:
+            weights = weights / self.pool.chances[columns]
+            columns = self.pool.columns[columns]
         return Locations(
             self.places.at(columns) if self.places else np.empty((count, 0)),
             np.where(weights > 0, weights, 1.0),  # A column without data may have any weight.
             np.broadcast_to(variables, count),
+        )
+
+    def usable_weights(self, layout: Layout) -> np.ndarray:
+        """Local. Those of this rank's block, with zero for any that the survey will refuse."""
+        weights = self.weights[COLUMNS]
+        if weights is None:
+            return np.ones(layout.blocks.own_length)
+        return layout.to_block(np.where(np.isfinite(weights) & (weights > 0), weights, 0.0))
+
+    def in_sample(
+        self, layout: Layout, pool: ColumnPool, row_weights: np.ndarray | None
+    ) -> "PerColumn":
+        """Collective. For a working sample of the matrix that has this layout.
+
+        Unless the pool has all columns, the stations and limits must be settled.
+        """
+        weights = self.weights[COLUMNS]
+        weights = None if weights is None else layout.to_block(weights)[pool.in_block]
+        if pool.is_all:
+            return replace(self, weights=(row_weights, weights))
+        own = pool.in_block
+        sets = self.first_sets
+        return replace(
+            self,
+            weights=(row_weights, pool.own_counts * (1.0 if weights is None else weights)),
+            keep=pool.positions_of(self.keep),
+            candidates=self.candidates[own],
+            first_sets=sets and replace(sets, labels=sets.labels[own]),
+            noise=self.noise[:, own],
+            stations={},
+            network_limits=self.network_limits and self.network_limits.in_pool(pool),
+            targets=self.targets and self.targets.in_pool(pool),
+            networks=(),
+            pool=pool,
         )
 
     @classmethod

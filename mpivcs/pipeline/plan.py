@@ -20,6 +20,16 @@ _MOST_SAMPLED_PER_COLUMN = 40
 _MOST_SAMPLED_FOR_SMALL_R = 4096
 _LARGEST_USEFUL_SHARE = 2 / 3  # A larger sample saves less than its own survey costs.
 
+# The pool of the columns is a sixteenth of them too, within these limits. With few rows it costs
+# little, and has at least so many values.
+_FEWEST_POOLED = 6000
+_MOST_POOLED = 12000
+_POOLED_VALUES = 7_200_000
+_POOLED_PER_SKETCH_ROW = 16  # At least. It binds only if a large sketch is asked for.
+# The pool is drawn by the columns' sizes in so many rows of each variable, which lie in a few runs.
+PILOT_ROWS = 96
+PILOT_RUNS = 6
+
 # The subsample, in which the sketch's subspace is found, is sized as if the sketch had at least so
 # many rows. The default preset takes 10 columns for each, and 2048 cost little beside any pass.
 _FEWEST_SUBSAMPLED_FOR = 204.8
@@ -100,15 +110,30 @@ class Plan:
 
         Each of a column's `means` uses up one row.
         """
-        m, n = self.shape
+        m = self.shape[0]
         per_column = self.preset.rows_per_column
-        if not per_column or self.options.sketch_size == 0 or m * n < SMALL_MATRIX:
+        if not per_column or self._sees_everything:
             return m
         for_sketch = _SAMPLED_PER_SKETCH_ROW * self.sketch_size(r)
         least = max(per_column * r, for_sketch, _FEWEST_SAMPLED)
         most = max(_MOST_SAMPLED_PER_COLUMN * r, _MOST_SAMPLED_FOR_SMALL_R)
         size = max(least, min(int(_SAMPLED_SHARE * m), most)) + means
         return self.fix_size(f"rows r={r}", size if size <= _LARGEST_USEFUL_SHARE * m else m)
+
+    def pool_size(self, r: int, rows: int) -> int:
+        """On how many columns, at so many rows, r are chosen; all if a pool would not pay."""
+        n = self.shape[1]
+        per_column = self.preset.pool_per_column
+        if not per_column or self._sees_everything:
+            return n
+        usual = max(_SAMPLED_SHARE * n, _POOLED_VALUES / rows, _FEWEST_POOLED)
+        for_sketch = _POOLED_PER_SKETCH_ROW * self.sketch_size(r)
+        size = max(int(min(usual, _MOST_POOLED)), per_column * r, for_sketch)
+        return self.fix_size(f"pool r={r}", size if size <= _LARGEST_USEFUL_SHARE * n else n)
+
+    @property
+    def _sees_everything(self) -> bool:
+        return self.options.sketch_size == 0 or self.shape[0] * self.shape[1] < SMALL_MATRIX
 
     def sketch_size(self, r: int) -> int:
         """The rows of the sketch from which r columns are chosen."""
@@ -147,9 +172,14 @@ class Plan:
         """
         m, n = self.shape
         r = self.options.r or FIRST_GUESS
-        wanted = max(_FEWEST_VALIDATED, _VALIDATED_PER_COLUMN * r) if m > n else 2 * _TARGETS
+        wanted = max(_FEWEST_VALIDATED, _VALIDATED_PER_COLUMN * r) if m > n else self.panel_size
         is_kept = self.validates and not (is_sparse and m > n)
         return self.fix_size("spare sample", min(wanted, max(m, n)) if is_kept else 0)
+
+    @property
+    def panel_size(self) -> int:
+        """How many columns validation looks at, of which some may yet be dropped."""
+        return 2 * _TARGETS
 
     def target_count(self, r: int) -> int:
         """On how many columns a fit to r columns is validated."""

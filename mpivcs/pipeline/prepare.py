@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mpivcs.algorithms.column_sampling import ColumnPool
 from mpivcs.algorithms.predict.covariance import Regularization
 from mpivcs.errors import option, warn
 from mpivcs.matrix.cleaning import (
@@ -20,7 +21,7 @@ from mpivcs.matrix.distributed import DistributedMatrix, Take
 from mpivcs.matrix.layout import COLUMNS, ROWS, Side
 from mpivcs.matrix.moments import Moments
 from mpivcs.matrix.passes import Bookmarks, Runner
-from mpivcs.matrix.preparation import Center, Multiply, Preparation, Transform
+from mpivcs.matrix.preparation import Center, CloseGaps, Multiply, Preparation, Transform, Weigh
 from mpivcs.matrix.survey import Subsample, Survey, SurveyPass
 from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import refusal
@@ -47,7 +48,7 @@ _MOST_NOISE = 1e4
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """The whole input, or a sample of its rows, once it has been surveyed."""
+    """The whole input, or its working sample, once it has been surveyed."""
 
     job: Job  # Its stations and limits allow for the columns that were dropped.
     matrix: DistributedMatrix
@@ -57,6 +58,17 @@ class Prepared:
 
     def with_journal(self, journal: Journal) -> "Prepared":
         return replace(self, job=replace(self.job, journal=journal))
+
+    def with_panel(self) -> "Prepared":
+        """Collective. Ready for validation. A sample is in memory, so its survey keeps no panel."""
+        job = self.job
+        if not job.is_on_sample:
+            return self
+        panel = _panel_of_targets(job) or Subsample.draw(
+            job.layout, job.plan.panel_size, job.options.seed
+        )
+        values = job.reader.resident[:, panel.own_indices - job.layout.columns.own.start]
+        return replace(self, survey=replace(self.survey, panel=panel.holding(values.T)))
 
     def only_observed(self) -> "Prepared":
         """With zeros for the variables that are not measured. Columns are chosen on this."""
@@ -83,17 +95,18 @@ def survey_pass(job: Job, is_usable: np.ndarray) -> SurveyPass:
     source = job.source
     layout = job.layout
     size = job.plan.subsample_size() if subsample_serves_sketch(job) else 0
-    size = size or job.plan.spare_subsample_size(job.is_sparse)
+    if not job.is_on_sample:
+        size = size or job.plan.spare_subsample_size(job.is_sparse)
     subsample = Subsample.draw(layout, size, job.options.seed)
     with_sums = (job.options.center or source.missing == "fill") and not job.grouping
     sums_in = first_precision(source, job.input_shape) if with_sums else None
-    panel = _panel(job, len(subsample.indices), is_usable)
+    panel = None if job.is_on_sample else _panel(job, len(subsample.indices), is_usable)
     return SurveyPass(layout, subsample, panel, source.dtype, sums_in, job.grouping)
 
 
 def subsample_serves_sketch(job: Job) -> bool:
-    """Iterating on a sparse matrix is cheap, and its subsample would be dense and poor."""
-    return not job.is_sparse and job.plan.subsample_size() > 0
+    """Iterating on a working sample is cheap, as it is on a sparse matrix."""
+    return not (job.is_on_sample or job.is_sparse) and job.plan.subsample_size() > 0
 
 
 def _panel(job: Job, subsampled: int, is_usable: np.ndarray) -> Subsample | None:
@@ -106,13 +119,12 @@ def _panel(job: Job, subsampled: int, is_usable: np.ndarray) -> Subsample | None
     layout = job.layout
     targets = job.per_column.targets
     r = job.options.r or LIKELY_MOST
-    if targets and not layout.is_tall:
-        side = Side(layout.team, np.searchsorted(targets.sampled, layout.long.edges))
-        return Subsample(targets.sampled, side, layout.short.index, np.empty(0))
+    if not layout.is_tall:
+        return _panel_of_targets(job)
     if targets:
         rows = plan.validated_rows(r, job.mean_count)
         return Subsample.draw(layout, rows, job.options.seed, targets.sampled)
-    if not (plan.validates and layout.is_tall and job.row_fraction == 1):
+    if not plan.validates:
         return None
     rows = plan.fix_size("panel rows", plan.validated_rows(r, job.mean_count))
     if rows <= subsampled:
@@ -120,6 +132,15 @@ def _panel(job: Job, subsampled: int, is_usable: np.ndarray) -> Subsample | None
     # Twice the targets, since some may yet be dropped.
     columns = evenly_spaced(np.flatnonzero(is_usable), 2 * plan.target_count(r))
     return Subsample.draw(layout, rows, job.options.seed, columns)
+
+
+def _panel_of_targets(job: Job) -> Subsample | None:
+    """For a matrix that is divided by columns. None if all columns are targets."""
+    layout = job.layout
+    if (targets := job.per_column.targets) is None:
+        return None
+    side = Side(layout.team, np.searchsorted(targets.sampled, layout.long.edges))
+    return Subsample(targets.sampled, side, layout.short.index, np.empty(0))
 
 
 def prepare(job: Job, survey: Survey) -> Prepared:
@@ -132,13 +153,11 @@ def prepare(job: Job, survey: Survey) -> Prepared:
     gaps = sort_out_gaps(layout, survey, job.source.missing)
     _refuse_undeclared_fill(job, survey)
     has_data = layout.to_block(gaps.kept[COLUMNS])
-    per_column = settle_stations(job.per_column, job.source, layout.blocks, has_data)
-    plan = job.plan.with_options(job.options.with_kept(len(per_column.keep)))
-    job = replace(job, per_column=per_column, plan=plan)
-    check_kept(per_column, job.options)
+    job = _with_stations_settled(job, has_data)
+    per_column = job.per_column
     weights = checked_weights(layout, gaps, per_column.weights)
     _check_what_is_left(job, gaps)
-    job = replace(job, per_column=settle_limits(per_column, has_data))
+    job = _with_limits_settled(job, has_data)
     fitted = _fitted_transforms(job, survey, gaps, Preparation(weights))
     preparation, scale = plan_preparation(layout, survey, gaps, fitted, weights)
 
@@ -154,21 +173,65 @@ def prepare(job: Job, survey: Survey) -> Prepared:
     return Prepared(job, _with_noise(job, matrix, survey), survey.without_moments())
 
 
-def prepare_like(job: Job, survey: Survey, whole: DistributedMatrix) -> Prepared:
+def settled(job: Job, has_data: np.ndarray) -> Job:
+    """Collective. With stations and limits that allow for the columns that lack data.
+
+    `has_data` is a mask of this rank's block.
+    """
+    return _with_limits_settled(_with_stations_settled(job, has_data), has_data)
+
+
+def _with_stations_settled(job: Job, has_data: np.ndarray) -> Job:
+    if job.per_column.is_settled:
+        return job
+    per_column = settle_stations(job.per_column, job.source, job.layout.blocks, has_data)
+    plan = job.plan.with_options(job.options.with_kept(len(per_column.keep)))
+    check_kept(per_column, plan.options)
+    return replace(job, per_column=per_column, plan=plan)
+
+
+def _with_limits_settled(job: Job, has_data: np.ndarray) -> Job:
+    if job.per_column.is_settled:
+        return job
+    per_column = settle_limits(job.per_column, has_data)
+    return replace(job, per_column=replace(per_column, is_settled=True))
+
+
+def prepare_like(job: Job, survey: Survey, whole: Prepared, pool: ColumnPool) -> Prepared:
     """Collective. A sample, with the means, scales and dropped columns of the `whole` matrix."""
+    known = whole.matrix.preparation
+
+    def at_pool(along_columns: np.ndarray) -> np.ndarray:
+        return whole.job.layout.to_block(along_columns.T)[pool.in_block].T
+
+    tables = {name: at_pool(table) for name, table in known.fitted_tables().items()}
+    filling = None if known.filling is None else at_pool(known.filling)
+    factors = known.factors(COLUMNS)
+    factors = np.sqrt(pool.own_counts) * (at_pool(factors) if np.ndim(factors) else factors)
     kept_rows = survey.row_gaps < job.layout.columns.length
-    gaps = Gaps((kept_rows, whole.gaps.kept[COLUMNS]), whole.gaps.counts)
-    preparation = preparation_for(job, whole.preparation, kept_rows)
-    matrix = matrix_of(job, gaps, preparation, whole.scale)
+    kept_columns = at_pool(whole.matrix.gaps.kept[COLUMNS])
+    preparation = preparation_from(job, tables, filling, kept_rows, factors)
+    gaps = Gaps((kept_rows, kept_columns), whole.matrix.gaps.counts)
+    matrix = matrix_of(job, gaps, preparation, whole.matrix.scale)
     return Prepared(job, _with_noise(job, matrix, survey), survey.without_moments())
 
 
-def preparation_for(job: Job, other: Preparation, kept_rows: np.ndarray) -> Preparation:
-    """Local. For this job's rows, what `other` does to the columns of other rows."""
-    weights = job.per_column.weights[ROWS]
-    if weights is not None:  # A row without data may have any weight.
-        weights = np.where(np.isfinite(weights) & (weights > 0), weights, 0.0)
-    return other.for_other_rows(job.row_labels, kept_rows, weights)
+def preparation_from(
+    job: Job,
+    tables: dict[str, np.ndarray],
+    filling: np.ndarray | None,
+    kept_rows: np.ndarray,
+    column_factors: np.ndarray | None,
+) -> Preparation:
+    """Local. For this job's rows, from the means, scales and factors that other rows have given."""
+    transforms = list(Preparation.restore(tables, job.row_labels).transforms)
+    transforms.append(CloseGaps(filling, kept_rows))
+    if (weights := job.per_column.weights[ROWS]) is not None:
+        is_usable = np.isfinite(weights) & (weights > 0)  # A row without data may have any weight.
+        transforms.append(Weigh(ROWS, np.where(is_usable, weights, 0.0)))
+    if column_factors is not None:
+        transforms.append(Multiply(COLUMNS, column_factors))
+    return Preparation(transforms)
 
 
 def matrix_of(job: Job, gaps: Gaps, preparation: Preparation, scale: float) -> DistributedMatrix:

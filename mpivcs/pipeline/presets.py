@@ -12,6 +12,7 @@ class Preset:
     """Checkpoints store these fields. A new one needs a default that means "as before"."""
 
     rows_per_column: int = 0  # The fewest sampled rows for each chosen column; 0 takes all rows.
+    pool_per_column: int = 0  # Likewise for the columns of the working sample.
 
     sketch_per_column: float  # The sketch has this many rows for each chosen column,
     sketch_extra: int  # and so many more,
@@ -46,6 +47,7 @@ class Preset:
 
 _BALANCED = Preset(
     rows_per_column=15,
+    pool_per_column=30,
     sketch_per_column=1.25,
     sketch_extra=10,
     sketch_step=16,
@@ -81,6 +83,7 @@ PRESETS = {
     "best": replace(
         _BALANCED,
         rows_per_column=0,
+        pool_per_column=0,
         sketch_per_column=4,
         sketch_extra=20,
         sketch_step=1,

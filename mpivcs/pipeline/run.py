@@ -41,7 +41,7 @@ def run(
 
 
 def _until_the_sample_holds(data: SampledInput) -> Selection:
-    while True:  # Each further turn has a better sample, and the last has all rows.
+    while True:  # Each further turn has a better sample, and the last has the whole matrix.
         try:
             return _one_attempt(data)
         except SampleMisled:
@@ -50,7 +50,7 @@ def _until_the_sample_holds(data: SampledInput) -> Selection:
             # "Every column is zero", say, may hold for the sample alone.
             if not data.may_be_the_samples_fault(error):
                 raise
-            data.take_all_rows()
+            data.take_whole_matrix()
 
 
 def _one_attempt(data: SampledInput) -> Selection:
@@ -69,7 +69,7 @@ def _choose_and_fit(data: SampledInput) -> FittedChoice:
         sketches = data.sketch_for(r)
     else:
         sketches, r = sketch_for_budget(data)
-    choice = choose_columns(data.chosen_on, sketches, r)
+    choice = data.in_input(choose_columns(data.chosen_on, sketches, r))
     measured = data.columns_to_measure(sketches, [choice])
     del sketches  # The last pass needs their memory.
     return data.fit(measured).fit_of(choice)

@@ -8,13 +8,15 @@ import numpy as np
 
 from mpivcs.algorithms.sketch.sketch import Sketch
 from mpivcs.errors import without_warnings
-from mpivcs.parallel.search import largest
+from mpivcs.parallel.search import largest, priority_sample
 from mpivcs.parallel.streams import generator
 from mpivcs.pipeline.choice_steps import ChosenColumns
-from mpivcs.pipeline.choose_columns import Choice, column_steps, gain_model, with_partition
+from mpivcs.pipeline.choose_columns import Choice, gain_model, partition_for
 from mpivcs.pipeline.final_fit import FittedChoice
+from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.make_result import make_result
 from mpivcs.pipeline.plan import random_pool_size
+from mpivcs.pipeline.prepare import Prepared
 from mpivcs.pipeline.take_sample import SampledInput
 from mpivcs.results.selection import Selection
 
@@ -27,24 +29,25 @@ _RANDOM_SENSORS = 750
 def evaluate_networks(data: SampledInput) -> Selection:
     """Collective. The result of the first network, with a comparison of all."""
     sketches = data.sketch_for(data.survey_and_settle_r())
-    job = data.job
+    job = data.settled_input
     networks = job.per_column.networks
-    steps = column_steps(job, sketches, len(networks[0].columns))
-    first = with_partition(job, sketches, _as_choice(networks[0].columns))
+    columns = networks[0].columns
+    first = _as_choice(columns, data.in_input(partition_for(data.job, sketches, len(columns))))
     others = [_as_choice(each.columns, first) for each in networks[1:]]
-    with job.monitor.step("gains", job.team):
-        explained = np.full(job.layout.blocks.own_length, np.nan)
-        model = gain_model(data.chosen_on, steps, steps.r + 1)
-        explained[steps.positions] = model.relative_gains(steps.sketch, networks[0].columns)
+    explained = None
+    if data.has_all_columns:
+        explained = _relative_gains(job, data.chosen_on, sketches.columns, columns)
     sizes = sorted({len(each.columns) for each in networks})
-    drawn = _random_networks(steps.sketch, steps.eligible, sizes, job.options.seed)
+    drawn = _random_networks(job, data.varying_columns(sketches), sizes)
     at_random = {size: [_as_choice(each, first) for each in drawn[size]] for size in sizes}
     choices = [first, *others]
     for size in sizes:
         choices += at_random[size]
     measured = data.columns_to_measure(sketches, choices)
-    del sketches, steps, model  # The last pass needs their memory.
+    del sketches  # The last pass needs their memory.
     fits = data.fit(measured)
+    if explained is None:  # Only the last pass has seen every column.
+        explained = _relative_gains(job, fits.whole.only_observed(), fits.as_sketch(), columns)
 
     def errors_and_curve(choice: Choice) -> tuple[dict[str, Any], Any]:
         with without_warnings():
@@ -80,15 +83,27 @@ def _as_choice(columns: np.ndarray, like: Choice | None = None) -> Choice:
     return Choice(len(columns), final, None, like.partition if like else None)
 
 
-def _random_networks(
-    sketch: Sketch, eligible: np.ndarray, sizes: list[int], seed: int
-) -> dict[int, list[np.ndarray]]:
+def _relative_gains(
+    job: Job, prepared: Prepared, sketch: Sketch, network: np.ndarray
+) -> np.ndarray:
+    """Collective. The fraction of the energy that each column of the block would explain too."""
+    blocks = job.layout.blocks
+    gains = np.full(blocks.own_length, np.nan)
+    with job.monitor.step("gains", job.team):
+        model = gain_model(prepared, sketch, len(network) + 1)
+        gains[sketch.index - blocks.own.start] = model.relative_gains(sketch, network)
+    return gains
+
+
+def _random_networks(job: Job, varies: np.ndarray, sizes: list[int]) -> dict[int, list[np.ndarray]]:
     """Collective. Some for each size, all from one pool, since the pass must measure every column.
 
-    There are none of a size that exceeds the candidates.
+    They have candidates of the mask `varies`. There are none of a size that exceeds those.
     """
-    is_usable = eligible & (sketch.squared_norms + sketch.leftover > 0)
-    pool = sketch.priority_sample(1.0 * is_usable, random_pool_size(sizes[-1]), seed, "random")
+    seed = job.options.seed
+    odds = 1.0 * (varies & job.per_column.candidates)
+    index = job.layout.blocks.index
+    pool, _ = priority_sample(job.team, index, odds, random_pool_size(sizes[-1]), seed, "random")
     found: dict[int, list[np.ndarray]] = {size: [] for size in sizes}
     for size in sizes:
         if size > len(pool):

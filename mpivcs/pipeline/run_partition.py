@@ -84,7 +84,7 @@ def run_partition(
         _warn_of_lost_sets(result, options, dims, job.options.max_iter, bool(sets["is_settled"]))
         if known and job is not given:
             gaps = result.gaps | {"filled_values": known.filled_values}
-            return replace(result, gaps=gaps, passes=known.passes_with(job))
+            return replace(result, gaps=gaps, passes=round(known.passes_with(job)))
         return result
 
 

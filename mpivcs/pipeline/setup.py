@@ -111,8 +111,7 @@ def _job_for(
             "dense. Leave it out, or store the input as a sparse matrix."
         )
     budget = team.min(memory_budget(options.memory, team.comm))
-    needs = demand(source, plan, first_r(options), team, with_rows)
-    needs.check(budget)
+    needs = demand(source, plan, first_r(options), team, with_rows).within(budget)
     layout = _divide(team, source, shape, block_edges, needs.largest_share_within(budget))
     part = own_part(source, layout, budget)
     is_in_memory = not team.any(part is None)  # On every rank.

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.algorithms.column_sampling import ColumnPool
 from mpivcs.errors import InputError, option
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, Layout, Side
@@ -36,6 +37,13 @@ class Targets:
     @property
     def sampled(self) -> np.ndarray:
         return np.unique(np.concatenate(self.samples))
+
+    def in_pool(self, pool: ColumnPool) -> "Targets":
+        """Collective. For a pool of the columns, each of which stands for several in a mean."""
+        is_target = self.is_target[pool.columns]
+        means = {name: own[pool.in_block] * pool.own_counts for name, own in self.index.items()}
+        samples = _samples(is_target, means, pool.side)
+        return Targets(self.weights[pool.columns], is_target, means, samples)
 
     def index_weights(self, matrix: DistributedMatrix) -> np.ndarray:
         """Collective. Indices × this rank's block. Each sums to one over the columns with data."""
@@ -86,10 +94,14 @@ def read_targets(
     if not (means or has_some_zero_weights):
         return None
     used = np.where(wanted == 0, _NEGLIGIBLE_WEIGHT * largest, wanted)
-    under_masks = [team.concatenate(blocks.index[each > 0]) for each in means.values()]
+    return Targets(team.concatenate(used), is_target, means, _samples(is_target, means, blocks))
+
+
+def _samples(is_target: np.ndarray, means: dict[str, np.ndarray], blocks: Side) -> list[np.ndarray]:
+    """Collective. Evenly spaced targets: those of each mean, or else of all."""
+    under_masks = [blocks.team.concatenate(blocks.index[each > 0]) for each in means.values()]
     count = max(_SAMPLED // (len(means) or 1), _FEWEST_FOR_AN_INDEX)
-    samples = [evenly_spaced(each, count) for each in under_masks or [np.flatnonzero(is_target)]]
-    return Targets(team.concatenate(used), is_target, means, samples)
+    return [evenly_spaced(each, count) for each in under_masks or [np.flatnonzero(is_target)]]
 
 
 def _read_mask(name: str, given: Any, source: Source, blocks: Side) -> np.ndarray:

@@ -114,7 +114,7 @@ _LATER_MAPPINGS = (
     *("index_errors", "observed"),
 )
 ADDED_LATER = (
-    *("unseen_error", "random_error", "largest_coefficient", "summary_rows"),
+    *("unseen_error", "random_error", "largest_coefficient", "summary_rows", "exact_passes"),
     *_LATER_MAPPINGS,
 )
 
@@ -132,6 +132,7 @@ NUMBERS: dict[str, type] = {
     "largest_coefficient": float,
     "summary_rows": int,
     "passes": int,
+    "exact_passes": float,
     "n_ranks": int,
 }
 MAPPINGS = ("options", "gaps", "timings", "versions", *_LATER_MAPPINGS)

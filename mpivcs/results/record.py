@@ -107,7 +107,8 @@ class Record:
     description: Description
     options: dict[str, Any]  # JSON values
     timings: dict[str, float]  # Seconds for each step.
-    passes: int  # How often the input was read.
+    passes: int  # How often the input was read, to the nearest whole number,
+    exact_passes: float = math.nan  # and as it was counted. Results of earlier releases lack it.
     n_ranks: int
     versions: dict[str, str]
 

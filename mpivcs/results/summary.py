@@ -1,6 +1,7 @@
 """A result in a few lines. Not collective: only the fields that every rank holds are used."""
 
 import json
+import math
 import textwrap
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -121,7 +122,8 @@ def _entries(result: Record) -> Iterator[tuple[str, str]]:
         yield label, _first(result.description.column_grid, shown, "column")
     if (rows := getattr(result, "rows", None)) is not None:
         yield "first rows", _first(result.description.row_grid, rows, "row")
-    yield from run_entries(result.timings, result.passes, result.n_ranks)
+    passes = result.passes if math.isnan(result.exact_passes) else result.exact_passes
+    yield from run_entries(result.timings, passes, result.n_ranks)
 
 
 def _sets(result: Record) -> tuple[str, str]:
@@ -180,10 +182,10 @@ def gap_entries(counts: dict[str, int]) -> Iterator[tuple[str, str]]:
         yield "gaps", "\n".join(gaps)
 
 
-def run_entries(timings: dict[str, float], passes: int, ranks: int) -> Iterator[tuple[str, str]]:
+def run_entries(timings: dict[str, float], passes: float, ranks: int) -> Iterator[tuple[str, str]]:
     steps = ", ".join(f"{step} {seconds:.2f}" for step, seconds in timings.items())
     yield "seconds", textwrap.fill(steps, TEXT_WIDTH)
-    read = f"{passes} {'pass' if passes == 1 else 'passes'} over the input"
+    read = f"{passes:.2f} passes over the input"
     yield "run", f"{counted(ranks, 'rank')}, {read if passes else 'in memory'}"
 
 

@@ -33,6 +33,7 @@ def test_a_decade_of_era5_fits_4096_ranks_of_512_mb(goal):
     source = SimpleNamespace(
         dtype=np.dtype("f4"),
         is_sparse=False,
+        cuts=lambda axis: None,
         description=Description(Grid(("time",), (m,)), Grid(("cell",), (n,))),
         read_overhead=2 * 4 * n + SCRATCH_BYTES,  # A chunk for each hour.
     )
@@ -42,7 +43,7 @@ def test_a_decade_of_era5_fits_4096_ranks_of_512_mb(goal):
     assert shared.on(4096).resident <= 512 * 10**6
     assert shared.on(16384).least < shared.on(4096).least < shared.on(1024).least
     with pytest.raises(TooLittleMemory):
-        needs.on(4096).check(512 * 10**6)
+        needs.on(4096).within(512 * 10**6)
 
 
 def test_a_rank_has_few_partners_in_a_redistribution():

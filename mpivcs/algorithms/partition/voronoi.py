@@ -256,14 +256,26 @@ def with_centroids(
         dims: They are kept if they add up to r. Otherwise each set gets one if there are enough,
             and the rest go to the largest singular values.
     """
+    wanted = dims if dims.sum() == r else np.full(len(dims), 1 if r >= len(dims) else 0)
+    labels, update = with_all_in_sets(sketch, labels, wanted, r, centred)
+    energy = max(update.energy, 0) + sketch.total_leftover
+    sets = VoronoiSets(sketch, labels, len(dims))
+    return _numbered(sets, update, update.dims[None], np.array([energy]))
+
+
+def with_all_in_sets(
+    sketch: Sketch, labels: np.ndarray, dims: np.ndarray, r: int, centred: bool
+) -> tuple[np.ndarray, Update]:
+    """Fit centroids to the columns that have a set, and give each other column the nearest.
+
+    Collective. A column without a set has the label -1. `dims` and `r` are those of
+    `update_centroids_fixed`. Returns the new labels, and the centroids.
+    """
     is_known = labels >= 0
     known = VoronoiSets(sketch.subset(is_known), labels[is_known], len(dims))
-    wanted = dims if dims.sum() == r else np.full(len(dims), 1 if r >= len(dims) else 0)
-    update = update_centroids_fixed(known, wanted, r, centred)
+    update = update_centroids_fixed(known, dims, r, centred)
     nearest, _ = find_voronoi_sets(sketch, update)
-    sets = VoronoiSets(sketch, np.where(is_known, labels, nearest.labels), len(dims))
-    energy = max(update.energy, 0) + sketch.total_leftover
-    return _numbered(sets, update, update.dims[None], np.array([energy]))
+    return np.where(is_known, labels, nearest.labels), update
 
 
 def even_dims(r: int, sets: int) -> np.ndarray:

@@ -132,6 +132,11 @@ def row_sketch(matrix: DistributedMatrix, points: np.ndarray, leftover: np.ndarr
     return sketch.subset(matrix.gaps.kept[ROWS][local])
 
 
+def noise_in_choice(matrix: DistributedMatrix) -> np.ndarray:
+    """Local. The energy of noise that a choice allows for, in each column of this rank's block."""
+    return _NOISE_IN_CHOICE * matrix.noise.sum(axis=0)
+
+
 def needs_double(
     matrix: DistributedMatrix, spectrum: np.ndarray, floor: float, r: int, size: int
 ) -> bool:
@@ -160,7 +165,7 @@ def _column_sketch(matrix: DistributedMatrix, points: np.ndarray, leftover: np.n
         layout.team,
         points,
         (layout.to_block(leftover) + matrix.discarded_energies())[kept],
-        _NOISE_IN_CHOICE * matrix.noise.sum(axis=0)[kept],
+        noise_in_choice(matrix)[kept],
         layout.blocks.index[kept],
         rounding=0.0,  # Set below, since it depends on the sketch's energy.
     )

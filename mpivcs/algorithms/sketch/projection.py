@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mpivcs.linalg import adjoint, double, energies, multiply
+from mpivcs.linalg import adjoint, double, energies, multiply, safe_cholesky, safe_inverse
 from mpivcs.matrix.distributed import DistributedMatrix, take_from
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.matrix.passes import Arrays, Pass, SideBySide, unnumbered
@@ -24,6 +24,9 @@ _VALUES_AT_ONCE = 1 << 21  # Coordinates that are updated together, which bounds
 # Up to this condition number, one round of Cholesky QR is orthogonal enough for leftovers that are
 # large enough to be found by subtraction.
 _ONE_ROUND_IF_SUBTRACTED = 8.0
+# Up to this one, a product with R⁻¹ in double precision keeps enough digits for them.
+_WORST_CONDITION_TO_INVERT = 1e6
+_TALL_STRIPE = 1024  # Rows. From so many, transposing a product costs little beside making it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +196,7 @@ class _ProjectionPass(Pass):
     def _measure(self, stripe: Stripe) -> None:
         columns = self.layout.columns.local(stripe.columns)
         if self._with_energies:
-            self._energies[columns] += energies(stripe.values)
+            self._energies[columns] += stripe.column_energies()
         if self._request.with_row_energies:
             rows = self.layout.rows.local(stripe.rows)
             self._row_energies[rows] += energies(stripe.values, COLUMNS)
@@ -251,10 +254,14 @@ class _GivenCoordinates(_ProjectionPass):
 
 
 class _ByRows(_ProjectionPass):
-    """Keeps R and B = QᴴA for the rows so far.
+    """Keeps R, and B = QᴴA with Q = P·R⁻¹, for the rows so far.
 
     A stripe's rows of P are stacked under R and factored anew. The same rotation, applied to the
-    stripe stacked under B, gives the new B.
+    stripe stacked under B, gives the new B. For a thin stripe, rotating B takes as long as the
+    stripe's own product. So as long as Q stays well conditioned, R is left as it is: Q only gets
+    more rows, and B a further term. `settle` makes Q orthonormal again.
+
+    Of the ranks that hold the same rows, only the first keeps R.
     """
 
     def __init__(
@@ -272,35 +279,85 @@ class _ByRows(_ProjectionPass):
         self.sums_over = () if with_energies else (ROWS, COLUMNS)
         self._spanning = self.tally("spanning", layout.rows, dtype, width)
         self._triangle = self.tally("triangle", Side.whole(width), double(dtype), width)
+        self._gram: np.ndarray | None = None  # QᴴQ, unless that is the identity.
+        self._inverse: np.ndarray | None = None  # R⁻¹, if Q may grow by products with it.
+        # For the stripe in hand: the rotation of B if there is one, and the stripe's rows of Q.
+        self._old: np.ndarray | None = None
+        self._new = np.empty((0, width), dtype)
+
+    def begin(self, stripe: Stripe) -> None:
+        if stripe.values.shape[ROWS]:
+            new_rows = self._onto.from_stripe(stripe)
+            team = self.layout.columns.team
+            self._old, self._new = team.on_root(lambda: self._extend(stripe.rows, new_rows))
 
     def add(self, stripe: Stripe) -> None:
-        if not stripe.values.shape[ROWS]:
+        height, length = stripe.values.shape
+        if not height:
             return
         self._measure(stripe)
-        new_rows = self._onto.from_stripe(stripe)
-        basis = self.layout.columns.team.on_root(lambda: self._extend(stripe.rows, new_rows))
-        old, new = np.split(basis, [self._onto.width])  # Its rows for R, and for the stripe.
-        step = _VALUES_AT_ONCE // self._onto.width
-        for columns in pieces(len(self._coordinates), step):
-            whole = columns == slice(0, len(self._coordinates))
-            values = stripe.values if whole else stripe.values[:, columns]
-            before = self._coordinates[columns]
-            after = (multiply(adjoint(new), values) + multiply(adjoint(old), before.T)).T
+        own = self.layout.columns.local(stripe.columns)
+        old, new = self._old, self._new
+        for part in pieces(length, _VALUES_AT_ONCE // self._onto.width):
+            values = stripe.values if part == slice(0, length) else stripe.values[:, part]
+            before = self._coordinates[own][part]
+            if height < _TALL_STRIPE:
+                after = multiply(values.T, new.conj())
+            else:
+                after = multiply(adjoint(new), values).T
+            if old is None:
+                before += after
+                continue
+            after += multiply(before, old.conj())
             if self._request.explicit:
-                self._leftover[columns] += _residual_energies(values, new, after)
-                self._leftover[columns] += _residual_energies(before.T, old, after)
-            self._coordinates[columns] = after
+                self._leftover[own][part] += _residual_energies(values, new, after)
+                self._leftover[own][part] += _residual_energies(before.T, old, after)
+            before[...] = after
 
-    def _extend(self, rows: slice, new_rows: np.ndarray) -> np.ndarray:
-        """Take these rows of P into R. Returns the Q of the old R stacked on them."""
+    def _extend(self, rows: slice, new_rows: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+        """Take in these rows of P. Returns the rotation of B, if any, and their rows of Q."""
+        dtype = new_rows.dtype
+        width = self._onto.width
         self._spanning[self.layout.rows.local(rows)] = new_rows
-        stacked = np.vstack([self._triangle.astype(new_rows.dtype), new_rows])
+        if self._inverse is not None:
+            new = multiply(new_rows, self._inverse).astype(dtype, copy=False)
+            gram = adjoint(new) @ new + (np.eye(width) if self._gram is None else self._gram)
+            factors = safe_cholesky(gram)
+            if factors and factors[2] < _ONE_ROUND_IF_SUBTRACTED:
+                self._gram = gram
+                return None, new
+
+        to_orthonormal = self._make_orthonormal()
+        stacked = np.vstack([self._triangle.astype(dtype), new_rows])
         limit = WELL_CONDITIONED if self._request.explicit else _ONE_ROUND_IF_SUBTRACTED
         basis, self._triangle[...] = orthonormalize(Team(), stacked, limit)
-        return basis
+        if not self._request.explicit:  # Residuals need an orthonormal Q at every stripe.
+            self._inverse = self._inverse_of_triangle(dtype)
+        old, new = np.split(basis, [width])
+        return old if to_orthonormal is None else (to_orthonormal @ old).astype(dtype), new
+
+    def _inverse_of_triangle(self, dtype: np.dtype) -> np.ndarray | None:
+        """In the precision that its condition calls for. None if that is too poor."""
+        if (inverse := safe_inverse(self._triangle, _ONE_ROUND_IF_SUBTRACTED)) is not None:
+            return inverse.astype(dtype)
+        return safe_inverse(self._triangle, _WORST_CONDITION_TO_INVERT)
+
+    def _make_orthonormal(self) -> np.ndarray | None:
+        """Update R. Returns the matrix by which that multiplies Q; None if nothing changes."""
+        factors = None if self._gram is None else safe_cholesky(self._gram)
+        self._gram = self._inverse = None
+        if factors is None:
+            return None
+        triangle, inverse, _ = factors
+        self._triangle[...] = triangle @ self._triangle
+        return inverse
 
     def settle(self) -> None:
         """Ranks that hold different rows have a basis each: join those on rank 0."""
+        if (turn := self.layout.columns.team.on_root(self._make_orthonormal)) is not None:
+            turn = turn.conj().astype(self._coordinates.dtype)
+            for part in pieces(len(self._coordinates), _VALUES_AT_ONCE // len(turn)):
+                self._coordinates[part] = multiply(self._coordinates[part], turn)
         team = self.layout.rows.team
         if team.size == 1:
             return

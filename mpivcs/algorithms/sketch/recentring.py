@@ -6,9 +6,9 @@ exact C, and
 
     A₀ − MΔ = PZ + E,    E = E₀ − MΓ,    Γ = Δ − KZ.
 
-Γ holds the means of the residual, so it is no larger than that. Every correction below is thus a
-product of small terms, and no digit of a small error is lost. P is made orthonormal by the Cholesky
-factor T of PᴴP, which is close to the identity.
+Γ holds the means of the residual E₀, so it is no larger than that. Every correction below is thus a
+product of terms as small as E₀, and no digit of a small error is lost unless E₀ is far larger than
+E. P is made orthonormal by the Cholesky factor T of PᴴP, which is close to the identity.
 """
 
 from dataclasses import replace
@@ -17,7 +17,14 @@ import numpy as np
 
 from mpivcs.algorithms.sketch.projection import Projection
 from mpivcs.algorithms.sketch.sketch import COLUMNS_AT_ONCE
-from mpivcs.linalg import adjoint, energies, epsilon, invert_triangle, safe_cholesky
+from mpivcs.linalg import (
+    adjoint,
+    energies,
+    epsilon,
+    safe_cholesky,
+    safe_inverse,
+    subtraction_is_safe,
+)
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout
 from mpivcs.matrix.provisional import Correction, MeanModel
 from mpivcs.parallel.search import fetch
@@ -62,7 +69,8 @@ def corrected_projection(
         exact_columns: From `corrected_columns`.
 
     Returns:
-        None if the columns are so nearly dependent that the result would be inexact.
+        None if the columns are so nearly dependent, or the means were so far off, that the result
+        would be inexact.
     """
     if correction.model is not None:
         assert sums is not None
@@ -98,7 +106,7 @@ def _recentred(
     relative_error = (squared_error / (energy or 1)) ** 0.5
     largest_condition = _TOLERATED_ROUNDING * relative_error / epsilon(dtype)
     with small_algebra(len(columns)):
-        inverse = layout.team.on_root(lambda: _inverse(projection.triangle, largest_condition))
+        inverse = layout.team.on_root(lambda: safe_inverse(projection.triangle, largest_condition))
         if inverse is None:
             return None
         gram = model.gram()
@@ -126,18 +134,10 @@ def _recentred(
         whole[part] = leftover[part] + energies(projection.coordinates[part], COLUMNS)
 
     in_threads(correct, pieces(len(leftover), COLUMNS_AT_ONCE // 4))
-    return replace(projection, triangle=T @ projection.triangle, leftover=leftover, energies=whole)
-
-
-def _inverse(triangle: np.ndarray, largest_condition: float) -> np.ndarray | None:
-    """None if the condition number, with all columns scaled alike, is too large."""
-    lengths = np.linalg.norm(triangle, axis=0)
-    is_square = len(triangle) == len(lengths)
-    if not (is_square and (largest_condition * np.abs(triangle.diagonal()) > lengths).all()):
+    corrected = layout.columns.team.sum(float(leftover[is_kept].sum()))
+    if squared_error and not subtraction_is_safe(corrected / squared_error, dtype):
         return None
-    inverse = invert_triangle(triangle)
-    condition = (lengths * np.linalg.norm(inverse, axis=1)).max()
-    return inverse if condition < largest_condition else None
+    return replace(projection, triangle=T @ projection.triangle, leftover=leftover, energies=whole)
 
 
 def _at(layout: Layout, along_columns: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -16,7 +16,6 @@ from mpivcs.linalg import (
     safe_cholesky,
 )
 from mpivcs.parallel import search
-from mpivcs.parallel.streams import uniform
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads, small_algebra
@@ -163,23 +162,8 @@ class Sketch:
     def priority_sample(
         self, weights: np.ndarray, count: int, seed: int, purpose: str
     ) -> np.ndarray:
-        """Draw columns without replacement, by Duffield, Lund and Thorup's priority sampling.
-
-        Collective.
-
-        Args:
-            weights: For each of this rank's columns. One of zero is never drawn.
-            count: The most columns to draw.
-            seed: Of the random draws.
-            purpose: Names the random stream, so that different uses draw independently.
-
-        Returns:
-            The ascending indices, on every rank.
-        """
-        priorities = weights / (1 - uniform(seed, purpose, self.index))
-        top, drawn = search.largest(self.team, priorities, self.index, count + 1)
-        threshold = top[count] if len(top) > count else 0.0
-        return np.sort(drawn[top > threshold])
+        """Collective. The indices of up to `count` columns, drawn with these odds."""
+        return search.priority_sample(self.team, self.index, weights, count, seed, purpose)[0]
 
     def columns(self, wanted: np.ndarray) -> np.ndarray:
         """Collective. Y[:, wanted] in double, on every rank."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import Interrupted
-from mpivcs.io.checkpoint import CheckpointFolder
+from mpivcs.io.checkpoint import CheckpointFolder, SavedStep
 from mpivcs.matrix.passes import Arrays, Bookmarks, Sides
 from mpivcs.parallel.team import Team, on_all_ranks
 from mpivcs.pipeline.checkpoint import steps
@@ -46,13 +46,16 @@ class Checkpoint:
 
     def has(self, key: str) -> bool:
         """Local."""
-        return key in self.keys() or self._older.can_derive(key)
+        return self._latest(key) is not None or self._older.can_derive(key)
 
     def read(self, key: str, sides: Sides) -> Arrays | None:
-        saved = [step for step in self._folder.steps if current_key(step) == key]
-        if saved and not self._older.is_outdated(saved[-1]):
-            return self._folder.read(saved[-1], sides)
+        if step := self._latest(key):
+            return self._folder.read(step, sides)
         return self._older.derive(key, sides) if self._older.can_derive(key) else None
+
+    def _latest(self, key: str) -> SavedStep | None:
+        saved = [step for step in self._folder.steps if current_key(step) == key]
+        return saved[-1] if saved and not self._older.is_outdated(saved[-1]) else None
 
     def write(self, key: str, values: Arrays, sides: Sides) -> None:
         about = {"identity": self._identity, "plan": self._plan.as_json()}

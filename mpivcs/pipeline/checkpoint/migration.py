@@ -1,10 +1,15 @@
-"""Reads a checkpoint of format version 1 or 2 as if it had been written today.
+"""Reads a checkpoint of an earlier format version as if it had been written today.
 
-Those releases did not sample the rows, so their runs go on as runs on all rows. Most of their steps
-have today's keys and arrays. The others are derived here, and the files are never changed:
+The files are never changed. Most of their steps have today's keys and arrays.
+
+Versions 1 and 2 did not sample the rows, so their runs go on with the whole matrix. These steps are
+derived here:
 
     a finished AᴴA, which version 2 made of some tall matrices  ->  the sketch
     the trials of a search for `max_error`, a pass for each     ->  the steps `trials`
+
+Version 3 sampled rows at all columns. If it had chosen columns on such a sample, the run goes on
+with that. If not, the run starts again with today's working sample.
 """
 
 import re
@@ -19,6 +24,7 @@ from mpivcs.linalg import energies
 from mpivcs.matrix.passes import Arrays, Sides, numbered
 from mpivcs.pipeline.checkpoint import steps, version_1
 from mpivcs.pipeline.plan import Plan
+from mpivcs.pipeline.presets import PRESETS
 
 _RENAMED_IN_PRESET = {
     "sample_per_row": "subsample_per_row",
@@ -32,13 +38,18 @@ _SKETCH = re.compile(r"sketch r=(?P<r>\d+) (?P<precision>\w+) (?P<origin>\w+)/(?
 
 def current_key(step: SavedStep) -> str:
     """The key in steps.py of a saved step of any version."""
-    return version_1.key_of(step) if step.manifest["format_version"] == 1 else step.key
+    version = step.manifest["format_version"]
+    if version == 3 and steps.is_of_sample(step.key):  # Its sketch came from a subsample.
+        return step.key.replace(f" {steps.FROM_SUBSAMPLE}/", " matrix/")
+    return version_1.key_of(step) if version == 1 else step.key
 
 
 def saved_plan(saved: list[SavedStep]) -> dict[str, Any]:
     """What `Plan.as_json` gave, or would have given, in the run that saved these steps."""
     latest = saved[-1].manifest
-    if latest["format_version"] > 2:
+    if latest["format_version"] == 3:
+        return _plan_of_version_3(saved)
+    if latest["format_version"] > 3:
         return latest["plan"]
     plan = latest["plan"] if latest["format_version"] == 2 else version_1.plan_of(saved)
     preset = {_RENAMED_IN_PRESET.get(name, name): value for name, value in plan["preset"].items()}
@@ -51,8 +62,20 @@ def saved_plan(saved: list[SavedStep]) -> dict[str, Any]:
     return {"preset": preset, "sizes": sizes}
 
 
+def _plan_of_version_3(saved: list[SavedStep]) -> dict[str, Any]:
+    """It gets a pool of columns, unless that would lose a choice or a pass over all rows."""
+    latest = saved[-1].manifest
+    plan = latest["plan"]
+    keys = [step.key for step in saved if not step.key.startswith(steps.gaps(""))]
+    has_sampled = plan["preset"]["rows_per_column"] > 0
+    if not has_sampled or any(steps.is_choice(key) or not steps.is_of_sample(key) for key in keys):
+        return plan
+    today = PRESETS[latest["identity"]["preset"]]
+    return plan | {"preset": plan["preset"] | {"pool_per_column": today.pool_per_column}}
+
+
 class OlderSteps:
-    """The steps that follow from those of version 1 or 2. Deriving one is collective."""
+    """The steps that follow from those of earlier versions. Deriving one is collective."""
 
     def __init__(self, folder: CheckpointFolder, plan: Plan) -> None:
         self._folder = folder
@@ -74,7 +97,14 @@ class OlderSteps:
         return self._derived[key]() if key in self._derived else self._from_gram(key, sides)
 
     def is_outdated(self, step: SavedStep) -> bool:
-        """Whether it must be done again, which reads nothing."""
+        """Whether it must be done again, which takes no pass over all rows."""
+        if step.manifest["format_version"] == 3:
+            # The sketch of a sample is found in other steps now, so only a finished one serves.
+            later = self._folder.steps[self._folder.steps.index(step) :]
+            is_of_sketch = steps.is_of_sample(step.key) and _SKETCH.search(step.key) is not None
+            return is_of_sketch and not any(
+                steps.is_choice(each.key) and each.manifest["format_version"] == 3 for each in later
+            )
         if step not in self._saved.values():
             return False
         key = current_key(step)

@@ -12,6 +12,8 @@ from typing import Literal
 
 import numpy as np
 
+from mpivcs.algorithms.column_sampling import ColumnPool
+
 # Where the sketch's subspace comes from: the survey's subsample, or the whole of the matrix that is
 # sketched. "exact" needs none, as the sketch is as large as the matrix.
 Origin = Literal["exact", "sample", "matrix"]
@@ -25,12 +27,22 @@ FIRST_SIZE = "first size"  # The r that a search for `max_error` makes its first
 FINAL_SETS = "final sets"
 
 
-def sample(number: int, rows: np.ndarray) -> str:
+def pilot(rows: np.ndarray) -> str:
+    """What these rows show of all columns: the fields of a Pilot."""
+    return f"pilot {checksum(rows):08x}"
+
+
+def sample(number: int, rows: np.ndarray, pool: ColumnPool) -> str:
     """What the keys of all steps on a sample begin with, and those of the pass that follows.
 
-    It has a checksum of the rows, since rounding on other ranks might add others to a sample.
+    It has a checksum of the rows and the pool, since rounding on other ranks might change those.
     """
-    return f"sample {number} {checksum(rows):08x}: "
+    indices = rows if pool.is_all else np.append(rows, pool.columns)
+    return f"sample {number} {checksum(indices):08x}: "
+
+
+def is_of_sample(key: str) -> bool:
+    return key.startswith("sample ")
 
 
 def checksum(indices: np.ndarray) -> int:
