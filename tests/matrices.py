@@ -36,6 +36,17 @@ def clustered(m, n, seed=0, dtype=float):
     return np.hstack(parts)[:, random.permutation(4 * (n // 4))]
 
 
+def waves(m, n, seed=0, dtype=float):
+    """A smooth field of unit variance on a ring, and some noise. It is cheap for any n."""
+    random, numbers = np.random.default_rng(seed), np.arange(1, 31)
+    angles = np.outer(numbers, np.arange(n) * (2 * np.pi / n))
+    sizes = np.tile(1 / np.hypot(numbers, 3), 2)
+    amplitudes = random.standard_normal((m, 60)) * sizes * 2**0.5 / np.linalg.norm(sizes)
+    A = amplitudes.astype(dtype) @ np.vstack([np.cos(angles), np.sin(angles)]).astype(dtype)
+    A += 0.05 * random.standard_normal((m, n), dtype)
+    return A
+
+
 def with_gaps(A):
     """Land, a lost time step, and a few scattered holes."""
     A = A.copy()
