@@ -5,11 +5,16 @@ Needs Linux and the extra `benchmark`. Tables go to standard output, progress to
 
     scripts/benchmark.py --mnist mnist.h5 --json times.json
     scripts/benchmark.py --plot times.png --json times.json
+    scripts/benchmark.py --workloads W280 --methods balanced centred predict --against ../release
 """
 
 import ctypes
 import gc
 import json
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from collections import defaultdict
 from contextlib import suppress
@@ -19,16 +24,20 @@ from pathlib import Path
 import baselines
 import numpy as np
 from measuring import (
+    THIS_CHECKOUT,
+    add_against_option,
     add_images_option,
     add_shape_option,
     blas_pools,
     describe_machine,
     digits,
-    gemm_rate,
+    importing_from,
     kernel_bytes,
     log,
+    median_with_range,
     medians,
     parser_for,
+    ratio_with_range,
     say,
     table,
     timed,
@@ -36,11 +45,10 @@ from measuring import (
 
 import mpivcs
 from mpivcs.datasets.synthetic import WeatherField
-from mpivcs.pipeline.options import check_options
-from mpivcs.pipeline.plan import Plan
 
 WORKLOADS = {
     "W": "W",
+    "W280": "W, with a mean of 280 for the methods that centre",
     "WT": "W transposed",
     "mnist": "MNIST",
     "mnistT": "MNIST transposed",
@@ -48,6 +56,8 @@ WORKLOADS = {
 }
 DEFAULT = "balanced"
 PRESETS = (DEFAULT, "fast", "best")
+CENTRING = ("centred", "predict")
+OURS = (*PRESETS, *CENTRING, "max-error")
 _TARGETS = {}
 SLOW = ("svd", "qr")
 PACKAGES = {
@@ -56,6 +66,17 @@ PACKAGES = {
     "librla0": "librla",
     "librla2": "librla",
 }
+
+# One run in a process of its own, which imports the package from the checkout that it is given.
+RUN_APART = """
+import json, sys
+scripts, method, path, r, pause = sys.argv[1:]
+sys.path.append(scripts)
+import benchmark, numpy
+A = numpy.load(path)
+benchmark.METHODS[method][1](A, int(r))  # Warms up, and finds the target of max-error.
+print(json.dumps(benchmark.run_here(method, A, int(r), float(pause))))
+"""
 
 
 def with_mpivcs(A, r, **options):
@@ -134,8 +155,9 @@ METHODS = {
     "max-error": ("mpivcs, by max_error", with_max_error),
     "centred": ("mpivcs, balanced and centred", partial(with_mpivcs, center=True)),
     "product": ("One product of r rows with A, as a yardstick", with_one_product),
+    "predict": ("mpivcs, centred, to predict", partial(with_mpivcs, center=True, goal="predict")),
 }
-USUAL = [name for name in METHODS if name not in ("gram", "max-error", "centred", "product")]
+USUAL = [name for name in METHODS if name not in ("gram", "max-error", "product", *CENTRING)]
 TALL_NOTES = {
     "pymor": "pyMOR's method of snapshots is applied to the columns, as the Gram matrix of the "
     "rows would be huge; its DEIM then runs on the right singular vectors.",
@@ -165,23 +187,50 @@ def reset_peak_memory():
     return kernel_bytes("/proc/self/status", "VmRSS")
 
 
-def run_once(method, A, arguments, errors):
-    time.sleep(arguments.pause)
+def run_here(method, A, r, pause):
+    time.sleep(pause)
     before = reset_peak_memory()
-    seconds, (columns, steps) = timed(METHODS[method][1], A, arguments.r)
+    seconds, (columns, steps) = timed(METHODS[method][1], A, r)
     memory = kernel_bytes("/proc/self/status", "VmHWM") - before
-    chosen = tuple(sorted(map(int, columns)))
-    if chosen not in errors:
-        errors[chosen] = baselines.relative_error(A, list(chosen))
-    totals = {"seconds": seconds, "memory": memory, "error": errors[chosen], "count": len(chosen)}
-    return {"totals": totals, "steps": steps}
+    totals = {"seconds": seconds, "memory": memory, "count": len(columns)}
+    return {"totals": totals, "steps": steps, "columns": sorted(map(int, columns))}
 
 
-def machine_rates(A, arguments):
-    time.sleep(arguments.pause)
-    # A product with a vector reads A once, on all cores, and does next to nothing else.
-    seconds = timed(np.matmul, A, np.ones(A.shape[1], A.dtype))[0]
-    return {"read": A.nbytes / seconds, "gemm": gemm_rate(arguments.gemm_size)}
+def run_apart(method, path, checkout, arguments):
+    # -P keeps the current folder, which may be a checkout too, from coming first.
+    command = [sys.executable, "-P", "-c", RUN_APART, Path(__file__).resolve().parent, method, path]
+    command += [str(arguments.r), str(arguments.pause)]
+    return json.loads(subprocess.check_output(command, env=importing_from(checkout)))
+
+
+class Workload:
+    """A matrix, as each method gets it. The folder is for handing it to other processes."""
+
+    def __init__(self, name, arguments, folder):
+        self.A = self._with_mean = load(name, arguments)
+        if name == "W280":
+            self._with_mean = self.A + 280
+        self._arguments, self._folder, self._errors = arguments, Path(folder), {}
+
+    def run(self, method, checkout=None):
+        """In this process, unless a checkout is given."""
+        A, arguments = self._with_mean if method in CENTRING else self.A, self._arguments
+        if checkout:
+            path = self._folder / ("plain.npy" if A is self.A else "with_mean.npy")
+            if not path.exists():
+                np.save(path, A)
+                os.sync()  # Writing it back would compete with the runs.
+            run = run_apart(method, path, checkout, arguments)
+        else:
+            run = run_here(method, A, arguments.r, arguments.pause)
+        run["totals"]["error"] = self._error(run.pop("columns"), method in CENTRING)
+        return run
+
+    def _error(self, columns, is_centred):
+        if (key := (is_centred, *columns)) not in self._errors:
+            A = self.A - self.A.mean(axis=0) if is_centred else self.A
+            self._errors[key] = baselines.relative_error(A, columns)
+        return self._errors[key]
 
 
 def warm_up(methods):
@@ -191,18 +240,27 @@ def warm_up(methods):
         METHODS[method][1](A, 10)
 
 
-def measure(workload, arguments):
-    """Yields the workload's record after every run."""
-    A, errors, runs, rates = load(workload, arguments), {}, defaultdict(list), []
-    record = {"shape": A.shape, "bytes": A.nbytes, "r": arguments.r, "runs": runs, "rates": rates}
+def measure(name, arguments, folder):
+    """Yields the workload's record after every method's turn."""
+    workload, runs = Workload(name, arguments, folder), defaultdict(list)
+    against = {str(checkout): defaultdict(list) for checkout in arguments.against}
+    record = {"shape": workload.A.shape, "bytes": workload.A.nbytes, "r": arguments.r}
+    record |= {"runs": runs, "against": against}
     for repeat in range(arguments.repeats):
-        rates.append(machine_rates(A, arguments))
         for method in arguments.methods:
             if method in SLOW and repeat >= (arguments.slow_repeats or arguments.repeats):
                 continue
-            runs[method].append(run := run_once(method, A, arguments, errors))
-            log(f"{workload}, run {repeat + 1}, {method}: {run['totals']['seconds']:.2f} s")
+            others = arguments.against if method in OURS else []
+            # Beside other checkouts this one runs apart too, so that all are treated alike.
+            runs[method].append(run := workload.run(method, THIS_CHECKOUT if others else None))
+            log(f"{name}, run {repeat + 1}, {method}: {run['totals']['seconds']:.2f} s")
+            for checkout in others:
+                against[str(checkout)][method].append(workload.run(method, checkout))
             yield record
+
+
+def seconds_of(runs):
+    return [run["totals"]["seconds"] for run in runs]
 
 
 def typical(runs, part="totals"):
@@ -217,57 +275,43 @@ def report(workload, record):
     table(header, (method_row(method, record) for method in runs))
     if m > n and (notes := [TALL_NOTES[method] for method in runs if method in TALL_NOTES]):
         say(" ".join(notes))
-    if any(preset in runs for preset in PRESETS):
-        report_steps(record)
+    if any(method in OURS for method in runs):
+        report_steps(runs)
+        for checkout, theirs in record["against"].items():
+            say(f"#### {checkout}")
+            header = ["Method", "Seconds", "Extra memory, MB", "Error", "Its time over ours"]
+            table(header, (against_row(method, theirs[method], runs[method]) for method in theirs))
+            report_steps(theirs)
 
 
 def method_row(method, record):
     runs = record["runs"][method]
-    own, times = typical(runs), [run["totals"]["seconds"] for run in runs]
+    own, times = typical(runs), seconds_of(runs)
     shortfall = f" (only {own['count']:.0f} columns)" * (own["count"] < record["r"])
     row = [METHODS[method][0] + shortfall, len(runs), digits(own["seconds"])]
     row += [f"{digits(min(times))}–{digits(max(times))}", f"{own['memory'] / 1e6:.0f}"]
     row += [f"{own['error']:.4f}"]
     if DEFAULT not in record["runs"]:
         return row
-    default = typical(record["runs"][DEFAULT])
-    time_ratio, error_ratio = (own[key] / default[key] for key in ("seconds", "error"))
-    pairs = zip(times, record["runs"][DEFAULT], strict=False)
-    ratios = [seconds / run["totals"]["seconds"] for seconds, run in pairs]
-    return [*row, f"{time_ratio:.2f} ({min(ratios):.2f}–{max(ratios):.2f})", f"{error_ratio:.3f}"]
+    default = record["runs"][DEFAULT]
+    error_ratio = own["error"] / typical(default)["error"]
+    return [*row, ratio_with_range(times, seconds_of(default)), f"{error_ratio:.3f}"]
 
 
-def report_steps(record):
-    rates, runs = medians(record["rates"]), record["runs"]
-    seconds = {preset: typical(runs[preset], "steps") for preset in PRESETS if preset in runs}
-    names = list(dict.fromkeys(step for steps in seconds.values() for step in steps))
-    cells = (
-        [name, *(step_cell(record, rates, p, name, seconds[p].get(name)) for p in seconds)]
+def against_row(method, theirs, ours):
+    own, times = typical(theirs), seconds_of(theirs)
+    row = [METHODS[method][0], median_with_range(times), f"{own['memory'] / 1e6:.0f}"]
+    return [*row, f"{own['error']:.4f}", ratio_with_range(times, seconds_of(ours))]
+
+
+def report_steps(runs):
+    seconds = {method: typical(runs[method], "steps") for method in runs if method in OURS}
+    names = dict.fromkeys(step for steps in seconds.values() for step in steps)
+    rows = (
+        [name, *(f"{steps[name]:.3f}" if name in steps else "" for steps in seconds.values())]
         for name in names
     )
-    table(["Step", *seconds], cells)
-    say(
-        f"Between these runs, GEMM ran at {rates['gemm'] / 1e9:.0f} GFLOP/s and memory was read at "
-        f"{rates['read'] / 1e9:.1f} GB/s; percentages are of those rates. Only "
-        "the products that every preset needs are counted, so the power iterations of `best` add "
-        "time but no operations."
-    )
-
-
-def step_cell(record, rates, preset, step, seconds):
-    if not seconds:
-        return ""
-    if not (rate := operations(record, preset, step) / seconds):
-        return f"{seconds:.3f} s"
-    return f"{seconds:.3f} s, {rate / 1e9:.0f} GFLOP/s ({rate / rates['gemm']:.0%})"
-
-
-def operations(record, preset, step):
-    """In a step's products with the sample or with A. A tall matrix is sketched from both sides."""
-    (m, n), r = record["shape"], record["r"]
-    plan = Plan(check_options({"r": r, "preset": preset}), (m, n))
-    sketching = plan.sample_size(r, 0) * plan.sketch_size(r) * (2 if m > n else 1)
-    return 2 * n * {"sketch": sketching, "fit": m * r}.get(step, 0)
+    table(["Step, s", *seconds], rows)
 
 
 def read_saved(paths):
@@ -303,16 +347,17 @@ def plot_method(axes, method, runs):
     colour = (
         "C3"
         if method in PRESETS
-        else f"C{(0, 1, 2, 4, 5, 7, 9, 6, 3, 3, 8)[number - len(PRESETS)]}"
+        else f"C{(0, 1, 2, 4, 5, 7, 9, 6, 3, 3, 8, 3)[number - len(PRESETS)]}"
     )
-    style = {"marker": "*<>osv^DPXhpd."[number], "markersize": 14 if method == DEFAULT else 8}
+    style = {"marker": "*<>osv^DPXhpd.H"[number], "markersize": 14 if method == DEFAULT else 8}
     return axes.plot(own["seconds"], own["error"], color=colour, linestyle="", **style)[0]
 
 
 def parse_arguments():
     parser = parser_for(__doc__)
     add = parser.add_argument
-    add("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS), help="T: transposed")
+    usual = [name for name in WORKLOADS if name != "W280"]
+    add("--workloads", nargs="+", choices=WORKLOADS, default=usual, help="T: transposed")
     add("--methods", nargs="+", choices=METHODS, default=USUAL, help="in this order")
     add("--seed", type=int, default=0, help="of W")
     add("--mnist", type=Path, help="an HDF5 file with the variable `images`")
@@ -324,7 +369,7 @@ def parse_arguments():
     add("--plot", type=Path, metavar="OUT.png", help="only draw the saved measurements")
     add_shape_option(parser)
     add_images_option(parser)
-    add("--gemm-size", type=int, default=3000, help="of the square matrices for the GEMM rate")
+    add_against_option(parser)
     arguments = parser.parse_args()
     if arguments.plot:
         if not arguments.json:
@@ -347,10 +392,11 @@ def main():
     say(machine := f"{describe_machine('scipy', *peers)} BLAS threads: {threads}.")
     records = {}
     for workload in arguments.workloads:
-        for record in measure(workload, arguments):
-            records[workload] = record
-            for path in arguments.json:
-                path.write_text(json.dumps({"machine": machine, "workloads": records}))
+        with tempfile.TemporaryDirectory() as folder:
+            for record in measure(workload, arguments, folder):
+                records[workload] = record
+                for path in arguments.json:
+                    path.write_text(json.dumps({"machine": machine, "workloads": records}))
         report(workload, records[workload])
 
 

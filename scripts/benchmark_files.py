@@ -4,40 +4,52 @@
 ranks   one rank against two, on a contiguous file and on one with a gzip chunk per time step
 peer    the whole command on the gzip file, centred, against netCDF4 and librla
 archive a long gzip file, streamed: how often it is read, and the time for several questions
+era5    a forecaster's run on a packed file with ERA5's grid, or on the file given by --file
 memory  a streamed file against one that is many times as large: time and peak resident size
 
     scripts/benchmark_files.py ranks --dir scratch
     scripts/benchmark_files.py archive --dir scratch --shape 29200 91 180 --memory 400M
+    scripts/benchmark_files.py era5 --dir scratch --keep --against ../release
     scripts/benchmark_files.py memory --dir scratch --factor 40 --only-large --orientations wide
 """
 
-import compileall
 import json
 import math
 import os
+import re
 import statistics
 import subprocess
 import sys
 import tempfile
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 
+import h5netcdf
+import numpy as np
 from measuring import (
+    THIS_CHECKOUT,
+    W_SHAPE,
+    add_against_option,
     add_shape_option,
+    compile_package,
     describe_machine,
     digits,
     generate_weather,
+    importing_from,
     kernel_bytes,
     launch,
     log,
+    median_with_range,
     medians,
     parser_for,
+    ratio_with_range,
     say,
     table,
     timed,
 )
 
-import mpivcs
+from mpivcs.datasets.synthetic import WeatherField
 from mpivcs.runtime.resources import parse_size
 
 ORIENTATIONS = {"wide": [], "transposed": ["--transpose"]}
@@ -47,10 +59,13 @@ QUESTIONS = [
     "select --center --max-error 0.5",
     "cur --center",
 ]
-# The command, leaving each rank's peak size and count of bytes read in a folder.
+ERA5_SHAPE = 4380, 721, 1440
+ERA5_QUESTION = "select --center --weights area --goal predict"
+# The command, leaving in a folder each rank's peak size, and its counts of reads before and after.
 RECORDING_PEAKS = """
 import os, shutil, sys
 from mpivcs.cli.main import main
+shutil.copyfile("/proc/self/io", f"{sys.argv[1]}/{os.getpid()}.before")
 status = main(sys.argv[2:])
 for name in "status", "io":
     shutil.copyfile(f"/proc/self/{name}", f"{sys.argv[1]}/{os.getpid()}.{name}")
@@ -68,32 +83,85 @@ librla.id_sketch(A, int(sys.argv[2]), power_iter=2, rng=numpy.random.default_rng
 
 
 @contextmanager
-def weather_file(arguments, shape, gzip=False):
+def generated(path, write, arguments):
     """A file that was there already is used as it is, and left there."""
-    path = arguments.dir / f"weather_{'x'.join(map(str, shape))}{'_gzip' * gzip}.nc"
     if path.exists():
         yield path
         return
     log(f"generating {path}")
     try:
-        generate_weather(path, shape, arguments.timeout, gzip, arguments.ranks)
+        write()
+    except BaseException:
+        path.unlink(missing_ok=True)  # Or a later run would take it for a whole one.
+        raise
+    try:
         yield path
     finally:
         if not arguments.keep:
-            path.unlink(missing_ok=True)
+            path.unlink()
 
 
-def select(path, ranks, arguments, options=(), verb="select"):
-    """One run's summary, with the command's seconds, its bytes read and each rank's peak size."""
+def weather_file(arguments, shape, gzip=False):
+    path = arguments.dir / f"weather_{'x'.join(map(str, shape))}{'_gzip' * gzip}.nc"
+    write = partial(generate_weather, path, shape, arguments.timeout, gzip, arguments.ranks)
+    return generated(path, write, arguments)
+
+
+def era5_file(arguments):
+    if arguments.file:
+        return nullcontext(arguments.file)
+    path = arguments.dir / f"packed_{'x'.join(map(str, arguments.shape))}.nc"
+    return generated(path, partial(write_packed, path, arguments.shape), arguments)
+
+
+def write_packed(path, shape):
+    """Temperatures in 16 bits, with an uncompressed chunk for each step, as ERA5 has them."""
+    steps, latitudes, longitudes = shape
+    field = WeatherField(steps=steps, latitudes=latitudes, longitudes=longitudes)
+    north = np.linspace(90, -90, latitudes)
+    axes = {
+        "time": (3.0 * np.arange(steps), "hours since 2001-01-01 00:00:00"),
+        "latitude": (north, "degrees_north"),
+        "longitude": (np.linspace(0, 360, longitudes, endpoint=False), "degrees_east"),
+    }
+    climate = (250 + 50 * np.cos(np.radians(north)))[:, np.newaxis].astype(np.float32)
+    scale, offset = 0.0025, 275.0  # They span 193 to 357 K.
+    with h5netcdf.File(path, "w") as file:
+        file.dimensions = dict(zip(axes, shape, strict=True))
+        for name, (values, units) in axes.items():
+            file.create_variable(name, (name,), data=values).attrs["units"] = units
+        t2m = file.create_variable(
+            "t2m", tuple(axes), np.int16, chunks=(1, *shape[1:]), fillvalue=np.int16(-32767)
+        )
+        t2m.attrs.update(units="K", scale_factor=scale, add_offset=offset)
+        for start in range(0, steps, 32):
+            anomalies = field.rows(slice(start, start + 32)).reshape(-1, *shape[1:])
+            packed = np.rint((climate + 5 * anomalies - offset) / scale).clip(-32766, 32767)
+            t2m[start : start + len(packed)] = packed.astype(np.int16)
+
+
+def counted(folder, field):
+    """How much a count in /proc/self/io has grown during the command, over all ranks."""
+
+    def total(pattern):
+        texts = (path.read_text() for path in Path(folder).glob(pattern))
+        return sum(int(re.search(rf"^{field}: (\d+)", text, re.M)[1]) for text in texts)
+
+    return total("*.io") - total("*.before")
+
+
+def select(path, ranks, arguments, options=(), verb="select", checkout=THIS_CHECKOUT):
+    """One run's summary, with the command's seconds, its reads and each rank's peak size."""
     with tempfile.TemporaryDirectory(dir=arguments.dir) as folder:
-        command = [sys.executable, "-c", RECORDING_PEAKS, folder, verb, path, *options]
+        # -P keeps the current folder, which may be a checkout too, from coming first.
+        command = [sys.executable, "-P", "-c", RECORDING_PEAKS, folder, verb, path, *options]
         command += [] if "--max-error" in options else ["-r", arguments.r]
         command += ["-o", f"{folder}/result.nc", "--json", "--quiet"]
-        wall, output = timed(launch, ranks, command, arguments.timeout)
+        wall, output = timed(launch, ranks, command, arguments.timeout, importing_from(checkout))
         peaks = [kernel_bytes(status, "VmHWM") for status in sorted(Path(folder).glob("*.status"))]
-        read = sum(int(io.read_text().split()[1]) for io in Path(folder).glob("*.io"))
-    log(f"{path.name} {' '.join(options)} on {ranks} rank(s): {wall:.1f} s")
-    return json.loads(output) | {"wall": wall, "peaks": peaks, "bytes read": read}
+        reads = {"bytes read": counted(folder, "rchar"), "reads": counted(folder, "syscr")}
+    log(f"{checkout.name}: {path.name} {' '.join(options)} on {ranks} rank(s): {wall:.1f} s")
+    return json.loads(output) | {"wall": wall, "peaks": peaks, **reads}
 
 
 def plain_read_rate(path):
@@ -146,24 +214,57 @@ def compare_peer(arguments):
 
 def compare_questions(arguments):
     with weather_file(arguments, arguments.shape, gzip=True) as path:
-        os.sync()
-        runs = {question: [] for question in QUESTIONS}
-        for _ in range(arguments.repeats):
-            for question in QUESTIONS:
-                verb, *options = *question.split(), "--memory", arguments.memory
-                runs[question].append(select(path, arguments.ranks, arguments, options, verb))
-        size = path.stat().st_size
+        ask(path, QUESTIONS, arguments)
 
-    def row(question):
-        run, times = runs[question][0], [run["wall"] for run in runs[question]]
-        seconds = f"{digits(statistics.median(times))} ({digits(min(times))}–{digits(max(times))})"
-        figures = [f"{run['bytes read'] / size:.2f}", seconds, f"{max(run['peaks']) / 1e6:.0f}"]
-        errors = [f"{run[name]:.4f}" for name in ("relative_error", "unseen_error")]
-        return [f"`{question}`", run["r"], *figures, *errors]
 
+def time_era5(arguments):
+    with era5_file(arguments) as path:
+        runs = ask(path, [ERA5_QUESTION], arguments)[ERA5_QUESTION]
+    seconds = [typical_seconds(own) for own in runs]
+    steps = dict.fromkeys(step for own in runs for step in own[0]["timings"])
+    rows = (
+        [step, *(f"{own[step]:.2f}" if step in own else "" for own in seconds)]
+        for step in [*steps, "all steps", "whole command"]
+    )
+    table(["Step, s", *checkout_names(arguments)], rows)
+
+
+def checkout_names(arguments):
+    return ["this one", *(checkout.name for checkout in arguments.against)]
+
+
+def ask(path, questions, arguments):
+    """Runs and reports them. For each question, the runs of this checkout and of each other."""
+    os.sync()
+    checkouts = [THIS_CHECKOUT, *arguments.against]
+    runs = {question: [[] for _ in checkouts] for question in questions}
+    for _ in range(arguments.repeats):
+        for question in questions:
+            verb, *options = *question.split(), "--memory", arguments.memory
+            for checkout, own in zip(checkouts, runs[question], strict=True):
+                own.append(select(path, arguments.ranks, arguments, options, verb, checkout))
+
+    size = sum(each.stat().st_size for each in (path, *path.rglob("*")) if each.is_file())
     say(f"### {size / 1e6:.0f} MB on {arguments.ranks} ranks with {arguments.memory} each")
-    header = ["Command", "r", "Bytes read / file", "Seconds", "Peak, MB", "Error", "Unseen error"]
-    table(header, map(row, QUESTIONS))
+    header = ["Command", "r", "Bytes read / file", "Mean read, kB", "Seconds", "Peak, MB", "Error"]
+    header += ["Unseen error", *["Checkout", "Its time over ours"] * bool(arguments.against)]
+    table(header, question_rows(runs, size, arguments))
+    return runs
+
+
+def question_rows(runs, size, arguments):
+    for question, by_checkout in runs.items():
+        ours = [run["wall"] for run in by_checkout[0]]
+        for name, own in zip(checkout_names(arguments), by_checkout, strict=True):
+            run, times = own[0], [run["wall"] for run in own]
+            row = [f"`{question}`", run["r"], f"{run['bytes read'] / size:.2f}"]
+            row += [f"{run['bytes read'] / run['reads'] / 1e3:.0f}", median_with_range(times)]
+            row += [f"{max(max(run['peaks']) for run in own) / 1e6:.0f}"]
+            errors = (run.get(key) for key in ("relative_error", "unseen_error"))
+            row += ["" if error is None else f"{error:.4f}" for error in errors]
+            if arguments.against:
+                row += [name, "" if own is by_checkout[0] else ratio_with_range(times, ours)]
+            yield row
 
 
 def report_ranks(runs, read_rate):
@@ -252,6 +353,7 @@ EXPERIMENTS = {
     "ranks": compare_ranks,
     "peer": compare_peer,
     "archive": compare_questions,
+    "era5": time_era5,
     "memory": compare_sizes,
 }
 
@@ -266,9 +368,12 @@ def parse_arguments():
     add("--ranks", type=int, default=2, help="at least 2")
     add("--repeats", type=int, help="runs of each case; if not given, 5, or 1 for memory")
     add("--timeout", type=float, default=1800, help="seconds for each launch")
-    add_shape_option(parser)
+    add("--memory", help="each rank's budget; if not given, 1G, or 2G for era5")
+    add_shape_option(parser, default=None)
+    add_against_option(parser.add_argument_group("archive and era5"))
+    add = parser.add_argument_group("era5").add_argument
+    add("--file", type=Path, help="in place of a generated one, which takes 9 GB")
     add = parser.add_argument_group("memory").add_argument
-    add("--memory", default="1G", help="each rank's budget; at most its share of a file that fits")
     add("--factor", type=float, default=10, help="how many times larger the large file is")
     add("--grow", choices=("time", "grid"), default="time", help="what makes it larger")
     add("--only-large", action="store_true", help="leave the small file out")
@@ -276,19 +381,22 @@ def parse_arguments():
     arguments = parser.parse_args()
     if arguments.ranks < 2:
         parser.error("--ranks must be at least 2")
+    is_era5 = arguments.experiment == "era5"
+    if arguments.against and not (is_era5 or arguments.experiment == "archive"):
+        parser.error("--against is for archive and era5")
+    if arguments.file and not (is_era5 and arguments.file.exists()):
+        parser.error("--file is for era5, and must exist")
+    arguments.shape = arguments.shape or (ERA5_SHAPE if is_era5 else W_SHAPE)
+    arguments.memory = arguments.memory or ("2G" if is_era5 else "1G")
     arguments.repeats = arguments.repeats or (1 if arguments.experiment == "memory" else 5)
     return arguments
-
-
-def compile_package():
-    """As pip does for any package but an editable one, which else may compile at each start."""
-    compileall.compile_dir(Path(mpivcs.__file__).parent, quiet=1)
 
 
 def main():
     arguments = parse_arguments()
     arguments.dir.mkdir(parents=True, exist_ok=True)
-    compile_package()
+    for checkout in THIS_CHECKOUT, *arguments.against:
+        compile_package(checkout)
     say(describe_machine("scipy", "h5py", "mpi4py"))
     EXPERIMENTS[arguments.experiment](arguments)
 

@@ -1,6 +1,7 @@
-"""What the benchmarks share: clocks, the machine's rates, launching, and Markdown tables."""
+"""What the benchmarks share: clocks, other checkouts, launching, and Markdown tables."""
 
 import argparse
+import compileall
 import os
 import platform
 import re
@@ -14,10 +15,12 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_info
 
+import mpivcs
 from mpivcs.datasets.synthetic import WeatherField
 
 W_SHAPE = (WeatherField.steps, WeatherField.latitudes, WeatherField.longitudes)
 MPIVCS = (sys.executable, "-m", "mpivcs")
+THIS_CHECKOUT = Path(mpivcs.__file__).resolve().parents[1]
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -35,6 +38,27 @@ def add_shape_option(parser, default=W_SHAPE):
 
 def add_images_option(parser):
     parser.add_argument("--images", type=int, help="use only so many of MNIST's")
+
+
+def add_against_option(parser):
+    def checkout(text):
+        if not Path(text, "mpivcs", "__init__.py").exists():
+            raise argparse.ArgumentTypeError(f"{text} holds no package mpivcs")
+        return Path(text).resolve()
+
+    text = "other checkouts, whose package is run in turn with this one"
+    parser.add_argument("--against", type=checkout, nargs="+", default=[], metavar="DIR", help=text)
+
+
+def compile_package(checkout):
+    """As pip does for any package but an editable one, which else may compile at each start."""
+    compileall.compile_dir(checkout / "mpivcs", quiet=1)
+
+
+def importing_from(checkout):
+    """The environment in which Python finds that checkout's package first."""
+    paths = [str(checkout), *filter(None, [os.environ.get("PYTHONPATH")])]
+    return os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
 
 
 def say(text):
@@ -71,10 +95,14 @@ def medians(records):
     return {key: float(np.median([record.get(key, 0) for record in records])) for key in keys}
 
 
-def gemm_rate(size):
-    """Operations per second in a product of square float32 matrices."""
-    factor, product = np.ones((2, size, size), np.float32)
-    return 2 * size**3 / timed(np.matmul, factor, factor.copy(), out=product)[0]
+def ratio_with_range(times, base):
+    """That of the medians, and the range among runs that took turns."""
+    ratios = [seconds / other for seconds, other in zip(times, base, strict=False)]
+    return f"{np.median(times) / np.median(base):.2f} ({min(ratios):.2f}–{max(ratios):.2f})"
+
+
+def median_with_range(times):
+    return f"{digits(np.median(times))} ({digits(min(times))}–{digits(max(times))})"
 
 
 def kernel_bytes(path, field):
@@ -97,11 +125,11 @@ def describe_machine(*packages):
     )
 
 
-def launch(ranks, command, timeout):
+def launch(ranks, command, timeout, environment=os.environ):
     """The standard output of a command under mpiexec, with one thread for each rank."""
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     words = [shutil.which("mpiexec", path=search) or "mpiexec", "-n", ranks, *command]
-    environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, "1")
+    environment = environment | dict.fromkeys(_THREAD_VARIABLES, "1")
     if ranks > len(os.sched_getaffinity(0)):  # Waiting ranks must leave the cores to the others.
         environment |= {
             "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",
