@@ -24,6 +24,8 @@ from mpivcs.matrix.scheduling import (
 from mpivcs.parallel.redistribution import redistribute
 from mpivcs.ranges import block, extent, pieces
 
+_WORTH_ROUNDING = 1.25  # A range may grow by this factor, so as to end on cuts.
+
 
 @dataclass(frozen=True, eq=False)
 class HeldValues:
@@ -215,7 +217,8 @@ def _fill(
         try:
             for down, across in rectangles:
                 reads_left -= 1
-                row_range, column_range = _range_of(rows[down]), _range_of(columns[across])
+                row_range = _range_of(rows[down])
+                column_range = _rounded(_range_of(columns[across]), cuts[COLUMNS])
                 found = source.read(row_range, column_range)
                 wanted = rows[down] - row_range.start, columns[across] - column_range.start
                 gather(found, *wanted, values[down, across])
@@ -251,6 +254,12 @@ def _rectangles(
                 first, last = np.searchsorted(columns, [strip.start, strip.stop]).tolist()
                 if last > first:
                     yield down, slice(first, last)
+
+
+def _rounded(interval: slice, cuts: np.ndarray | None) -> slice:
+    """Out to the cuts if they are near, since a ragged end would take a small read of its own."""
+    wider = chunk_around(interval, cuts)
+    return wider if extent(wider) <= _WORTH_ROUNDING * extent(interval) else interval
 
 
 def _range_of(indices: np.ndarray) -> slice:

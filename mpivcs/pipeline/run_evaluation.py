@@ -18,6 +18,7 @@ from mpivcs.pipeline.make_result import make_result
 from mpivcs.pipeline.plan import random_pool_size
 from mpivcs.pipeline.prepare import Prepared
 from mpivcs.pipeline.take_sample import SampledInput
+from mpivcs.ranges import evenly_spaced
 from mpivcs.results.selection import Selection
 
 # Each size gets enough random networks to have about `_RANDOM_SENSORS` among them, within limits.
@@ -38,11 +39,14 @@ def evaluate_networks(data: SampledInput) -> Selection:
     if data.has_all_columns:
         explained = _relative_gains(job, data.chosen_on, sketches.columns, columns)
     sizes = sorted({len(each.columns) for each in networks})
-    drawn = _random_networks(job, data.varying_columns(sketches), sizes)
+    is_usable = data.varying_columns(sketches) & job.per_column.candidates
+    drawn = _random_networks(job, is_usable, sizes)
     at_random = {size: [_as_choice(each, first) for each in drawn[size]] for size in sizes}
     choices = [first, *others]
     for size in sizes:
         choices += at_random[size]
+    if explained is None:
+        choices.append(_as_choice(_spanning_columns(job, is_usable, first.r)))
     measured = data.columns_to_measure(sketches, choices)
     del sketches  # The last pass needs their memory.
     fits = data.fit(measured)
@@ -95,13 +99,24 @@ def _relative_gains(
     return gains
 
 
-def _random_networks(job: Job, varies: np.ndarray, sizes: list[int]) -> dict[int, list[np.ndarray]]:
+def _spanning_columns(job: Job, is_usable: np.ndarray, r: int) -> np.ndarray:
+    """Collective. Further columns to measure, so that all together span as much as a sketch does.
+
+    Their coordinates take half of the room that a pass keeps for a copy of all.
+    """
+    usable = job.team.concatenate(job.layout.blocks.index[is_usable])
+    return evenly_spaced(usable, job.plan.most_measured(r) // 2)
+
+
+def _random_networks(
+    job: Job, is_usable: np.ndarray, sizes: list[int]
+) -> dict[int, list[np.ndarray]]:
     """Collective. Some for each size, all from one pool, since the pass must measure every column.
 
-    They have candidates of the mask `varies`. There are none of a size that exceeds those.
+    There are none of a size that exceeds the usable columns.
     """
     seed = job.options.seed
-    odds = 1.0 * (varies & job.per_column.candidates)
+    odds = 1.0 * is_usable
     index = job.layout.blocks.index
     pool, _ = priority_sample(job.team, index, odds, random_pool_size(sizes[-1]), seed, "random")
     found: dict[int, list[np.ndarray]] = {size: [] for size in sizes}

@@ -894,6 +894,11 @@ def later_commands():
     command("plot out.nc --panels error,closing -o out.png")
 
 
+def passes_as_counted():
+    result = select_columns(mpivcs.open_matrix("both.nc", "t"), 3)
+    assert round(result.exact_passes) == result.passes == 1
+
+
 def networks():
     write_later_inputs()
     predicting()
@@ -902,6 +907,7 @@ def networks():
     partitions()
     sparse_and_unstored()
     later_commands()
+    passes_as_counted()
 
 
 if __name__ == "__main__":
