@@ -204,8 +204,8 @@ class _Estimator:
         """
         fit = self.readings.fit
         submatrix = self.submatrix
-        others = np.setdiff1d(target_columns(self.whole), fit.columns)
-        counted = self.whole.job.layout.columns.team.sum(len(others))
+        is_other = np.isin(target_columns(self.whole), fit.columns, invert=True)
+        counted = self.whole.job.layout.columns.team.sum(int(is_other.sum()))
         excess = overfit.excess * counted / max(target_count, 1) / submatrix.share
         return excess_with_all_rows(
             excess, fit.squared_error, counts, submatrix.row_count, submatrix.share

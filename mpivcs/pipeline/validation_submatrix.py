@@ -51,9 +51,8 @@ def _choose_targets(whole: Prepared, r: int) -> np.ndarray:
     """Collective. Evenly spaced columns of the survey's panel, which stand for all."""
     job = whole.job
     panel = whole.survey.panel
-    own = np.intersect1d(
-        target_columns(whole), panel.across if job.layout.is_tall else panel.indices
-    )
+    counted = target_columns(whole)
+    own = counted[np.isin(counted, panel.across if job.layout.is_tall else panel.indices)]
     found = job.layout.columns.team.concatenate(own)
     return found if job.options.index else evenly_spaced(found, job.plan.target_count(r))
 

@@ -22,7 +22,6 @@ from mpivcs.linalg import adjoint, energies
 
 _POWER_STEPS = 6  # For the direction of a mean, which dominates and so converges at once.
 _LARGEST_MEAN = 100  # For a choice: its energy, as a multiple of the rest's.
-_TINY = 1e-150  # Its square is still a normal number.
 
 
 @dataclass(frozen=True)
@@ -54,49 +53,63 @@ class Locations:
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
-    """Between the chosen columns (axis 0) and others (axis 1)."""
+    """Between the chosen columns (axis 0) and others (axis 1), in the precision of `rest`."""
 
-    of_mean: Any  # The part that is never blended: an array, or 0.
+    of_mean: np.ndarray | None  # The part that is never blended.
     rest: np.ndarray
     # Those of the chosen columns, and those of the others:
     variances: tuple[np.ndarray, np.ndarray]  # The energies that go with `rest`.
     locations: tuple[Locations, Locations]
 
     def blended(self, how: Regularization) -> np.ndarray:
-        """K, without the ridge."""
-        if how.smooth_share:
-            sample = (1 - how.smooth_share) * self.rest
-            found = sample + how.smooth_share * self._smooth(how)
-        else:
-            found = sample = self.rest
+        """K, without the ridge, as a new array."""
+        found = (1 - how.smooth_share) * self.rest
         ours, theirs = (each.variables for each in self.locations)
-        if len(np.union1d(ours, theirs)) > 1:
-            found = np.where(ours[:, None] == theirs, found, how.coupling * sample)
-        return found + self.of_mean
+        is_one_variable = np.ptp(np.concatenate([ours, theirs])) == 0
+        coupled = None if is_one_variable else how.coupling * found
+        if how.smooth_share:
+            found += self._smooth(how)
+        if coupled is not None:
+            np.copyto(found, coupled, where=ours[:, None] != theirs)
+        if self.of_mean is not None:
+            found += self.of_mean
+        return found
 
     def _smooth(self, how: Regularization) -> np.ndarray:
-        """σᵢσⱼ·(1 + x)·exp(−x), where x is √3 times the distance."""
-        squares = self._squared_distances * (3 / how.length_scale**2)
-        squares += self._dissimilarities * (3 * how.correlation_weight)
+        """w·σᵢσⱼ·(1 + x)·exp(−x), where x is √3 times the distance."""
+        squares = self._dissimilarities * (3 * how.correlation_weight)
+        if math.isfinite(how.length_scale):
+            squares += self._squared_distances * (3 / how.length_scale**2)
         scaled_distances = np.sqrt(squares, out=squares)
-        smooth = np.exp(-scaled_distances)
-        smooth *= 1 + scaled_distances
+        smooth = np.subtract(math.log(how.smooth_share), scaled_distances)
+        np.exp(smooth, out=smooth)
+        scaled_distances += 1
+        smooth *= scaled_distances
         smooth *= self._deviations
         return smooth
 
     @cached_property
     def _deviations(self) -> np.ndarray:
         """σᵢσⱼ"""
-        return np.outer(*(np.maximum(np.sqrt(each), _TINY) for each in self.variances))
+        precision = np.finfo(self.rest.dtype)
+        ours, theirs = (
+            np.sqrt(np.maximum(each, precision.tiny)).astype(precision.dtype)
+            for each in self.variances
+        )
+        return ours[:, None] * theirs
 
     @cached_property
     def _dissimilarities(self) -> np.ndarray:
         """(1 − ρ) / 2"""
-        return np.clip((1 - self.rest.real / self._deviations) / 2, 0, 1)
+        found = self.rest.real / self._deviations
+        found *= -0.5
+        found += 0.5
+        return np.clip(found, 0, 1, out=found)
 
     @cached_property
     def _squared_distances(self) -> np.ndarray:
-        return cdist(self.locations[0].places, self.locations[1].places, "sqeuclidean")
+        squares = cdist(self.locations[0].places, self.locations[1].places, "sqeuclidean")
+        return squares.astype(self.rest.real.dtype, copy=False)
 
 
 class Sensors:
@@ -118,9 +131,7 @@ class Sensors:
 
         Only the `reference` columns decide the mean's direction and the typical variance.
         """
-        self._chosen = chosen
         self._locations = locations
-        self._leftover = leftover
         self._mean_direction = _leading_direction(chosen[:, reference]) if has_mean else None
         self._mean, self._rest = self._split(chosen)
         self._variances = energies(self._rest) + leftover
@@ -132,14 +143,20 @@ class Sensors:
     @cached_property
     def own(self) -> Covariances:
         """Among the chosen columns themselves."""
-        return self.covariances(self._chosen, self._locations, self._leftover)
+        return self._with(self._mean, self._rest, self._variances, self._locations)
 
     def covariances(self, targets: np.ndarray, locations: Locations, leftover: Any) -> Covariances:
+        """In the precision of the targets."""
         mean, rest = self._split(targets)
+        return self._with(mean, rest, energies(rest) + leftover, locations)
+
+    def _with(
+        self, mean: Any, rest: np.ndarray, variances: np.ndarray, locations: Locations
+    ) -> Covariances:
         return Covariances(
-            0.0 if mean is None else adjoint(self._mean) @ mean,
-            adjoint(self._rest) @ rest,
-            (self._variances, energies(rest) + leftover),
+            None if mean is None else adjoint(self._mean).astype(mean.dtype) * mean,
+            adjoint(self._rest.astype(rest.dtype, copy=False)) @ rest,
+            (self._variances, variances),
             (self._locations, locations),
         )
 
@@ -147,8 +164,9 @@ class Sensors:
         """Their components along the mean's direction, or None without one; and the rest."""
         if self._mean_direction is None:
             return None, columns
-        mean = adjoint(self._mean_direction) @ columns
-        return mean, columns - self._mean_direction @ mean
+        direction = self._mean_direction.astype(columns.dtype, copy=False)
+        mean = adjoint(direction) @ columns
+        return mean, columns - direction * mean
 
 
 def mean_damping(columns: np.ndarray, leftover: np.ndarray) -> np.ndarray:

@@ -12,7 +12,13 @@ from typing import Any
 import numpy as np
 
 from mpivcs.algorithms.predict.covariance import Covariances, Locations, Regularization, Sensors
-from mpivcs.algorithms.predict.regression import KnownFacts, PredictionErrors, Predictor, RowBlock
+from mpivcs.algorithms.predict.regression import (
+    KnownFacts,
+    PredictionErrors,
+    Predictor,
+    Residuals,
+    RowBlock,
+)
 from mpivcs.linalg import adjoint, energies
 from mpivcs.parallel.team import Team
 from mpivcs.runtime.threads import in_threads
@@ -45,23 +51,34 @@ class Split:
 
     @classmethod
     def of(cls, stretches: list[Stretch], number: int, mean_count: int) -> "Split":
-        """That of one fold. Both halves are centred as the training rows alone would be."""
+        """That of one fold."""
         others = [each for position, each in enumerate(stretches) if position != number]
         training = RowBlock.stacked([each.training for each in others])
+        test = training if number == ALL_ROWS else stretches[number].test
+        return cls.centred(training, test, mean_count)
+
+    @classmethod
+    def centred(cls, training: RowBlock, test: RowBlock, mean_count: int) -> "Split":
+        """Both halves are centred as the training rows alone would be."""
         inverse = np.linalg.pinv(training.chosen[:, :mean_count], rtol=_DEPENDENT)
         means_of_chosen = inverse @ training.chosen[:, mean_count:]
         means_of_targets = inverse @ training.targets
 
-        def centred(rows: RowBlock) -> RowBlock:
+        def less_means(rows: RowBlock) -> RowBlock:
             removed, chosen = np.hsplit(rows.chosen, [mean_count])
             return replace(
                 rows,
-                chosen=chosen - removed @ means_of_chosen,
-                targets=rows.targets - removed @ means_of_targets,
+                chosen=_less_product(chosen, removed, means_of_chosen),
+                targets=_less_product(rows.targets, removed, means_of_targets),
             )
 
-        test = training if number == ALL_ROWS else stretches[number].test
-        return cls(centred(training), centred(test))
+        trained = less_means(training)
+        return cls(trained, trained if test is training else less_means(test))
+
+
+def _less_product(values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    product = np.dot(left, right)  # For a single mean, `@` is several times slower.
+    return np.subtract(values, product, out=product)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,22 +106,25 @@ class Fold:
         self._of_chosen = of_chosen
         self._of_targets = of_targets
         self._mixing = mixing
-        self._training = split.training.compressed()
+        self._training = split.training
         self._test = split.test
+        self._energy = float(split.test.target_energies.sum())
         self._facts = facts
         self._fits: dict[Regularization, _TrainedFit] = {}
 
     def energy(self) -> float:
         """Of the targets in the test rows."""
-        return float(self._test.target_energies.sum())
+        return self._energy
 
     def errors(self, how: Regularization) -> PredictionErrors:
         fit = self._fit(how)
-        return fit.predictor.errors(self._test, fit.whitened, fit.coefficients)
+        return fit.predictor.errors(
+            self._test, Residuals.of(self._test, fit.whitened, fit.coefficients)
+        )
 
     def squared_error(self, how: Regularization) -> float:
         """The squared error with all the readings, if those are exact."""
-        residual = self._test.targets - self._test.chosen @ self._fit(how).coefficients
+        residual = self._test.residual(self._fit(how).coefficients)
         return float(energies(residual).sum() + self._test.leftover.sum())
 
     def distance(self, how: Regularization, tuned: Regularization) -> float:
@@ -125,15 +145,21 @@ class Fold:
         In the eigenvectors of the readings' covariance, a ridge only rescales each component. The
         squared error is a quadratic form in those scales.
         """
+        test = self._test
         units = self._sensors.ridge_unit[:, None] ** -0.5
-        readings = self._sensors.own.blended(how) + np.diag(self._training.noise)
-        values, vectors = np.linalg.eigh(units * readings * units.T)
-        vectors = units * vectors
+        covariance = self._sensors.own.blended(how)
+        covariance[np.diag_indices_from(covariance)] += self._training.noise
+        covariance *= units
+        covariance *= units.T
+        values, vectors = np.linalg.eigh(covariance)
+        vectors *= units
         components = adjoint(vectors) @ self._covariances.blended(how)
-        among_readings, with_targets = self._test_products
+        readings = test.chosen @ vectors
+        linear = np.einsum("ij,ij->j", readings.conj(), test.targets @ adjoint(components)).real
+        if test.noise.any():
+            readings = np.vstack([readings, np.sqrt(test.noise)[:, None] * vectors])
         overlaps = (components @ adjoint(components)).T
-        quadratic = (adjoint(vectors) @ among_readings @ vectors * overlaps).real
-        linear = np.einsum("ij,ij->j", vectors.conj(), with_targets @ adjoint(components)).real
+        quadratic = (adjoint(readings) @ readings * overlaps).real
         scales = 1 / (np.maximum(values, 0) + RIDGES[:, None])
         squares = np.einsum("ij,ij->i", scales @ quadratic, scales)
         return self.energy() - 2 * scales @ linear + squares
@@ -147,18 +173,11 @@ class Fold:
         rows = self._training
         return self._sensors.covariances(rows.targets, self._of_targets, rows.leftover)
 
-    @cached_property
-    def _test_products(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the noisy readings with themselves, and with the targets."""
-        test = self._test
-        among_readings = adjoint(test.chosen) @ test.chosen + np.diag(test.noise)
-        return among_readings, adjoint(test.chosen) @ test.targets
-
     def _fit(self, how: Regularization) -> _TrainedFit:
         if how not in self._fits:
             rows = self._training
-            predictor = Predictor(rows, self._of_chosen, how, self._facts)
-            whitened = predictor.whiten(rows.targets, self._of_targets, rows.leftover)
+            predictor = Predictor(rows, self._sensors, how, self._facts)
+            whitened = predictor.whiten(rows.targets, lambda: self._covariances)
             if self._mixing is not None:
                 whitened = whitened @ self._mixing
             self._fits[how] = _TrainedFit(predictor, whitened, predictor.coefficients(whitened))

@@ -6,21 +6,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpivcs.algorithms.fit import Fit
-from mpivcs.algorithms.predict.covariance import Locations, Regularization
+from mpivcs.algorithms.predict.covariance import Locations, Regularization, Sensors
 from mpivcs.algorithms.predict.regression import (
     KnownFacts,
     PredictionErrors,
     Predictor,
+    Residuals,
     RowBlock,
 )
 from mpivcs.linalg import double, energies
 from mpivcs.parallel.search import locate
 from mpivcs.ranges import pieces
-from mpivcs.runtime.threads import in_threads
+from mpivcs.runtime.threads import in_threads, thread_count
 
 _VALUES_AT_ONCE = 1 << 16  # Several arrays of this size stay in a core's cache.
-# Each part also costs some r³ of arithmetic, so it has at least so many columns, and 4r.
-_FEWEST_AT_ONCE = 512
+_FEWEST_AT_ONCE = 512  # Narrower products are slow.
+# Single precision adds about its rounding times the condition to a prediction. It serves up to
+# this condition, unless the fit is so close that this might show.
+_WORST_CONDITION_IN_SINGLE = 300
+_CLOSE_FIT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,38 +68,52 @@ def predict(
     """
     r = len(fit.columns)
     index = fit.layout.blocks.index
+    dtype = fit.coordinates.dtype
+    chosen = RowBlock(fit.triangle, fit.triangle[:, :0], np.empty(0), noise)
 
-    def block_of(part: slice) -> RowBlock:
-        targets = fit.coordinates[part].T.astype(double(fit.coordinates.dtype), order="C")
-        return RowBlock(fit.triangle, targets, fit.leftover[part], noise)
+    def factorize() -> tuple[Sensors, Predictor]:
+        sensors = Sensors(fit.triangle, of_chosen, facts.has_mean)
+        return sensors, Predictor(chosen, sensors, how, facts)
 
-    predictor = fit.team.on_root(lambda: Predictor(block_of(slice(0)), of_chosen, how, facts))
+    sensors, predictor = fit.team.on_root(factorize)
+    may_be_close = not how.smooth_share and fit.relative_error < _CLOSE_FIT
+    needs_double = may_be_close or predictor.condition > _WORST_CONDITION_IN_SINGLE
+    working_dtype = double(dtype) if needs_double else dtype
     whitened_chosen = predictor.whiten_chosen()
-    coefficients = np.empty((len(index), r), fit.coordinates.dtype)
+    coefficients = np.empty((len(index), r), dtype)
     by_column, noise_errors, unexplained = np.empty((3, len(index)))
 
     def fit_part(part: slice) -> np.ndarray:
-        """Fills in the arrays above, and returns this part's terms of the curves and losses."""
-        block = block_of(part)
+        """Fills in the arrays above, and returns this part's F·Fᴴ above its E·Fᴴ."""
+        targets = fit.coordinates[part].T.astype(working_dtype, order="C")
+        block = replace(chosen, targets=targets, leftover=fit.leftover[part])
         is_here, positions = locate(index[part], fit.columns)
-        whitened = predictor.whiten(block.targets, locations_of(index[part]), block.leftover)
+        whitened = predictor.whiten(
+            targets, lambda: sensors.covariances(targets, locations_of(index[part]), block.leftover)
+        )
         whitened[:, positions] = whitened_chosen[:, is_here]
         found = predictor.coefficients(whitened)
         # A column that is read without noise is its own reading, exactly.
         is_exact = noise[is_here] == 0
-        found[:, positions[is_exact]] = np.eye(r)[:, np.flatnonzero(is_here)[is_exact]]
-        errors = predictor.errors(block, whitened, found)
+        found[:, positions[is_exact]] = 0
+        found[np.flatnonzero(is_here)[is_exact], positions[is_exact]] = 1
+        residuals = Residuals.of(block, whitened, found)
         coefficients[part] = found.T
-        by_column[part] = errors.by_column
+        by_column[part] = residuals.by_column
         by_column[part][positions[is_exact]] = 0
-        noise_errors[part] = errors.noise_by_column
+        noise_errors[part] = residuals.noise_by_column
         unexplained[part] = np.maximum(block.target_energies - energies(whitened), 0)
         unexplained[part][positions] = 0
-        return np.array([errors.curve, errors.noise_curve, errors.losses])
+        return np.vstack([residuals.whitened_gram, residuals.with_whitened])
 
-    parts = pieces(len(index), max(_VALUES_AT_ONCE // r, _FEWEST_AT_ONCE, 4 * r))
-    nothing = np.zeros((3, r // facts.per_place))
-    curve, noise_curve, losses = fit.team.sum(sum(in_threads(fit_part, parts), nothing))
+    nothing = np.zeros((r + len(fit.triangle), r), double(dtype))
+    parts = list(pieces(len(index), max(_VALUES_AT_ONCE // r, _FEWEST_AT_ONCE)))
+    count = thread_count()
+    # Each thread keeps one running sum, since a matrix for each part would be as large as X.
+    shares = [parts[first::count] for first in range(min(count, len(parts)))]
+    products = sum(in_threads(lambda own: sum(map(fit_part, own), nothing), shares), nothing)
+    own = predictor.errors(chosen, Residuals(by_column, noise_errors, products[:r], products[r:]))
+    curve, noise_curve, losses = fit.team.sum(np.array([own.curve, own.noise_curve, own.losses]))
     errors = PredictionErrors(
         by_column, noise_errors, np.maximum(curve, 0), np.maximum(noise_curve, 0), losses
     )

@@ -1,16 +1,17 @@
 """Linear prediction of all columns from the chosen ones, with a regularised covariance.
 
 With G = CᴴA, least squares is X = G[:, S]⁻¹G. That overfits as r nears the number of rows, so G is
-blended with a smooth covariance and a ridge is added. Everything here is local and in double, and
-serves alike for one fold of a validation and for the whole matrix.
+blended with a smooth covariance and a ridge is added. Everything here is local, and serves alike
+for one fold of a validation and for the whole matrix. What concerns the chosen columns alone is in
+double, and work on the targets is in their precision.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from mpivcs.algorithms.predict.covariance import Locations, Regularization, Sensors
+from mpivcs.algorithms.predict.covariance import Covariances, Regularization, Sensors
 from mpivcs.linalg import adjoint, energies, invert_triangle, safe_cholesky
 from mpivcs.parallel.qr import orthonormalize
 from mpivcs.parallel.team import Team
@@ -69,6 +70,11 @@ class RowBlock:
     def target_energies(self) -> np.ndarray:
         return energies(self.targets) + self.leftover
 
+    def residual(self, coefficients: np.ndarray) -> np.ndarray:
+        """The targets less their predictions."""
+        predicted = _times(self.chosen, coefficients)
+        return np.subtract(self.targets, predicted, out=predicted)
+
 
 @dataclass(frozen=True, eq=False)
 class KnownFacts:
@@ -79,6 +85,29 @@ class KnownFacts:
     per_place: int = 1  # So many readings in a row come from one place, and are lost together.
 
 
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """What the errors need of the residual E = A − C·X. Sums over targets are Gram matrices."""
+
+    by_column: np.ndarray  # The squared error from exact readings.
+    noise_by_column: np.ndarray  # What the readings' noise is expected to add.
+    whitened_gram: np.ndarray  # F·Fᴴ
+    with_whitened: np.ndarray  # E·Fᴴ
+
+    @classmethod
+    def of(cls, rows: RowBlock, whitened: np.ndarray, coefficients: np.ndarray) -> "Residuals":
+        residual = rows.residual(coefficients)
+        of_noise = np.zeros(len(rows.leftover))
+        if rows.noise.any():
+            of_noise = _times(rows.noise, np.abs(coefficients) ** 2)
+        return cls(
+            energies(residual) + rows.leftover,
+            of_noise,
+            whitened @ adjoint(whitened),
+            residual @ adjoint(whitened),
+        )
+
+
 class Predictor:
     """Factors the covariance of the readings as UᴴU, so that X = U⁻¹F with F = U⁻ᴴG.
 
@@ -86,19 +115,19 @@ class Predictor:
     """
 
     def __init__(
-        self, rows: RowBlock, locations: Locations, how: Regularization, facts: KnownFacts
+        self, rows: RowBlock, sensors: Sensors, how: Regularization, facts: KnownFacts
     ) -> None:
-        """`locations` are those of the chosen columns. The targets of `rows` play no part."""
+        """`sensors` are the chosen columns of `rows`, whose targets play no part."""
         self.how = how
         self._noise = rows.noise
         self._per_place = facts.per_place
-        self._sensors = sensors = Sensors(rows.chosen, locations, facts.has_mean)
         added = rows.noise + how.ridge * sensors.ridge_unit
         # Rounding counts as noise, so that a column which depends on the others does no harm.
         sizes = energies(rows.chosen) + sensors.ridge_unit
         if how.is_blended:
             added += max(facts.rounding**2, _CHOLESKY_FLOOR) * sizes
-            covariance = sensors.own.blended(how) + np.diag(added)
+            covariance = sensors.own.blended(how)
+            covariance[np.diag_indices_from(covariance)] += added
             self.factor = adjoint(np.linalg.cholesky(covariance))
         else:  # Without squaring, which would lose half the digits of an exact fit.
             added += facts.rounding**2 * sizes
@@ -107,63 +136,80 @@ class Predictor:
             )
             self._rotation = adjoint(basis[: len(rows.chosen)])
         self.inverse = invert_triangle(self.factor)
-        self._condition = np.linalg.norm(np.sqrt(sizes)[:, None] * self.inverse)
+        self.condition = float(np.sqrt(sizes @ energies(self.inverse, axis=1)))
 
-    def whiten(self, targets: np.ndarray, locations: Locations, leftover: np.ndarray) -> np.ndarray:
-        """F for targets that are not chosen, given in the basis of the chosen columns."""
+    def whiten(self, targets: np.ndarray, covariances: Callable[[], Covariances]) -> np.ndarray:
+        """F for targets that are not chosen, given in the basis of the chosen columns.
+
+        Only a blend asks for their `covariances` with the sensors.
+        """
         if not self.how.is_blended:
-            return self._rotation @ targets
-        covariances = self._sensors.covariances(targets, locations, leftover)
-        return adjoint(self.inverse) @ covariances.blended(self.how)
+            return _times(self._rotation, targets)
+        return _times(adjoint(self.inverse), covariances().blended(self.how))
 
     def whiten_chosen(self) -> np.ndarray:
         """F for the chosen columns themselves, whose readings lack only their noise."""
         return self.factor - adjoint(self.inverse) * self._noise
 
     def coefficients(self, whitened: np.ndarray) -> np.ndarray:
-        if self._condition > _WORST_CONDITION_TO_INVERT:
+        if self.condition > _WORST_CONDITION_TO_INVERT:
             return np.linalg.solve(self.factor, whitened)
-        return self.inverse @ whitened
+        return _times(self.inverse, whitened)
 
-    def errors(
-        self, rows: RowBlock, whitened: np.ndarray, coefficients: np.ndarray
-    ) -> "PredictionErrors":
-        """How well it predicts the targets in `rows`, which may be other rows than it has seen."""
-        residual = rows.targets - rows.chosen @ coefficients
+    def errors(self, rows: RowBlock, residuals: Residuals) -> "PredictionErrors":
+        """From the residuals in `rows`, which may be other rows than it has seen.
+
+        The targets of `rows` play no part.
+        """
         readings = rows.chosen @ self.inverse
-        noise = np.sqrt(rows.noise)[:, None] * self.inverse
-        overlaps = (whitened @ adjoint(whitened)).T
+        overlaps = residuals.whitened_gram.T
         # Leaving out the last readings adds their part of the prediction to the residual.
-        cross = np.einsum("ij,ij->i", adjoint(readings) @ residual, whitened.conj()).real
-        lost = adjoint(readings) @ readings * overlaps + np.diag(2 * cross)
+        cross = np.einsum("ij,ij->j", readings.conj(), residuals.with_whitened).real
+        lost = adjoint(readings) @ readings * overlaps
+        lost[np.diag_indices_from(lost)] += 2 * cross
         # Keeping k + 1 readings loses the sum of the trailing block lost[k + 1:, k + 1:].
         trailing_sums = _corner_sums(lost[::-1, ::-1])[::-1]
         without_last = np.append(trailing_sums[1:], 0)
-        by_column = energies(residual) + rows.leftover
+        noise_curve = np.zeros(len(overlaps))
+        if rows.noise.any():
+            noise = np.sqrt(rows.noise)[:, None] * self.inverse
+            noise_curve = _corner_sums(adjoint(noise) @ noise * overlaps)
         at_places = slice(self._per_place - 1, None, self._per_place)
         return PredictionErrors(
-            by_column=by_column,
-            noise_by_column=rows.noise @ np.abs(coefficients) ** 2,
-            curve=(by_column.sum() + without_last)[at_places],
-            noise_curve=_corner_sums(adjoint(noise) @ noise * overlaps)[at_places],
-            losses=self._losses(rows, residual, coefficients),
+            by_column=residuals.by_column,
+            noise_by_column=residuals.noise_by_column,
+            curve=(residuals.by_column.sum() + without_last)[at_places],
+            noise_curve=noise_curve[at_places],
+            losses=self._losses(rows, residuals),
         )
 
-    def _losses(self, rows: RowBlock, residual: np.ndarray, X: np.ndarray) -> np.ndarray:
+    def _losses(self, rows: RowBlock, residuals: Residuals) -> np.ndarray:
         """What closing each place adds to the squared error from noisy readings.
 
         Without the readings B, the coefficients are X − D[:, B]·X[B], for the D of `_innovations`.
+        As X = U⁻¹F, its products come from those of F.
         """
-        D = self._innovations
-        exact = rows.chosen @ D
-        of_noise = adjoint(D) * rows.noise
-        linear = adjoint(exact) @ residual - of_noise @ X
-        quadratic = _diagonal_blocks(adjoint(exact) @ exact + of_noise @ D, self._per_place)
-        by_place = X.reshape(len(quadratic), self._per_place, X.shape[1])
-        terms = by_place.conj() * (2 * linear.reshape(by_place.shape) + quadratic @ by_place)
-        return terms.real.sum(axis=(1, 2))
 
-    @cached_property
+        def by_place(matrix: np.ndarray) -> np.ndarray:
+            return matrix.reshape(-1, self._per_place, matrix.shape[1])
+
+        def blocks_of(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            """Each place's block on the diagonal of left·rightᴴ."""
+            return by_place(left) @ by_place(right).conj().mT
+
+        D = self._innovations()
+        exact = adjoint(rows.chosen @ D)
+        with_whitened = self.inverse @ residuals.whitened_gram  # X·Fᴴ
+        linear = exact @ residuals.with_whitened
+        quadratic = blocks_of(exact, exact)
+        if rows.noise.any():
+            of_noise = adjoint(D) * rows.noise
+            linear -= of_noise @ with_whitened
+            quadratic += blocks_of(of_noise, adjoint(D))
+        terms = 2 * blocks_of(linear, self.inverse)
+        terms += quadratic @ blocks_of(with_whitened, self.inverse)
+        return np.trace(terms, axis1=1, axis2=2).real
+
     def _innovations(self) -> np.ndarray:
         """D, for which C·D is each reading less its prediction from the other places."""
         precision = self.inverse @ adjoint(self.inverse)
@@ -172,7 +218,8 @@ class Predictor:
         scales = np.sqrt(precision.diagonal().real).reshape(len(blocks), -1, 1)
         # With unit diagonals, the pseudo-inverse's cutoff does not depend on the readings' units.
         inverses = np.linalg.pinv(blocks / scales / scales.mT, hermitian=True)
-        return adjoint((inverses @ (by_place / scales) / scales).reshape(precision.shape))
+        found = np.einsum("bij,bjk->bik", inverses / scales / scales.mT, by_place)
+        return adjoint(found.reshape(precision.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,6 +241,11 @@ class PredictionErrors:
         """From noisy readings. Row 0 is for the first 1, 2, … places; row 1 for all but each."""
         curve = self.curve + self.noise_curve
         return np.array([curve, curve[-1] + self.losses])
+
+
+def _times(small: np.ndarray, wide: np.ndarray) -> np.ndarray:
+    """Their product, in the precision of the wide one."""
+    return small.astype(wide.dtype, copy=False) @ wide
 
 
 def _diagonal_blocks(matrix: np.ndarray, size: int) -> np.ndarray:

@@ -7,6 +7,7 @@ targets are chosen greedily on its training rows, and predict the other targets 
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -51,11 +52,24 @@ def tune_blend(
     count = min(r, _MOST_SENSORS, len(locations.places) // _TARGETS_PER_SENSOR)
     if not count:
         return Regularization()
-    blocks = in_threads(_through_gram, [each.training for each in stretches])
-    compressed = [Stretch(block, block) for block in blocks]
+    blocks = [each.training for each in stretches]
+    # Many rows are replaced by a factor of their Gram matrix. That loses half the digits.
+    rows = sum(len(block.chosen) for block in blocks)
+    is_tall = rows * (FOLDS - 1) > FOLDS * blocks[0].chosen.shape[1]
+    grams = in_threads(
+        lambda block: adjoint(block.chosen) @ block.chosen, blocks if is_tall else []
+    )
 
     def make_fold(number: int) -> Fold:
-        return _with_own_sensors(Split.of(compressed, number, mean_count), locations, count, facts)
+        others = blocks[:number] + blocks[number + 1 :]
+        if is_tall:
+            factor = _factor_of(sum(grams[:number] + grams[number + 1 :]))
+            noise = np.sum([block.noise for block in others], axis=0)
+            training = RowBlock(factor, factor[:, :0], np.empty(0), noise)
+        else:
+            training = RowBlock.stacked(others)
+        split = Split.centred(training, blocks[number], mean_count)
+        return _with_own_sensors(split, locations, count, facts)
 
     folds = SharedFolds(team, range(FOLDS), make_fold)
     without_places = replace(_START, length_scale=math.inf)
@@ -96,7 +110,7 @@ def _neighbours(how: Regularization) -> list[Regularization]:
 
 def _with_own_sensors(split: Split, locations: Locations, count: int, facts: KnownFacts) -> Fold:
     """The fold in which so many columns, chosen on the training rows, predict the others."""
-    training = _through_gram(split.training)
+    training = split.training
     columns = training.chosen
     if facts.has_mean:
         columns = mean_damping(columns, np.zeros(1)) @ columns
@@ -113,19 +127,15 @@ def _with_own_sensors(split: Split, locations: Locations, count: int, facts: Kno
         )
 
     return Fold(
-        Split(divided(training), divided(split.test)),
+        Split(divided(training), divided(split.test).compressed()),
         locations.take(chosen),
         locations.take(others),
         facts,
     )
 
 
-def _through_gram(rows: RowBlock) -> RowBlock:
-    """A block without targets, in no more rows than columns. This loses half the digits."""
-    if len(rows.chosen) <= rows.chosen.shape[1]:
-        return rows
-    gram = adjoint(rows.chosen) @ rows.chosen
+def _factor_of(gram: Any) -> np.ndarray:
+    """R with RᴴR = `gram`, which is overwritten."""
     gram[np.diag_indices_from(gram)] *= 1 + _GRAM_FLOOR
     gram[np.diag_indices_from(gram)] += np.finfo(float).tiny ** 0.5
-    factor = adjoint(np.linalg.cholesky(gram))
-    return replace(rows, chosen=factor, targets=factor[:, :0])
+    return adjoint(np.linalg.cholesky(gram))
