@@ -52,8 +52,8 @@ def _squared_errors(fitted: FittedChoice, readings: Readings, how: Regularizatio
     eligible = others[job.are_candidates(others)]
     count = min(len(chosen), len(eligible), len(others) // 2)  # Half are left to be predicted.
 
-    def errors_of(sensors: np.ndarray) -> np.ndarray:
-        """At the targets that have no sensor, with the first 1, 2, … sensors."""
+    def folds_of(sensors: np.ndarray) -> SharedFolds:
+        """For predicting the targets that have no sensor."""
         targets = np.setdiff1d(others, sensors)
         noise = fetch(job.team, whole.matrix.noise[readings.variable], index, sensors)
         stretches = submatrix.stretches(targets, noise, sensors=sensors)
@@ -64,10 +64,7 @@ def _squared_errors(fitted: FittedChoice, readings: Readings, how: Regularizatio
             split = Split.of(stretches, number, submatrix.removed_count)
             return Fold(split, of_sensors, of_targets, facts)
 
-        folds = SharedFolds(job.team, list(range(FOLDS)), fold)
-        _, tuned = folds.with_best_ridge(how)  # The given ridge suits the chosen columns.
-        curve, _ = folds.held_out(lambda fold: fold.errors(tuned).of_subsets)
-        return np.maximum(curve, 0) / (folds.held_out(Fold.energy) or np.nan)
+        return SharedFolds(job.team, list(range(FOLDS)), fold)
 
     # A sensor's own place has no error, which matters if the columns are few.
     share_without_sensor = 1 - np.arange(1, count + 1) / job.layout.columns.length
@@ -75,6 +72,11 @@ def _squared_errors(fitted: FittedChoice, readings: Readings, how: Regularizatio
     draws = generator(job.options.seed, "random sensors")
     if not count:
         return squares
-    for row in squares:
-        row[:count] = share_without_sensor * errors_of(draws.choice(eligible, count, replace=False))
+    networks = [folds_of(draws.choice(eligible, count, replace=False)) for _ in squares]
+    # The given ridge suits the chosen columns. One other suits all random ones.
+    _, tuned = networks[0].with_best_ridge(how)
+    for row, folds in zip(squares, networks, strict=True):
+        curve, _ = folds.held_out(lambda fold: fold.errors(tuned).of_subsets)
+        energy = folds.held_out(Fold.energy) or np.nan
+        row[:count] = share_without_sensor * np.maximum(curve, 0) / energy
     return squares
