@@ -94,6 +94,15 @@ def test_the_fit_is_the_documented_formula(weather, has_places):
     )
 
 
+def test_errors_in_single_precision_are_those_of_the_coefficients():
+    A = slow_decay(150, 30000).astype(np.float32)  # Too large to be worked on in double.
+    result = mpivcs.select_columns(A, 12, goal="predict", center=True)
+    centred = A - A.mean(axis=0, dtype=float)
+    errors = np.linalg.norm(centred - centred[:, result.columns] @ result.coefficients, axis=0)
+    assert result.column_errors == pytest.approx(errors, rel=1e-4)
+    assert result.relative_error == pytest.approx(np.linalg.norm(errors) / np.linalg.norm(centred))
+
+
 def test_the_blend_beats_any_ridge(weather):
     result = predict(weather[0][:60], 60)
     assert result.regularization["by_correlation"] > 0

@@ -54,7 +54,10 @@ class Split:
         """That of one fold."""
         others = [each for position, each in enumerate(stretches) if position != number]
         training = RowBlock.stacked([each.training for each in others])
-        test = training if number == ALL_ROWS else stretches[number].test
+        if number == ALL_ROWS:
+            training = test = training.compressed()  # Its errors then take fewer products.
+        else:
+            test = stretches[number].test
         return cls.centred(training, test, mean_count)
 
     @classmethod
