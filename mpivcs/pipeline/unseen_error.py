@@ -9,6 +9,7 @@ from mpivcs.algorithms.predict.covariance import Regularization
 from mpivcs.algorithms.predict.folds import ALL_ROWS, FEWEST_ROWS, FOLDS, Fold, SharedFolds, Split
 from mpivcs.algorithms.predict.prediction import Prediction, predict
 from mpivcs.algorithms.predict.regression import KnownFacts
+from mpivcs.algorithms.predict.tuning import MOST_STAND_INS
 from mpivcs.algorithms.predict.validation import Overfit, Validation, excess_with_all_rows
 from mpivcs.algorithms.row_sampling import RowSample
 from mpivcs.pipeline.joint_readings import Readings, readings_of
@@ -54,12 +55,16 @@ def estimate_unseen_error(
         rounding: Relative to a column, a residual that rounding alone may have made.
     """
     job = whole.job
+    networks = job.per_column.networks
+    is_random = bool(networks) and not any(
+        np.array_equal(each.columns, fit.columns) for each in networks
+    )
     parts = []
     with job.monitor.step("validate", job.team), small_algebra(len(fit.columns)):
         all_readings = readings_of(whole, fit, joint_fits)
         for readings in all_readings:
             # Networks that are compared get the same rows, whatever their sizes.
-            r = job.options.r if job.per_column.networks else len(fit.columns)
+            r = job.options.r if networks else len(fit.columns)
             submatrix = ValidationSubmatrix(
                 whole, readings.C, readings.fit.columns, r or 1, readings.rows, sample
             )
@@ -68,7 +73,12 @@ def estimate_unseen_error(
             has_mean = not job.options.center
             facts = KnownFacts(has_mean, rounding, readings.per_place)
             estimator = _Estimator(
-                whole, readings, submatrix, facts, choice_saw_test_rows=sample is None
+                whole,
+                readings,
+                submatrix,
+                facts,
+                choice_saw_test_rows=sample is None,
+                is_random=is_random,
             )
             parts.append(estimator.estimate())
     if len(parts) == 1:
@@ -102,6 +112,7 @@ class _Estimator:
     submatrix: ValidationSubmatrix
     facts: KnownFacts
     choice_saw_test_rows: bool  # False after a sample, as the folds then test rows outside it.
+    is_random: bool  # Whether the columns are only a yardstick for given networks.
 
     def estimate(self) -> UnseenError:
         others = np.setdiff1d(self.submatrix.targets, self.readings.fit.columns)
@@ -120,10 +131,7 @@ class _Estimator:
         readings = self.readings
         fit = readings.fit
         r = len(fit.columns) // readings.per_place
-        noise = self.whole.matrix.noise[readings.variable]
-        tuned = validation.tune(
-            lambda: self.submatrix.tuned_blend(r, noise, self.facts), job.options.joint
-        )
+        tuned = self._tuned(validation, r)
         overfit = validation.overfit(tuned)
         prediction = predict(
             fit,
@@ -154,6 +162,19 @@ class _Estimator:
             variance_ratio=validation.variance_ratio(tuned),
         )
         return self._for_indices(found, tuned) if job.options.index else found
+
+    def _tuned(self, validation: Validation, r: int) -> Regularization:
+        noise = self.whole.matrix.noise[self.readings.variable]
+
+        def tune() -> Regularization:
+            return validation.tune(
+                lambda: self.submatrix.tuned_blend(r, noise, self.facts),
+                self.whole.job.options.joint,
+            )
+
+        # Tuning costs r³, and large random networks are much alike. So the first serves for all.
+        is_shared = self.is_random and r > MOST_STAND_INS
+        return self.submatrix.remembered(r, tune) if is_shared else tune()
 
     def _for_indices(self, of_field: UnseenError, tuned: Regularization) -> UnseenError:
         """With the errors of the indices. These rest on the folds alone, as none on A are known."""

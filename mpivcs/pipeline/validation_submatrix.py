@@ -1,5 +1,6 @@
 """Collects the part of the matrix on which a fit is validated, reduced to a few small blocks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from operator import add
 
@@ -8,7 +9,7 @@ import numpy as np
 from mpivcs.algorithms.predict.covariance import Regularization
 from mpivcs.algorithms.predict.folds import FOLDS, Stretch
 from mpivcs.algorithms.predict.regression import KnownFacts, RowBlock
-from mpivcs.algorithms.predict.tuning import tune_blend
+from mpivcs.algorithms.predict.tuning import MOST_STAND_INS, tune_blend
 from mpivcs.algorithms.row_sampling import RowSample
 from mpivcs.linalg import double
 from mpivcs.matrix.layout import ROWS
@@ -137,18 +138,31 @@ class ValidationSubmatrix:
     def tuned_blend(self, r: int, noise: np.ndarray, facts: KnownFacts) -> Regularization:
         """For about r sensors, wherever they are. `noise` is that of this rank's block."""
         job = self._whole.job
-        known = self._whole.tuned_blends
-        if (key := (r, self._part.start, self._part.stop)) not in known:
+
+        def tune() -> Regularization:
             of_targets = fetch(job.team, noise, job.layout.blocks.index, self.targets)
             blocks = [
                 self._block(values, values.targets, values.targets[:, :0], of_targets)
                 for values in self._own_batches.values()
             ]
             locations = job.per_column.locations_of(self.targets)
-            facts = replace(facts, per_place=1)
-            known[key] = tune_blend(
-                job.team, self._joined(blocks), locations, r, self.removed_count, facts
+            singly = replace(facts, per_place=1)
+            return tune_blend(
+                job.team, self._joined(blocks), locations, r, self.removed_count, singly
             )
+
+        return self.remembered(min(r, MOST_STAND_INS), tune)
+
+    def remembered(self, sensors: int, tune: Callable[[], Regularization]) -> Regularization:
+        """What `tune` gave when a run first asked for so many sensors at these rows.
+
+        Up to `MOST_STAND_INS` they are stand-ins, and beyond that a random network.
+        """
+        parts = self._whole.job.variable_rows
+        variable = parts.index(self._part) if self._part in parts else len(parts)  # Or all of them.
+        known = self._whole.tuned_blends
+        if (key := (sensors, self.row_count, variable)) not in known:
+            known[key] = tune()
         return known[key]
 
     def _block(

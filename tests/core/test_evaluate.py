@@ -71,6 +71,20 @@ def test_the_random_error_is_that_of_random_networks():
     assert spread["unseen_rms_error"] == pytest.approx(alone.unseen_rms_error)
 
 
+def test_large_networks_are_tuned_for_themselves_though_random_ones_are_not():
+    field, _ = field_of(50)
+    networks = {"south": range(70), "spread": range(0, 175, 2)[-70:]}
+    forth = mpivcs.evaluate(field, networks, center=True)
+    back = mpivcs.evaluate(field, dict(reversed(networks.items())), center=True)
+    for one, other in zip(
+        forth.network["comparison"], back.network["comparison"][::-1], strict=True
+    ):
+        alone = kept(field, list(networks[one["name"]]), center=True)
+        assert one["unseen_error"] == pytest.approx(other["unseen_error"])
+        assert one["unseen_error"] == pytest.approx(alone.unseen_error)
+        assert one["random"] == pytest.approx(other["random"])
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("shape", [(300, 15000), (15000, 300)])
 def test_it_takes_no_more_passes_than_select_and_resumes(shape, tmp_path):

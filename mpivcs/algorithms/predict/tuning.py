@@ -29,7 +29,7 @@ _VALUES = {
 COUPLINGS = (0.0, 0.5, 0.8, 0.95, 1.0)  # Between variables, which only a joint fit tries.
 _LEAST_GAIN = 0.002  # A step to the next value must lower the squared error by this fraction.
 _GAIN_WITHOUT_PLACES = 0.02  # The places are ignored if that lowers the error by this fraction.
-_MOST_SENSORS = 64  # The best blend changes little beyond this, and the cost grows with the cube.
+MOST_STAND_INS = 64  # The best blend changes little beyond this, and the cost grows with the cube.
 _TARGETS_PER_SENSOR = 3  # Most of the targets must remain to be predicted.
 _GRAM_FLOOR = 1e-12  # Added to the diagonal, relative to it, so that Cholesky cannot break down.
 
@@ -49,7 +49,7 @@ def tune_blend(
         locations: Those of the targets.
         mean_count: The number of vectors that centring takes out.
     """
-    count = min(r, _MOST_SENSORS, len(locations.places) // _TARGETS_PER_SENSOR)
+    count = min(r, MOST_STAND_INS, len(locations.places) // _TARGETS_PER_SENSOR)
     if not count:
         return Regularization()
     blocks = [each.training for each in stretches]
