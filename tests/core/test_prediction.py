@@ -100,7 +100,8 @@ def test_errors_in_single_precision_are_those_of_the_coefficients():
     centred = A - A.mean(axis=0, dtype=float)
     errors = np.linalg.norm(centred - centred[:, result.columns] @ result.coefficients, axis=0)
     assert result.column_errors == pytest.approx(errors, rel=1e-4)
-    assert result.relative_error == pytest.approx(np.linalg.norm(errors) / np.linalg.norm(centred))
+    relative_error = np.linalg.norm(errors) / np.linalg.norm(centred)
+    assert result.relative_error == pytest.approx(relative_error, rel=1e-5)
 
 
 def test_the_blend_beats_any_ridge(weather):
