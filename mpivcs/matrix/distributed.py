@@ -323,7 +323,7 @@ class RowProductsPass(Pass):
         self._weights = column_weights
         self._product = self.tally("product", layout.rows, thin.dtype, thin.shape[1])
         self._row_energies = self.tally("row_energies", layout.rows, float)
-        self._terms: dict[int, tuple[slice, np.ndarray, Any]] = {}  # By their first column.
+        self._terms: dict[tuple[int, int], tuple[slice, np.ndarray, Any]] = {}  # By their corner.
 
     def add(self, stripe: Stripe) -> None:
         rows, columns = self.layout.local(stripe.ranges)
@@ -333,11 +333,11 @@ class RowProductsPass(Pass):
             factors = np.sqrt(self._weights[columns][counted]).astype(stripe.values.real.dtype)
             row_energies = energies(columns_of(stripe.values, counted) * factors, COLUMNS)
         product = multiply(stripe.values, self._thin[columns])
-        self._terms[columns.start] = rows, product, row_energies
+        self._terms[rows.start, columns.start] = rows, product, row_energies
 
     def end(self) -> None:
         """The terms are summed in order, so that rounding does not depend on the threads."""
-        for start in sorted(self._terms):
-            rows, product, row_energies = self._terms.pop(start)
+        for corner in sorted(self._terms):
+            rows, product, row_energies = self._terms.pop(corner)
             self._product[rows] += product
             self._row_energies[rows] += row_energies

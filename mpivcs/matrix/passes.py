@@ -42,7 +42,7 @@ class Pass(ABC):
 
     @abstractmethod
     def add(self, stripe: Stripe) -> None:
-        """Add a stripe. The tasks of a `SurveyingPass` get it in ranges of columns, on threads."""
+        """Add a stripe. The tasks of a `SurveyingPass` get it in tiles, on several threads."""
 
     def end(self) -> None:  # noqa: B027
         """All of the stripe has been added."""

@@ -22,11 +22,13 @@ from mpivcs.matrix.preparation import Preparation, RowLabels
 from mpivcs.matrix.reader import Stripe
 from mpivcs.matrix.survey import SurveyPass
 from mpivcs.parallel.team import Team
-from mpivcs.ranges import overlap, pieces, within
+from mpivcs.ranges import extent, overlap, pieces, within
 from mpivcs.runtime.threads import in_threads, thread_count
 
 _VALUES_IN_A_TILE = 1 << 20  # A few such arrays stay in the cache, and Python's own time is small.
-_NARROWEST_TILE = 256  # Columns. BLAS is slow on fewer.
+# BLAS is slow on fewer columns, or fewer rows, than these.
+_NARROWEST_TILE = 256
+_LOWEST_TILE = 384
 # Rows that are summed by one product. More would lose float32 digits, and need more indicators if
 # there are several periods.
 _ROWS_AT_ONCE = 4096
@@ -37,8 +39,8 @@ _SHIFTS_AT_ONCE = 1 << 17  # Entries of Δ that are computed at a time, to keep 
 class SurveyingPass(Combined):
     """A survey of the raw stripes, and other tasks on the provisionally prepared ones.
 
-    It cuts each stripe into *tiles* of some columns. A thread surveys a tile, prepares it and hands
-    it to every task while it is in the cache. The tasks `begin` on the raw stripe.
+    It cuts each stripe into *tiles*. A thread surveys a tile, prepares it and hands it to every
+    task while it is in the cache. The tasks `begin` on the whole stripe, which is still raw.
     """
 
     def __init__(self, matrix: DistributedMatrix, survey: SurveyPass, tasks: dict[str, Pass]):
@@ -52,22 +54,43 @@ class SurveyingPass(Combined):
             self._preparation.can_be_implicit and "scale" not in self._preparation.stored()
         )
         self._weighing = self._preparation.for_differences()
+        self._squared_factors = None  # Of the columns, unless the rows have factors too.
+        if not np.ndim(self._weighing.factors(ROWS)):
+            squares = np.square(self._weighing.factors(COLUMNS))
+            self._squared_factors = np.broadcast_to(squares, matrix.layout.columns.own_length)
         self._means = None
         if self._is_plain and self._preparation.period_count:
             self._means = self._preparation.mean_table(0)[0].astype(self._dtype)
-        # Ranks that hold different rows of a stripe sum their products in `add`, and so in step.
-        self._has_tiles = matrix.stripe_axis == ROWS or matrix.layout.rows.team.size == 1
+        # For residuals, ranks that hold different rows of a stripe sum their products in `add`.
+        has_rows_apart = matrix.stripe_axis == COLUMNS and matrix.layout.rows.team.size > 1
+        self._has_tiles = not (has_rows_apart and self.copies_stripes)
 
     def add(self, stripe: Stripe) -> None:
         self._survey.add_moments(stripe)
-        height, length = stripe.values.shape
-        if not (self._has_tiles and height and length):
+        if not (self._has_tiles and stripe.values.size):
             self._add_tile(stripe)
             return
-        # Equally many for each thread.
-        count = -(-length // max(_VALUES_IN_A_TILE // height, _NARROWEST_TILE))
-        count += -count % thread_count() * (count > 1)
-        in_threads(self._add_tile, stripe.divided(COLUMNS, height * -(-length // count)))
+        height, width = self._tile_shape(stripe.values)
+
+        def add_columns(some: Stripe) -> None:
+            for tile in some.divided(ROWS, height * extent(some.columns)):
+                self._add_tile(tile)
+
+        in_threads(add_columns, stripe.divided(COLUMNS, len(stripe.values) * width))
+
+    def _tile_shape(self, values: np.ndarray) -> tuple[int, int]:
+        """Long in the direction in which the values lie side by side, which reads faster."""
+        height, length = values.shape
+        is_by_rows = values.strides[ROWS] > values.strides[COLUMNS]
+        lowest = min(height, _LOWEST_TILE) if is_by_rows and not self.copies_stripes else height
+        count = -(-length // max(_VALUES_IN_A_TILE // lowest, _NARROWEST_TILE))
+        if length >= thread_count() * _NARROWEST_TILE:
+            count += -count % thread_count()  # Equally many ranges of columns for each thread.
+        width = -(-length // count)
+        if self.copies_stripes:  # A residual needs all of a column's rows at once.
+            return height, width
+        tiles = -(-height * width // _VALUES_IN_A_TILE)
+        return -(-height // tiles), width
 
     def _add_tile(self, raw: Stripe) -> None:
         self._survey.keep_subsamples(raw)
@@ -86,10 +109,9 @@ class SurveyingPass(Combined):
             return None
         weighing = self._weighing
         values = weighing.apply(tile.values, self._dtype, rows, columns, overwrite=tile.is_scratch)
-        factors = weighing.factors(COLUMNS)
-        known = tile.column_energies() * (factors[columns] if np.ndim(factors) else factors) ** 2
-        has_row_weights = np.ndim(weighing.factors(ROWS)) > 0
-        return replace(tile, values=values, known_energies=None if has_row_weights else known)
+        squares = self._squared_factors
+        known = None if squares is None else tile.column_energies() * squares[columns]
+        return replace(tile, values=values, known_energies=known)
 
     def _step_by_step(self, raw: Stripe) -> Stripe:
         """Likewise, for any preparation and any values."""
@@ -232,15 +254,17 @@ class MeanSumsPass(Pass):
         self._model = model
         self._sums = self.tally("sums", layout.columns, double(dtype), model.width, order="F").T
         self._dtype = dtype
-        self._blocks: list[_BlockOfModel] = []  # For the stripe in hand.
-
-    def begin(self, stripe: Stripe) -> None:
-        self._blocks = self._model.transposed(self.layout.rows.local(stripe.rows), self._dtype)
+        self._blocks: dict[tuple[int, int], list[_BlockOfModel]] = {}  # By their range of rows.
 
     def add(self, stripe: Stripe) -> None:
-        sums = self._sums[:, self.layout.columns.local(stripe.columns)]
-        for block in self._blocks:
-            block.add_product(stripe.values, sums)
+        rows, columns = self.layout.local(stripe.ranges)
+        if (key := (rows.start, rows.stop)) not in self._blocks:  # Many tiles have the same rows.
+            self._blocks[key] = self._model.transposed(rows, self._dtype)
+        for block in self._blocks[key]:
+            block.add_product(stripe.values, self._sums[:, columns])
+
+    def end(self) -> None:
+        self._blocks.clear()
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,12 +20,13 @@ from mpivcs.matrix.scheduling import (
     ranges_with,
     without,
 )
-from mpivcs.matrix.source import Source
+from mpivcs.matrix.source import Picks, Source
 from mpivcs.parallel.redistribution import redistribute
 from mpivcs.ranges import block, even_edges, extent, overlap, pieces, relative, within
 
 _LONGEST_VIEW = 16384  # Indices in a stripe of resident data that is used without a copy.
 _LONGEST_READ = 1 << 30  # No signal is answered during a read.
+_LARGEST_REUSED = 1 << 25  # Bytes. The C library hands larger arrays back to the system when freed.
 _READS_PER_BAND = 8  # A read may take twice the memory of its result, so a band takes several.
 _COPIES_IN_EXCHANGE = 3  # What a rank has read, what it sends, and what it receives.
 NONE_DONE = np.empty((0, 2), np.int64)  # A pass's finished (start, stop) ranges, at its start.
@@ -206,8 +207,11 @@ class Reader:
             bands += [NOTHING] * (count - len(bands))
         stripe_count = self._stripes_per_band(axis, longest)
         across = self.layout.sides[1 - axis].own
+        buffer = None if is_long else self._buffer_for(longest)
         for number, band in enumerate(bands, 1):
-            if not is_long:
+            if buffer is not None:
+                values = self._shared_in_parts(band, buffer)
+            elif not is_long:
                 values = self._share(band)
             elif stripe_count > 1:
                 values = self._read_in_parts(band)
@@ -277,10 +281,62 @@ class Reader:
 
     def _read(self, where: tuple[slice, slice]) -> np.ndarray:
         rows, columns = where
-        if not self.source.shared:
-            columns = relative(columns, self.layout.blocks.own)
         with self.layout.team.agree():
-            return self.source.read(rows, columns)
+            return self.source.read(rows, self._in_source(columns))
+
+    def _buffer_for(self, length: int) -> np.ndarray | None:
+        """Memory that the bands of the short side use in turn, if they are large and divisible.
+
+        The system clears each large new array, which takes longer than decoding its values does.
+        """
+        axis = self._streaming_axis
+        is_large = length * self._across(axis) * self.source.dtype.itemsize > _LARGEST_REUSED
+        if not is_large or length < _READS_PER_BAND * self._part_of_short_band():
+            return None
+        buffer = np.empty((length, self.layout.long.own_length), self.source.dtype)
+        return buffer if axis == ROWS else buffer.T
+
+    def _part_of_short_band(self) -> int:
+        """A length with whole chunks for every rank that reads, which else stays in the cache."""
+        axis = self._streaming_axis
+        readers = 1 if self._shares_are_whole_chunks else self.layout.team.size
+        least = longest_chunk(self.cuts(axis)) * readers
+        cached = STRIPE_BYTES // 2 // self.source.dtype.itemsize // self._across(axis)
+        return max(cached // least, 1) * least
+
+    def _shared_in_parts(self, band: slice, buffer: np.ndarray) -> np.ndarray:
+        """As `_share`, a few chunks at a time, in the start of the buffer."""
+        axis = self._streaming_axis
+        length = self._part_of_short_band()
+        parts = ranges_on_cuts(band, self.cuts(axis), length, length)
+        targets = [buffer[ordered(axis, relative(part, band), slice(None))] for part in parts]
+        if self._shares_are_whole_chunks:
+            own = self.layout.long.own
+            pairs = zip(targets, parts, strict=True)
+            self.read_each([(out, *ordered(axis, part, own), None) for out, part in pairs])
+        else:
+            for out, part in zip(targets, parts, strict=True):
+                out[...] = self._share(part)
+        return buffer[ordered(axis, slice(extent(band)), slice(None))]
+
+    def read_each(self, reads: list[tuple[np.ndarray, slice, slice, Picks | None]]) -> None:
+        """Collective. `Source.read_into` with each of these arguments, which count all columns."""
+        source = self.source
+        team = self.layout.team
+        # A read may be collective, so every rank makes equally many, even after one has failed.
+        reads_left = team.max(len(reads))
+        with team.agree():
+            try:
+                for out, rows, columns, picks in reads:
+                    reads_left -= 1
+                    source.read_into(out, rows, self._in_source(columns), picks)
+            finally:
+                for _ in range(reads_left):
+                    source.read(NOTHING, NOTHING)
+
+    def _in_source(self, columns: slice) -> slice:
+        """A source that the ranks do not share has only this rank's block."""
+        return columns if self.source.shared else relative(columns, self.layout.blocks.own)
 
     def _share(self, interval: slice) -> np.ndarray:
         """This rank's part of a band of the short side, read by whoever has its chunks."""

@@ -10,11 +10,13 @@ import numpy as np
 
 from mpivcs.errors import InputError
 from mpivcs.grid.coordinates import Grid
-from mpivcs.linalg import is_sparse
+from mpivcs.linalg import gather, is_sparse
 from mpivcs.matrix.layout import Layout
 from mpivcs.matrix.row_summary import RowSummary
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import own_block
+
+Picks = tuple[np.ndarray, np.ndarray]  # Ascending rows and columns, counted within a rectangle.
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,19 @@ class Source(ABC):
         equally often, since it may be collective. A fault in the input raises InputError, but
         only once the collective part of the call is over.
         """
+
+    def read_into(
+        self, out: np.ndarray, rows: slice, columns: slice, picks: Picks | None = None
+    ) -> None:
+        """As `read`, but into `out`. With `picks`, only those rows and columns of the rectangle.
+
+        A source may thus spare a copy, and the decoding of values that are not picked.
+        """
+        values = self.read(rows, columns)
+        if picks is None:
+            out[...] = values
+        else:
+            gather(values, *picks, out)
 
     @property
     def is_sparse(self) -> bool:

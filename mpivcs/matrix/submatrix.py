@@ -6,6 +6,7 @@ Each rank ends up with those that lie in its block.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -14,13 +15,13 @@ from mpivcs.matrix.budget import STRIPE_BYTES, STRIPE_COPIES, Demand
 from mpivcs.matrix.layout import COLUMNS, ROWS
 from mpivcs.matrix.reader import Reader
 from mpivcs.matrix.scheduling import (
-    NOTHING,
     chunk_around,
     deal_stripe,
     grouped_by_chunk,
     longest_chunk,
     ranges_on_cuts,
 )
+from mpivcs.matrix.source import Picks
 from mpivcs.parallel.redistribution import redistribute
 from mpivcs.ranges import block, extent, pieces
 
@@ -204,29 +205,31 @@ def _fill(
         gather(whole.resident, rows - first_row, columns - first_column, values)
         return
 
-    if not source.shared:
-        columns = columns - layout.blocks.own.start
     cuts = source.cuts(ROWS), source.cuts(COLUMNS)
+    if cuts[COLUMNS] is not None and not source.shared:  # They count only this rank's block.
+        cuts = cuts[ROWS], cuts[COLUMNS] + layout.blocks.own.start
     limit = max(room // 3, 1)  # A read may take twice the memory of its result.
     usual = min(limit, STRIPE_BYTES // source.dtype.itemsize)
-    rectangles = list(_rectangles(rows, columns, cuts, usual, limit)) if values.size else []
+
+    @cache  # Most reads pick the same columns.
+    def offsets(start: int, stop: int, first_read: int) -> np.ndarray:
+        return columns[start:stop] - first_read
+
+    reads: list[tuple[np.ndarray, slice, slice, Picks | None]] = []
     values_read = 0
-    # A read may be collective, so every rank makes equally many, even after one has failed.
-    reads_left = team.max(len(rectangles))
-    with team.agree():
-        try:
-            for down, across in rectangles:
-                reads_left -= 1
-                row_range = _range_of(rows[down])
-                column_range = _rounded(_range_of(columns[across]), cuts[COLUMNS])
-                found = source.read(row_range, column_range)
-                wanted = rows[down] - row_range.start, columns[across] - column_range.start
-                gather(found, *wanted, values[down, across])
-                del found  # Before the next read.
-                values_read += extent(chunk_around(row_range, cuts[ROWS])) * extent(column_range)
-        finally:
-            for _ in range(reads_left):
-                source.read(NOTHING, NOTHING)
+    for down, across in _rectangles(rows, columns, cuts, usual, limit) if values.size else []:
+        row_range = _range_of(rows[down])
+        column_range = _rounded(_range_of(columns[across]), cuts[COLUMNS])
+        out = values[down, across]
+        picks = None
+        if out.shape != (extent(row_range), extent(column_range)):
+            picks = (
+                rows[down] - row_range.start,
+                offsets(across.start, across.stop, column_range.start),
+            )
+        reads.append((out, row_range, column_range, picks))
+        values_read += extent(chunk_around(row_range, cuts[ROWS])) * extent(column_range)
+    whole.read_each(reads)
     whole.passes += team.sum(values_read) / layout.rows.length / layout.columns.length
 
 

@@ -28,7 +28,7 @@ def orthonormalize(
     with small_algebra(thin.shape[1]):
         triangle = np.eye(thin.shape[1])
         for _ in range(2):
-            safe = team.on_root(partial(safe_cholesky, team.sum(_gram(thin))))
+            safe = team.on_root(partial(safe_cholesky, team.sum(gram_of(thin))))
             if safe is None:
                 basis, last = _householder_tsqr(team, thin)
                 return basis, last @ triangle
@@ -44,7 +44,7 @@ def _blocks_of(thin: np.ndarray) -> list[np.ndarray]:
     return [thin[rows] for rows in pieces(len(thin), max(1024, len(thin) // 16))] or [thin]
 
 
-def _gram(thin: np.ndarray) -> np.ndarray:
+def gram_of(thin: np.ndarray) -> np.ndarray:
     return reduce(np.add, in_threads(lambda block: adjoint(block) @ block, _blocks_of(thin)))
 
 

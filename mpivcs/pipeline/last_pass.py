@@ -247,11 +247,8 @@ def _combined_pass(
     task = SurveyingPass(matrix, survey, tasks) if survey else Combined(layout, tasks)
 
     def run() -> Arrays:
-        if survey:  # It needs the raw stripes, so the task itself prepares them for the others.
-            # Its tiles are as long as the stripes of a tall matrix, which must then be short.
-            totals = matrix.runner.run(task, prepare_copies=layout.is_tall and not matrix.is_raw)
-        else:
-            totals = matrix.run(task)
+        # A survey needs the raw stripes, so its task itself prepares them for the others.
+        totals = matrix.runner.run(task) if survey else matrix.run(task)
         if projector is None:
             return totals
         known = totals["survey/energies"] if reuses_energies else None

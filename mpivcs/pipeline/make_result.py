@@ -19,7 +19,7 @@ from mpivcs.parallel.search import fetch, locate
 from mpivcs.pipeline.final_fit import FittedChoice
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.prepare import Prepared
-from mpivcs.ranges import within
+from mpivcs.ranges import pieces, within
 from mpivcs.results.file_format import ARRAYS, OPTIONAL
 from mpivcs.results.physical_errors import with_physical_errors
 from mpivcs.results.record import one_or_by_name
@@ -27,6 +27,7 @@ from mpivcs.results.selection import CUR, Selection
 from mpivcs.version import __version__
 
 _LARGE_COEFFICIENT = 100  # Well-chosen columns of like sizes give a few at most.
+_COLUMNS_AT_ONCE = 1024
 _VISIBLE_IN_SINGLE = 1e-4  # Rounding the factors to float32 adds nothing to an error above this.
 
 
@@ -273,13 +274,17 @@ def _largest_coefficient(fitted: FittedChoice, coefficients: np.ndarray) -> floa
     weights = fitted.whole.matrix.preparation.stored().get("weights")
     if weights is not None:
         # Without the weights, X[i, j] is X[i, j] · factor of chosen column i / factor of column j.
-        # Only each row's largest is formed, which spares a copy of X.
+        # Only each row's largest is formed, a few columns at a time, which spares a copy of X.
         factors = np.sqrt(job.layout.to_block(weights))
         of_chosen = fetch(job.team, factors, job.layout.blocks.index, fitted.fit.columns)
         of_readings = of_chosen.repeat(coefficients.shape[-2] // len(of_chosen))
         inverses = np.divide(1, factors, out=np.zeros_like(factors), where=factors > 0)
         rows = coefficients.reshape(math.prod(coefficients.shape[:-1]), len(factors))
-        by_row = np.array([(np.abs(row) * inverses).max(initial=0) for row in rows])
+        by_row = np.zeros(len(rows))
+        for some in pieces(len(factors), _COLUMNS_AT_ONCE):
+            sizes = np.abs(rows[:, some])
+            sizes *= inverses[some].astype(sizes.dtype)
+            by_row = np.maximum(by_row, sizes.max(axis=COLUMNS))
         coefficients = by_row.reshape(coefficients.shape[:-1]) * of_readings
     largest = largest_magnitude(job.team, coefficients)
     if largest > _LARGE_COEFFICIENT:

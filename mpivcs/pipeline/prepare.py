@@ -53,7 +53,7 @@ class Prepared:
     job: Job  # Its stations and limits allow for the columns that were dropped.
     matrix: DistributedMatrix
     survey: Survey
-    # A cache, by r and the range of rows. The choice and all fits of one size share their blend.
+    # What `ValidationSubmatrix.remembered` has tuned. The choice and all fits share a blend.
     tuned_blends: dict[tuple[int, int, int], Regularization] = field(default_factory=dict)
 
     def with_journal(self, journal: Journal) -> "Prepared":

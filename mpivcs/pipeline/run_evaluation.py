@@ -22,7 +22,7 @@ from mpivcs.ranges import evenly_spaced
 from mpivcs.results.selection import Selection
 
 # Each size gets enough random networks to have about `_RANDOM_SENSORS` among them, within limits.
-_FEWEST_RANDOM = 5
+_FEWEST_RANDOM = 3
 _MOST_RANDOM = 15
 _RANDOM_SENSORS = 750
 
@@ -58,7 +58,7 @@ def evaluate_networks(data: SampledInput) -> Selection:
             result = make_result(fits.fit_of(choice))
         return _unseen_errors(result), result.unseen_error_curve
 
-    of_random = {size: list(map(errors_and_curve, _enough(at_random[size]))) for size in sizes}
+    of_random = {size: list(map(errors_and_curve, at_random[size])) for size in sizes}
     medians = {size: _median([errors for errors, _ in of_random[size]]) for size in sizes}
     curves = [curve for _, curve in of_random[first.r]]
     of_others = [errors_and_curve(choice)[0] for choice in others]
@@ -127,11 +127,6 @@ def _random_networks(
         draws = generator(seed, "random networks", size)
         found[size] = [draws.choice(pool, size, replace=False) for _ in range(count)]
     return found
-
-
-def _enough(networks: list[Choice]) -> list[Choice]:
-    """Of large random networks, which differ little and cost r³ each, three give the median."""
-    return networks[: max(3, _RANDOM_SENSORS // networks[0].r)] if networks else []
 
 
 def _unseen_errors(result: Selection) -> dict[str, Any]:

@@ -44,7 +44,7 @@ def in_threads(work: Callable[[T], U], items: Iterable[T]) -> list[U]:
     """`work` for each item, in order. It must hold no collective."""
 
     def work_alone(item: T) -> U:
-        _threads_taken.set(0)
+        _threads_taken.set(1)
         return work(item)
 
     if len(items := list(items)) < 2:

@@ -8,6 +8,7 @@ updated as they come. Fetching the chosen columns then takes no pass of its own.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from mpivcs.matrix.distributed import DistributedMatrix, take_from
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.matrix.passes import Arrays, Pass, SideBySide, unnumbered
 from mpivcs.matrix.reader import Stripe
-from mpivcs.parallel.qr import WELL_CONDITIONED, orthonormalize
+from mpivcs.parallel.qr import WELL_CONDITIONED, gram_of, orthonormalize
 from mpivcs.parallel.team import Team
-from mpivcs.ranges import pieces
+from mpivcs.ranges import extent, pieces, relative
+from mpivcs.runtime.threads import small_algebra
 
 _VALUES_AT_ONCE = 1 << 21  # Coordinates that are updated together, which bounds the temporaries.
 # Up to this condition number, one round of Cholesky QR is orthogonal enough for leftovers that are
@@ -222,13 +224,14 @@ class _ByColumns(_ProjectionPass):
         self._measure(stripe)
         team = self.layout.rows.team
         columns = self.layout.columns.local(stripe.columns)
-        found = self._coordinates[columns]
-        multiply(adjoint(self._basis), stripe.values, out=found.T)
-        found = team.sum(found)
-        if self._request.explicit:
-            self._leftover[columns] += _residual_energies(stripe.values, self._basis, found)
-        if not team.is_root:  # This is a sum over ranks already, and `totals` will sum again.
-            self._coordinates[columns] = 0
+        basis = self._basis[self.layout.rows.local(stripe.rows)]
+        for part in pieces(extent(columns), _VALUES_AT_ONCE // basis.shape[1]):
+            values = _some_columns(stripe, part)
+            found = _coordinates_of(values, basis)
+            self._coordinates[columns][part] += found  # `totals` sums over the ranks.
+            if self._request.explicit:
+                summed = team.sum(np.ascontiguousarray(found))
+                self._leftover[columns][part] += _residual_energies(values, basis, summed)
 
 
 class _GivenCoordinates(_ProjectionPass):
@@ -281,38 +284,46 @@ class _ByRows(_ProjectionPass):
         self._triangle = self.tally("triangle", Side.whole(width), double(dtype), width)
         self._gram: np.ndarray | None = None  # QᴴQ, unless that is the identity.
         self._inverse: np.ndarray | None = None  # R⁻¹, if Q may grow by products with it.
-        # For the stripe in hand: the rotation of B if there is one, and the stripe's rows of Q.
+        # For the stripe in hand: its rows, the rotation of B if there is one, and its rows of Q.
+        self._rows = slice(0, 0)
         self._old: np.ndarray | None = None
         self._new = np.empty((0, width), dtype)
 
     def begin(self, stripe: Stripe) -> None:
-        if stripe.values.shape[ROWS]:
-            new_rows = self._onto.from_stripe(stripe)
+        if not stripe.values.shape[ROWS]:
+            return
+        new_rows = self._onto.from_stripe(stripe)
+        self._rows = stripe.rows
+        with small_algebra(self._onto.width):
             team = self.layout.columns.team
             self._old, self._new = team.on_root(lambda: self._extend(stripe.rows, new_rows))
+        if self._old is not None and not self._request.explicit:
+            self._rotate(self._old)
 
     def add(self, stripe: Stripe) -> None:
-        height, length = stripe.values.shape
-        if not height:
+        if not stripe.values.shape[ROWS]:
             return
         self._measure(stripe)
         own = self.layout.columns.local(stripe.columns)
-        old, new = self._old, self._new
-        for part in pieces(length, _VALUES_AT_ONCE // self._onto.width):
-            values = stripe.values if part == slice(0, length) else stripe.values[:, part]
+        new = self._new[relative(stripe.rows, self._rows)]
+        for part in pieces(extent(own), _VALUES_AT_ONCE // self._onto.width):
+            values = _some_columns(stripe, part)
             before = self._coordinates[own][part]
-            if height < _TALL_STRIPE:
-                after = multiply(values.T, new.conj())
-            else:
-                after = multiply(adjoint(new), values).T
-            if old is None:
+            after = _coordinates_of(values, new)
+            if not self._request.explicit:
                 before += after
                 continue
-            after += multiply(before, old.conj())
-            if self._request.explicit:
-                self._leftover[own][part] += _residual_energies(values, new, after)
-                self._leftover[own][part] += _residual_energies(before.T, old, after)
+            assert self._old is not None
+            after += multiply(before, self._old.conj())
+            self._leftover[own][part] += _residual_energies(values, new, after)
+            self._leftover[own][part] += _residual_energies(before.T, self._old, after)
             before[...] = after
+
+    def _rotate(self, turn: np.ndarray) -> None:
+        """Replace B by turnᴴ·B."""
+        turn = turn.conj().astype(self._coordinates.dtype)
+        for part in pieces(len(self._coordinates), _VALUES_AT_ONCE // len(turn)):
+            self._coordinates[part] = multiply(self._coordinates[part], turn)
 
     def _extend(self, rows: slice, new_rows: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
         """Take in these rows of P. Returns the rotation of B, if any, and their rows of Q."""
@@ -321,7 +332,7 @@ class _ByRows(_ProjectionPass):
         self._spanning[self.layout.rows.local(rows)] = new_rows
         if self._inverse is not None:
             new = multiply(new_rows, self._inverse).astype(dtype, copy=False)
-            gram = adjoint(new) @ new + (np.eye(width) if self._gram is None else self._gram)
+            gram = gram_of(new) + (np.eye(width) if self._gram is None else self._gram)
             factors = safe_cholesky(gram)
             if factors and factors[2] < _ONE_ROUND_IF_SUBTRACTED:
                 self._gram = gram
@@ -354,10 +365,9 @@ class _ByRows(_ProjectionPass):
 
     def settle(self) -> None:
         """Ranks that hold different rows have a basis each: join those on rank 0."""
-        if (turn := self.layout.columns.team.on_root(self._make_orthonormal)) is not None:
-            turn = turn.conj().astype(self._coordinates.dtype)
-            for part in pieces(len(self._coordinates), _VALUES_AT_ONCE // len(turn)):
-                self._coordinates[part] = multiply(self._coordinates[part], turn)
+        with small_algebra(self._onto.width):
+            if (turn := self.layout.columns.team.on_root(self._make_orthonormal)) is not None:
+                self._rotate(turn)
         team = self.layout.rows.team
         if team.size == 1:
             return
@@ -368,6 +378,18 @@ class _ByRows(_ProjectionPass):
             self._leftover += _residual_energies(self._coordinates.T, basis, joined)
         self._coordinates[...] = joined if team.is_root else 0
         self._triangle[...] = triangle if team.is_root else 0
+
+
+def _some_columns(stripe: Stripe, part: slice) -> Any:
+    """Of its values. Taking all of them copies nothing, even if they are sparse."""
+    return stripe.values if extent(part) == extent(stripe.columns) else stripe.values[:, part]
+
+
+def _coordinates_of(values: Any, basis: np.ndarray) -> np.ndarray:
+    """(Qᴴ·values)ᵀ, in the order of factors that is faster."""
+    if len(basis) < _TALL_STRIPE:
+        return multiply(values.T, basis.conj())
+    return multiply(adjoint(basis), values).T
 
 
 def _residual_energies(

@@ -120,18 +120,24 @@ def _recentred(
     T, T_inverse, _ = factors
     leftover = np.empty(len(projection.leftover))
     whole = np.empty(len(projection.leftover))
-    rotation = T.astype(dtype)
+    # These act on the coordinates, which have a row for each column, and in their precision.
+    rotation = T.T.astype(dtype)
+    U_and_K = np.vstack([U, K]).T.astype(dtype)
+    to_along = -(np.vstack([K, W]) @ T_inverse).conj().astype(dtype)
 
     def correct(part: slice) -> None:
-        Z = projection.coordinates[part].T
-        residual_sums = sums[part].T - U @ Z  # MᵀE₀
-        Gamma = correction.shifts[:, part] - K @ Z
+        Z = projection.coordinates[part]
+        UZ, KZ = np.hsplit(Z @ U_and_K, 2)
+        residual_sums = sums[part] - UZ  # (MᵀE₀)ᵀ
+        Gamma = correction.shifts[:, part].T - KZ
         # What E has along the new basis, and its energy.
-        along = -adjoint(K @ T_inverse) @ residual_sums - adjoint(W @ T_inverse) @ Gamma
-        change = np.einsum("ij,ij->j", Gamma.conj(), gram @ Gamma - 2 * residual_sums).real
-        leftover[part] = np.maximum(projection.leftover[part] + change - energies(along), 0)
-        Z[...] = rotation @ Z + along
-        whole[part] = leftover[part] + energies(projection.coordinates[part], COLUMNS)
+        along = np.hstack([residual_sums, Gamma], dtype=dtype) @ to_along
+        change = np.einsum("ij,ij->i", Gamma.conj(), (gram @ Gamma.T).T - 2 * residual_sums).real
+        leftover[part] = np.maximum(
+            projection.leftover[part] + change - energies(along, COLUMNS), 0
+        )
+        np.add(Z @ rotation, along, out=Z)
+        whole[part] = leftover[part] + energies(Z, COLUMNS)
 
     in_threads(correct, pieces(len(leftover), COLUMNS_AT_ONCE // 4))
     corrected = layout.columns.team.sum(float(leftover[is_kept].sum()))

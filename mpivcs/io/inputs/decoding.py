@@ -12,7 +12,7 @@ from mpivcs.io.formats.base import Variable, default_fill
 PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 
-_BLOCK = 1 << 15  # Values decoded at a time, so that they stay in the processor's cache.
+_BLOCK = 1 << 16  # Values decoded at a time, so that they stay in the processor's cache.
 _ROUNDINGS_PER_STEP = 8  # float32 is used only if this many times finer than the packing step.
 
 
@@ -38,12 +38,13 @@ class Decoding:
         """Whether decoding is only a change of type, with no unpacking and no gaps to mark."""
         return not (self.gaps or self.is_packed) and self.low is None and self.high is None
 
-    def apply(self, raw: np.ndarray) -> np.ndarray:
-        """Decode a contiguous array, in place if the types allow."""
+    def apply(self, raw: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Decode a contiguous array: into one of the same order, or in place if the types allow."""
         raw = raw.view(self.stored)
-        if self.is_cast and raw.dtype == self.dtype:
+        if out is None and self.is_cast and raw.dtype == self.dtype:
             return raw
-        out = raw.view(self.dtype) if raw.itemsize == self.dtype.itemsize else None
+        if out is None and raw.itemsize == self.dtype.itemsize:
+            out = raw.view(self.dtype)
         out = np.empty_like(raw, self.dtype) if out is None else out
         source, target = raw.ravel("K"), out.ravel("K")
         with np.errstate(over="ignore", invalid="ignore"):  # Fill values may overflow.
@@ -52,14 +53,18 @@ class Decoding:
         return out
 
     def _decode(self, raw: np.ndarray, out: np.ndarray) -> None:
-        is_in_place = raw.dtype == out.dtype
+        is_in_place = raw.dtype == out.dtype and np.may_share_memory(raw, out)
         raw = raw.astype(raw.dtype.newbyteorder("="), copy=False)
         missing = self.missing(raw)
         if self.is_packed:
-            values = raw.astype(np.result_type(self.dtype, self.scale))
+            dtype = np.result_type(self.dtype, self.scale)
+            is_direct = dtype == out.dtype and not np.may_share_memory(raw, out)
+            values = out if is_direct else np.empty(raw.shape, dtype)
+            values[...] = raw
             values *= self.scale
             values += self.offset
-            out[...] = values
+            if not is_direct:
+                out[...] = values
         elif not is_in_place:
             # NumPy does not see that a cast within one buffer overwrites its own input.
             out[...] = raw.astype(out.dtype) if np.may_share_memory(raw, out) else raw

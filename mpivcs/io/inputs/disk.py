@@ -18,6 +18,7 @@ from mpivcs.io.inputs.oriented import OrientedSource, is_collective
 from mpivcs.io.inputs.overlays import read_on_grid
 from mpivcs.io.inputs.series import Segment, joined_rows
 from mpivcs.io.inputs.variables import find_variable
+from mpivcs.matrix.source import Picks
 from mpivcs.parallel.team import Team
 
 
@@ -118,6 +119,20 @@ class FileSource(OrientedSource):
     def _opened(self) -> Iterator[tuple[Store, Variable]]:
         with reporting_damage(self._segments[0].path), self._segments[0].open() as store:
             yield store, find_variable(store, self._name)
+
+    def read_into(
+        self, out: np.ndarray, rows: slice, columns: slice, picks: Picks | None = None
+    ) -> None:
+        """Values that lie in one file, as they are wanted, are decoded straight into `out`."""
+        files = list(self._files_of(rows))
+        is_direct = len(files) == 1 and out.size and out.flags.c_contiguous
+        if is_direct and not (self.collective or self._transposed or self.gap_numbers):
+            segment, own, _ = files[0]
+            if segment.matrix.is_decoded_by_value and segment.matrix.decoding.dtype == out.dtype:
+                with self._keeping_open(), reporting_damage(segment.path):
+                    segment.matrix.read_into(self._array(segment), out, own, columns, picks)
+                return
+        super().read_into(out, rows, columns, picks)
 
     def _read(self, rows: slice, columns: slice) -> np.ndarray:
         if self.collective:

@@ -11,6 +11,8 @@ import numpy as np
 from mpivcs.io.boxes import Flattening, Shape, shape_of, whole
 from mpivcs.io.formats.base import SCRATCH_BYTES, Store, StoredArray, Variable
 from mpivcs.io.inputs.decoding import Decoding, plan_decoding
+from mpivcs.linalg import gather
+from mpivcs.matrix.source import Picks
 
 _SHORTEST_RUN = 1 << 14  # Bytes. Shorter reads of contiguous values waste most of each page.
 _MOST_CUTS = 1 << 20
@@ -76,6 +78,22 @@ class VariableMatrix:
                 values[mask] = np.nan
         return values if count == 1 else self._best_versions(values)
 
+    @property
+    def is_decoded_by_value(self) -> bool:
+        """Whether a stored value alone says what it stands for, wherever it lies."""
+        return not (self.variable.written or self.variable.holes) and len(self.versions) == 1
+
+    def read_into(
+        self, array: StoredArray, out: np.ndarray, rows: slice, columns: slice, picks: Picks | None
+    ) -> None:
+        """See `Source.read_into`. `out` is in C order, and the matrix `is_decoded_by_value`."""
+        stored = array.read(self.flattening, rows, columns)
+        if picks is not None:
+            picked = np.empty(out.shape, stored.dtype)
+            gather(stored, *picks, picked)
+            stored = picked
+        self.decoding.apply(np.ascontiguousarray(stored), out)
+
     def _unwritten(self, side: int, indices: slice) -> np.ndarray:
         """A mask of the rows or columns among `indices` that lie beyond the stored part."""
         written, shape = self.variable.written or (), self.flattening.side_shape(side)
@@ -124,11 +142,14 @@ def _side_cuts(variable: Variable, flattening: Flattening, side: int) -> np.ndar
     long_axes = [axis for axis, length in enumerate(variable.shape) if length > 1]
     if not long_axes or long_axes[0 if variable.is_fortran else -1] not in axes:
         return None
-    length, run = math.prod(shape), _SHORTEST_RUN // variable.dtype.itemsize
-    count = min(max(1, length // run), _MOST_CUTS)
-    return np.arange(count + 1) * (length // count) + np.minimum(
-        np.arange(count + 1), length % count
-    )
+    length = math.prod(shape)
+    run = _SHORTEST_RUN // variable.dtype.itemsize
+    # A range of a grid's whole lines is one box, which needs no copy after it has been read.
+    line = shape[-1] if len(shape) > 1 and shape[-1] <= run else 1
+    lines = length // line
+    count = min(max(1, length // run), lines, _MOST_CUTS)
+    numbers = np.arange(count + 1)
+    return line * (numbers * (lines // count) + np.minimum(numbers, lines % count))
 
 
 def _chunk_cuts(variable: Variable, chunks: Shape, axes: Shape) -> np.ndarray | None:
