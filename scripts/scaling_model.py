@@ -16,15 +16,15 @@ from mpivcs.algorithms.row_sampling import PROBES
 from mpivcs.algorithms.sketch.range_finder import power_axes
 from mpivcs.grid.coordinates import Grid
 from mpivcs.io.formats.base import SCRATCH_BYTES
+from mpivcs.matrix.budget import STRIPE_COPIES
 from mpivcs.matrix.layout import ROWS, Layout
 from mpivcs.matrix.reader import Reader
-from mpivcs.matrix.sampled_rows import SampledReader
 from mpivcs.matrix.source import Description
 from mpivcs.parallel.redistribution import stage_sizes
 from mpivcs.parallel.team import Team
 from mpivcs.pipeline.memory import demand
 from mpivcs.pipeline.options import check_options
-from mpivcs.pipeline.plan import Plan
+from mpivcs.pipeline.plan import PILOT_ROWS, PILOT_RUNS, Plan
 from mpivcs.ranges import even_edges
 
 DTYPE = np.dtype(np.float32)
@@ -56,6 +56,15 @@ class Case:
     def sampled(self):
         """How many rows the columns are chosen on."""
         return self.plan.sample_size(self.r, 0)
+
+    @property
+    def pooled(self):
+        """How many columns they are chosen among."""
+        return self.plan.pool_size(self.r, self.sampled)
+
+    @property
+    def has_sample(self):
+        return (self.sampled, self.pooled) != (self.m, self.n)
 
     @cached_property
     def source(self):
@@ -94,11 +103,12 @@ class Case:
         if whole.plan(self.demand, self.budget):
             return [(self.m, whole.count_rounds(is_loading=True))]
         last_pass = self.m, whole.count_rounds(is_loading=False)
-        if self.sampled == self.m:
+        if not self.has_sample:
             return [last_pass] * 3
-        sample = SampledReader(whole, np.arange(self.sampled))
-        fits = sample.plan(self.demand, self.budget)  # If not, its survey and sketch each read it.
-        return [(self.sampled, sample.count_rounds(fits))] * (1 if fits else 2) + [last_pass]
+        per_round = self.ranks * whole.room_beside_sample / STRIPE_COPIES  # Values.
+        of_pilot = math.ceil(PILOT_ROWS * self.n / per_round)
+        of_others = PILOT_RUNS * math.ceil(self.sampled / PILOT_RUNS * self.pooled / per_round)
+        return [(self.sampled, of_pilot + of_others), last_pass]
 
     @property
     def passes(self):
@@ -115,16 +125,18 @@ class Case:
     def operations(self):
         """For each step, what its shared work grows with."""
         m, n, r, size, sampled = self.m, self.n, self.r, self.size, self.sampled
-        subsampled = len(self.products) * self.plan.subsample_size()
-        is_checked = sampled < m  # The last pass then surveys all rows too, and has the probes.
+        pooled = self.pooled
+        iterated = len(self.products) * (pooled if self.has_sample else self.plan.subsample_size())
+        is_checked = self.has_sample  # The last pass then surveys all rows too, and has the probes.
         # A streamed pass turns the coordinates so far with each round.
         turned = 0 if self.is_resident else self.sweeps[-1][1] * r
         return {
             "read": self.passes * m * n,
-            "survey": (sampled + m * is_checked) * n,
-            "sketch": size * (sampled * n + sampled * subsampled + n * size / 2),
-            "partition": n,
-            "refine": n,  # At most: a round scores no more than all columns.
+            "sample": PILOT_ROWS * n + sampled * pooled,
+            "survey": sampled * pooled,
+            "sketch": size * (sampled * (pooled + iterated) + pooled * size / 2),
+            "partition": pooled,
+            "refine": pooled,
             "fit": n * (m * (r + PROBES * is_checked) + turned * r),
             "validate": n * (self.goal == "predict") or self.plan.validated_rows(r, 0),
             "finish": n,

@@ -150,10 +150,13 @@ class CandidateCovariances:
         )
 
     def gains_beside(self, fixed: int) -> np.ndarray:
-        """The gain of each other candidate, if it alone joins the first `fixed`."""
+        """The gain of each other candidate, if it alone joins the first `fixed`.
+
+        It needs only the first `fixed` columns of `among`.
+        """
         among_fixed = self.among[:fixed, :fixed].copy()
         np.fill_diagonal(among_fixed, self.variances[:fixed])
-        cross = self.among[:fixed, fixed:]
+        cross = adjoint(self.among[fixed:, :fixed])
         slopes = np.linalg.solve(among_fixed, cross)
         residuals = self.with_targets[fixed:] - adjoint(slopes) @ self.with_targets[:fixed]
         variances = self.variances[fixed:]

@@ -195,7 +195,9 @@ def _draws(job: Job, team: Team, odds: np.ndarray, size: int) -> list[Draw]:
     """One among all columns, and more among those that the options make scarce."""
     per_column = job.per_column
     of_candidates = odds * per_column.candidates
-    draws = [(odds, size), (of_candidates, int(_FOR_CANDIDATES * size))]
+    draws = [(odds, size)]
+    if job.options.candidates is not None or job.options.has_limits:
+        draws.append((of_candidates, int(_FOR_CANDIDATES * size)))
     further = int(_FOR_EACH_LIMIT * size)
     if (given := per_column.first_sets) is not None:
         set_count = team.max(int(given.labels.max(initial=0))) + 1

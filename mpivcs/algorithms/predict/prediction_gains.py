@@ -97,7 +97,7 @@ class PredictionGains:
         count = len(chosen)
         gains = np.zeros(len(sketch.index))
         others = np.flatnonzero(~np.isin(sketch.index, chosen))
-        for part in pieces(len(others), max(_CANDIDATES_AT_ONCE, count)):
+        for part in pieces(len(others), max(_CANDIDATES_AT_ONCE, 4 * count)):
             # No gain may depend on which other candidates are in its part.
             covariances = self._covariances(network + Pool.at(sketch, others[part]), slice(count))
             gains[others[part]] = covariances.gains_beside(count)
@@ -131,6 +131,7 @@ class PredictionGains:
         return self.in_order(pool.take(chosen), fixed)
 
     def _covariances(self, pool: Pool, reference: slice = slice(None)) -> CandidateCovariances:
+        """Their `among` has only the `reference` columns, which also set the covariance's scale."""
         vectors = self._vectors_of(pool)
         has_mean = self.damping is not None
         sensors = Sensors(
@@ -145,7 +146,7 @@ class PredictionGains:
             with_targets *= np.sqrt(self.counts)
         else:
             with_targets = with_targets @ self.mixing
-        among = self._blended(sensors, len(pool.index), pool)
+        among = self._blended(sensors, len(pool.index), pool.take(reference))
         variances = pool_energies + pool.noise + self.how.ridge * sensors.ridge_unit
         return CandidateCovariances(with_targets, among, variances)
 

@@ -61,7 +61,7 @@ class Pool:
         """The energy of each column's readings that no other column shares."""
         return self.leftover + self.noise
 
-    def take(self, positions: np.ndarray) -> "Pool":
+    def take(self, positions: np.ndarray | slice) -> "Pool":
         """The columns at these positions, or under this mask."""
         return Pool(**{name: values[positions] for name, values in vars(self).items()})
 
