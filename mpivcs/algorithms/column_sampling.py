@@ -16,9 +16,9 @@ from mpivcs.parallel.team import Team
 _LARGEST_LOSS = 0.015
 # A group of like columns is seldom missed if the pool is expected to have more than so many.
 _EXPECTED_HITS = 3
-# A column is heavy only if, were it drawn, it would stand for this share of the squared error.
-# Lighter ones add up to the ordinary noise of a sample, which another draw would have too.
-_HEAVY_SHARE = 0.0025
+# A column is underdrawn only if, were it drawn, it would stand for this share of the squared error.
+# Lesser ones add up to the ordinary noise of a sample, which another draw would have too.
+_UNDERDRAWN_SHARE = 0.0025
 
 Draw = tuple[np.ndarray, int]  # The odds of each of this rank's columns, and how many to draw.
 
@@ -113,11 +113,12 @@ def has_missed_columns(
     strongest, _ = largest(team, residuals[wanted], pool.blocks.index[wanted], len(gains))
     by_single_columns = np.maximum(strongest - np.sort(gains)[: len(strongest)], 0).sum()
 
-    # A group of like columns gains their residuals together. If it could outweigh a chosen column
-    # and yet be missed, its members are heavy. The pool should then show as much of such columns
-    # as there is.
-    least = max(_HEAVY_SHARE * total, gains.min() / _EXPECTED_HITS)
-    is_heavy = residuals > least * pool.block_chances
-    shown = (residuals * is_heavy)[pool.in_block] @ pool.own_counts
-    by_groups = team.sum(float(residuals[is_heavy].sum() - shown))
+    # One member of a group of like columns would explain the residuals of all. The pool expects
+    # Σ chances members, so a group that is worth the smallest gain can be missed only if residual
+    # over chance exceeds that gain over `_EXPECTED_HITS`. Call such columns underdrawn. If the
+    # pool's estimate of their total residual falls short of the true one, a group was missed.
+    least = max(_UNDERDRAWN_SHARE * total, gains.min() / _EXPECTED_HITS)
+    is_underdrawn = residuals > least * pool.block_chances
+    estimate = (residuals * is_underdrawn)[pool.in_block] @ pool.own_counts
+    by_groups = team.sum(float(residuals[is_underdrawn].sum() - estimate))
     return bool(max(by_single_columns, by_groups) > _LARGEST_LOSS * total)

@@ -28,13 +28,13 @@ class TooLittleMemory(InputError):
 
 @dataclass(frozen=True)
 class SampleSize:
-    """That of a working sample."""
+    """The dimensions of a working sample, and of what is held while it is read."""
 
     rows: int
-    columns: int  # At most.
+    columns: int  # At most, apart from a few kept ones.
     pilot_rows: int  # These are held at all columns, until the sample's columns are drawn.
     held_rows: int  # Those, and the rows in the same chunks, are held while the others are read.
-    among: int  # How many columns the matrix has.
+    matrix_columns: int  # How many the whole matrix has.
 
 
 @dataclass(frozen=True)
@@ -86,12 +86,19 @@ class Demand:
 
     @property
     def sample_excess(self) -> int:
-        """Bytes that the working sample takes beyond the thin arrays, which are made after it."""
+        """Bytes that the working sample takes beyond the last pass's thin arrays; may be negative.
+
+        Those arrays are made only when the sample has been freed, so it can use their room.
+        """
         if (sample := self.sample) is None:
             return 0
-        block = self.share if sample.among == self.long else -(-sample.among // self.ranks)
+        is_wide = sample.matrix_columns == self.long
+        block = self.share if is_wide else -(-sample.matrix_columns // self.ranks)
         columns = min(block, sample.columns)  # They may all lie in one rank's block.
+        # The sample's own thin arrays have as many copies as `_divided` and `_replicated` count.
         thin = (2 * columns + 3 * sample.rows) * self.width * self.itemsize
+        # First the pilot rows are held at all columns. Then the sample is read, beside two copies
+        # of the held rows.
         of_pilot = sample.pilot_rows * (block + columns) * self.data_itemsize
         of_values = (sample.rows + 2 * sample.held_rows) * columns * self.data_itemsize
         of_sample = max(of_values + thin, of_pilot)

@@ -27,8 +27,8 @@ from mpivcs.runtime.threads import in_threads, thread_count
 
 _VALUES_IN_A_TILE = 1 << 20  # A few such arrays stay in the cache, and Python's own time is small.
 # BLAS is slow on fewer columns, or fewer rows, than these.
-_NARROWEST_TILE = 256
-_LOWEST_TILE = 384
+_FEWEST_TILE_COLUMNS = 256
+_FEWEST_TILE_ROWS = 384
 # Rows that are summed by one product. More would lose float32 digits, and need more indicators if
 # there are several periods.
 _ROWS_AT_ONCE = 4096
@@ -61,7 +61,8 @@ class SurveyingPass(Combined):
         self._means = None
         if self._is_plain and self._preparation.period_count:
             self._means = self._preparation.mean_table(0)[0].astype(self._dtype)
-        # For residuals, ranks that hold different rows of a stripe sum their products in `add`.
+        # Of these tasks, only explicit residuals copy stripes. If ranks hold different rows, their
+        # `add` then makes a collective sum, which threads must not.
         has_rows_apart = matrix.stripe_axis == COLUMNS and matrix.layout.rows.team.size > 1
         self._has_tiles = not (has_rows_apart and self.copies_stripes)
 
@@ -82,15 +83,16 @@ class SurveyingPass(Combined):
         """Long in the direction in which the values lie side by side, which reads faster."""
         height, length = values.shape
         is_by_rows = values.strides[ROWS] > values.strides[COLUMNS]
-        lowest = min(height, _LOWEST_TILE) if is_by_rows and not self.copies_stripes else height
-        count = -(-length // max(_VALUES_IN_A_TILE // lowest, _NARROWEST_TILE))
-        if length >= thread_count() * _NARROWEST_TILE:
-            count += -count % thread_count()  # Equally many ranges of columns for each thread.
-        width = -(-length // count)
+        may_cut_rows = is_by_rows and not self.copies_stripes
+        fewest_rows = min(height, _FEWEST_TILE_ROWS) if may_cut_rows else height
+        across = -(-length // max(_VALUES_IN_A_TILE // fewest_rows, _FEWEST_TILE_COLUMNS))
+        if length >= thread_count() * _FEWEST_TILE_COLUMNS:
+            across += -across % thread_count()  # Equally many ranges of columns for each thread.
+        width = -(-length // across)
         if self.copies_stripes:  # A residual needs all of a column's rows at once.
             return height, width
-        tiles = -(-height * width // _VALUES_IN_A_TILE)
-        return -(-height // tiles), width
+        down = -(-height * width // _VALUES_IN_A_TILE)
+        return -(-height // down), width
 
     def _add_tile(self, raw: Stripe) -> None:
         self._survey.keep_subsamples(raw)
@@ -105,7 +107,7 @@ class SurveyingPass(Combined):
         means = None if self._means is None else self._means[columns]
         values = raw.values.astype(self._dtype, copy=False) if means is None else raw.values - means
         centred = replace(raw, values=values, is_scratch=values is not raw.values)
-        if (tile := self._survey.measure_about(centred, means)) is None:
+        if (tile := self._survey.measure_centred(centred, means)) is None:
             return None
         weighing = self._weighing
         values = weighing.apply(tile.values, self._dtype, rows, columns, overwrite=tile.is_scratch)

@@ -297,7 +297,7 @@ class Reader:
         return buffer if axis == ROWS else buffer.T
 
     def _part_of_short_band(self) -> int:
-        """A length with whole chunks for every rank that reads, which else stays in the cache."""
+        """The most that stays in the cache, in multiples of a chunk for each rank that reads."""
         axis = self._streaming_axis
         readers = 1 if self._shares_are_whole_chunks else self.layout.team.size
         least = longest_chunk(self.cuts(axis)) * readers
@@ -394,9 +394,9 @@ class Reader:
             chunk = longest_chunk(self.cuts(axis))
             reads_of_each_chunk = -(-chunk // self._longest_band(axis))
             must_hold_bands = chunk > self._longest_stripe(axis)
-            # Cuts without chunks mark the side along which the file has its values side by side.
-            # Stripes that cut it are read in short pieces. That is the lesser evil only if the
-            # others would be too thin for the arrays that each one updates.
+            # In a file without chunks, the side that has cuts is the one whose values lie side by
+            # side. Stripes along it are read in short pieces, so the other side is better, unless
+            # its stripes would be under half as wide as the thin arrays that each one updates.
             is_in_pieces = self.cuts(axis) is not None and self._chunk_length(axis) is None
             has_better = 2 * self._longest_stripe(1 - axis) >= self._width
             return reads_of_each_chunk, must_hold_bands, is_in_pieces and has_better

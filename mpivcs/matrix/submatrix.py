@@ -74,7 +74,7 @@ class SubmatrixReader(Reader):
         return self._resident
 
     def plan(self, demand: Demand, budget: int) -> bool:
-        """As for any reader, but the `demand` is that of the whole matrix."""
+        """As for any reader, but it plans the whole matrix's reader, whose `demand` this is."""
         self._whole.plan(demand, budget)
         self._width = demand.width
         self._room = self._whole.room_beside_sample
@@ -99,7 +99,7 @@ class SubmatrixReader(Reader):
             values[np.ix_(positions, ~is_lacking)] = held.values
             unread = np.delete(unread, positions)
             self._held = held = None
-        for run in grouped_by_chunk(unread, None):
+        for run in grouped_by_chunk(unread, None):  # Runs of neighbours.
             some = _range_of(unread[run])
             read_submatrix(whole, self._rows[some], self._columns, room, values[some])
             after_rows(run.stop / len(unread))
@@ -184,6 +184,7 @@ def _is_read_by_owners(whole: Reader) -> bool:
     if not whole.source.shared:
         return True
     cuts = whole.cuts(COLUMNS)
+    # Without chunks, each rank's own columns would be many short pieces of the file.
     is_chunked = whole.source.chunk_length(COLUMNS) is not None
     return is_chunked and (cuts is None or bool(np.isin(layout.blocks.edges, cuts).all()))
 
@@ -211,7 +212,7 @@ def _fill(
     limit = max(room // 3, 1)  # A read may take twice the memory of its result.
     usual = min(limit, STRIPE_BYTES // source.dtype.itemsize)
 
-    @cache  # Most reads pick the same columns.
+    @cache  # Most reads pick the same columns, and a copy for each would add up.
     def offsets(start: int, stop: int, first_read: int) -> np.ndarray:
         return columns[start:stop] - first_read
 

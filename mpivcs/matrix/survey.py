@@ -135,7 +135,7 @@ class SurveyPass(Pass):
             self._fill_subsample(self._panel, stripe)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def measure_about(self, stripe: Stripe, means: np.ndarray | None) -> Stripe | None:
+    def measure_centred(self, stripe: Stripe, means: np.ndarray | None) -> Stripe | None:
         """As `measure`, from a stripe that has these means taken out, which saves a sweep.
 
         Returns:
@@ -157,6 +157,7 @@ class SurveyPass(Pass):
             means = means.astype(self._sums.dtype)
             sums = np.ones(len(values), values.dtype) @ values
             raw_sums = sums + (len(values) - column_gaps) * means
+            # ‖x‖² = ‖x − μ‖² + Re(conj(μ)·(Σ(x − μ) + Σx))
             raw_energy = np.maximum(energy + (means.conj() * (sums + raw_sums)).real, 0)
         if not self._is_trusted(raw_energy):
             return None

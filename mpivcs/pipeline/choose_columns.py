@@ -139,9 +139,8 @@ def _choose_to_predict(
     r = steps.r
     rows = prepared.matrix.count_rows()
     early_count = _count_to_refine(steps, rows)
-    gains = cache(
-        lambda: gain_model(prepared, steps.sketch, r)
-    )  # A checkpoint may spare the tuning.
+    # It is made only when needed, since a checkpoint may spare the tuning.
+    gains = cache(lambda: gain_model(prepared, steps.sketch, r))
 
     # Choose all r greedily, to reserve budget and quota for the late columns. Then refine the early
     # ones within the rest.

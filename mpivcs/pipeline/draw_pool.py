@@ -1,7 +1,7 @@
 """Draws the columns of the working sample, by how much they vary in a few pilot rows.
 
 The pilot rows are rows of the sample, and are the only ones that are looked at in all columns. What
-is read with them is kept, so that no row or chunk is fetched twice.
+is read with them is kept, so that a row or chunk is fetched twice only if memory is short.
 """
 
 from dataclasses import dataclass
@@ -27,10 +27,8 @@ from mpivcs.runtime.threads import in_threads
 
 # This share of the odds is even, since a column may matter though it is quiet in the pilot rows.
 _EVEN_SHARE = 0.2
-# Beyond the pool's size, these fractions of it are drawn again among the columns that an option
-# makes scarce: the candidates, the cheap ones, the regions with a quota, and the given sets.
-_FOR_CANDIDATES = 1 / 2
-_FOR_EACH_LIMIT = 1 / 8
+# In the draw for a budget, a column's odds fall with this power of its cost, once that exceeds the
+# budget's share for one column.
 _CHEAPNESS_POWER = 4
 _COLUMNS_AT_ONCE = 2048  # Their pilot rows stay in the cache.
 
@@ -41,28 +39,28 @@ class Pilot:
 
     counts: np.ndarray  # Of the values that are there.
     means: np.ndarray
-    deviations: (
-        np.ndarray
-    )  # The mean distance from the mean, which unlike a square cannot overflow.
+    # The mean distance from the mean. It stands for the variance, whose squares could overflow.
+    deviations: np.ndarray
 
     def has_data(self, team: Team, missing: str) -> np.ndarray:
         """Collective. A mask of the columns that these rows give no reason to drop."""
         counts = self.counts.sum(axis=1)
-        most = team.max(int(counts.max(initial=0)))  # The rows that it lacks are wholly missing.
+        # Rows that even the fullest column lacks are empty rows, and count as nobody's gaps.
+        most = team.max(int(counts.max(initial=0)))
         return counts > 0 if missing == "fill" else counts >= max(most, 1)
 
 
 def read_pilot(job: Job, rows: np.ndarray, size: int) -> tuple[Pilot, HeldValues | None]:
     """Collective. The pilot of a sample with these rows, and the values that were read with it.
 
-    There are none if a checkpoint has the pilot. `size` is that of the pool.
+    No values are read if a checkpoint has the pilot. `size` is that of the pool.
     """
     pilot_rows = _pilot_rows(job, rows)
     held = None
 
     def read() -> Arrays:
         nonlocal held
-        pilot, held = _read_pilot(job, pilot_rows, rows, size)
+        pilot, held = _read_and_describe(job, pilot_rows, rows, size)
         return vars(pilot)
 
     sides = dict.fromkeys(("counts", "means", "deviations"), job.layout.blocks)
@@ -100,13 +98,14 @@ def _pilot_rows(job: Job, rows: np.ndarray) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _read_pilot(
+def _read_and_describe(
     job: Job, pilot_rows: np.ndarray, rows: np.ndarray, size: int
 ) -> tuple[Pilot, HeldValues]:
-    """The sample's other rows in the same chunks are kept too, if there is room for that.
+    """Read the pilot rows, and keep their values for the sample.
 
-    If they do not fit at all columns, they are read in strips. After each strip, only the columns
-    stay that a pool of those so far would have. Few of the others can be in the pool of all.
+    The sample's other rows in the same chunks are kept too. If those do not fit at all columns,
+    they are read in strips. After each strip, only the columns are kept that would be drawn from
+    all those seen so far. Few of the others can end up in the pool.
     """
     reader = job.reader
     blocks = job.layout.blocks
@@ -147,7 +146,7 @@ def _describe(
         is_there = np.isfinite(some)
         counts = is_there.sum(ROWS)
         is_whole = is_there.all()
-        # About one of its own values, a constant column has no deviation even by rounding.
+        # One of the column's own values is subtracted first, so a constant one gives exactly 0.
         shift = some[0].copy() if is_whole else some[is_there.argmax(ROWS), np.arange(len(counts))]
         some -= shift
         counted = True if is_whole else is_there
@@ -178,6 +177,7 @@ def _odds(
     """For each column of this rank's block: mostly its share of the prepared matrix's energy."""
 
     def shares_of(values: np.ndarray) -> np.ndarray:
+        """They add up to one. Dividing by the largest first keeps every sum in range."""
         relative = values / (team.max(float(values.max(initial=0))) or 1)
         return relative / (team.sum(float(relative.sum())) or 1)
 
@@ -194,26 +194,27 @@ def _odds(
 def _draws(job: Job, team: Team, odds: np.ndarray, size: int) -> list[Draw]:
     """One among all columns, and more among those that the options make scarce."""
     per_column = job.per_column
+    further = job.plan.further_draws(size)
     of_candidates = odds * per_column.candidates
     draws = [(odds, size)]
-    if job.options.candidates is not None or job.options.has_limits:
-        draws.append((of_candidates, int(_FOR_CANDIDATES * size)))
-    further = int(_FOR_EACH_LIMIT * size)
+    if "candidates" in further:
+        draws.append((of_candidates, further["candidates"]))
     if (given := per_column.first_sets) is not None:
         set_count = team.max(int(given.labels.max(initial=0))) + 1
-        if set_count <= further:  # More are refused later.
-            draws += [(odds * (given.labels == k), further // set_count) for k in range(set_count)]
+        if for_each := further["init"] // set_count:  # More sets than that are refused later.
+            draws += [(odds * (given.labels == k), for_each) for k in range(set_count)]
     if per_column.network_limits is None:
         return draws
     constraints = per_column.network_limits.constraints
     limits = constraints.limits
     if limits.has_budget:
         costs = np.nan_to_num(constraints.traits[:, COST], nan=np.inf).clip(0)
-        affordable = limits.budget / (job.options.r or size) or 1.0
+        for_one_column = limits.budget / (job.options.r or size)
         with np.errstate(over="ignore"):
-            draws.append((of_candidates / (1 + costs / affordable) ** _CHEAPNESS_POWER, further))
+            dearness = (1 + costs / (for_one_column or 1.0)) ** _CHEAPNESS_POWER
+        draws.append((of_candidates / dearness, further["budget"]))
     regions = regions_of(constraints.traits)
     for region in np.flatnonzero(limits.least):
-        share = limits.least[region] / limits.least.sum()
-        draws.append((of_candidates * (regions == region), max(int(share * 2 * further), 1)))
+        count = int(further["quota"] * limits.least[region] / limits.least.sum())
+        draws.append((of_candidates * (regions == region), max(count, 1)))
     return draws

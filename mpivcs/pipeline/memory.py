@@ -93,10 +93,13 @@ def _sample_size(source: Source, plan: Plan, r: int, team: Team) -> SampleSize |
     rows = plan.sample_size(r, most_groups(source.description, options))
     columns = plan.pool_size(r, rows)
     if columns == n:
-        return None if rows == m else SampleSize(rows, n, pilot_rows=0, held_rows=0, among=n)
-    if options.candidates is not None or options.has_limits:  # Then more are drawn.
-        columns += columns // 2
+        return (
+            None if rows == m else SampleSize(rows, n, pilot_rows=0, held_rows=0, matrix_columns=n)
+        )
+    columns += sum(plan.further_draws(columns).values())
     variables = len(source.description.variable_rows)
     in_chunk = (team.max(longest_chunk(source.cuts(ROWS))) - 1) * rows // m
     held = variables * (PILOT_ROWS + 2 * PILOT_RUNS * in_chunk)
-    return SampleSize(rows, columns, min(variables * PILOT_ROWS, rows), min(held, rows), among=n)
+    return SampleSize(
+        rows, columns, min(variables * PILOT_ROWS, rows), min(held, rows), matrix_columns=n
+    )

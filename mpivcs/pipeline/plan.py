@@ -4,6 +4,7 @@ import copy
 from dataclasses import asdict
 from typing import Any
 
+from mpivcs import names
 from mpivcs.pipeline.options import Options
 from mpivcs.pipeline.presets import PRESETS, Preset, completed
 
@@ -26,6 +27,9 @@ _FEWEST_POOLED = 6000
 _MOST_POOLED = 12000
 _POOLED_VALUES = 7_200_000
 _POOLED_PER_SKETCH_ROW = 16  # At least. It binds only if a large sketch is asked for.
+# Beyond the pool's size, these fractions of it are drawn again among the columns that an option
+# makes scarce: the candidates, the given sets, the cheap columns, and the regions with a quota.
+_FURTHER_DRAWS = {"candidates": 1 / 2, "init": 1 / 8, "budget": 1 / 8, "quota": 1 / 4}
 # The pool is drawn by the columns' sizes in so many rows of each variable, which lie in a few runs.
 PILOT_ROWS = 96
 PILOT_RUNS = 6
@@ -112,7 +116,7 @@ class Plan:
         """
         m = self.shape[0]
         per_column = self.preset.rows_per_column
-        if not per_column or self._sees_everything:
+        if not per_column or self._is_never_sampled:
             return m
         for_sketch = _SAMPLED_PER_SKETCH_ROW * self.sketch_size(r)
         least = max(per_column * r, for_sketch, _FEWEST_SAMPLED)
@@ -124,15 +128,26 @@ class Plan:
         """On how many columns, at so many rows, r are chosen; all if a pool would not pay."""
         n = self.shape[1]
         per_column = self.preset.pool_per_column
-        if not per_column or self._sees_everything:
+        if not per_column or self._is_never_sampled:
             return n
         usual = max(_SAMPLED_SHARE * n, _POOLED_VALUES / rows, _FEWEST_POOLED)
         for_sketch = _POOLED_PER_SKETCH_ROW * self.sketch_size(r)
         size = max(int(min(usual, _MOST_POOLED)), per_column * r, for_sketch)
         return self.fix_size(f"pool r={r}", size if size <= _LARGEST_USEFUL_SHARE * n else n)
 
+    def further_draws(self, pool_size: int) -> dict[str, int]:
+        """How many more columns are drawn for each option that makes some columns scarce."""
+        options = self.options
+        applies = {
+            "candidates": options.candidates is not None or options.has_limits,
+            "init": not names.is_kind_of_start(options.init),
+            "budget": options.budget is not None,
+            "quota": bool(options.quota),
+        }
+        return {name: int(_FURTHER_DRAWS[name] * pool_size) for name in applies if applies[name]}
+
     @property
-    def _sees_everything(self) -> bool:
+    def _is_never_sampled(self) -> bool:
         return self.options.sketch_size == 0 or self.shape[0] * self.shape[1] < SMALL_MATRIX
 
     def sketch_size(self, r: int) -> int:

@@ -54,7 +54,7 @@ class Prepared:
     matrix: DistributedMatrix
     survey: Survey
     # What `ValidationSubmatrix.remembered` has tuned. The choice and all fits share a blend.
-    tuned_blends: dict[tuple[int, int, int], Regularization] = field(default_factory=dict)
+    tuned_blends: dict[tuple[str, int, int], Regularization] = field(default_factory=dict)
 
     def with_journal(self, journal: Journal) -> "Prepared":
         return replace(self, job=replace(self.job, journal=journal))

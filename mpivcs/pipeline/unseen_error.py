@@ -174,7 +174,7 @@ class _Estimator:
 
         # Tuning costs r³, and large random networks are much alike. So the first serves for all.
         is_shared = self.is_random and r > MOST_STAND_INS
-        return self.submatrix.remembered(r, tune) if is_shared else tune()
+        return self.submatrix.remembered(f"{r} at random", tune) if is_shared else tune()
 
     def _for_indices(self, of_field: UnseenError, tuned: Regularization) -> UnseenError:
         """With the errors of the indices. These rest on the folds alone, as none on A are known."""

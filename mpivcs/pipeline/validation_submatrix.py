@@ -151,13 +151,10 @@ class ValidationSubmatrix:
                 job.team, self._joined(blocks), locations, r, self.removed_count, singly
             )
 
-        return self.remembered(min(r, MOST_STAND_INS), tune)
+        return self.remembered(f"{min(r, MOST_STAND_INS)} stand-ins", tune)
 
-    def remembered(self, sensors: int, tune: Callable[[], Regularization]) -> Regularization:
-        """What `tune` gave when a run first asked for so many sensors at these rows.
-
-        Up to `MOST_STAND_INS` they are stand-ins, and beyond that a random network.
-        """
+    def remembered(self, sensors: str, tune: Callable[[], Regularization]) -> Regularization:
+        """Call `tune`, unless the run has tuned for such `sensors` at these rows before."""
         parts = self._whole.job.variable_rows
         variable = parts.index(self._part) if self._part in parts else len(parts)  # Or all of them.
         known = self._whole.tuned_blends

@@ -1,5 +1,6 @@
 """The small matrix on which columns are chosen: some rows at a weighted pool of the columns."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -122,7 +123,7 @@ def _widened(job: Job, sample: WorkingSample, name: str, of_pool: np.ndarray) ->
     variables = len(job.variable_rows)
     length = job.layout.blocks.own_length
     table = np.zeros((*of_pool.shape[:-1], length), of_pool.dtype)
-    by_variable = table.reshape(variables, table.size // max(variables * length, 1), length)
+    by_variable = table.reshape(variables, math.prod(of_pool.shape[:-1]) // variables, length)
     if name == "scale":
         # A scale of zero would erase a column that varies only in other rows.
         largest = job.team.max(of_pool.reshape(variables, of_pool.shape[-1]).max(axis=1, initial=0))

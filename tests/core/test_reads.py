@@ -9,6 +9,7 @@ import pytest
 import zarr
 
 import mpivcs
+from mpivcs.results.summary import summary_text
 from tests.inputs.grib_files import message
 from tests.literal import true_error
 from tests.matrices import waves
@@ -131,3 +132,13 @@ def test_chunks_along_time_are_read_twice_and_whole(tmp_path, packed, expected, 
     fetched = 2 * R * chunks[1] * chunks[2] / (GRID[0] * GRID[1])
     assert 0.95 < times < 2 + fetched + 0.04
     assert mean_read > 0.75 * 2 * np.prod(chunks)
+
+
+def test_the_summary_gives_the_passes_to_two_decimals(tmp_path, packed):
+    path = write(tmp_path / "t.h5", packed, chunks=(1, *GRID))
+    memory = least_memory(mpivcs.select_columns, path, R, center=True)
+    result = mpivcs.select_columns(path, R, center=True, memory=memory)
+    assert result.exact_passes == pytest.approx(1 + SAMPLED_SHARE, abs=0.02)
+    assert f"{result.exact_passes:.2f} passes" in summary_text(result)
+    result.save(tmp_path / "result.nc")
+    assert mpivcs.load(tmp_path / "result.nc").exact_passes == result.exact_passes

@@ -49,3 +49,11 @@ def test_blocks_of_which_the_first_is_empty(comm, alone):
     shared = mpivcs.select_columns(field()[:, block], 10, comm, center=True)
     assert shared.block == block
     assert_same(shared, alone)
+
+
+def test_an_empty_block_has_no_columns_to_standardize(comm):
+    A = 280 + waves(M, N)
+    block = slice(0, N if comm.rank == comm.size - 1 else 0)
+    shared = mpivcs.select_columns(A[:, block], 10, comm, standardize=True)
+    alone = mpivcs.select_columns(A, 10, standardize=True)
+    np.testing.assert_array_equal(shared.columns, alone.columns)

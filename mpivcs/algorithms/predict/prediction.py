@@ -21,8 +21,8 @@ from mpivcs.runtime.threads import in_threads, thread_count
 
 _VALUES_AT_ONCE = 1 << 16  # Several arrays of this size stay in a core's cache.
 _FEWEST_AT_ONCE = 512  # Narrower products are slow.
-# Single precision adds about its rounding times the condition to a prediction. It serves up to
-# this condition, unless the fit is so close that this might show.
+# Float32 adds a relative error of about ε × condition to a prediction. That is harmless up to this
+# condition, unless the fit leaves less than `_CLOSE_FIT`. A blend with a smooth part never does.
 _WORST_CONDITION_IN_SINGLE = 300
 _CLOSE_FIT = 0.01
 

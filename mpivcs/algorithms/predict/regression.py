@@ -87,7 +87,10 @@ class KnownFacts:
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """What the errors need of the residual E = A − C·X. Sums over targets are Gram matrices."""
+    """What the errors need of the residual E = A − C·X. Sums over targets are Gram matrices.
+
+    F is what `Predictor.whiten` gives for the targets, so that X = `Predictor.inverse`·F.
+    """
 
     by_column: np.ndarray  # The squared error from exact readings.
     noise_by_column: np.ndarray  # What the readings' noise is expected to add.
@@ -199,15 +202,15 @@ class Predictor:
 
         D = self._innovations()
         exact = adjoint(rows.chosen @ D)
-        with_whitened = self.inverse @ residuals.whitened_gram  # X·Fᴴ
+        of_coefficients = self.inverse @ residuals.whitened_gram  # X·Fᴴ
         linear = exact @ residuals.with_whitened
         quadratic = blocks_of(exact, exact)
         if rows.noise.any():
             of_noise = adjoint(D) * rows.noise
-            linear -= of_noise @ with_whitened
+            linear -= of_noise @ of_coefficients
             quadratic += blocks_of(of_noise, adjoint(D))
         terms = 2 * blocks_of(linear, self.inverse)
-        terms += quadratic @ blocks_of(with_whitened, self.inverse)
+        terms += quadratic @ blocks_of(of_coefficients, self.inverse)
         return np.trace(terms, axis1=1, axis2=2).real
 
     def _innovations(self) -> np.ndarray:

@@ -29,7 +29,9 @@ _VALUES = {
 COUPLINGS = (0.0, 0.5, 0.8, 0.95, 1.0)  # Between variables, which only a joint fit tries.
 _LEAST_GAIN = 0.002  # A step to the next value must lower the squared error by this fraction.
 _GAIN_WITHOUT_PLACES = 0.02  # The places are ignored if that lowers the error by this fraction.
-MOST_STAND_INS = 64  # The best blend changes little beyond this, and the cost grows with the cube.
+# Stand-ins are targets that play the sensors while the blend is tuned. The best blend changes
+# little beyond so many, and the cost grows with the cube.
+MOST_STAND_INS = 64
 _TARGETS_PER_SENSOR = 3  # Most of the targets must remain to be predicted.
 _GRAM_FLOOR = 1e-12  # Added to the diagonal, relative to it, so that Cholesky cannot break down.
 
@@ -54,11 +56,11 @@ def tune_blend(
         return Regularization()
     blocks = [each.training for each in stretches]
     # Many rows are replaced by a factor of their Gram matrix. That loses half the digits.
-    rows = sum(len(block.chosen) for block in blocks)
-    is_tall = rows * (FOLDS - 1) > FOLDS * blocks[0].chosen.shape[1]
-    grams = in_threads(
-        lambda block: adjoint(block.chosen) @ block.chosen, blocks if is_tall else []
-    )
+    training_rows = sum(len(block.chosen) for block in blocks) * (FOLDS - 1) / FOLDS
+    is_tall = training_rows > blocks[0].chosen.shape[1]
+    grams = []
+    if is_tall:
+        grams = in_threads(lambda block: adjoint(block.chosen) @ block.chosen, blocks)
 
     def make_fold(number: int) -> Fold:
         others = blocks[:number] + blocks[number + 1 :]

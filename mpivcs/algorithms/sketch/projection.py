@@ -259,10 +259,12 @@ class _GivenCoordinates(_ProjectionPass):
 class _ByRows(_ProjectionPass):
     """Keeps R, and B = QᴴA with Q = P·R⁻¹, for the rows so far.
 
-    A stripe's rows of P are stacked under R and factored anew. The same rotation, applied to the
-    stripe stacked under B, gives the new B. For a thin stripe, rotating B takes as long as the
-    stripe's own product. So as long as Q stays well conditioned, R is left as it is: Q only gets
-    more rows, and B a further term. `settle` makes Q orthonormal again.
+    Usually a stripe leaves R as it is: Q gets more rows, and B a further term. Q then drifts from
+    being orthonormal, which `settle` puts right at the end.
+
+    If Q would become ill-conditioned, or residuals are wanted, the stripe's rows of P are stacked
+    under R and factored anew. The same rotation, applied to the stripe stacked under B, gives the
+    new B. For a thin stripe that takes as long again as the stripe's own product.
 
     Of the ranks that hold the same rows, only the first keeps R.
     """
@@ -286,8 +288,8 @@ class _ByRows(_ProjectionPass):
         self._inverse: np.ndarray | None = None  # R⁻¹, if Q may grow by products with it.
         # For the stripe in hand: its rows, the rotation of B if there is one, and its rows of Q.
         self._rows = slice(0, 0)
-        self._old: np.ndarray | None = None
-        self._new = np.empty((0, width), dtype)
+        self._rotation: np.ndarray | None = None
+        self._stripe_basis = np.empty((0, width), dtype)
 
     def begin(self, stripe: Stripe) -> None:
         if not stripe.values.shape[ROWS]:
@@ -296,16 +298,17 @@ class _ByRows(_ProjectionPass):
         self._rows = stripe.rows
         with small_algebra(self._onto.width):
             team = self.layout.columns.team
-            self._old, self._new = team.on_root(lambda: self._extend(stripe.rows, new_rows))
-        if self._old is not None and not self._request.explicit:
-            self._rotate(self._old)
+            found = team.on_root(lambda: self._extend(stripe.rows, new_rows))
+        self._rotation, self._stripe_basis = found
+        if self._rotation is not None and not self._request.explicit:
+            self._rotate(self._rotation)
 
     def add(self, stripe: Stripe) -> None:
         if not stripe.values.shape[ROWS]:
             return
         self._measure(stripe)
         own = self.layout.columns.local(stripe.columns)
-        new = self._new[relative(stripe.rows, self._rows)]
+        new = self._stripe_basis[relative(stripe.rows, self._rows)]
         for part in pieces(extent(own), _VALUES_AT_ONCE // self._onto.width):
             values = _some_columns(stripe, part)
             before = self._coordinates[own][part]
@@ -313,10 +316,10 @@ class _ByRows(_ProjectionPass):
             if not self._request.explicit:
                 before += after
                 continue
-            assert self._old is not None
-            after += multiply(before, self._old.conj())
+            assert self._rotation is not None
+            after += multiply(before, self._rotation.conj())
             self._leftover[own][part] += _residual_energies(values, new, after)
-            self._leftover[own][part] += _residual_energies(before.T, self._old, after)
+            self._leftover[own][part] += _residual_energies(before.T, self._rotation, after)
             before[...] = after
 
     def _rotate(self, turn: np.ndarray) -> None:
@@ -333,8 +336,8 @@ class _ByRows(_ProjectionPass):
         if self._inverse is not None:
             new = multiply(new_rows, self._inverse).astype(dtype, copy=False)
             gram = gram_of(new) + (np.eye(width) if self._gram is None else self._gram)
-            factors = safe_cholesky(gram)
-            if factors and factors[2] < _ONE_ROUND_IF_SUBTRACTED:
+            *_, condition = safe_cholesky(gram) or [np.inf]
+            if condition < _ONE_ROUND_IF_SUBTRACTED:
                 self._gram = gram
                 return None, new
 

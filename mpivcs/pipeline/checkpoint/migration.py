@@ -63,7 +63,7 @@ def saved_plan(saved: list[SavedStep]) -> dict[str, Any]:
 
 
 def _plan_of_version_3(saved: list[SavedStep]) -> dict[str, Any]:
-    """It gets a pool of columns, unless that would lose a choice or a pass over all rows."""
+    """The run gets a pool of columns, unless that would lose a choice or a pass over all rows."""
     latest = saved[-1].manifest
     plan = latest["plan"]
     keys = [step.key for step in saved if not step.key.startswith(steps.gaps(""))]
@@ -100,6 +100,7 @@ class OlderSteps:
         """Whether it must be done again, which takes no pass over all rows."""
         if step.manifest["format_version"] == 3:
             # The sketch of a sample is found in other steps now, so only a finished one serves.
+            # It is known to be finished if columns were chosen after it.
             later = self._folder.steps[self._folder.steps.index(step) :]
             is_of_sketch = steps.is_of_sample(step.key) and _SKETCH.search(step.key) is not None
             return is_of_sketch and not any(
