@@ -30,8 +30,8 @@ from mpivcs.pipeline.per_column import whole_column_grid
 from mpivcs.pipeline.presets import PRESETS, completed
 from mpivcs.pipeline.run import run
 from mpivcs.pipeline.run_partition import run_partition
+from mpivcs.records.selection.record import rows_in_c
 from mpivcs.results.partition_result import Partition
-from mpivcs.results.record import rows_in_c
 from mpivcs.results.selection import CUR, Selection
 from mpivcs.snapshots import Snapshots, source_of
 

@@ -182,8 +182,8 @@ def check_outputs(arguments: argparse.Namespace, source: "Source") -> None:
 def _other_inputs(arguments: argparse.Namespace, output: str) -> list[str]:
     """The files that options name. An earlier result, or its CSV, may be extended in place."""
     from mpivcs.io.inputs.overlays import split_reference
-    from mpivcs.results.storage import is_result
-    from mpivcs.results.table import is_own_csv
+    from mpivcs.records.selection.storage import is_result
+    from mpivcs.records.selection.table import is_own_csv
 
     is_of_a_kind = is_result if output == arguments.output else is_own_csv
     texts = _references(arguments)

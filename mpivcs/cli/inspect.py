@@ -53,9 +53,10 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 def _report(arguments: argparse.Namespace) -> str:
     from mpivcs.io.inputs import describe_file
     from mpivcs.io.inputs.opening import find_files
-    from mpivcs.results import partition_summary, summary
+    from mpivcs.records.partition import summary as partition_summary
+    from mpivcs.records.selection import summary
+    from mpivcs.records.selection.storage import is_result
     from mpivcs.results.selection import Selection, load
-    from mpivcs.results.storage import is_result
 
     files = find_files(arguments.inputs)
     if len(files) == 1 and not arguments.var and is_result(files[0]):

@@ -61,7 +61,8 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.cli.progress import show_progress
     from mpivcs.pipeline.partition_options import check_partition_options
     from mpivcs.pipeline.run_partition import run_partition
-    from mpivcs.results import partition_file, partition_summary
+    from mpivcs.records.partition import storage as partition_file
+    from mpivcs.records.partition import summary as partition_summary
 
     monitor = show_progress(team.is_root and not arguments.quiet)
     options = team.on_root(

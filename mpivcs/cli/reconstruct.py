@@ -64,11 +64,11 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.cli.progress import show_progress
     from mpivcs.io.outputs import check_format, check_output
-    from mpivcs.results.bounds import parse_bounds
-    from mpivcs.results.fields import write_fields
-    from mpivcs.results.new_data import open_new_data
+    from mpivcs.records.fields.bounds import parse_bounds
+    from mpivcs.records.fields.new_data import open_new_data
+    from mpivcs.records.fields.series_table import check_series_fit, write_series
+    from mpivcs.records.fields.streaming import write_fields
     from mpivcs.results.selection import load_share
-    from mpivcs.results.series_table import check_series_fit, write_series
     from mpivcs.runtime.resources import memory_budget, parse_size
 
     path, overwrite = arguments.output, arguments.overwrite
@@ -121,8 +121,8 @@ def _fields_file(path: str, is_temporary: bool, team: "Team") -> Iterator[str]:
 
 
 def _as_text(outcome: dict[str, Any], result: "Selection", path: str) -> str:
-    from mpivcs.results.record import by_variable
-    from mpivcs.results.summary import as_text, with_rms
+    from mpivcs.records.selection.record import by_variable
+    from mpivcs.records.selection.summary import as_text, with_rms
 
     m, n = outcome["shape"]
     origin = f"{len(result.columns)} columns of {outcome['input_variable'] or 'the input'}"

@@ -146,9 +146,9 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.cli.progress import show_progress
     from mpivcs.pipeline.run import run as run_pipeline
-    from mpivcs.results.storage import save
-    from mpivcs.results.summary import summary_json, summary_text
-    from mpivcs.results.table import write_csv
+    from mpivcs.records.selection.storage import save
+    from mpivcs.records.selection.summary import summary_json, summary_text
+    from mpivcs.records.selection.table import write_csv
 
     monitor = show_progress(team.is_root and not arguments.quiet)
     options = team.on_root(lambda: _check_options(arguments))

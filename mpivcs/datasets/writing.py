@@ -8,7 +8,7 @@ from mpivcs.datasets.synthetic import PlantedSubspaces, SyntheticMatrix, Weather
 from mpivcs.io.outputs import Contents, StreamedArray, StrPath, WholeArray, create_netcdf
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
-from mpivcs.results.file_format import identifying_attributes, to_json
+from mpivcs.records.selection.file_format import identifying_attributes, to_json
 
 _STRIPE_BYTES = 1 << 25
 

@@ -19,15 +19,15 @@ from mpivcs.grid.positions import surface_of
 from mpivcs.grid.stations import Stations, stations_at
 from mpivcs.grid.written_dates import looks_like_date
 from mpivcs.io.formats import examining, has_dense_variables, list_formats
-from mpivcs.io.formats.base import SparseFile, Store, reporting_damage
 from mpivcs.io.inputs.arrangement import grid_of
 from mpivcs.io.inputs.overlays import Overlay, split_reference
 from mpivcs.io.inputs.rectangles import read_decoded
-from mpivcs.io.inputs.station_tables import headed_fields, split_list, stations_in
 from mpivcs.io.inputs.variables import choose_variable
 from mpivcs.io.outputs.own_files import open_own_file
 from mpivcs.io.outputs.placement import read_grid
-from mpivcs.io.tables import DELIMITERS, GROUPED, Row, decode_text, is_number
+from mpivcs.io.stores.base import SparseFile, Store, reporting_damage
+from mpivcs.io.tables.cells import DELIMITERS, GROUPED, Row, decode_text, is_number
+from mpivcs.io.tables.stations import headed_fields, split_list, stations_in
 from mpivcs.matrix.source import Source
 
 _FORMS = (

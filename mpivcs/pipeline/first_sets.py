@@ -13,7 +13,7 @@ from mpivcs.io.inputs.overlays import Overlay
 from mpivcs.matrix.layout import Side
 from mpivcs.parallel.team import Team
 from mpivcs.pipeline.column_values import INTEGER_KINDS, lay_on_grid, own_entries
-from mpivcs.results.partition_record import member_count, member_grid
+from mpivcs.records.partition.record import member_count, member_grid
 from mpivcs.results.partition_result import Partition, load_partition
 
 

@@ -18,14 +18,15 @@ from mpivcs.grid.coordinates import Grid
 from mpivcs.grid.stations import Sites, Stations, find_sites
 from mpivcs.io.column_lists import chosen_in, read_indices
 from mpivcs.io.inputs.overlays import Overlay
-from mpivcs.io.inputs.station_tables import stations_of_frame
-from mpivcs.io.inputs.wrapping import as_coordinate, is_labelled
+from mpivcs.io.inputs.wrapping import is_labelled
+from mpivcs.io.tables.frames import as_coordinate
+from mpivcs.io.tables.stations import stations_of_frame
 from mpivcs.matrix.layout import Side
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.search import locate
 from mpivcs.parallel.team import Team
 from mpivcs.pipeline.column_values import INTEGER_KINDS, own_entries, read_if_named
-from mpivcs.results.record import Record
+from mpivcs.records.selection.record import Record
 
 _LABEL_KINDS = "SUOM"  # NumPy's letters for bytes, texts, objects and dates.
 

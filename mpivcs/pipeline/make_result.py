@@ -20,9 +20,9 @@ from mpivcs.pipeline.final_fit import FittedChoice
 from mpivcs.pipeline.job import Job
 from mpivcs.pipeline.prepare import Prepared
 from mpivcs.ranges import pieces, within
-from mpivcs.results.file_format import ARRAYS, OPTIONAL
-from mpivcs.results.physical_errors import with_physical_errors
-from mpivcs.results.record import one_or_by_name
+from mpivcs.records.selection.file_format import ARRAYS, OPTIONAL
+from mpivcs.records.selection.physical_errors import with_physical_errors
+from mpivcs.records.selection.record import one_or_by_name
 from mpivcs.results.selection import CUR, Selection
 from mpivcs.version import __version__
 

@@ -16,9 +16,9 @@ from mpivcs.pipeline.checkpoint import steps
 from mpivcs.pipeline.estimate_gaps import KnownValues
 from mpivcs.pipeline.per_column import whole_column_grid
 from mpivcs.pipeline.prepare import Prepared
-from mpivcs.results.physical_errors import with_physical_errors
-from mpivcs.results.reconstruction import interleaved
-from mpivcs.results.record import title_at
+from mpivcs.records.fields.reconstruction import interleaved
+from mpivcs.records.selection.physical_errors import with_physical_errors
+from mpivcs.records.selection.record import title_at
 from mpivcs.results.selection import CUR, Selection
 
 # A warning names a chosen column that has less than this share of all rows, or of the recent ones.

@@ -16,8 +16,7 @@ from mpivcs.plot.style import (
     kept_among_chosen,
     literal,
 )
-from mpivcs.results.record import names_at_chosen
-from mpivcs.results.selection import Selection
+from mpivcs.records.selection.record import Record, names_at_chosen
 
 _MOST_MARKED = 40  # A curve with more points is a plain line.
 _MOST_NAMED = 25
@@ -25,7 +24,7 @@ _LONGEST_NAME = 22
 _RANGE_FOR_A_LOG_SCALE = 30
 
 
-def draw_error_curve(axes: Any, result: Selection) -> None:
+def draw_error_curve(axes: Any, result: Record) -> None:
     r = len(result.columns)
     counts = 1 + np.arange(r)
     style = ".-" if r < _MOST_MARKED else "-"
@@ -43,7 +42,7 @@ def draw_error_curve(axes: Any, result: Selection) -> None:
     axes.legend(frameon=False)
 
 
-def _draw_seen_curve(axes: Any, result: Selection, counts: np.ndarray, style: str) -> None:
+def _draw_seen_curve(axes: Any, result: Record, counts: np.ndarray, style: str) -> None:
     label = "on the rows seen" + " (estimate)" * result.error_is_estimate
     axes.plot(counts, result.error_curve, style, color=LINE, label=label)
     if np.isfinite(result.unseen_error):
@@ -55,7 +54,7 @@ def _draw_seen_curve(axes: Any, result: Selection, counts: np.ndarray, style: st
     axes.set(title="Relative error", xlabel="number of columns")
 
 
-def _draw_unseen_curves(axes: Any, result: Selection, counts: np.ndarray, style: str) -> None:
+def _draw_unseen_curves(axes: Any, result: Record, counts: np.ndarray, style: str) -> None:
     """In physical units if one factor leads there: not for several variables, or scaled columns."""
     assert result.unseen_error_curve is not None
     rms = result.unseen_rms_error
@@ -79,7 +78,7 @@ def _draw_unseen_curves(axes: Any, result: Selection, counts: np.ndarray, style:
     )
 
 
-def draw_closing(axes: Any, result: Selection) -> None:
+def draw_closing(axes: Any, result: Record) -> None:
     """The station that matters most comes first."""
     assert result.errors_without is not None
     order = np.argsort(-result.errors_without, kind="stable")
@@ -99,7 +98,7 @@ def draw_closing(axes: Any, result: Selection) -> None:
     axes.set_title("If one sensor is closed")
 
 
-def _sensor_names(result: Selection) -> list[str]:
+def _sensor_names(result: Record) -> list[str]:
     """One without a name is called by its position, by which the map shows it, or by its index."""
     others = [f"column {column}" for column in result.columns]
     grid = result.description.column_grid

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 from mpivcs.plot.style import LINE, set_colours
-from mpivcs.results.partition_record import PartitionRecord
-from mpivcs.results.selection import Selection
+from mpivcs.records.partition.record import PartitionRecord
+from mpivcs.records.selection.record import Record
 
 
-def draw_energy(axes: Any, result: Selection | PartitionRecord) -> None:
+def draw_energy(axes: Any, result: Record | PartitionRecord) -> None:
     style = "o-" if len(result.energy) < 40 else "-"
     axes.plot(1 + np.arange(len(result.energy)), result.energy, style, color=LINE, markersize=4)
     _over_iterations(axes, "Energy of the partition", len(result.energy))
 
 
-def draw_dimensions(axes: Any, result: Selection | PartitionRecord) -> None:
+def draw_dimensions(axes: Any, result: Record | PartitionRecord) -> None:
     history = result.dims_history
     if history.size:
         survives = history[-1] > 0

@@ -22,8 +22,7 @@ from mpivcs.plot.style import (
     shown_errors,
     shown_gains,
 )
-from mpivcs.results.record import names_at_chosen
-from mpivcs.results.selection import Selection
+from mpivcs.records.selection.record import Record, names_at_chosen
 
 _BINS = 1000
 
@@ -53,7 +52,7 @@ def label_line(axes: Any, line: Line, most_ticks: int = 7) -> None:
         _label_dates(axes, line.dates, most_ticks)
 
 
-def draw_line(axes: Any, panel: str, result: Selection) -> None:
+def draw_line(axes: Any, panel: str, result: Record) -> None:
     """The panel "sets", "gains" or, of one variable, "error"; with the chosen columns."""
     line = find_line(result.description.column_grid)
     chosen = result.columns

@@ -22,12 +22,11 @@ from mpivcs.plot.style import (
     shown_errors,
     shown_gains,
 )
-from mpivcs.results.record import names_at_chosen
-from mpivcs.results.selection import Selection
-from mpivcs.results.table import locations
+from mpivcs.records.selection.record import Record, names_at_chosen
+from mpivcs.records.selection.table import locations
 
 
-def draw_map(axes: Any, panel: str, result: Selection, plane: Plane) -> None:
+def draw_map(axes: Any, panel: str, result: Record, plane: Plane) -> None:
     """The panel "sets", "gains" or, of one variable, "error"; with the chosen places."""
     grid = result.description.column_grid
     is_kept = kept_among_chosen(result)

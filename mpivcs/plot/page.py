@@ -13,10 +13,9 @@ from mpivcs.plot import charts, history, lines, maps
 from mpivcs.plot.raster import find_plane
 from mpivcs.plot.sets import draw_partition
 from mpivcs.plot.style import CHART_HEIGHT, MARGIN, PAGE_WIDTH, TITLE_HEIGHT, literal
-from mpivcs.results.partition_record import PartitionRecord, member_grid
-from mpivcs.results.record import by_variable
-from mpivcs.results.selection import Selection
-from mpivcs.results.summary import headline, with_rms
+from mpivcs.records.partition.record import PartitionRecord, member_grid
+from mpivcs.records.selection.record import Record, by_variable
+from mpivcs.records.selection.summary import headline, with_rms
 
 FORMATS = ("png", "pdf", "svg")
 Panels = str | Sequence[str] | None
@@ -50,7 +49,7 @@ def picture_format(path: StrPath) -> str:
 
 
 def save_figure(
-    result: Selection | PartitionRecord,
+    result: Record | PartitionRecord,
     path: StrPath,
     overwrite: bool = False,
     panels: Panels = None,
@@ -58,7 +57,7 @@ def save_figure(
     write_bytes(path, _as_picture(draw(result, panels), picture_format(path)), overwrite)
 
 
-def draw(result: Selection | PartitionRecord, panels: Panels = None) -> Any:
+def draw(result: Record | PartitionRecord, panels: Panels = None) -> Any:
     """A matplotlib Figure of a whole result. It bypasses pyplot, and so needs no display."""
     count = member_grid(result).size if isinstance(result, PartitionRecord) else result.shape[1]
     if len(result.labels) != count:
@@ -95,7 +94,7 @@ def _as_picture(figure: Any, picture_format: str) -> bytes:
     return picture.getvalue()
 
 
-def _panels_of(result: Selection | PartitionRecord, asked: Panels) -> list[str]:
+def _panels_of(result: Record | PartitionRecord, asked: Panels) -> list[str]:
     """Those to draw. Raises InputError for any that this result cannot have."""
     if isinstance(result, PartitionRecord):
         possible = default = list(_FOR_A_PARTITION)
@@ -122,7 +121,7 @@ def _panels_of(result: Selection | PartitionRecord, asked: Panels) -> list[str]:
     return names
 
 
-def _draw_selection(figure: Any, result: Selection, names: list[str]) -> None:
+def _draw_selection(figure: Any, result: Record, names: list[str]) -> None:
     """The panels that lie along the columns first, and the charts below or beside them."""
     plane = find_plane(result.description.column_grid)
     parts = list(by_variable(result).values())
@@ -172,7 +171,7 @@ def _arrange(figure: Any, field_count: int, aspect: float, chart_count: int) -> 
     return axes_in(top, field_count, across), axes_in(bottom, chart_count, chart_count)
 
 
-def _title(result: Selection) -> str:
+def _title(result: Record) -> str:
     if result.regularization:
         error = f"about {result.unseen_error:.2g} on unseen rows"
         error = with_rms(

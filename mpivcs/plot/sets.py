@@ -18,8 +18,8 @@ from mpivcs.plot.style import (
     literal,
     set_colours,
 )
-from mpivcs.results.partition_record import PartitionRecord, entry_grid, has_entry, member_grid
-from mpivcs.results.partition_summary import headline
+from mpivcs.records.partition.record import PartitionRecord, entry_grid, has_entry, member_grid
+from mpivcs.records.partition.summary import headline
 
 _MOST_PATTERNS = 12
 _MOST_NAMED_ENTRIES = 30

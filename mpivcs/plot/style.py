@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.results.physical_errors import rms_errors
-from mpivcs.results.selection import Selection
+from mpivcs.records.selection.physical_errors import rms_errors
+from mpivcs.records.selection.record import Record
 
 DROPPED = (0.88, 0.88, 0.88)
 LINE = "#27496d"
@@ -64,7 +64,7 @@ def name_stations(axes: Any, x: np.ndarray, y: np.ndarray, names: Sequence[str])
         text.set(fontsize=7, horizontalalignment="center", in_layout=False)
 
 
-def kept_among_chosen(result: Selection) -> np.ndarray:
+def kept_among_chosen(result: Record) -> np.ndarray:
     """None stands out if all are kept, as in an evaluation."""
     is_kept = np.isin(result.columns, result.network.get("kept", []))
     return is_kept & ~is_kept.all()
@@ -84,7 +84,7 @@ def explain_marks(axes: Any) -> None:
         axes.legend(handles=[marks["kept"], marks["new"]], frameon=False, **place, **spacing)
 
 
-def shown_errors(result: Selection) -> tuple[str, np.ndarray]:
+def shown_errors(result: Record) -> tuple[str, np.ndarray]:
     """A title, and each column's RMS error: on unseen rows if that was estimated.
 
     `result` is of one variable.
@@ -97,13 +97,13 @@ def shown_errors(result: Selection) -> tuple[str, np.ndarray]:
     return name + title if name else title.capitalize(), errors
 
 
-def shown_gains(result: Selection) -> tuple[str, np.ndarray]:
+def shown_gains(result: Record) -> tuple[str, np.ndarray]:
     """A title, and by how many percent one more sensor at each column lowers the unseen error."""
     assert result.gains is not None
     return "Gain from one more sensor", 100 * result.gains / (result.unseen_error or 1)
 
 
-def error_title(result: Selection) -> str:
+def error_title(result: Record) -> str:
     units = result.description.attrs.get("units")
     return "RMS error" + (f" ({literal(units)})" if units else "")
 

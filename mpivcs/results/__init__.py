@@ -1,1 +1,1 @@
-"""What a run returns, and the forms it takes: file, summary, table and reconstructed fields."""
+"""The classes that users get. They add methods to the plain `records`, and load them from files."""

@@ -9,8 +9,10 @@ import numpy as np
 
 from mpivcs.io.outputs import StrPath
 from mpivcs.parallel.team import Team
-from mpivcs.results import new_members, partition_file, partition_summary
-from mpivcs.results.partition_record import PartitionRecord
+from mpivcs.records.partition import new_members
+from mpivcs.records.partition import storage as partition_file
+from mpivcs.records.partition import summary as partition_summary
+from mpivcs.records.partition.record import PartitionRecord
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -9,10 +9,11 @@ import numpy as np
 
 from mpivcs.io.outputs import StrPath
 from mpivcs.parallel.team import Team
-from mpivcs.results import reconstruction, storage, summary, table
+from mpivcs.records.fields import reconstruction
+from mpivcs.records.selection import storage, summary, table
+from mpivcs.records.selection.physical_errors import with_physical_errors
+from mpivcs.records.selection.record import Record
 from mpivcs.results.partition_result import load_partition
-from mpivcs.results.physical_errors import with_physical_errors
-from mpivcs.results.record import Record
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

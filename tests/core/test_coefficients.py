@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import interpolative
 
 import mpivcs
-from mpivcs.results.summary import summary_text
+from mpivcs.records.selection.summary import summary_text
 
 KERNELS = {"log": np.log, "inverse": np.reciprocal, "wave": lambda d: np.exp(5j * d) / d}
 

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import mpivcs
-from mpivcs.results.summary import summary_text
+from mpivcs.records.selection.summary import summary_text
 from tests.core.test_geography import smooth_field, true_error
 
 pytestmark = pytest.mark.filterwarnings("error::mpivcs.MpivcsWarning")

@@ -9,7 +9,7 @@ import pytest
 import zarr
 
 import mpivcs
-from mpivcs.results.summary import summary_text
+from mpivcs.records.selection.summary import summary_text
 from tests.inputs.grib_files import message
 from tests.literal import true_error
 from tests.matrices import waves

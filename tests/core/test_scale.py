@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from mpivcs.grid.coordinates import Grid
-from mpivcs.io.formats.base import SCRATCH_BYTES
 from mpivcs.io.inputs import open_matrix
+from mpivcs.io.stores.base import SCRATCH_BYTES
 from mpivcs.matrix.budget import TooLittleMemory
 from mpivcs.matrix.source import Description
 from mpivcs.parallel.monitor import Monitor

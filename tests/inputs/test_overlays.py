@@ -10,8 +10,8 @@ from mpivcs.errors import InputError
 from mpivcs.io.inputs.scanning import Query
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
-from mpivcs.results.fields import write_fields
-from mpivcs.results.new_data import open_new_data
+from mpivcs.records.fields.new_data import open_new_data
+from mpivcs.records.fields.streaming import write_fields
 from tests.matrices import places, slow_decay
 
 NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}

@@ -11,7 +11,7 @@ import xarray
 import mpivcs
 from mpivcs.errors import InputError, MpivcsWarning
 from mpivcs.grid.positions import find_position
-from mpivcs.results.table import locations
+from mpivcs.records.selection.table import locations
 from tests.launch import run_mpivcs
 from tests.matrices import slow_decay
 

@@ -13,8 +13,8 @@ import mpivcs
 from mpivcs.errors import InputError
 from mpivcs.io import formats
 from mpivcs.io.column_lists import read_indices
-from mpivcs.io.formats.base import InputFile, SparseFile, StoredArray, Variable
 from mpivcs.io.inputs import describe_file, open_matrix
+from mpivcs.io.stores.base import InputFile, SparseFile, StoredArray, Variable
 from tests.inputs.files import assert_reads
 
 A = np.random.default_rng(0).integers(-99, 99, (6, 9)).astype(float)

@@ -17,7 +17,7 @@ from mpivcs import load, open_matrix
 from mpivcs.errors import InputError, MpivcsWarning
 from mpivcs.grid.dates import format_dates
 from mpivcs.grid.positions import find_position
-from mpivcs.io.inputs.name_order import doubt_of_order, in_name_order
+from mpivcs.io.name_order import doubt_of_order, in_name_order
 from tests.inputs.files import assert_reads, ramp, read_all
 from tests.inputs.test_more_formats import dates_of
 from tests.launch import run_mpivcs

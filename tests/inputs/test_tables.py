@@ -8,7 +8,7 @@ import xarray
 import mpivcs
 from mpivcs.errors import InputError, MpivcsWarning
 from mpivcs.grid.dates import format_dates
-from mpivcs.results.summary import summary_text
+from mpivcs.records.selection.summary import summary_text
 from tests.inputs.files import read_all
 from tests.launch import run_mpivcs
 from tests.matrices import places, slow_decay

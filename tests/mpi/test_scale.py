@@ -15,7 +15,7 @@ from mpivcs.io.outputs import routes
 from mpivcs.parallel import redistribution, replicas
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.ranges import even_edges, own_block
-from mpivcs.results.fields import write_fields
+from mpivcs.records.fields.streaming import write_fields
 from mpivcs.results.selection import load_share
 from tests.inputs.files import write_weather
 from tests.literal import true_error

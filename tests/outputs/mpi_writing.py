@@ -14,8 +14,8 @@ from mpivcs.errors import InputError
 from mpivcs.grid.coordinates import Grid
 from mpivcs.io.outputs import Contents, StreamedArray, create_netcdf
 from mpivcs.parallel.team import Team, raised_on_all
+from mpivcs.records.selection.storage import save
 from mpivcs.results.selection import load
-from mpivcs.results.storage import save
 from tests.outputs.records import TIME, assert_same, record, share
 
 team = Team(MPI.COMM_WORLD)

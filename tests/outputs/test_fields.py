@@ -8,7 +8,7 @@ import mpivcs
 from mpivcs.errors import InputError, MpivcsWarning
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
-from mpivcs.results.fields import write_fields
+from mpivcs.records.fields.streaming import write_fields
 from tests.outputs.records import DAYS, MAP, TIME, data, record
 
 

@@ -11,7 +11,7 @@ from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.plot.page import draw, save_figure
 from mpivcs.plot.raster import find_plane
 from mpivcs.plot.style import DROPPED, set_colours
-from mpivcs.results.physical_errors import rms_errors
+from mpivcs.records.selection.physical_errors import rms_errors
 from tests.archive import weather
 from tests.outputs.records import EAST, MAP, NORTH, TIME, data, record
 

@@ -11,7 +11,7 @@ import xarray
 import mpivcs
 from mpivcs.errors import InputError, MpivcsWarning
 from mpivcs.grid.coordinates import Coordinate, Grid
-from mpivcs.results.summary import summary_json, summary_text
+from mpivcs.records.selection.summary import summary_json, summary_text
 from tests.outputs.records import MAP, TIME, data, record, share
 
 KNOWN = np.setdiff1d(np.arange(35), [1, 4])

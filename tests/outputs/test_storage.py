@@ -15,8 +15,8 @@ import xarray
 
 from mpivcs.errors import InputError
 from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.records.selection.storage import is_result
 from mpivcs.results.selection import load
-from mpivcs.results.storage import is_result
 from tests.outputs.records import MAP, TIME, assert_same, record, share
 
 

@@ -12,8 +12,8 @@ import pytest
 from mpivcs.errors import InputError, naming_flags
 from mpivcs.io.outputs import Contents, StreamedArray, check_output, create_netcdf, write_bytes
 from mpivcs.parallel.team import Team
+from mpivcs.records.selection.storage import is_result, save
 from mpivcs.results.selection import load
-from mpivcs.results.storage import is_result, save
 from tests.launch import run_python
 from tests.outputs.records import assert_same, record
 

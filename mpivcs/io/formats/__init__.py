@@ -13,19 +13,19 @@ from dataclasses import replace
 from typing import Any
 
 from mpivcs.errors import InputError
-from mpivcs.io.formats.base import InputFile, Probe, SparseFile, Store, Variable, reporting_damage
 from mpivcs.io.formats.classic_cdf import NetCdf3File
-from mpivcs.io.formats.delimited import DelimitedFile
 from mpivcs.io.formats.grib import GribFile
 from mpivcs.io.formats.hdf5 import Hdf5File
 from mpivcs.io.formats.hdf5_sparse import SparseGroup, find_sparse_group
 from mpivcs.io.formats.matlab import MatFile
 from mpivcs.io.formats.matrix_market import DenseMarketFile, SparseMarketFile
 from mpivcs.io.formats.npy import NpyFile, NpzFile
-from mpivcs.io.formats.parquet import ParquetTable
 from mpivcs.io.formats.scipy_npz import SciPyNpzFile
 from mpivcs.io.formats.unsupported import refuse_if_known
 from mpivcs.io.formats.zarr_store import ZarrStore
+from mpivcs.io.stores.base import InputFile, Probe, SparseFile, Store, Variable, reporting_damage
+from mpivcs.io.tables.delimited import DelimitedFile
+from mpivcs.io.tables.parquet import ParquetTable
 
 # The first that recognises an input reads it. HDF5 comes late, as it searches beyond the start.
 FORMATS: list[type[InputFile]] = [

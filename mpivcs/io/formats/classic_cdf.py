@@ -11,8 +11,8 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 
 from mpivcs.errors import InputError
-from mpivcs.io.formats.base import Probe, Variable, dim_names, to_text
 from mpivcs.io.formats.raw import RawFile
+from mpivcs.io.stores.base import Probe, Variable, dim_names, to_text
 
 T = TypeVar("T")
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from mpivcs.io.boxes import Shape
-from mpivcs.io.formats.base import Entries
+from mpivcs.io.stores.base import Entries
 
 
 def compressed_entries(

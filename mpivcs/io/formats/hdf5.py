@@ -14,17 +14,6 @@ import numpy as np
 from mpivcs.errors import InputError
 from mpivcs.io.boxes import Shape
 from mpivcs.io.formats import vtk_hdf
-from mpivcs.io.formats.base import (
-    InputFile,
-    Probe,
-    Store,
-    StoredArray,
-    Variable,
-    default_fill,
-    dim_names,
-    reporting_damage,
-    to_text,
-)
 from mpivcs.io.formats.hdf5_dependencies import (
     broken_link,
     dataset_names,
@@ -40,6 +29,17 @@ from mpivcs.io.formats.hdf5_values import (
     open_for_reading,
     read_with_mpio,
     stored_dtype,
+)
+from mpivcs.io.stores.base import (
+    InputFile,
+    Probe,
+    Store,
+    StoredArray,
+    Variable,
+    default_fill,
+    dim_names,
+    reporting_damage,
+    to_text,
 )
 from mpivcs.parallel.team import Team
 

@@ -16,9 +16,9 @@ import numpy as np
 
 from mpivcs.errors import InputError, import_extra, warn
 from mpivcs.io.boxes import Shape
-from mpivcs.io.formats.base import to_text
 from mpivcs.io.formats.hdf5_values import open_file
 from mpivcs.io.holes import Holes
+from mpivcs.io.stores.base import to_text
 
 _DEEPEST_NESTING = 8
 _MOST_CHUNKS = 1 << 31  # A shape with more is damaged, and is refused as such.

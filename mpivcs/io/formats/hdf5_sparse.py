@@ -16,7 +16,11 @@ import scipy  # Loads scipy.sparse on first use.
 
 from mpivcs.errors import InputError, option
 from mpivcs.grid.coordinates import Coordinate, Grid
-from mpivcs.io.formats.base import (
+from mpivcs.io.formats.compressed_entries import compressed_entries, within_shape
+from mpivcs.io.formats.hdf5 import Hdf5File
+from mpivcs.io.formats.hdf5_dependencies import require_filters, verify_dependencies
+from mpivcs.io.formats.hdf5_values import open_file
+from mpivcs.io.stores.base import (
     ENTRIES_AT_ONCE,
     Entries,
     Probe,
@@ -25,10 +29,6 @@ from mpivcs.io.formats.base import (
     is_implausible,
     to_text,
 )
-from mpivcs.io.formats.compressed_entries import compressed_entries, within_shape
-from mpivcs.io.formats.hdf5 import Hdf5File
-from mpivcs.io.formats.hdf5_dependencies import require_filters, verify_dependencies
-from mpivcs.io.formats.hdf5_values import open_file
 from mpivcs.ranges import pieces
 
 _ARRAYS = ("data", "indices", "indptr")

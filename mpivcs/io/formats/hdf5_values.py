@@ -21,8 +21,8 @@ from mpivcs.io.boxes import (
     split_between_chunks,
     whole,
 )
-from mpivcs.io.formats.base import StoredArray, Variable, reporting_damage
 from mpivcs.io.formats.hdf5_gzip import GzipChunks
+from mpivcs.io.stores.base import StoredArray, Variable, reporting_damage
 from mpivcs.parallel.team import Team, raised_on_all
 
 _BYTES_PER_CALL = 1 << 30  # MPI-IO counts bytes in 32 bits.

@@ -13,8 +13,8 @@ import numpy as np
 import scipy  # Loads scipy.io on first use.
 
 from mpivcs.errors import InputError
-from mpivcs.io.formats.base import Probe, Variable, dim_names
-from mpivcs.io.formats.loaded import LoadedFile
+from mpivcs.io.stores.base import Probe, Variable, dim_names
+from mpivcs.io.stores.loaded import LoadedFile
 from mpivcs.linalg import is_sparse
 
 _HEADER_BYTES = 128

@@ -13,7 +13,7 @@ import numpy as np
 import scipy  # Loads scipy.io on first use.
 
 from mpivcs.errors import InputError
-from mpivcs.io.formats.base import (
+from mpivcs.io.stores.base import (
     ENTRIES_AT_ONCE,
     Entries,
     Probe,
@@ -22,7 +22,7 @@ from mpivcs.io.formats.base import (
     dim_names,
     is_implausible,
 )
-from mpivcs.io.formats.loaded import Deferred, LoadedFile
+from mpivcs.io.stores.loaded import Deferred, LoadedFile
 
 _GZIP = b"\x1f\x8b"
 _BEST_GZIP_RATIO = 1032

@@ -8,9 +8,9 @@ from typing import IO, BinaryIO
 
 import numpy as np
 
-from mpivcs.io.formats.base import Probe, StoredArray, Variable, dim_names
-from mpivcs.io.formats.loaded import SlicedArray
 from mpivcs.io.formats.raw import RawFile
+from mpivcs.io.stores.base import Probe, StoredArray, Variable, dim_names
+from mpivcs.io.stores.loaded import SlicedArray
 
 
 class NpyFile(RawFile):

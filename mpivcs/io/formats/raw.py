@@ -12,7 +12,7 @@ import numpy as np
 
 from mpivcs.errors import InputError
 from mpivcs.io.boxes import Box, Flattening, Shape, boxes_of, shape_of
-from mpivcs.io.formats.base import SCRATCH_BYTES, InputFile, StoredArray, Variable
+from mpivcs.io.stores.base import SCRATCH_BYTES, InputFile, StoredArray, Variable
 
 _CHEAP_GAP = 1 << 13  # Bytes. Reading this many unwanted ones costs as much as a system call.
 _LONGEST_READ = 1 << 30

@@ -8,7 +8,9 @@ import numpy as np
 import scipy  # Loads scipy.sparse on first use.
 
 from mpivcs.errors import InputError
-from mpivcs.io.formats.base import (
+from mpivcs.io.formats.compressed_entries import compressed_entries, within_shape
+from mpivcs.io.formats.npy import read_npy_header
+from mpivcs.io.stores.base import (
     ENTRIES_AT_ONCE,
     Entries,
     Probe,
@@ -17,8 +19,6 @@ from mpivcs.io.formats.base import (
     dim_names,
     is_implausible,
 )
-from mpivcs.io.formats.compressed_entries import compressed_entries, within_shape
-from mpivcs.io.formats.npy import read_npy_header
 from mpivcs.ranges import extent, pieces
 
 

@@ -3,7 +3,7 @@
 import re
 
 from mpivcs.errors import InputError
-from mpivcs.io.formats.base import Probe
+from mpivcs.io.stores.base import Probe
 
 _XML = rb"(\xef\xbb\xbf)?\s*(<[?!][^>]*>\s*)*"  # What may come before the first tag.
 _BY_PANDAS = "Convert it to Parquet or CSV, as with pandas.{}"

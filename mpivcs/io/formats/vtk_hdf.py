@@ -7,7 +7,7 @@ import numpy as np
 
 from mpivcs.errors import InputError
 from mpivcs.io.boxes import Box
-from mpivcs.io.formats.base import Store, StoredArray, Variable
+from mpivcs.io.stores.base import Store, StoredArray, Variable
 
 _FIELD = re.compile(r"(VTKHDF(?:/.+)?)/(Point|Cell)Data/([^/]+)")
 _TIMES = re.compile(r"VTKHDF(/.+)?/Steps/Values")

@@ -19,7 +19,7 @@ import numpy as np
 from mpivcs.errors import import_extra, warn
 from mpivcs.grid.dates import encode_times
 from mpivcs.grid.positions import is_latitude, is_longitude
-from mpivcs.io.formats.base import (
+from mpivcs.io.stores.base import (
     InputFile,
     Probe,
     StoredArray,
@@ -27,7 +27,7 @@ from mpivcs.io.formats.base import (
     dim_names,
     require_plausible,
 )
-from mpivcs.io.formats.loaded import Deferred, SlicedArray
+from mpivcs.io.stores.loaded import Deferred, SlicedArray
 
 _MARKS = {".zgroup", ".zarray", "zarr.json"}
 

@@ -13,7 +13,6 @@ from mpivcs.grid.coordinates import Coordinate, Grid, format_dims
 from mpivcs.grid.dates import has_epoch, is_time
 from mpivcs.grid.positions import is_latitude, is_longitude
 from mpivcs.io.boxes import Flattening
-from mpivcs.io.formats.base import Store, Variable
 from mpivcs.io.inputs.locating import (
     complete_grid,
     dims_of,
@@ -23,6 +22,7 @@ from mpivcs.io.inputs.locating import (
 )
 from mpivcs.io.inputs.rectangles import VariableMatrix
 from mpivcs.io.inputs.row_choice import default_rows, doubts_of_default, has_time, steps_among
+from mpivcs.io.stores.base import Store, Variable
 
 NO_ROWS = ()  # As `rows`: the whole variable is a single row.
 _ERA5_VERSIONS = ["1", "5"]  # The final reanalysis, and the early release that it replaces.

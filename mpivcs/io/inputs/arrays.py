@@ -8,7 +8,6 @@ import numpy as np
 
 from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.subsets import unknown_coordinate
-from mpivcs.io.formats.base import Store, Variable
 from mpivcs.io.inputs.locating import find_coordinates
 from mpivcs.io.inputs.oriented import OrientedSource
 from mpivcs.io.inputs.overlays import read_on_grid
@@ -24,6 +23,7 @@ from mpivcs.io.inputs.variables import (
     match_variables,
 )
 from mpivcs.io.inputs.wrapping import wrap_array, wrap_dataset
+from mpivcs.io.stores.base import Store, Variable
 from mpivcs.linalg import is_sparse
 from mpivcs.matrix.source import Source
 

@@ -23,11 +23,11 @@ from mpivcs.grid.tiling import (
 )
 from mpivcs.io.inputs.disk import FileSource
 from mpivcs.io.inputs.mosaic import Mosaic
-from mpivcs.io.inputs.name_order import natural_key
 from mpivcs.io.inputs.oriented import OrientedSource
 from mpivcs.io.inputs.scanning import Footprint, Holding, Query
 from mpivcs.io.inputs.series import Segment, in_order, warn_of_unequal_periods, with_differences
 from mpivcs.io.inputs.stacking import VariableStack
+from mpivcs.io.name_order import natural_key
 from mpivcs.matrix.source import Source
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError
-from mpivcs.io.formats.base import Variable, default_fill
+from mpivcs.io.stores.base import Variable, default_fill
 
 PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")

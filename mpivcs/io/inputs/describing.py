@@ -6,13 +6,13 @@ from typing import Any
 from mpivcs.errors import InputError
 from mpivcs.io import StrPath
 from mpivcs.io.formats import examining
-from mpivcs.io.formats.base import Store, Variable
 from mpivcs.io.inputs.arrangement import plan_matrix
 from mpivcs.io.inputs.locating import find_coordinates
 from mpivcs.io.inputs.opening import find_files
 from mpivcs.io.inputs.scanning import Query
 from mpivcs.io.inputs.table_sources import open_table
 from mpivcs.io.inputs.variables import json_value, roles
+from mpivcs.io.stores.base import Store, Variable
 
 
 def describe_file(path: StrPath, query: Query | None = None) -> dict[str, Any]:

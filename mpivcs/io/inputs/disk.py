@@ -13,11 +13,11 @@ from mpivcs.errors import warn
 from mpivcs.grid.coordinates import Grid
 from mpivcs.io.boxes import shape_of
 from mpivcs.io.formats import list_formats
-from mpivcs.io.formats.base import Store, StoredArray, Variable, reporting_damage, require_unchanged
 from mpivcs.io.inputs.oriented import OrientedSource, is_collective
 from mpivcs.io.inputs.overlays import read_on_grid
 from mpivcs.io.inputs.series import Segment, joined_rows
 from mpivcs.io.inputs.variables import find_variable
+from mpivcs.io.stores.base import Store, StoredArray, Variable, reporting_damage, require_unchanged
 from mpivcs.matrix.source import Picks
 from mpivcs.parallel.team import Team
 

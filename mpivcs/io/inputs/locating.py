@@ -31,11 +31,11 @@ from mpivcs.grid.positions import (
     on_sphere,
 )
 from mpivcs.io.boxes import Flattening
-from mpivcs.io.formats.base import Store, Variable, is_implausible, to_text
 from mpivcs.io.inputs.decoding import plan_decoding
 from mpivcs.io.inputs.rectangles import VariableMatrix, read_decoded, read_stored
 from mpivcs.io.inputs.subsetting import SubsetStore
 from mpivcs.io.inputs.variables import AREA_NAMES, clean_attributes, referenced
+from mpivcs.io.stores.base import Store, Variable, is_implausible, to_text
 
 _CLOCK_NAMES = ("Times", "xtime", "XTIME", "time", "Time", "date", "dates", "datetime", "timestamp")
 _STEP_TIME_NAMES = ("time", "Time", "TIME", "t", "timestamp")

@@ -7,8 +7,8 @@ from functools import reduce
 import numpy as np
 
 from mpivcs.grid.tiling import Joined
-from mpivcs.io.formats.base import Store, Variable
 from mpivcs.io.inputs.oriented import OrientedSource, is_collective
+from mpivcs.io.stores.base import Store, Variable
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import extent, within
 

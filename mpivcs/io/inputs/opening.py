@@ -15,9 +15,7 @@ from mpivcs.io import StrPath
 from mpivcs.io.formats import examining, sparse_matrix_in
 from mpivcs.io.inputs.arrays import source_of_array
 from mpivcs.io.inputs.assembly import assemble
-from mpivcs.io.inputs.name_order import in_name_order
 from mpivcs.io.inputs.oriented import OrientedSource
-from mpivcs.io.inputs.positions_list import with_positions
 from mpivcs.io.inputs.scanning import Holding, Query, scan
 from mpivcs.io.inputs.sparse import SparseFileSource
 from mpivcs.io.inputs.table_sources import (
@@ -27,7 +25,9 @@ from mpivcs.io.inputs.table_sources import (
     source_of_table_files,
 )
 from mpivcs.io.inputs.variables import choose_variable
-from mpivcs.io.tables import NO_OPTIONS, TableOptions
+from mpivcs.io.name_order import in_name_order
+from mpivcs.io.stores.table_options import NO_OPTIONS, TableOptions
+from mpivcs.io.tables.positions import with_positions
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import own_block

@@ -15,9 +15,9 @@ from mpivcs.errors import InputError, option, suggestion, warn
 from mpivcs.grid.areas import area_weights
 from mpivcs.grid.coordinates import Grid, spread
 from mpivcs.grid.positions import find_position
-from mpivcs.io.formats.base import Store, Variable, require_unchanged
 from mpivcs.io.inputs.locating import find_areas, measure_of, node_areas
 from mpivcs.io.inputs.overlays import read_overlay, split_reference
+from mpivcs.io.stores.base import Store, Variable, require_unchanged
 from mpivcs.matrix.source import Description, Source
 from mpivcs.names import IO_MODES, MISSING
 from mpivcs.parallel.team import Team, on_all_ranks

@@ -15,12 +15,12 @@ from mpivcs.grid.coordinates import Grid
 from mpivcs.grid.subsets import Conditions, EmptySubset, find_subset, sel_option
 from mpivcs.io.boxes import squeezed
 from mpivcs.io.formats import examining, has_dense_variables
-from mpivcs.io.formats.base import Store, Variable, is_implausible
 from mpivcs.io.inputs.arrangement import grid_of
 from mpivcs.io.inputs.locating import find_coordinates
 from mpivcs.io.inputs.rectangles import read_decoded
 from mpivcs.io.inputs.variables import choose_variable
 from mpivcs.io.inputs.wrapping import is_labelled, wrap_labels
+from mpivcs.io.stores.base import Store, Variable, is_implausible
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpivcs.io.boxes import Flattening, Shape, shape_of, whole
-from mpivcs.io.formats.base import SCRATCH_BYTES, Store, StoredArray, Variable
 from mpivcs.io.inputs.decoding import Decoding, plan_decoding
+from mpivcs.io.stores.base import SCRATCH_BYTES, Store, StoredArray, Variable
 from mpivcs.linalg import gather
 from mpivcs.matrix.source import Picks
 

@@ -9,8 +9,8 @@ from mpivcs.errors import InputError, option
 from mpivcs.grid.coordinates import Grid
 from mpivcs.grid.dates import has_epoch, is_marked_as_time, is_time
 from mpivcs.grid.positions import is_horizontal
-from mpivcs.io.formats.base import Variable
 from mpivcs.io.inputs.locating import dims_of
+from mpivcs.io.stores.base import Variable
 
 _MEMBER = re.compile(r"number|realization|ens(emble)?(_member)?\d?|member(_id|s)?", re.IGNORECASE)
 

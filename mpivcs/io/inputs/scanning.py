@@ -16,14 +16,14 @@ from mpivcs.grid.subsets import (
 )
 from mpivcs.grid.tiling import have_same_steps
 from mpivcs.io.formats import examining
-from mpivcs.io.formats.base import InputFile, SparseFile, Store, Variable, require_plausible, stamp
 from mpivcs.io.inputs.arrangement import NO_ROWS, Arrangement, arrange
 from mpivcs.io.inputs.locating import find_coordinates, find_step_time
 from mpivcs.io.inputs.row_choice import steps_among
 from mpivcs.io.inputs.series import Segment, common_columns, misfit, singles_of
 from mpivcs.io.inputs.subsetting import SubsetStore
 from mpivcs.io.inputs.variables import choose_variable, clean_attributes, match_variables
-from mpivcs.io.tables import TableOptions
+from mpivcs.io.stores.base import InputFile, SparseFile, Store, Variable, require_plausible, stamp
+from mpivcs.io.stores.table_options import TableOptions
 
 _MOST_STRAYS = 64  # Grids that share their times with no other. So many are no tiles.
 

@@ -16,10 +16,10 @@ from mpivcs.grid.matching import is_same_coordinate
 from mpivcs.grid.positions import is_horizontal
 from mpivcs.grid.subsets import Subset, sel_option
 from mpivcs.grid.written_dates import as_dates
-from mpivcs.io.formats.base import InputFile, Store
-from mpivcs.io.inputs.name_order import doubt_of_order
 from mpivcs.io.inputs.rectangles import VariableMatrix
 from mpivcs.io.inputs.subsetting import subset_of
+from mpivcs.io.name_order import doubt_of_order
+from mpivcs.io.stores.base import InputFile, Store
 
 _NAMING_ATTRIBUTES = ("variant_label", "realization", "source_id", "model_id")  # CMIP's.
 _LEVEL = re.compile(

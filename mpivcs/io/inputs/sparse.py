@@ -12,11 +12,11 @@ import scipy  # Loads scipy.sparse on first use.
 from mpivcs.errors import InputError, option
 from mpivcs.grid.coordinates import Grid
 from mpivcs.io.formats import examining_sparse
-from mpivcs.io.formats.base import Entries, dim_names, stamp
 from mpivcs.io.inputs.arrangement import parse_rows
 from mpivcs.io.inputs.decoding import working_dtype
 from mpivcs.io.inputs.oriented import OrientedSource, is_collective
 from mpivcs.io.inputs.scanning import Query
+from mpivcs.io.stores.base import Entries, dim_names, stamp
 from mpivcs.matrix.layout import Layout, ordered
 from mpivcs.parallel.team import Team, refusal
 from mpivcs.runtime.resources import format_size

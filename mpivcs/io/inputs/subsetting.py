@@ -12,8 +12,8 @@ import numpy as np
 
 from mpivcs.grid.subsets import Subset
 from mpivcs.io.boxes import Box, split_between_chunks
-from mpivcs.io.formats.base import SCRATCH_BYTES, Store, StoredArray, Variable
 from mpivcs.io.holes import Holes
+from mpivcs.io.stores.base import SCRATCH_BYTES, Store, StoredArray, Variable
 
 _CHEAP_GAP = 1 << 12  # Bytes. It is quicker to read through so few than to skip them.
 

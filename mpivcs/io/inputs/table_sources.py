@@ -7,15 +7,15 @@ import numpy as np
 
 from mpivcs.errors import InputError, option
 from mpivcs.io.formats import detect
-from mpivcs.io.formats.base import reporting_damage, stamp
-from mpivcs.io.formats.loaded import TableFile
 from mpivcs.io.inputs.arrays import ArraySource
 from mpivcs.io.inputs.scanning import Query
 from mpivcs.io.inputs.stacking import VariableStack
-from mpivcs.io.inputs.table_fields import Table
-from mpivcs.io.inputs.table_shapes import Shaped, shape_tables
 from mpivcs.io.inputs.wrapping import wrap_frame
-from mpivcs.io.tables import NO_OPTIONS
+from mpivcs.io.stores.base import reporting_damage, stamp
+from mpivcs.io.stores.loaded import TableFile
+from mpivcs.io.stores.table_options import NO_OPTIONS
+from mpivcs.io.tables.fields import Table
+from mpivcs.io.tables.shapes import Shaped, shape_tables
 from mpivcs.matrix.source import Source
 
 

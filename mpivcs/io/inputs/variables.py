@@ -13,9 +13,9 @@ import numpy as np
 from mpivcs.errors import InputError, option, suggestion
 from mpivcs.grid.dates import has_epoch, is_time
 from mpivcs.grid.positions import is_latitude, is_longitude
-from mpivcs.io.formats.base import Store, Variable, to_text
 from mpivcs.io.inputs.decoding import PACKING_ATTRIBUTES, RANGE_ATTRIBUTES
-from mpivcs.io.inputs.name_order import in_name_order
+from mpivcs.io.name_order import in_name_order
+from mpivcs.io.stores.base import Store, Variable, to_text
 
 # The attributes by which CF and UGRID refer to other variables, and the role that this gives them.
 _REFERENCES = {

@@ -3,8 +3,6 @@
 Arrays are known by their attributes, so none of those libraries is imported.
 """
 
-import datetime
-import numbers
 import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -15,15 +13,17 @@ import numpy as np
 
 from mpivcs.errors import InputError, warn
 from mpivcs.grid.coordinates import Coordinate
-from mpivcs.grid.dates import encode_times, has_epoch
+from mpivcs.grid.dates import encode_times
 from mpivcs.grid.written_dates import as_dates
 from mpivcs.io.boxes import Shape
 from mpivcs.io.formats import wrap_open_variable
-from mpivcs.io.formats.base import Store, Variable, dim_names, reporting_damage
-from mpivcs.io.formats.loaded import LoadedStore
 from mpivcs.io.formats.zarr_store import checked, doubt_of_zero_fill, zarr_fill
 from mpivcs.io.inputs.decoding import PACKING_ATTRIBUTES, RANGE_ATTRIBUTES, working_dtype
-from mpivcs.io.tables import TableOptions, is_stored_label, numbers_among_words
+from mpivcs.io.stores.base import Store, Variable, dim_names, reporting_damage
+from mpivcs.io.stores.loaded import LoadedStore
+from mpivcs.io.stores.table_options import TableOptions
+from mpivcs.io.tables.cells import is_stored_label, numbers_among_words
+from mpivcs.io.tables.frames import as_coordinate, index_labels
 
 
 class ArrayStore(LoadedStore):
@@ -122,39 +122,6 @@ def wrap_labels(array: Any) -> ArrayStore:
     return (
         _wrap_data_array(array) if _is_data_array(array) else _wrap_pandas(array, np.asarray(array))
     )
-
-
-def as_coordinate(dim: str, labels: Any) -> Coordinate:
-    """A pandas index or column as numbers or text, with dates and durations as CF numbers."""
-    if getattr(getattr(labels, "dtype", None), "tz", None) is not None:
-        labels = getattr(labels, "dt", labels).tz_convert(None)
-    if str(labels.dtype).startswith("period"):
-        labels = getattr(labels, "dt", labels).to_timestamp()
-    values = np.asarray(labels)
-    if values.dtype == object and values.size:
-        with suppress(TypeError, ValueError):
-            if all(isinstance(value, datetime.date) for value in values):
-                values = values.astype("M8[us]")
-            elif all(isinstance(value, numbers.Real) for value in values):
-                values = np.array(values.tolist())
-    values, attrs = encode_times(values) or (values, {})
-    return Coordinate(
-        (dim,), np.array([*map(str, values)]) if values.dtype == object else values, attrs
-    )
-
-
-def index_labels(index: Any, dim: str, default: str) -> dict[str, Coordinate]:
-    """A coordinate for each level of a pandas index. The default 0, 1, 2, … is no label."""
-    found = {}
-    for level, name in enumerate(index.names):
-        coordinate = as_coordinate(dim, index.get_level_values(level))
-        is_count = np.array_equal(coordinate.values, np.arange(len(index)))
-        if name is None and index.nlevels == 1 and is_count:
-            continue
-        if name is None:
-            name = "time" if has_epoch(coordinate.attrs) else default + f"_{level}" * bool(level)
-        found[re.sub(r"[\s,/]+", "_", str(name).strip())] = coordinate
-    return found
 
 
 def wrap_frame(frame: Any, options: TableOptions) -> ArrayStore:

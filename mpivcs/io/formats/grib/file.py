@@ -17,7 +17,6 @@ import numpy as np
 from mpivcs.errors import InputError, warn
 from mpivcs.grid.coordinates import Coordinate
 from mpivcs.io.boxes import Box, shape_of
-from mpivcs.io.formats.base import InputFile, Probe, StoredArray, Variable, require_plausible
 from mpivcs.io.formats.grib.axes import lay_out
 from mpivcs.io.formats.grib.codes import Message, load_eccodes, opened
 from mpivcs.io.formats.grib.grids import GribGrid, grid_of, values_in_order
@@ -29,7 +28,8 @@ from mpivcs.io.formats.grib.products import (
     origin_keys,
     sort_into_products,
 )
-from mpivcs.io.formats.loaded import LoadedStore
+from mpivcs.io.stores.base import InputFile, Probe, StoredArray, Variable, require_plausible
+from mpivcs.io.stores.loaded import LoadedStore
 
 _DTYPE = np.dtype(np.float32)
 _HARMLESS_FIELD = 1 << 27  # Bytes. A constant field has no stored values, however large it is.

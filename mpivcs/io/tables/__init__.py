@@ -1,0 +1,1 @@
+"""Tables of stations and their readings: from text, Parquet or pandas to a matrix with labels."""

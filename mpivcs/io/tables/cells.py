@@ -1,0 +1,249 @@
+"""Text tables as people type them and spreadsheets save them: from bytes to cells, and numbers."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import BinaryIO
+
+import numpy as np
+
+from mpivcs.errors import InputError, option, warn
+from mpivcs.grid.dates import is_time
+from mpivcs.grid.labels import names_identifier
+from mpivcs.io.stores.table_options import TableOptions, plain_heading
+
+DELIMITERS = ";\t,| "
+NO_FIELD = "none"  # As `time`: no field of numbers is a time or a position.
+
+Row = tuple[int, list[str]]  # A table's row: the number of its line, and its cells.
+
+_GAP = re.compile(r"|-+|\?|\.|n/?a|#n/a|nan|null|none|missing|<na>", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_BYTES_AT_ONCE = 1 << 19
+_FEWEST_LINES = 256  # In the first batch, from which the table's layout is judged.
+_NUMBER = re.compile(
+    r"[+-]?(\d+([ '’.,]\d{3})*([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE
+)
+# Such as 1,000 or 1.000, which is one or a thousand, depending on the country.
+GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_SEXAGESIMAL = re.compile(
+    r"(?P<before>[nsew])?\s*(?P<sign>[+-])?(?P<degrees>\d+(?:[.,]\d*)?)\s*[°ºd:]?"
+    r"(?:\s*(?<=[°ºd: ])(?P<minutes>\d+(?:[.,]\d*)?)\s*['′’:]?"
+    r"(?:\s*(?<=['′’: ])(?P<seconds>\d+(?:[.,]\d*)?)\s*(?:[\"″”]|'')?)?)?\s*(?P<after>[nsew])?",
+    re.IGNORECASE,
+)
+
+
+def is_id_heading(heading: str) -> bool:
+    """Whether it stands above the names or the numbers of stations."""
+    plain = plain_heading(heading)
+    return names_identifier(plain) or plain in ("stn", "staid", "location")
+
+
+def is_time_heading(heading: str) -> bool:
+    return len(heading) > 1 and is_time(heading, {})  # "t" may be a temperature.
+
+
+def decode_text(content: bytes) -> str | None:
+    """A file's text, in whichever encoding it was saved; None if it is no text."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = content.decode("utf-32", "replace")
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = content.decode("utf-16", "replace")
+    elif b"\0" in content[:2]:
+        text = content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
+    else:
+        try:
+            text = content.decode()
+        except UnicodeDecodeError:  # In any code page, the digits are those of ASCII.
+            text = content.decode("cp1252", "replace")
+    text = text.rstrip("\0\x1a")
+    if "\0" in text or text.startswith("PK\x03\x04"):
+        return None
+    if text.isascii():
+        return text
+    # Drop invisible marks, and make full-width characters, odd spaces and minus signs plain.
+    text = re.sub("[\ufeff\u200b]", "", text).replace("\u2212", "-")
+    odd = "[\uff01-\uff5e\xa0\u2009\u202f]"
+    return unicodedata.normalize(
+        "NFC", re.sub(odd, lambda m: unicodedata.normalize("NFKC", m[0]), text)
+    )
+
+
+def batches_of_text(file: BinaryIO) -> Iterator[str | None]:
+    """A file's text in whole rows, some at a time. None stands for a part that is no text."""
+    start = file.read(4)
+    file.seek(0)
+    if b"\0" in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        yield decode_text(file.read())  # Its lines do not end at one byte.
+        return
+    fewest_lines = _FEWEST_LINES
+    while lines := file.readlines(_BYTES_AT_ONCE):
+        quotes = sum(line.count(b'"') for line in lines)
+        while (quotes % 2 or len(lines) < fewest_lines) and (line := file.readline()):
+            lines.append(line)
+            quotes += line.count(b'"')
+        fewest_lines = 0
+        yield decode_text(b"".join(lines))
+
+
+def split_rows(
+    text: str, delimiter: str, label: str, first_line: int = 1, warns: bool = False
+) -> list[Row]:
+    """Rows of cells, without blank rows and comments. The delimiter " " is any white space.
+
+    If it `warns`, it names a comment that has as many cells as the rows have.
+    """
+    if delimiter == " ":  # Keep a range such as "20 - 25" in one cell.
+        text = re.sub(
+            r"(?m)^[ \t]+|[ \t]+(?=\r?$)", "", re.sub(r"([0-9]) *([-–]) +(?=[0-9])", r"\1\2", text)
+        )
+        text = text.replace("\t", " ")
+    lines = io.StringIO(text, newline=None).readlines()
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows: list[Row] = []
+    comments: list[Row] = []
+    start = 0  # Of the next row, among the lines.
+    try:
+        for cells in reader:
+            row = first_line - 1 + reader.line_num, [cell.strip() for cell in cells]
+            if any(row[1]) and not re.match("sep=|```", row[1][0], re.IGNORECASE):
+                is_comment = lines[start].lstrip().startswith("#")  # And so is not quoted.
+                is_comment &= not _SPREADSHEET_ERROR.fullmatch(row[1][0])
+                (comments if is_comment else rows).append(row)
+            start = reader.line_num
+    except csv.Error as error:
+        raise InputError(f"{label} is not a table: {error}. Save it again as CSV.") from error
+    width = len(rows[-1][1]) if rows else 0
+    alike = [(line, cells) for line, cells in comments if len(cells) == width > 1]
+    # Headings such as #1,#2,#3 are no comment.
+    if alike and alike[0][0] < rows[0][0] and all(re.match(r"#\S", cell) for cell in alike[0][1]):
+        rows.insert(0, alike.pop(0))
+    doubtful = [row for row in alike if row[0] > rows[0][0] or first_line > 1]
+    if warns and doubtful:
+        line, cells = doubtful[0]
+        warn(
+            f"{len(doubtful)} line(s) of {label} begin with # and are left out as comments, such "
+            f"as line {line}, '{cells[0][:40]}'. If one is a row, put its first cell in quotes."
+        )
+    return rows
+
+
+def find_delimiter(text: str, label: str) -> str:
+    """The first that splits most of the last lines, which are no titles, into several cells."""
+    tail = [line for line in text.splitlines() if line.strip()][-50:]
+    for delimiter in DELIMITERS:
+        widths = Counter(len(row) for _, row in split_rows("\n".join(tail), delimiter, label))
+        if 2 * sum(count for width, count in widths.items() if width > 1) > widths.total():
+            return delimiter
+    return ";"
+
+
+def is_gap(cell: str) -> bool:
+    return bool(_GAP.fullmatch(cell))
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.removeprefix("'")))
+
+
+def to_numbers(rows: Sequence[Row], label: str, delimiter: str) -> np.ndarray:
+    """Rows of equal length as floats, with NaN for gaps. The decimal mark is worked out."""
+    with suppress(ValueError):
+        if not any("_" in "".join(row) for _, row in rows):  # Python would read 1_000.
+            return np.array([[cell or "nan" for cell in row] for _, row in rows], float)
+    for line, row in rows:
+        if (cell := next((c for c in row if not (is_number(c) or is_gap(c))), None)) is not None:
+            raise InputError(
+                f"{label}, line {line}: '{cell[:64]}' is not a number. Correct it, or leave the "
+                f"cell empty. If it marks gaps, say so with {option('missing_value', cell[:64])}."
+            )
+    mark = decimal_mark(rows, label, delimiter)
+    plain = str.maketrans(
+        {mark: ".", ".,"[mark == "."]: "", **dict.fromkeys(" '’", ""), "d": "e", "D": "e"}
+    )
+    return np.array(
+        [["nan" if is_gap(c) else c.translate(plain) for c in row] for _, row in rows], float
+    )
+
+
+def is_stored_label(name: str, options: TableOptions) -> bool:
+    """Whether a field that is stored as text stays text, even if it holds only digits."""
+    is_index = name.startswith("__index")  # As pandas calls an index without a name in Parquet.
+    is_named = options.names_station(name) or name in options.time
+    return is_named or is_id_heading(name) or is_time_heading(name) or is_index
+
+
+def numbers_among_words(
+    name: str, texts: np.ndarray, options: TableOptions, label: str
+) -> np.ndarray | None:
+    """A field that is stored as text, as numbers; None if it is a label.
+
+    It counts as numbers only if the user's words for gaps explain why it is text.
+    """
+    if is_stored_label(name, options):
+        return None
+    gap_words = options.gap_words
+    distinct, places = np.unique(texts, return_inverse=True)
+    known = [text for text in texts[:1000].tolist() if not (is_gap(text) or text in gap_words)]
+    is_explained = np.isin(distinct, gap_words).any()
+    mostly_holds_numbers = 2 * sum(map(is_number, known)) > len(known)
+    if not (mostly_holds_numbers or (is_explained and not known)):
+        return None
+    cells = ["" if text in gap_words else text for text in distinct.tolist()]
+    odd = [cell for cell in cells if not (is_number(cell) or is_gap(cell))]
+    if odd or not is_explained:
+        example = (odd or known)[0]
+        raise InputError(
+            f"The column '{name}' of {label} is stored as text, such as '{example[:64]}', "
+            "though it mostly holds numbers. Convert it to numbers, or drop it. If a word marks "
+            f"its gaps, name that with {option('missing_value')}. If it names stations, say so "
+            f"with {option('station', name)}."
+        )
+    return to_numbers([(0, cells)], label, ",")[0][places]
+
+
+def to_degrees(cell: str, hemispheres: str) -> float | None:
+    """An angle such as -3.5, 3,5 S or 3°30′S. `hemispheres` is "ns" or "ew"."""
+    if not (match := _SEXAGESIMAL.fullmatch(cell.removeprefix("'"))):
+        with suppress(ValueError):
+            return float(cell.replace(",", "."))
+        return None
+    side = (match["before"] or match["after"] or hemispheres[0]).lower()
+    parts = [
+        float((match[part] or "0").replace(",", ".")) for part in ("degrees", "minutes", "seconds")
+    ]
+    if side not in hemispheres or max(parts[1:]) >= 60:
+        return None
+    is_negative = match["sign"] == "-" or side == hemispheres[1]
+    return (parts[0] + parts[1] / 60 + parts[2] / 3600) * (-1 if is_negative else 1)
+
+
+def decimal_mark(rows: Sequence[Row], label: str, delimiter: str) -> str:
+    shown: dict[str, str] = {}  # For each mark, a cell that shows it to be the decimal one.
+    doubtful: dict[str, str] = {}
+    for line, row in rows:
+        for cell in row:
+            marks = [] if is_gap(cell) else re.findall("[.,]", cell)
+            if GROUPED.fullmatch(cell):
+                doubtful.setdefault(marks[0], f"line {line}: '{cell}'")
+            elif marks:  # A mark that repeats stands between thousands.
+                mark = marks[-1] if marks.count(marks[-1]) == 1 else ".,"[marks[-1] == "."]
+                shown.setdefault(mark, f"'{cell}' in line {line}")
+    if len(shown) > 1:
+        raise InputError(
+            f"{label} has two decimal marks: {' and '.join(shown.values())}. Use only one."
+        )
+    if shown or "," not in doubtful:
+        return next(iter(shown), ".")
+    if delimiter == ";" and "." not in doubtful:  # Semicolons are used where commas are decimal.
+        return ","
+    raise InputError(
+        f"{label}, {doubtful[',']} could have a decimal comma or a separator of thousands. "
+        "Save the table with decimal points, and without such separators."
+    )

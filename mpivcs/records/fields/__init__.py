@@ -1,0 +1,1 @@
+"""Whole fields, rebuilt from new readings with the record of a selection."""

@@ -1,0 +1,1 @@
+"""The record of `partition`: its file, its summary, and the sets of new members."""

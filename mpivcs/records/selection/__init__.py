@@ -1,0 +1,1 @@
+"""The record of `select`, `cur` and `evaluate`: its file, its summary and its table."""
