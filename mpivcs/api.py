@@ -1,18 +1,19 @@
 """The functions that users call: they check arguments and return records.
 
-Each function lists its keywords in its own signature, for editors and type checkers. The rest is
-shared. `keywords` explains each of them once.
+Each function lists its keywords in its own signature, for editors and type checkers. Their checks
+and their help come from `options/table.py`.
 """
 
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy  # Loads scipy.sparse on first use.
 from numpy.typing import ArrayLike
 
+from mpivcs.commands import run_command
 from mpivcs.errors import InputError, warn
 from mpivcs.grid.labels import labels_of
 from mpivcs.io.inputs import as_source
@@ -21,15 +22,13 @@ from mpivcs.io.outputs import StrPath
 from mpivcs.keywords import explains_keywords, refuses_unknown_keywords
 from mpivcs.linalg import is_sparse
 from mpivcs.matrix.source import Source
+from mpivcs.options.checks import check_options
+from mpivcs.options.per_column.gathered import whole_column_grid
+from mpivcs.options.presets import PRESETS, completed
+from mpivcs.options.table import Options
 from mpivcs.parallel import replicas
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team, refusal
-from mpivcs.pipeline.options import Options, check_options
-from mpivcs.pipeline.partition_options import check_partition_options
-from mpivcs.pipeline.per_column import whole_column_grid
-from mpivcs.pipeline.presets import PRESETS, completed
-from mpivcs.pipeline.run import run
-from mpivcs.pipeline.run_partition import run_partition
 from mpivcs.records.selection.record import rows_in_c
 from mpivcs.results.partition_result import Partition
 from mpivcs.results.selection import CUR, Selection
@@ -45,7 +44,7 @@ _READING_KEYWORDS = ("rows", "transpose", "missing")
 
 
 @refuses_unknown_keywords
-@explains_keywords()
+@explains_keywords("select")
 def select_columns(
     A: Any,
     r: int | None = None,
@@ -104,11 +103,11 @@ def select_columns(
         >>> sensors.reconstruct(A[40:, sensors.columns]).shape, sensors.unseen_error < 0.05
         ((10, 300), True)
     """
-    return _select(A, comm, _keywords_among(locals()), with_rows=False)
+    return _run("select", A, comm, _keywords_among(locals()))
 
 
 @refuses_unknown_keywords
-@explains_keywords()
+@explains_keywords("cur")
 def cur(
     A: Any,
     r: int | None = None,
@@ -160,19 +159,11 @@ def cur(
         >>> np.allclose(factors.C @ factors.U @ factors.R, A, atol=1e-4)
         True
     """
-    return cast(CUR, _select(A, comm, _keywords_among(locals()), with_rows=True))
+    return _run("cur", A, comm, _keywords_among(locals()))
 
 
 @refuses_unknown_keywords
-@explains_keywords(
-    network=(
-        "The columns to judge, in any form that `keep` of `select_columns` takes. Or a dict of "
-        "several by name, which are compared on the same folds; the result is then the first's."
-    ),
-    candidates="The columns from which the random networks are drawn, likewise.",
-    noise="The standard deviation of the error of a new reading, as for `select_columns`.",
-    preset='How much work to spend on the map of gains: "fast", "balanced" or "best".',
-)
+@explains_keywords("evaluate")
 def evaluate(
     A: Any,
     network: Columns | Mapping[str, Columns],
@@ -213,28 +204,11 @@ def evaluate(
     keywords = _keywords_among(locals())
     networks = dict(network) if isinstance(network, Mapping) else {"": network}
     networks = {name: [] if each is None else each for name, each in networks.items()} or {"": []}
-    return _select(A, comm, keywords | {"networks": networks}, with_rows=False)
+    return _run("evaluate", A, comm, keywords | {"networks": networks})
 
 
 @refuses_unknown_keywords
-@explains_keywords(
-    r="The sum of the sets' dimensions. Leave it out if `dims` is given.",
-    n_sets="The number of sets.",
-    dims="The dimension of every set, or a list with that of each.",
-    method=(
-        '"cvod" or "vqpca" for fixed dimensions, and "adapt-cvod" or "adapt-vqpca" for those that '
-        'the sets compete for. A "vqpca" subspace passes through its set\'s mean. The default is '
-        '"vqpca" if `dims` is given, and else "adapt-cvod".'
-    ),
-    of='Whether the "columns" or the "rows" of the prepared matrix are partitioned.',
-    restarts="How many starts to try, of which the best is kept. The preset sets the default.",
-    preset='How much work to spend: "fast", "balanced" or "best"; or "paper", the plain method.',
-    sketch_size="The length that members are reduced to for the iteration; 0 loses nothing.",
-    init=(
-        'The kind of start: "random", "seeded" or "kmeans"; by default each in turn. Or the one '
-        "start itself: a label from 0 for each member, a Partition, or its file."
-    ),
-)
+@explains_keywords("partition")
 def partition(
     A: Any,
     r: int | None = None,
@@ -275,49 +249,33 @@ def partition(
         >>> sets.sizes.tolist(), sets.bases[0].shape, sets.relative_error < 1e-12
         ([50, 50, 50], (9, 2), True)
     """
-    keywords = _keywords_among(locals())
-    with Team.borrowing(comm) as team:
-        with team.agree():
-            options = check_partition_options(keywords)
-            _refuse_snapshots(A, "partition")
-        monitor = Monitor()
-        source = _open_and_compare(A, keywords, options.shared, options.as_json(), team, monitor)
-        result = run_partition(team, source, options, monitor)
-        return _with_whole_bases(team, _with_whole_grid(team, result, source))
+    return _run("partition", A, comm, _keywords_among(locals()))
 
 
 def _keywords_among(arguments: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if name not in ("A", "comm")}
 
 
-def _select(A: Any, comm: Any, keywords: dict[str, Any], with_rows: bool) -> Selection:
-    """Collective. Choose columns, and for `cur` rows too."""
+def _run(command: str, A: Any, comm: Any, keywords: dict[str, Any]) -> Any:
+    """Collective. Run a command, and give every rank what the result's methods need."""
     with Team.borrowing(comm) as team:
         with team.agree():
-            options = check_options(keywords)
-            if with_rows:
-                _refuse_snapshots(A, "cur")
+            options = check_options(command, keywords)
+            if isinstance(A, Snapshots) and command in ("cur", "partition"):
+                raise InputError(
+                    f"{command} needs the rows themselves, which Snapshots do not keep. Store "
+                    "them, or use select_columns."
+                )
         monitor = Monitor()
-        source = _open_and_compare(A, keywords, options, {}, team, monitor)
-        result = run(team, source, options, with_rows, monitor)
-        return _with_whole_c(team, _with_whole_grid(team, result, source))
-
-
-def _refuse_snapshots(A: Any, function: str) -> None:
-    if isinstance(A, Snapshots):
-        raise InputError(
-            f"{function} needs the rows themselves, which Snapshots do not keep. Store them, or "
-            "use select_columns."
-        )
+        source = _open_and_compare(A, keywords, options, team, monitor)
+        result = _with_whole_grid(team, run_command(team, source, options, monitor), source)
+        if isinstance(result, Partition):
+            return _with_whole_bases(team, result)
+        return _with_whole_c(team, result)
 
 
 def _open_and_compare(
-    A: Any,
-    keywords: dict[str, Any],
-    options: Options,
-    further_options: dict[str, Any],
-    team: Team,
-    monitor: Monitor,
+    A: Any, keywords: dict[str, Any], options: Options, team: Team, monitor: Monitor
 ) -> Source:
     """Collective. The input, once all ranks are known to ask the same of it."""
     reading = {name: keywords[name] for name in _READING_KEYWORDS if keywords.get(name) is not None}
@@ -327,7 +285,7 @@ def _open_and_compare(
     source = (
         source_of(A, team, keywords) if all(are_snapshots) else _open(A, reading, team, monitor)
     )
-    _check_ranks_agree(team, source, options, further_options)
+    _check_ranks_agree(team, source, options)
     _warn_of_copied_blocks(team, source)
     return source
 
@@ -346,12 +304,9 @@ def _open(A: Any, reading: dict[str, Any], team: Team, monitor: Monitor) -> Sour
         return open_files(A, query, transpose, missing, team)
 
 
-def _check_ranks_agree(
-    team: Team, source: Source, options: Options, further_options: dict[str, Any]
-) -> None:
+def _check_ranks_agree(team: Team, source: Source, options: Options) -> None:
     """Collective. Refuse settings that would make ranks wait for each other in different places."""
     settings = completed(options, PRESETS[options.preset]).as_json() | {
-        **further_options,
         "checkpoint": options.checkpoint,
         "io": options.io,
         "missing": source.missing,

@@ -14,8 +14,10 @@ from mpivcs.io.inputs import as_source
 from mpivcs.io.inputs.decoding import working_dtype
 from mpivcs.linalg import dense, is_sparse
 from mpivcs.matrix.source import Source
+from mpivcs.options.option import SELECT
+from mpivcs.options.table import table
+from mpivcs.options.values import whole_number
 from mpivcs.parallel.team import Team, refusal
-from mpivcs.pipeline.options import whole_number
 
 _STATE_VERSION = 1
 _SMALLEST_SIZE = 16  # A smaller one is raised to this, so that validation always has enough rows.
@@ -49,7 +51,7 @@ class Snapshots:
     def __init__(self, size: int, comm: Any = None) -> None:
         with Team.borrowing(comm) as team:
             with team.agree():
-                self._size = max(whole_number("size", size, least=1) or 0, _SMALLEST_SIZE)
+                self._size = max(whole_number("size", size, least=1), _SMALLEST_SIZE)
                 if self._size > LARGEST_SIZE:
                     raise InputError(
                         f"size is {size}, but may be {LARGEST_SIZE} at most. Lower it."
@@ -214,13 +216,8 @@ def source_of(snapshots: Snapshots, team: Team, keywords: Mapping[str, Any]) -> 
 
 
 def _refuse_what_needs_the_rows(keywords: Mapping[str, Any]) -> None:
-    store = "Store the rows, and pass those."
-    before = "Apply that to each row before you add it."
-    cures = {
-        **dict.fromkeys(["anomaly", "detrend", "standardize"], before),
-        **dict.fromkeys(["transpose", "index", "joint", "observe", "sparse"], store),
-        "checkpoint": "Save their state() instead.",
-    }
+    cures = {name: each.for_snapshots for name, each in table(SELECT).items() if each.for_snapshots}
+    cures["transpose"] = "Store the rows, and pass those."
     given = [name for name in cures if keywords.get(name)]
     given += ["rows"] * (keywords.get("rows") is not None)
     given += ["missing"] * (keywords.get("missing") not in (None, "drop", "error"))

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import settings
 
-from mpivcs.pipeline import memory
+from mpivcs.run import memory
 
 # Property tests draw the same cases on every run.
 settings.register_profile("mpivcs", derandomize=True, deadline=None, database=None)

@@ -11,7 +11,7 @@ import pytest
 
 import mpivcs
 from mpivcs.cli.main import build_parser
-from mpivcs.pipeline.options import Options
+from mpivcs.options.table import Options
 from tests.launch import finish, run_python, start
 
 ROOT = Path(__file__).parent.parent

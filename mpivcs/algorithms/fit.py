@@ -55,6 +55,8 @@ class Fit:
         Its Q is block diagonal, so its R is no triangle. `restricted_to` makes one fit of all.
         """
         first = parts[0]
+        if len(parts) == 1:
+            return first
         edges = np.cumsum([0, *(len(part.C) for part in parts)])
 
         def rows_of(rows: slice) -> np.ndarray:

@@ -17,7 +17,9 @@ import numpy as np
 from mpivcs.algorithms.predict.folds import FOLDS
 from mpivcs.algorithms.sketch.sketch import COLUMNS_AT_ONCE, Sketch
 from mpivcs.linalg import adjoint, double, energies, epsilon
+from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.row_summary import RowSummary
+from mpivcs.parallel.search import fetch, locate
 from mpivcs.parallel.streams import generator
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import pieces
@@ -26,6 +28,8 @@ from mpivcs.runtime.threads import in_threads, small_algebra
 # A full summary keeps this share of its rows. More would lose less, but be rotated more often.
 _KEPT_SHARE = 0.75
 PROBES = 16
+# The probes correct the errors only if they differ from them by so many of their standard errors.
+_BEYOND_CHANCE = 2
 
 
 @dataclass(eq=False)
@@ -164,3 +168,33 @@ def _square_root(gram: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(gram)
     is_significant = values > len(gram) * epsilon(gram.dtype) * values[-1]
     return np.sqrt(values[is_significant, None]) * adjoint(vectors[:, is_significant])
+
+
+def correction_by_probes(
+    matrix: DistributedMatrix, columns: np.ndarray, X: np.ndarray, squared_error: float
+) -> float:
+    """Collective. A fit's true error over that on the summary, or 1 if chance explains the gap.
+
+    The fit to these `columns`, with the coefficients X, took the discarded parts of the columns to
+    be independent. The probes measure what it really leaves of those parts.
+    """
+    team = matrix.layout.team
+    index = matrix.layout.blocks.index
+    summary = matrix.summary
+    assert summary is not None
+    probes = summary.probes.astype(double(X.dtype)) * matrix.unit_factors()
+    at_chosen = fetch(team, probes.T, index, columns).T
+    measured = team.sum(energies(probes - at_chosen.astype(X.dtype) @ X, axis=1))
+
+    discarded = matrix.discarded_energies()
+    is_here, positions = locate(index, columns)
+    own_coefficients = X[is_here, positions].real
+    of_chosen = fetch(team, discarded, index, columns)
+    # The sum over the columns j of t_j·(1 − 2·X_jj) + Σ t_i·|X_ij|², for the chosen i.
+    own = discarded.sum() - 2 * discarded[positions] @ own_coefficients
+    supposed = team.sum(float(own + of_chosen @ energies(X, axis=1)))
+
+    difference = measured.mean() - supposed
+    if abs(difference) <= _BEYOND_CHANCE * measured.std(ddof=1) / len(measured) ** 0.5:
+        return 1.0
+    return math.sqrt(max(1 + difference / squared_error, 0)) if squared_error else 1.0

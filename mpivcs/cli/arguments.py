@@ -1,4 +1,4 @@
-"""The options that several commands share."""
+"""The flags that several commands share: those of the input, and those of the table of options."""
 
 import argparse
 import os
@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from mpivcs import names
 from mpivcs.errors import InputError
+from mpivcs.options.option import SELECT, Option
+from mpivcs.options.table import table, taken_by
 
 if TYPE_CHECKING:
     from mpivcs.io.inputs.scanning import Query
@@ -15,8 +17,60 @@ if TYPE_CHECKING:
     from mpivcs.parallel.monitor import Monitor
     from mpivcs.parallel.team import Team
 
-# Options that may name a variable of another file.
-PER_COLUMN_OPTIONS = ("keep", "candidates", "weights", "noise", "cost", "regions")
+# The headings in `--help` of the table's groups. The groups "problem" and "size" come before them.
+_HEADINGS = {
+    "purpose": "what the network is for (each implies predict)",
+    "limits": "limits on the network",
+    "preparation": "what is taken out of each column",
+    "method": "the method (any of these overrides the preset)",
+    "running": "running",
+}
+
+
+def add_run_options(parser: argparse.ArgumentParser, command: str) -> None:
+    """Add the flags of a command that makes a result, apart from its inputs and outputs."""
+    if "r" in taken_by(command):  # An empty group of these would break the usage line.
+        add_group(parser.add_mutually_exclusive_group(), command, "size")
+    add_group(parser, command, "problem")
+    add_matrix_options(parser)
+    for name in _HEADINGS:
+        group = add_headed_group(parser, command, name)
+    add = group.add_argument  # That of "running".
+    add("--overwrite", action="store_true", help="replace outputs that exist")
+    add("--json", action="store_true", help="print the summary as JSON")
+    add("--quiet", action="store_true", help="show no progress")
+    parser.set_defaults(command=command)
+
+
+def add_headed_group(parser: argparse.ArgumentParser, command: str, name: str) -> Any:
+    group = parser.add_argument_group(_HEADINGS[name])
+    add_group(group, command, name)
+    return group
+
+
+def add_group(parser: Any, command: str, group: str) -> None:
+    for name, entry in taken_by(command).items():
+        if entry.group == group:
+            add_flag(parser, name, entry, entry.flag_help)
+
+
+def add_flag(parser: Any, name: str, entry: Option, about: str) -> None:
+    settings: dict[str, Any] = (
+        {"action": "store_true"} if entry.default is False else dict(entry.parsing)
+    )
+    if entry.choices:
+        settings["choices"] = entry.choices
+    flags = entry.flags or [f"--{name.replace('_', '-')}"]
+    parser.add_argument(*flags, dest=name, help=about, **settings)
+
+
+def keywords_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The options that were typed, as a Python caller would pass them."""
+    keywords = {}
+    for name, entry in table(SELECT).items():
+        if (typed := getattr(arguments, name, None)) is not None:
+            keywords[name] = entry.from_text(typed) if entry.from_text else typed
+    return keywords
 
 
 def add_matrix_options(parser: argparse.ArgumentParser) -> None:
@@ -53,90 +107,23 @@ def add_input_choice(add: Callable[..., Any], about_var: str) -> None:
     )
 
 
-def add_preparation_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("what is taken out of each column").add_argument
-    add("--center", action="store_true", help="its mean")
-    add("--anomaly", metavar="PART", help="its mean for each month, dayofyear, hour or month,hour")
-    add("--detrend", action="store_true", help="its linear trend in time")
-    add("--standardize", action="store_true", help="its mean, and its standard deviation")
-
-
-def add_weights(add: Callable[..., Any]) -> None:
-    about = "weigh squared errors by 'area', a variable, or FILE:VARIABLE"
-    add("--weights", metavar="NAME", help=about)
-
-
-def add_lloyd_options(add: Callable[..., Any]) -> None:
-    add("--sketch-size", type=int, metavar="L", help="rows of the sketch; 0 uses the matrix itself")
-    add(
-        "--init",
-        metavar="HOW",
-        help="the first sets: random, seeded, kmeans, or the file of a partition",
-    )
-    add("--tol", type=float, help="stop partitioning when the energy falls by at most this")
-    add("--rtol", type=float, help="or by at most this fraction")
-    add("--max-iter", type=int, metavar="N", help="or after this many iterations")
-    add("--seed", type=int, help="of all random choices (default: 0)")
-
-
-def add_running_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("running").add_argument
-    add("--memory", metavar="SIZE", help="for each rank's arrays, such as 512M (default: measured)")
-    add("--checkpoint", metavar="DIR", help="save progress there, and resume from it")
-    add(
-        "--checkpoint-interval",
-        type=float,
-        metavar="SECONDS",
-        help="between saves within a long pass (default: 300)",
-    )
-    add("--io", choices=names.IO_MODES, help="whether HDF5 uses collective MPI-IO (default: auto)")
-    add("--overwrite", action="store_true", help="replace outputs that exist")
-    add("--json", action="store_true", help="print the summary as JSON")
-    add("--quiet", action="store_true", help="show no progress")
-
-
-def dims_of(arguments: argparse.Namespace) -> list[int] | None:
-    if (words := arguments.dims) is None:
-        return None
-    try:
-        return [int(word) for word in " ".join(words).replace(",", " ").split()]
-    except ValueError:
-        raise InputError(
-            f"--dims takes whole numbers, such as 2,4,6, not {' '.join(words)}."
-        ) from None
-
-
-def masks_of(arguments: argparse.Namespace) -> dict[str, str]:
-    """From each --index NAME=MASK."""
-    masks = {}
-    for text in getattr(arguments, "index", None) or ():
-        name, _, mask = (word.strip() for word in text.partition("="))
-        if not (name and mask) or name in masks:
-            raise InputError(
-                "--index takes NAME=MASK, with a name of its own for each, such as "
-                f"nino34=masks.nc:nino34, not '{text}'."
-            )
-        masks[name] = mask
-    return masks
-
-
 def _references(arguments: argparse.Namespace) -> list[tuple[str, str]]:
-    """Each option that may name another file, with its text."""
-    single = ((name, getattr(arguments, name, None)) for name in PER_COLUMN_OPTIONS)
-    return [
-        *((name, text) for name, text in single if text),
-        *(("network", text) for text in getattr(arguments, "network", ())),
-        *(("index", text) for text in masks_of(arguments).values()),
-    ]
+    """Each option that may name another file, with its text. One may have several."""
+    found = []
+    for name, given in keywords_of(arguments).items():
+        if table(SELECT)[name].names_files:
+            texts = given.values() if isinstance(given, dict) else [given]
+            found += [(name, text) for text in texts if isinstance(text, str) and text]
+    return found
 
 
 def query_of(arguments: argparse.Namespace) -> "Query":
     from mpivcs.io.inputs.opening import make_query, table_options
 
     rows = arguments.rows and ",".join(arguments.rows)
-    table = table_options(arguments.time, arguments.station, arguments.missing_value)
+    layout = table_options(arguments.time, arguments.station, arguments.missing_value)
     return make_query(
-        arguments.var, rows, arguments.sel, arguments.stack, table, arguments.positions
+        arguments.var, rows, arguments.sel, arguments.stack, layout, arguments.positions
     )
 
 
@@ -148,7 +135,7 @@ def open_input(arguments: argparse.Namespace, team: "Team | None" = None) -> "So
 
     query = query_of(arguments)
     if query.conditions:  # One may pick a level of the weights, say, which the input lacks.
-        texts = [text for _, text in _references(arguments)]
+        texts = [text for name, text in _references(arguments) if name != "init"]
         known = (team or Team()).on_root(lambda: set().union(*map(names_in_overlay, texts)))
         query = replace(query, optional=tuple(sorted(known & query.conditions.keys())))
     return open_files(arguments.inputs, query, arguments.transpose, arguments.missing, team)
@@ -187,7 +174,7 @@ def _other_inputs(arguments: argparse.Namespace, output: str) -> list[str]:
 
     is_of_a_kind = is_result if output == arguments.output else is_own_csv
     texts = _references(arguments)
-    texts += [(n, text) for n in ("init", "positions") if (text := getattr(arguments, n, None))]
+    texts += [("positions", arguments.positions)] if arguments.positions else []
     return [
         found[0]
         for name, text in texts

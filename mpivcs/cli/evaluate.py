@@ -3,7 +3,6 @@
 import argparse
 from typing import Any
 
-from mpivcs import names
 from mpivcs.cli import arguments as shared
 from mpivcs.cli import select
 
@@ -29,23 +28,7 @@ def register(commands: Any) -> None:
     )
     add = parser.add_argument
     add("inputs", metavar="INPUT", nargs="+", help="files or quoted patterns")
-    add(
-        "--network",
-        metavar="WHICH",
-        action="append",
-        required=True,
-        help=f"{select.FORMS_OF_LISTS}; may be repeated",
-    )
     add("-o", "--output", metavar="OUT", help="the result of the first network, NetCDF-4")
     add("--csv", metavar="FILE", help="its stations, each with the error if it is closed")
-    add("--candidates", metavar="WHICH", help="where the random networks may lie, likewise")
-    add("--noise", metavar="SD", help=select.ABOUT_NOISE)
-    shared.add_weights(add)
-    select.add_purpose(parser)
-    shared.add_matrix_options(parser)
-    shared.add_preparation_options(parser)
-    presets = [name for name in names.PRESETS if name != "paper"]
-    add("--preset", choices=presets, help="how much work to spend (default: balanced)")
-    add("--seed", type=int, help="of all random choices (default: 0)")
-    shared.add_running_options(parser)
-    parser.set_defaults(run=select.run, with_rows=False)
+    shared.add_run_options(parser, "evaluate")
+    parser.set_defaults(run=select.run)

@@ -6,7 +6,13 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from mpivcs import names
-from mpivcs.cli.arguments import add_matrix_options, add_preparation_options, open_input, query_of
+from mpivcs.cli.arguments import (
+    add_headed_group,
+    add_matrix_options,
+    keywords_of,
+    open_input,
+    query_of,
+)
 from mpivcs.errors import InputError
 from mpivcs.runtime.resources import format_size
 
@@ -40,7 +46,7 @@ def register(commands: Any) -> None:
     add("--goal", choices=names.GOALS, help="the goal to size a job for (approximate)")
     add("--json", action="store_true", help="print JSON")
     add_matrix_options(parser)
-    add_preparation_options(parser)
+    add_headed_group(parser, "select", "preparation")
     parser.set_defaults(run=run)
 
 
@@ -82,15 +88,14 @@ def _report(arguments: argparse.Namespace) -> str:
 def _size_up(source: "Source", arguments: argparse.Namespace) -> dict[str, Any]:
     from mpivcs.grid.subsets import extent_of
     from mpivcs.grid.written_dates import as_dates
+    from mpivcs.options.checks import check_options
+    from mpivcs.options.plan import Plan
     from mpivcs.parallel.team import Team
-    from mpivcs.pipeline.memory import demand
-    from mpivcs.pipeline.options import check_options
-    from mpivcs.pipeline.plan import Plan
+    from mpivcs.run.memory import demand
 
-    given = ("r", "preset", "goal", "center", "anomaly", "detrend", "standardize")
-    plan = Plan(check_options({name: getattr(arguments, name) for name in given}), source.shape)
+    plan = Plan(check_options("select", keywords_of(arguments)), source.shape)
     description, r = source.description, min(arguments.r, *source.shape)
-    needs = [demand(source, plan, r, Team(), False)] if r else []
+    needs = [demand(source, plan, r, Team())] if r else []
     return {
         "variable": description.variable,
         "shape": source.shape,

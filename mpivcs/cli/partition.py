@@ -5,8 +5,8 @@ import json
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from mpivcs import names
 from mpivcs.cli import arguments as shared
+from mpivcs.options.checks import check_options
 
 if TYPE_CHECKING:
     from mpivcs.parallel.team import Team
@@ -36,47 +36,28 @@ def register(commands: Any) -> None:
     )
     add = parser.add_argument
     add("inputs", metavar="INPUT", nargs="+", help="files or quoted patterns")
-    add("-k", "--sets", dest="n_sets", type=int, metavar="K", help="the number of sets")
-    add("-r", type=int, help="the sum of the sets' dimensions")
-    add("--dims", nargs="+", metavar="D", help="the dimension of every set, or of each")
-    add("--of", choices=names.MEMBERS, help="what is partitioned (default: columns)")
     add("-o", "--output", metavar="OUT", required=True, help="the result file, NetCDF-4")
     add("--csv", metavar="FILE", help="also write each member's set and coordinates as CSV")
-    shared.add_weights(add)
-    shared.add_matrix_options(parser)
-    shared.add_preparation_options(parser)
-
-    add = parser.add_argument_group("the method (any of these overrides the preset)").add_argument
-    add("--preset", choices=names.PRESETS, help="how much work to spend (default: balanced)")
-    add(
-        "--method", choices=names.PARTITIONERS, help="(default: vqpca with --dims, else adapt-cvod)"
-    )
-    add("--restarts", type=int, metavar="N", help="starts, of which the best is kept (default: 12)")
-    shared.add_lloyd_options(add)
-    shared.add_running_options(parser)
+    shared.add_run_options(parser, "partition")
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.cli.progress import show_progress
-    from mpivcs.pipeline.partition_options import check_partition_options
-    from mpivcs.pipeline.run_partition import run_partition
+    from mpivcs.commands import run_command
     from mpivcs.records.partition import storage as partition_file
     from mpivcs.records.partition import summary as partition_summary
 
     monitor = show_progress(team.is_root and not arguments.quiet)
-    options = team.on_root(
-        lambda: check_partition_options(vars(arguments) | {"dims": shared.dims_of(arguments)})
-    )
+    options = team.on_root(lambda: check_options("partition", shared.keywords_of(arguments)))
     with monitor.step("scan", team):
         source = shared.open_input(arguments, team)
         team.on_root(lambda: shared.check_outputs(arguments, source))
     shared.note_input(monitor, source, arguments, team)
-    result = run_partition(team, source, options, monitor)
+    result = run_command(team, source, options, monitor)
     overwrite = arguments.overwrite
     with monitor.step("write", team):
-        mode = options.shared.io
-        partition_file.save(result, arguments.output, team, overwrite=overwrite, mode=mode)
+        partition_file.save(result, arguments.output, team, overwrite=overwrite, mode=options.io)
         if arguments.csv:
             partition_summary.write_labels(result, arguments.csv, team, overwrite=overwrite)
     result = replace(result, timings=dict(monitor.seconds))

@@ -104,9 +104,12 @@ class CheckpointFolder:
         self._found = team.on_root(self._read_manifests)
         self.steps = [step for step in self._found.values() if step is not None]
 
-    def claim(self, identity: dict[str, Any]) -> None:
-        """Refuse another run's directory; else clear out what is unfinished or damaged."""
-        self.team.on_root(lambda: self._check_and_tidy(json.loads(json.dumps(identity))))
+    def claim(self, differences: Callable[[SavedStep], list[str]]) -> None:
+        """Refuse another run's directory; else clear out what is unfinished or damaged.
+
+        `differences` names what the run that saved a step had otherwise than this one.
+        """
+        self.team.on_root(lambda: self._check_and_tidy(differences))
         with self.team.agree():
             if not self.directory.is_dir():
                 raise InputError(
@@ -196,11 +199,9 @@ class CheckpointFolder:
                 )
         return found
 
-    def _check_and_tidy(self, identity: dict[str, Any]) -> None:
+    def _check_and_tidy(self, differences: Callable[[SavedStep], list[str]]) -> None:
         for step in self.steps:
-            theirs = step.manifest["identity"]
-            # An option that came later is absent from an older identity, and None while it is off.
-            if differing := [n for n in theirs | identity if theirs.get(n) != identity.get(n)]:
+            if differing := differences(step):
                 raise InputError(
                     f"The checkpoint in {self.directory} belongs to another run: it differs in "
                     f"{', '.join(differing)}. Restore that run's input and options, name another "

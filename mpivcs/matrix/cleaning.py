@@ -167,3 +167,23 @@ def _safe_scale(layout: Layout, survey: Survey, gaps: Gaps, unscaled: Preparatio
 
 def _count(side: Side, counts: np.ndarray) -> int:
     return int(side.team.sum(int(counts.sum())))
+
+
+def scales_of(
+    moments: Moments, weights: np.ndarray, columns: Side, names: list[str], standardize: bool
+) -> np.ndarray | None:
+    """Collective. Variables × columns: each column's own deviation, or else its variable's.
+
+    The latter gives all variables the same energy. `weights` are zero at dropped columns.
+    """
+    weighted_sums = columns.team.sum(moments.variances @ weights)
+    mean_variances = weighted_sums / (columns.team.sum(float(weights.sum())) or 1)
+    if names and not mean_variances.all():
+        name = names[int(mean_variances.argmin())]
+        raise refusal(
+            f"'{name}' does not vary in any column, so nothing is left of it after centring. "
+            f"Leave it out of {option('var')}."
+        )
+    if standardize:
+        return np.sqrt(moments.variances)
+    return np.sqrt(mean_variances)[:, None].repeat(len(weights), axis=1) if names else None

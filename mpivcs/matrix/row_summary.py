@@ -4,6 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpivcs.parallel.team import Team, refusal
+
+# As a share of the size. A summary that has just discarded rows holds hardly more than this.
+_MOST_COLUMNS = 0.7
+
 
 @dataclass(frozen=True, eq=False)
 class RowSummary:
@@ -22,3 +27,11 @@ class RowSummary:
     # fold's true rows, and the share of all true rows that the fold has.
     fold_maps: list[np.ndarray]
     fold_shares: np.ndarray
+
+    def check_size(self, team: Team, r: int) -> None:
+        """Collective. Refuse r columns if it has discarded rows, and cannot judge so many."""
+        if team.any(self.discarded.any()) and r > _MOST_COLUMNS * self.size:
+            raise refusal(
+                f"Snapshots of size {self.size} are too small to judge {r} columns. Choose fewer, "
+                "or collect the rows with a size of about four times the number of columns."
+            )

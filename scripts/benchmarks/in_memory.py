@@ -72,10 +72,10 @@ RUN_APART = """
 import json, sys
 scripts, method, path, r, pause = sys.argv[1:]
 sys.path.append(scripts)
-import benchmark, numpy
+import in_memory, numpy
 A = numpy.load(path)
-benchmark.METHODS[method][1](A, int(r))  # Warms up, and finds the target of max-error.
-print(json.dumps(benchmark.run_here(method, A, int(r), float(pause))))
+in_memory.METHODS[method][1](A, int(r))  # Warms up, and finds the target of max-error.
+print(json.dumps(in_memory.run_here(method, A, int(r), float(pause))))
 """
 
 

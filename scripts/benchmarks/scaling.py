@@ -27,10 +27,10 @@ from scaling_model import Case, Model
 
 from mpivcs import names, open_matrix, select_columns
 from mpivcs.algorithms.refine import local_search
+from mpivcs.commands.select import select
+from mpivcs.options.checks import check_options
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
-from mpivcs.pipeline.options import check_options
-from mpivcs.pipeline.run import run
 
 ERA5 = 87600, 1038240
 # Ranks, and bytes for each. The first must stream the data, and the others can hold it.
@@ -82,10 +82,10 @@ def on_each_rank(library_path, path, r, goal):
     counters = {name: ctypes.c_long.in_dll(library, name) for name in ("sends", "collectives")}
     select_columns([[1.0, 2, 3], [2, 1, 5]], 1)  # So that imports do not count.
     source, watch = open_matrix(path), Stopwatch(library)
-    options = check_options({"r": int(r), "goal": goal, "memory": MEMORY // team.size})
+    options = check_options("select", {"r": int(r), "goal": goal, "memory": MEMORY // team.size})
     watch.watch(team)
     start = watch.now()
-    run(team, source, options, False, watch)
+    select(team, source, options, watch)
     own = {name: counter.value for name, counter in counters.items()}
     own |= {"work": watch.now() - start, "bytes sent": team.traffic.bytes_sent}
     if everyones := team.gather(own):

@@ -20,12 +20,12 @@ from mpivcs.matrix.budget import STRIPE_COPIES
 from mpivcs.matrix.layout import ROWS, Layout
 from mpivcs.matrix.reader import Reader
 from mpivcs.matrix.source import Description
+from mpivcs.options.checks import check_options
+from mpivcs.options.plan import PILOT_ROWS, PILOT_RUNS, Plan
 from mpivcs.parallel.redistribution import stage_sizes
 from mpivcs.parallel.team import Team
-from mpivcs.pipeline.memory import demand
-from mpivcs.pipeline.options import check_options
-from mpivcs.pipeline.plan import PILOT_ROWS, PILOT_RUNS, Plan
 from mpivcs.ranges import even_edges
+from mpivcs.run.memory import demand
 
 DTYPE = np.dtype(np.float32)
 MESSAGES_PER_PARCEL = 3  # mpi4py's pkl5 sends the sizes, the pickle, and the array.
@@ -46,7 +46,7 @@ class Case:
 
     @cached_property
     def plan(self):
-        return Plan(check_options({"r": self.r, "goal": self.goal}), (self.m, self.n))
+        return Plan(check_options("select", {"r": self.r, "goal": self.goal}), (self.m, self.n))
 
     @property
     def size(self):
@@ -84,7 +84,7 @@ class Case:
 
     @cached_property
     def demand(self):
-        needs = demand(self.source, self.plan, self.r, Team(), False)
+        needs = demand(self.source, self.plan, self.r, Team())
         return replace(needs, sharers=min(self.ranks, self.ranks_per_node)).on(self.ranks)
 
     @property

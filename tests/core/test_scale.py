@@ -10,18 +10,18 @@ import h5py
 import numpy as np
 import pytest
 
+from mpivcs.commands.select import select
 from mpivcs.grid.coordinates import Grid
 from mpivcs.io.inputs import open_matrix
 from mpivcs.io.stores.base import SCRATCH_BYTES
 from mpivcs.matrix.budget import TooLittleMemory
 from mpivcs.matrix.source import Description
+from mpivcs.options.checks import check_options
+from mpivcs.options.plan import Plan
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.redistribution import stage_sizes
 from mpivcs.parallel.team import Team
-from mpivcs.pipeline.memory import demand
-from mpivcs.pipeline.options import check_options
-from mpivcs.pipeline.plan import Plan
-from mpivcs.pipeline.run import run
+from mpivcs.run.memory import demand
 from mpivcs.runtime import file_systems, launch
 from tests.launch import run_python
 from tests.matrices import slow_decay
@@ -37,8 +37,8 @@ def test_a_decade_of_era5_fits_4096_ranks_of_512_mb(goal):
         description=Description(Grid(("time",), (m,)), Grid(("cell",), (n,))),
         read_overhead=2 * 4 * n + SCRATCH_BYTES,  # A chunk for each hour.
     )
-    plan = Plan(check_options({"r": 500, "goal": goal, "center": True}), (m, n))
-    needs = demand(source, plan, 500, Team(), False)
+    plan = Plan(check_options("select", {"r": 500, "goal": goal, "center": True}), (m, n))
+    needs = demand(source, plan, 500, Team())
     shared = replace(needs, sharers=128)
     assert shared.on(4096).resident <= 512 * 10**6
     assert shared.on(16384).least < shared.on(4096).least < shared.on(1024).least
@@ -78,8 +78,8 @@ def count_messages(path):
     pkl5.Intracomm.isend = lambda *arguments: sends.append(1) or isend(*arguments)
     for name in "contiguous", "chunked":
         sends.clear()
-        team, options = Team(MPI.COMM_WORLD), check_options({"r": 6, "sketch_size": 12})
-        result = run(team, open_matrix(path, name), options, False, Monitor())
+        team, options = Team(MPI.COMM_WORLD), check_options("select", {"r": 6, "sketch_size": 12})
+        result = select(team, open_matrix(path, name), options, Monitor())
         counts = {"sends": team.max(len(sends)), "calls": team.max(team.traffic.calls)}
         found[name] = counts | {"columns": result.columns.tolist()}
     if team.is_root:

@@ -7,7 +7,7 @@ import pytest
 import mpivcs
 from mpivcs.io.formats.hdf5_gzip import GzipChunks
 from mpivcs.matrix.implicit import ImplicitValues
-from mpivcs.pipeline import memory
+from mpivcs.run import memory
 from tests.literal import greedy, osinsky, true_error
 from tests.matrices import slow_decay, with_spectrum
 

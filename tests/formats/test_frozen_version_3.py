@@ -15,7 +15,7 @@ import xarray as xr
 
 import mpivcs
 from mpivcs import cur, evaluate, partition, select_columns
-from mpivcs.pipeline import plan
+from mpivcs.options import plan
 from tests.formats.test_frozen_kinds import BOTH, energy, field
 from tests.formats.test_stopped_checkpoints import whole_numbers
 

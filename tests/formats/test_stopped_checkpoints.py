@@ -24,7 +24,7 @@ import numpy as np
 import pytest
 
 import mpivcs
-from mpivcs.pipeline.presets import PRESETS
+from mpivcs.options.presets import PRESETS
 from tests.launch import run_python
 from tests.literal import true_error
 

@@ -1,9 +1,9 @@
 import pytest
 
+from mpivcs.commands.select import select
 from mpivcs.io.inputs import as_source
+from mpivcs.options.checks import check_options
 from mpivcs.parallel.monitor import Monitor
-from mpivcs.pipeline.options import check_options
-from mpivcs.pipeline.run import run
 from mpivcs.ranges import own_block
 from tests.matrices import slow_decay
 
@@ -11,9 +11,11 @@ from tests.matrices import slow_decay
 def bytes_sent(team, n):
     """By step, for one iteration and one round."""
     block = slow_decay(40, n)[:, own_block(n, team.rank, team.size)]
-    options = check_options({"r": 12, "n_sets": 3, "method": "cvod", "max_iter": 1, "refine": 1})
+    options = check_options(
+        "select", {"r": 12, "n_sets": 3, "method": "cvod", "max_iter": 1, "refine": 1}
+    )
     monitor = Monitor()
-    run(team, as_source(block), options, False, monitor)
+    select(team, as_source(block), options, monitor)
     return {step: traffic.bytes_sent for step, traffic in monitor.traffic.items()}
 
 

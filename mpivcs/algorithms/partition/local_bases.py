@@ -5,21 +5,17 @@ its set's members, and the sketch tells which. One pass forms those combinations
 themselves. A second gives each member's coordinates in their span, and so its exact distances.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpivcs.algorithms.partition.voronoi import Centroid, Update, find_nearest
 from mpivcs.algorithms.sketch.sketch import Sketch
-from mpivcs.linalg import double, energies, epsilon, multiply, subtraction_is_safe
+from mpivcs.linalg import double, energies, epsilon, multiply
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, Layout, Side
-from mpivcs.matrix.passes import Arrays, Pass, Sides
+from mpivcs.matrix.passes import Arrays, Pass
 from mpivcs.matrix.reader import Stripe
-
-# Computes a named step, unless a checkpoint has it.
-Remember = Callable[[str, Callable[[], Arrays], Sides], Arrays]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,70 +56,59 @@ def combinations_for(sketch: Sketch, update: Update, side: Side) -> np.ndarray:
     return np.hstack(for_bases + for_means)
 
 
-def find_local_bases(
-    matrix: DistributedMatrix,
-    axis: int,
-    combinations: np.ndarray,
-    dims: np.ndarray,
-    remember: Remember,
-) -> LocalBases:
-    """Collective; two passes, and a third if the distances are too small to find by subtraction.
+def span_of(matrix: DistributedMatrix, axis: int, combinations: np.ndarray) -> Arrays:
+    """Collective; one pass. The QR factors, basis and triangle, of these combinations of members.
 
     Args:
         matrix: In double precision.
         axis: Whether the members are its rows or its columns.
         combinations: From `combinations_for`.
-        dims: Of each centroid.
-        remember: Saves each pass.
     """
     layout = matrix.layout
-    members, entries = layout.sides[axis], layout.sides[1 - axis]
     side = member_side(layout, axis)
+    # Members along the short side are shared out in the sketch, but whole in the matrix.
+    is_shared_alike = layout.sides[axis].team is side.team
+    own = combinations if is_shared_alike else side.team.concatenate(combinations)
+    multiply_by = matrix.times if axis == COLUMNS else matrix.transposed_times
+    vectors = multiply_by(own.astype(matrix.dtype, copy=False))
+    basis, triangle = layout.orthonormalize(1 - axis, vectors)
+    return {"basis": basis, "triangle": triangle}
 
-    def span() -> Arrays:
-        # Members along the short side are shared out in the sketch, but whole in the matrix.
-        own = combinations if members.team is side.team else side.team.concatenate(combinations)
-        multiply_by = matrix.times if axis == COLUMNS else matrix.transposed_times
-        vectors = multiply_by(own.astype(matrix.dtype, copy=False))
-        basis, triangle = layout.orthonormalize(1 - axis, vectors)
-        return {"basis": basis, "triangle": triangle}
 
-    spanned = remember("span", span, {"basis": entries})
-    basis = spanned["basis"]
-    centroids = _centroids_in(spanned["triangle"], dims)
+def local_bases(
+    layout: Layout,
+    axis: int,
+    span: Arrays,
+    dims: np.ndarray,
+    coordinates: np.ndarray,
+    leftover: np.ndarray,
+) -> LocalBases:
+    """Collective. The centroids of these dimensions, and the nearest one for each member.
 
-    def run_pass(name: str, task: Pass) -> Arrays:
-        return remember(name, lambda: matrix.run(task), task.sides)
-
-    def assigned(coordinates: np.ndarray, leftover: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each member's nearest centroid, and its squared distance from that."""
-        own = members.local(side.own)
-        within = Sketch(
-            side.team,
-            coordinates[own],
-            leftover[own],
-            noise=np.zeros(side.own_length),
-            index=side.index,
-            rounding=epsilon(matrix.dtype),
-        )
-        nearest, distances = find_nearest(within, centroids, explicit=True)
-        return nearest, distances + within.leftover
-
-    found = run_pass("coordinates", _MemberCoordinates(layout, axis, basis))
-    coordinates = found["coordinates"]
-    by_subtraction = np.maximum(found["energies"] - energies(coordinates, axis=1), 0)
-    nearest, distances = assigned(coordinates, by_subtraction)
-    fraction = side.team.sum(float(distances.sum())) / members.team.sum(found["energies"].sum())
-    if not subtraction_is_safe(fraction, matrix.dtype):
-        residuals = run_pass("residuals", _MemberResiduals(layout, axis, basis, coordinates))
-        nearest, distances = assigned(coordinates, residuals["energies"])
+    Args:
+        span: From `span_of`.
+        coordinates, leftover: Each member's coordinates in that span, and its energy outside.
+    """
+    basis = span["basis"]
+    centroids = _centroids_in(span["triangle"], dims)
+    side = member_side(layout, axis)
+    own = layout.sides[axis].local(side.own)
+    within = Sketch(
+        side.team,
+        coordinates[own],
+        leftover[own],
+        noise=np.zeros(side.own_length),
+        index=side.index,
+        rounding=epsilon(basis.dtype),
+    )
+    nearest, distances = find_nearest(within, centroids, explicit=True)
 
     means = np.zeros((len(centroids), len(basis)), basis.dtype)
     for mean, centroid in zip(means, centroids, strict=True):
         if centroid.center is not None:
             mean[:] = basis @ centroid.center
-    bases = [_with_fixed_signs(basis @ each.basis, entries) for each in centroids]
-    return LocalBases(bases, means, nearest, distances)
+    bases = [_with_fixed_signs(basis @ each.basis, layout.sides[1 - axis]) for each in centroids]
+    return LocalBases(bases, means, nearest, distances + within.leftover)
 
 
 def _centroids_in(triangle: np.ndarray, dims: np.ndarray) -> list[Centroid]:
@@ -158,7 +143,7 @@ class _MemberPass(Pass):
         return values, positions[self._axis], self._basis[positions[1 - self._axis]]
 
 
-class _MemberCoordinates(_MemberPass):
+class MemberCoordinates(_MemberPass):
     """Qᴴa and ‖a‖² for each member a."""
 
     name = "member coordinates"
@@ -174,7 +159,7 @@ class _MemberCoordinates(_MemberPass):
         self._energies[members] += energies(values, axis=1)
 
 
-class _MemberResiduals(_MemberPass):
+class MemberResiduals(_MemberPass):
     """‖a − QQᴴa‖² for each member a, from the residual itself."""
 
     name = "member residuals"

@@ -23,25 +23,21 @@ def rms_errors(result: Record) -> np.ndarray:
     return result.column_errors * scales / np.where(factors > 0, factors, np.nan)
 
 
-def with_physical_errors(result: R, team: Team, unseen_over_seen: float = math.nan) -> R:
-    """Collective. The result with its `rms_error` and `unseen_rms_error`.
-
-    A least-squares fit has no map of its unseen errors. They are then taken to be
-    `unseen_over_seen` times the seen ones.
-    """
+def with_physical_errors(result: R, team: Team) -> R:
+    """Collective. Add `rms_error` and `unseen_rms_error` to a result whose file lacks them."""
     seen = []
     unseen = []
     for part in by_variable(result).values():
         counts = part.weights
         if part.coverage is not None:
             counts = part.coverage * (1 if counts is None else counts)
-        seen.append(_over_columns(rms_errors(part), counts, team))
+        seen.append(over_columns(rms_errors(part), counts, team))
         if part.index_errors:  # Like `unseen_error`, this is then about the indices.
             unseen.append(math.hypot(*part.index_errors.values()) / len(part.index_errors) ** 0.5)
         elif part.unseen_column_errors is None:
-            unseen.append(seen[-1] * unseen_over_seen)
+            unseen.append(math.nan)
         else:
-            unseen.append(_over_columns(part.unseen_column_errors, part.weights, team))
+            unseen.append(over_columns(part.unseen_column_errors, part.weights, team))
     description = result.description
     return replace(
         result,
@@ -50,7 +46,7 @@ def with_physical_errors(result: R, team: Team, unseen_over_seen: float = math.n
     )
 
 
-def _over_columns(errors: np.ndarray, weights: np.ndarray | None, team: Team) -> float:
+def over_columns(errors: np.ndarray, weights: np.ndarray | None, team: Team) -> float:
     """Collective. The weighted root mean square of the errors that are known."""
     is_known = ~np.isnan(errors)
     errors = errors[is_known]

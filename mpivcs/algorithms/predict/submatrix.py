@@ -1,0 +1,238 @@
+"""Collects the part of the matrix on which a fit is validated, reduced to a few small blocks."""
+
+from dataclasses import dataclass
+from operator import add
+
+import numpy as np
+
+from mpivcs.algorithms.predict.folds import FOLDS, Stretch
+from mpivcs.algorithms.predict.regression import RowBlock
+from mpivcs.algorithms.row_sampling import RowSample
+from mpivcs.linalg import double
+from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.matrix.layout import ROWS
+from mpivcs.matrix.row_summary import RowSummary
+from mpivcs.matrix.survey import Subsample
+from mpivcs.parallel.search import fetch
+from mpivcs.parallel.team import Team
+from mpivcs.ranges import own_block, pieces, within
+from mpivcs.runtime.threads import in_threads
+
+_ROWS_AT_ONCE = 4096  # A rank holds so many in double while it reduces them.
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """Some rows of one fold, which one rank reduces."""
+
+    rows: np.ndarray  # Global indices, ascending.
+    fold: int
+    was_sampled: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _BatchValues:
+    share: float  # The rows' weight, as a fraction of that of all the variable's rows.
+    removed: np.ndarray  # The vectors that centring has taken out of each column.
+    chosen: np.ndarray
+    targets: np.ndarray
+
+
+class ValidationSubmatrix:
+    """The chosen columns and the targets at some rows. Everything here is collective."""
+
+    def __init__(
+        self,
+        matrix: DistributedMatrix,
+        panel: Subsample,
+        targets: np.ndarray,
+        rows: np.ndarray,
+        part: slice,
+        C: np.ndarray,
+        columns: np.ndarray,
+        sample: RowSample | None,
+    ) -> None:
+        """For validating a fit of the matrix's rows `part`.
+
+        Args:
+            panel: The raw values that the survey has kept.
+            targets, rows: Some of the panel's columns, and of its rows in the order of their times.
+            C, columns: The chosen columns' values and indices. Empty if they are yet to be chosen.
+            sample: The rows on which those were chosen; None for all.
+        """
+        self._matrix = matrix
+        self._panel = panel
+        self._team = matrix.layout.team
+        self.part = part
+        self.targets = targets
+        if summary := matrix.summary:
+            self.row_count = summary.count
+            self._batches = [_Batch(rows, fold, was_sampled=False) for fold in range(FOLDS)]
+            self._own_batches = self._folds_of_summary(summary, self._gather(C), columns)
+        else:
+            self.row_count = len(rows)
+            self._batches = _batches_of(rows, sample)
+            self._own_batches = self._gather(C)
+        # The weight of these rows, as a fraction of that of all rows in `part`.
+        own_shares = [values.share for values in self._own_batches.values()]
+        self.share = self._team.sum(sum(own_shares, 0.0))
+        # The vectors that centring removes are scaled alike, since a trend's days beside a mean's
+        # ones would look nearly dependent. That of a period with no row here is zero, and left out.
+        sizes = np.zeros(matrix.preparation.removed(np.empty(0, int)).shape[1])
+        for values in self._own_batches.values():
+            sizes = np.maximum(sizes, np.abs(values.removed).max(axis=ROWS))
+        self._removed_sizes = self._team.max(sizes)
+        self.removed_count = int(np.count_nonzero(self._removed_sizes))
+
+    def stretches(
+        self,
+        targets: np.ndarray,
+        noise: np.ndarray,
+        mixing: np.ndarray | None = None,
+        sensors: np.ndarray | None = None,
+    ) -> list[Stretch]:
+        """For fitting these of the targets, or their product with a `mixing`, to the readings.
+
+        The readings are those of the chosen columns, or else of the `sensors` among the targets.
+        """
+        is_wanted = np.isin(self.targets, targets)
+
+        def reduced(values: _BatchValues) -> RowBlock:
+            wanted = values.targets[:, is_wanted]
+            wanted = wanted if mixing is None else wanted @ mixing
+            read = values.chosen
+            if sensors is not None:
+                read = values.targets[:, self.targets.searchsorted(sensors)]
+            return self._block(values, read, wanted, noise).compressed()
+
+        return self._joined(in_threads(reduced, self._own_batches.values()))
+
+    def stretches_of_targets(self, noise: np.ndarray) -> list[Stretch]:
+        """With all targets as readings, which have this `noise`, and nothing to fit to them."""
+        batches = self._own_batches.values()
+        return self._joined(
+            [self._block(each, each.targets, each.targets[:, :0], noise) for each in batches]
+        )
+
+    def _block(
+        self, values: _BatchValues, chosen: np.ndarray, targets: np.ndarray, noise: np.ndarray
+    ) -> RowBlock:
+        """In double. The vectors that centring removes come first, and then the `chosen`."""
+        dtype = double(chosen.dtype)
+        is_present = self._removed_sizes > 0
+        removed = values.removed[:, is_present] / self._removed_sizes[is_present]
+        stacked = np.hstack([removed, chosen], dtype=dtype)
+        no_leftover = np.zeros(targets.shape[1])
+        return RowBlock(stacked, targets.astype(dtype), no_leftover, noise * values.share)
+
+    def _joined(self, own_blocks: list[RowBlock]) -> list[Stretch]:
+        """From each rank's blocks, in the order of its batches: the stretches, on every rank."""
+        own = {
+            number: (block, values.share)
+            for (number, values), block in zip(self._own_batches.items(), own_blocks, strict=True)
+        }
+        blocks, shares = {}, {}
+        for of_rank in self._team.allgather(own):
+            for number, (block, share) in of_rank.items():
+                blocks[number] = block
+                shares[number] = share
+        stretches = []
+        for fold in range(FOLDS):
+            numbers = [n for n, batch in enumerate(self._batches) if batch.fold == fold]
+            training = RowBlock.stacked([blocks[n] for n in numbers])
+            # The test is on rows that had no part in the choice, weighted to stand for the fold.
+            unseen = [n for n in numbers if not self._batches[n].was_sampled] or numbers
+            weight = sum(shares[n] for n in numbers) / sum(shares[n] for n in unseen)
+            test = RowBlock.stacked([blocks[n] for n in unseen]).scaled(weight)
+            stretches.append(Stretch(training, test))
+        return stretches
+
+    def _gather(self, C: np.ndarray) -> dict[int, _BatchValues]:
+        """The values of the batches that this rank reduces, by their numbers."""
+        layout = self._matrix.layout
+        matrix = self._matrix
+        team = self._team
+        weights = matrix.row_weights() * within(layout.rows.index, self.part)
+        weights /= layout.rows.team.sum(float(weights.sum()))
+        owners = [team.owner_of(number) for number in range(len(self._batches))]
+
+        def by_row(batch: _Batch) -> list[np.ndarray]:
+            own = batch.rows[within(batch.rows, layout.rows.own)] - layout.rows.own.start
+            return [weights[own], matrix.preparation.removed(own), C[own]]
+
+        targets = _on_owners(team, [[self._own_targets(each)] for each in self._batches], owners)
+        if layout.is_tall:
+            others = _on_owners(team, [by_row(batch) for batch in self._batches], owners)
+        else:  # Every rank has all rows.
+            others = {number: [by_row(self._batches[number])] for number in targets}
+        found = {}
+        for number in sorted(targets):
+            own_weights, removed, chosen = map(np.concatenate, zip(*others[number], strict=True))
+            joined = np.concatenate([each for (each,) in targets[number]], layout.long_axis)
+            found[number] = _BatchValues(float(own_weights.sum()), removed, chosen, joined)
+        return found
+
+    def _folds_of_summary(
+        self, summary: RowSummary, gathered: dict[int, _BatchValues], chosen: np.ndarray
+    ) -> dict[int, _BatchValues]:
+        """From all rows of the summary, those that stand for each fold that this rank reduces.
+
+        What the summary lacks of a column becomes one further row, in which all others are zero.
+        """
+        columns = np.union1d(chosen, self.targets)
+        index = self._matrix.layout.blocks.index
+        discarded = fetch(self._team, self._matrix.discarded_energies(), index, columns)
+        folds = {}
+        for fold, values in gathered.items():
+            to_fold, share = summary.fold_maps[fold], float(summary.fold_shares[fold])
+            further = np.diag(np.sqrt(share * discarded))
+            folds[fold] = _BatchValues(
+                share,
+                np.pad(to_fold @ values.removed, ((0, len(columns)), (0, 0))),
+                np.vstack([to_fold @ values.chosen, further[:, columns.searchsorted(chosen)]]),
+                np.vstack(
+                    [to_fold @ values.targets, further[:, columns.searchsorted(self.targets)]]
+                ),
+            )
+        return folds
+
+    def _own_targets(self, batch: _Batch) -> np.ndarray:
+        """Local. This rank's part of the prepared targets at these rows."""
+        layout = self._matrix.layout
+        matrix = self._matrix
+        panel = self._panel
+        rows = batch.rows[within(batch.rows, layout.rows.own)]
+        columns = self.targets[within(self.targets, layout.columns.own)]
+        along, across = (rows, columns) if layout.is_tall else (columns, rows)
+        positions = np.searchsorted(panel.own_indices, along), np.searchsorted(panel.across, across)
+        raw = panel.values[np.ix_(*positions)]
+        return matrix.preparation.apply(
+            raw if layout.is_tall else raw.T,
+            matrix.dtype,
+            rows - layout.rows.own.start,
+            columns - layout.columns.own.start,
+            overwrite=True,
+        )
+
+
+def _batches_of(rows: np.ndarray, sample: RowSample | None) -> list[_Batch]:
+    batches = []
+    for fold in range(FOLDS):
+        stretch = np.sort(rows[own_block(len(rows), fold, FOLDS)])
+        is_sampled = np.isin(stretch, sample.drawn if sample else [])
+        for was_sampled in (False, True):
+            own = stretch[is_sampled == was_sampled]
+            batches += [_Batch(own[p], fold, was_sampled) for p in pieces(len(own), _ROWS_AT_ONCE)]
+    return batches
+
+
+def _on_owners(
+    team: Team, parts: list[list[np.ndarray]], owners: list[int]
+) -> dict[int, list[list[np.ndarray]]]:
+    """Collective. For each item that this rank owns, every rank's part of it, in rank order."""
+    labelled = [[(team.rank, part)] for part in parts]
+    owned = team.reduce_to_owners(labelled, owners, add)
+    return {
+        number: [part for _, part in sorted(pairs, key=lambda pair: pair[0])]
+        for number, pairs in owned.items()
+    }

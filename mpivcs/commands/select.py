@@ -1,0 +1,47 @@
+"""The route of `select`."""
+
+from mpivcs.commands.choose_r import fewest_columns, sketch_for_choice
+from mpivcs.errors import InputError
+from mpivcs.matrix.source import Source
+from mpivcs.options.table import Options
+from mpivcs.parallel.monitor import Monitor
+from mpivcs.parallel.team import Team
+from mpivcs.results.selection import Selection
+from mpivcs.run.values import Attempt, FittedChoice
+from mpivcs.stages.choose.columns import assign_sets, choose_columns
+from mpivcs.stages.errors import corrected, errors_of
+from mpivcs.stages.gaps import fill_gaps
+from mpivcs.stages.measure.check import measure
+from mpivcs.stages.measure.fit import fit_columns, plan_pass
+from mpivcs.stages.result import coefficients_of, make_result
+from mpivcs.stages.sample.take import after_refusal, first_attempt, take_sample
+from mpivcs.stages.set_up import set_up
+from mpivcs.stages.validate import random_error_curve, validate
+
+
+def select(team: Team, source: Source, options: Options, monitor: Monitor) -> Selection:
+    """Collective. Choose columns on a sample, fit the whole input to them, and judge that fit."""
+    with set_up(team, source, options, monitor) as job:
+        outcome: Attempt | FittedChoice = first_attempt(fill_gaps(job))
+        while isinstance(outcome, Attempt):  # At the latest, one on the whole matrix succeeds.
+            outcome = _choose_and_fit(outcome)
+
+        fitted = validate(assign_sets(outcome))
+        errors = errors_of(fitted, random_error_curve=random_error_curve(fitted))
+        coefficients = coefficients_of(fitted)
+        return make_result(fitted, coefficients, corrected(errors, fitted, coefficients))
+
+
+def _choose_and_fit(attempt: Attempt) -> FittedChoice | Attempt:
+    """The fit or, if the sample has misled, the attempt that is to follow."""
+    if attempt.job.options.max_error:
+        return fewest_columns(attempt, plan_pass, fit_columns)
+    try:
+        sketched = sketch_for_choice(take_sample(attempt))
+        choice = choose_columns(sketched)
+        request = plan_pass(sketched, [choice])
+    except InputError as error:
+        return after_refusal(attempt, error)
+    del sketched  # The last pass needs its memory.
+    measured = measure(request)
+    return measured if isinstance(measured, Attempt) else fit_columns(measured, choice)

@@ -1,0 +1,57 @@
+"""What a few rows show of all columns: which have data, their means, and how much they vary."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpivcs.matrix.layout import ROWS
+from mpivcs.parallel.team import Team
+from mpivcs.ranges import pieces
+from mpivcs.runtime.threads import in_threads
+
+_COLUMNS_AT_ONCE = 2048  # Their pilot rows stay in the cache.
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """What the pilot rows show. The arrays are this rank's block × variables."""
+
+    counts: np.ndarray  # Of the values that are there.
+    means: np.ndarray
+    # The mean distance from the mean. It stands for the variance, whose squares could overflow.
+    deviations: np.ndarray
+
+    def has_data(self, team: Team, missing: str) -> np.ndarray:
+        """Collective. A mask of the columns that these rows give no reason to drop."""
+        counts = self.counts.sum(axis=1)
+        # Rows that even the fullest column lacks are empty rows, and count as nobody's gaps.
+        most = team.max(int(counts.max(initial=0)))
+        return counts > 0 if missing == "fill" else counts >= max(most, 1)
+
+    def fill_in(
+        self, values: np.ndarray, rows: np.ndarray, positions: np.ndarray, variable: int
+    ) -> None:
+        """Describe one variable at these positions of the block, from these rows of `values`."""
+
+        @np.errstate(over="ignore", invalid="ignore")
+        def describe(part: slice) -> None:
+            some = values[rows, part]
+            is_there = np.isfinite(some)
+            counts = is_there.sum(ROWS)
+            is_whole = is_there.all()
+            # One of the column's own values is subtracted first, so a constant one gives exactly 0.
+            shift = (
+                some[0].copy() if is_whole else some[is_there.argmax(ROWS), np.arange(len(counts))]
+            )
+            some -= shift
+            counted = True if is_whole else is_there
+            offsets = some.sum(ROWS, where=counted) / np.maximum(counts, 1).astype(some.real.dtype)
+            some -= offsets
+            deviations = np.abs(some).sum(ROWS, where=counted) / np.maximum(counts, 1)
+            at = positions[part], variable
+            self.counts[at] = counts
+            self.means[at] = np.where(np.isfinite(shift + offsets), shift + offsets, 0)
+            self.deviations[at] = np.where(np.isfinite(deviations), deviations, 0)
+
+        if len(rows):
+            in_threads(describe, pieces(len(positions), _COLUMNS_AT_ONCE))

@@ -1,0 +1,131 @@
+"""What the chosen columns are for, where that is not the whole field.
+
+The error counts only in the *targets*: the columns with a weight, or those under the masks of
+`index`. Any other column may still be a sensor, and is still rebuilt. So it gets a weight that is
+too small to show in any error, rather than zero, which would erase it from the prepared matrix.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpivcs.algorithms.column_sampling import ColumnPool
+from mpivcs.errors import InputError, option
+from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.matrix.layout import COLUMNS, Layout, Side
+from mpivcs.matrix.source import Source
+from mpivcs.options.per_column.numbers import read_numbers
+from mpivcs.parallel.search import fetch
+from mpivcs.parallel.team import refusal
+from mpivcs.ranges import evenly_spaced
+
+_NEGLIGIBLE_WEIGHT = 2.0**-50  # Of the largest. Squares of such columns still fit in float32.
+_SAMPLED = 768  # Validation keeps so many of the targets,
+_FEWEST_FOR_AN_INDEX = 48  # and at least so many from each mask.
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    weights: np.ndarray  # Of all columns, the negligible ones included. Replicated.
+    is_target: np.ndarray  # A mask of all columns. Replicated.
+    index: dict[str, np.ndarray]  # For this rank's block: each column's weight in each mean.
+    samples: list[np.ndarray]  # Evenly spaced targets: those of each index, or else of all.
+
+    @property
+    def sampled(self) -> np.ndarray:
+        return np.unique(np.concatenate(self.samples))
+
+    def in_pool(self, pool: ColumnPool) -> "Targets":
+        """Collective. For a pool of the columns, each of which stands for several in a mean."""
+        is_target = self.is_target[pool.columns]
+        means = {name: own[pool.in_block] * pool.own_counts for name, own in self.index.items()}
+        samples = _samples(is_target, means, pool.side)
+        return Targets(self.weights[pool.columns], is_target, means, samples)
+
+    def index_weights(self, matrix: DistributedMatrix) -> np.ndarray:
+        """Collective. Indices × this rank's block. Each sums to one over the columns with data."""
+        layout = matrix.layout
+        weights = np.array(list(self.index.values())) * layout.to_block(matrix.gaps.kept[COLUMNS])
+        totals = layout.team.sum(weights.sum(axis=1))
+        if not totals.all():
+            name = list(self.index)[int(totals.argmin())]
+            raise refusal(
+                f"The mask of {option('index')} '{name}' covers no column with data. Check the "
+                f"mask, or keep columns with gaps by {option('missing', 'estimate')}."
+            )
+        return weights / totals[:, None]
+
+    def mixing(
+        self, matrix: DistributedMatrix, columns: np.ndarray, counts: np.ndarray
+    ) -> np.ndarray:
+        """Collective. Variables × columns × indices: the means, from these prepared columns alone.
+
+        `counts` is columns × indices, and says for how many of a mask's columns each one stands.
+        """
+        team = matrix.layout.team
+        own = matrix.layout.blocks.index
+        weights = fetch(team, self.index_weights(matrix).T, own, columns) * counts
+        totals = weights.sum(axis=0)
+        factors = fetch(team, matrix.unit_factors().T, own, columns).T
+        to_physical = np.divide(1, factors, out=np.zeros_like(factors), where=factors > 0)
+        return to_physical[:, :, None] * (weights / np.where(totals > 0, totals, 1))
+
+
+def read_targets(
+    index: Mapping[str, Any] | None, weights: np.ndarray | None, source: Source, layout: Layout
+) -> Targets | None:
+    """Collective. `weights` are those of the layout's columns. None if all columns are targets."""
+    blocks = layout.blocks
+    team = blocks.team
+    given = np.ones(blocks.own_length) if weights is None else layout.to_block(weights)
+    masks = {name: _read_mask(name, mask, source, blocks) for name, mask in (index or {}).items()}
+    means = {name: _mean_weights(name, mask, given, blocks) for name, mask in masks.items()}
+    wanted = given
+    if means:
+        # A weight that is not valid stays, so that it is refused if its column has data.
+        under_any = sum(_normalised(each, blocks) for each in means.values())
+        wanted = np.where(given >= 0, under_any, given)
+    is_target = team.concatenate(wanted != 0)
+    largest = team.max(float(np.max(wanted, initial=0, where=np.isfinite(wanted))))
+    has_some_zero_weights = largest and not is_target.all()
+    if not (means or has_some_zero_weights):
+        return None
+    used = np.where(wanted == 0, _NEGLIGIBLE_WEIGHT * largest, wanted)
+    return Targets(team.concatenate(used), is_target, means, _samples(is_target, means, blocks))
+
+
+def _samples(is_target: np.ndarray, means: dict[str, np.ndarray], blocks: Side) -> list[np.ndarray]:
+    """Collective. Evenly spaced targets: those of each mean, or else of all."""
+    under_masks = [blocks.team.concatenate(blocks.index[each > 0]) for each in means.values()]
+    count = max(_SAMPLED // (len(means) or 1), _FEWEST_FOR_AN_INDEX)
+    return [evenly_spaced(each, count) for each in under_masks or [np.flatnonzero(is_target)]]
+
+
+def _read_mask(name: str, given: Any, source: Source, blocks: Side) -> np.ndarray:
+    """Collective. A gap in a mask is outside it. Infinity becomes negative, and so is refused."""
+    try:
+        return np.nan_to_num(read_numbers("index", given, source, blocks), posinf=-1)
+    except InputError as error:
+        raise refusal(f"The mask of '{name}': {error}") from error
+
+
+def _mean_weights(name: str, mask: np.ndarray, weights: np.ndarray, blocks: Side) -> np.ndarray:
+    """Collective. Each column's weight in the mean, before those are made to sum to one."""
+    subject = f"The mask of {option('index')} '{name}'"
+    if blocks.team.any((mask < 0).any()):
+        raise refusal(
+            f"{subject} has negative or infinite values. Give ones and zeros, or weights."
+        )
+    own = mask * np.where(np.isfinite(weights) & (weights > 0), weights, 0)
+    if not blocks.team.any(own.any()):
+        raise refusal(f"{subject} is empty: no column with a weight lies in it. Check the mask.")
+    return own
+
+
+def _normalised(weights: np.ndarray, blocks: Side) -> np.ndarray:
+    """Collective. Divided by a power of two near their sum, which no rank count can change."""
+    total = blocks.team.sum(float(weights.sum()))
+    return weights * 2.0 ** -round(math.log2(total))

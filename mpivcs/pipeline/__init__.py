@@ -1,1 +1,0 @@
-"""The steps of a run, in order, and what they need to know."""

@@ -1,1 +1,0 @@
-"""Saves the steps of a run, so that another run need not repeat them."""

@@ -1,0 +1,1 @@
+"""What all stages share: the job, its memory, the prepared matrix, and the values passed on."""

@@ -1,0 +1,182 @@
+"""How much memory each rank needs for a run, and what that allows: precision, r, and residence."""
+
+from bisect import bisect_left
+from dataclasses import replace
+
+import numpy as np
+
+from mpivcs.algorithms.greedy import pool_values
+from mpivcs.algorithms.predict.choice_heuristics import ROWS_TO_TRUST_THE_SAMPLE
+from mpivcs.checkpoint import steps
+from mpivcs.errors import option
+from mpivcs.linalg import double
+from mpivcs.matrix.budget import Demand, SampleSize
+from mpivcs.matrix.layout import ROWS
+from mpivcs.matrix.moments import BYTES_PER_GROUP
+from mpivcs.matrix.scheduling import longest_chunk
+from mpivcs.matrix.source import Source
+from mpivcs.options.plan import LIKELY_MOST, PILOT_ROWS, PILOT_RUNS, SMALL_MATRIX, Plan
+from mpivcs.parallel import replicas
+from mpivcs.parallel.team import Team, refusal
+from mpivcs.run.job import Job
+from mpivcs.runtime.resources import format_size
+
+
+def first_precision(source: Source, shape: tuple[int, int]) -> np.dtype:
+    """Double costs a small matrix no time, and gives the same columns on any number of ranks."""
+    m, n = shape
+    return double(source.dtype) if m * n < SMALL_MATRIX else source.dtype
+
+
+def load_if_it_fits(job: Job) -> None:
+    """Collective. Make room for the first sketch, and read the input if that fits beside it."""
+    fits = reserve(job, job.plan.first_r, first_precision(job.source, job.input_shape))
+    if job.reader.is_resident or job.journal.holds(steps.is_last_pass):
+        return
+    budget = format_size(job.memory_bytes)
+    if fits and not job.is_sparse:
+        job.monitor.note(f"the data fits in {budget} per rank and is read once")
+        with job.step("read"):
+            job.runner.load()
+    else:
+        job.monitor.note(f"the data is streamed within {budget} per rank")
+
+
+def reserve(job: Job, r: int, dtype: np.dtype) -> bool:
+    """Collective. Make room for r columns, or refuse. Returns whether the data fits as well."""
+    return job.reader.plan(demand_of(job, r, dtype), job.memory_bytes)
+
+
+def most_that_fit(job: Job, r: int, dtype: np.dtype) -> int:
+    """Collective. The largest number of columns, up to r, for which there is room; or 0."""
+
+    def is_too_many(count: int) -> bool:
+        needs = demand_of(replace(job, plan=job.plan.copy()), count, dtype)
+        return replace(needs, sample=None).least > job.memory_bytes
+
+    if not is_too_many(r):
+        return r
+    # The position of the first count that is too many is the number of those that fit.
+    return bisect_left(range(1, r + 1), True, key=is_too_many)
+
+
+def demand_of(job: Job, r: int, dtype: np.dtype) -> Demand:
+    """Collective. As `demand`, for this job's shares of the matrix and in this precision."""
+    share = int(np.diff(job.input_layout.long.edges).max())
+    needs = demand(job.source, job.plan, r, job.team)
+    return replace(needs, share=share, itemsize=dtype.itemsize)
+
+
+def demand(source: Source, plan: Plan, r: int, team: Team) -> Demand:
+    """Collective. The memory that choosing r columns takes.
+
+    It is enough for the working sample, and for the whole matrix, which takes its place if it
+    misleads.
+    """
+    options = plan.options
+    m, n = plan.shape
+    short, long = sorted(plan.shape)
+    r = min(r, n if options.predicts else short)
+    # `plan.candidate_directions` may double the sketch. They are not counted, and use the room that
+    # a `Demand` keeps for a copy of each thin array.
+    sketch = plan.sketch_size(r)
+    is_sparse = team.any(source.is_sparse)
+    of_rows = 2 * r if options.sketches_rows else 0  # CUR's R, and its Q factor.
+    # After a sample, CUR also keeps a sketch of the rows. A sparse matrix is never sampled, so
+    # there only the columns need this room.
+    last_pass = plan.most_measured(r) + (0 if is_sparse else of_rows)
+    if options.joint:  # Each column gives a reading of every observed variable.
+        last_pass *= 1 + len(options.observe or source.description.variables)
+    width = max(sketch, last_pass)
+    if options.max_error is not None:  # The sketch outlives each pass of the search.
+        width += sketch
+
+    variables = len(source.description.variables)
+    by_column = BYTES_PER_GROUP * plan.most_means(source.description)
+    # Each variable has coordinates of its own, and a copy of them while they are summed.
+    by_column += 2 * variables * width * source.dtype.itemsize
+    if is_sparse:  # What CUR's rows need beyond `width`.
+        by_column += 2 * max(last_pass + of_rows - width, 0) * source.dtype.itemsize
+
+    # To predict from few rows, columns are chosen in a pool. The margin allows for dropped rows.
+    is_short = 1.25 * ROWS_TO_TRUST_THE_SAMPLE * r > m
+    uses_pool = options.predicts and (is_short or options.index or options.networks)
+    # The smallest pool takes about 40 MB. Like validation, it is left outside the budget.
+    smallest_pool = pool_values(0, n)
+    pool = pool_values(r, n) - smallest_pool if uses_pool else 0
+    for_sketch = 0 if is_sparse else plan.subsample_size()
+    subsample = for_sketch or plan.spare_subsample_size(is_sparse)
+    needs = Demand(
+        short=short,
+        long=long,
+        data_itemsize=source.dtype.itemsize,
+        itemsize=first_precision(source, plan.shape).itemsize,
+        width=width,
+        subsample=subsample,
+        read_overhead=team.max(source.read_overhead),
+        ranks=1,
+        share=long,
+        between_passes=pool * double(source.dtype).itemsize,
+        by_index=(0, by_column) if m > n else (by_column, 0),  # For the long side, and the short.
+        sample=None if is_sparse else _sample_size(source, plan.copy(), r, team),
+    )
+    # A node's ranks cannot share thin arrays that are complex, as those are copied to be
+    # conjugated; nor those of a tall matrix with several variables, which are projected apart.
+    may_share = source.dtype.kind == "f" and (variables < 2 or m <= n)
+    if may_share and replicas.is_shared(team, (short, r), source.dtype):
+        needs = replace(needs, sharers=replicas.sharers(team))
+    return needs.on(team.size)
+
+
+def _sample_size(source: Source, plan: Plan, r: int, team: Team) -> SampleSize | None:
+    """Collective. None if the columns are chosen on the whole matrix."""
+    options = plan.options
+    m, n = plan.shape
+    r = r if options.exact_r else max(r, options.r or LIKELY_MOST)
+    rows = plan.sample_size(r, plan.most_means(source.description))
+    columns = plan.pool_size(r, rows)
+    if columns == n:
+        return (
+            None if rows == m else SampleSize(rows, n, pilot_rows=0, held_rows=0, matrix_columns=n)
+        )
+    columns += sum(plan.further_draws(columns).values())
+    variables = len(source.description.variable_rows)
+    in_chunk = (team.max(longest_chunk(source.cuts(ROWS))) - 1) * rows // m
+    held = variables * (PILOT_ROWS + 2 * PILOT_RUNS * in_chunk)
+    return SampleSize(
+        rows, columns, min(variables * PILOT_ROWS, rows), min(held, rows), matrix_columns=n
+    )
+
+
+def make_room_for_gaps(job: Job, taken: int, panel: int, width: int) -> None:
+    """Collective. Refuse a budget too small to estimate gaps, and read the input if it fits too.
+
+    Args:
+        taken: How many columns are read whole.
+        panel: To how many of those the factor model is fitted.
+        width: The model's loadings for each column.
+    """
+    m, n = job.layout.shape
+    itemsize = job.source.dtype.itemsize
+    own_rows, own_columns = (side.own_length for side in job.layout.sides)
+    # The panel with its copies, the scores, and the loadings of the earlier variables.
+    throughout = (2 * itemsize + 8) * taken * own_rows
+    throughout += (40 * m + itemsize * n * (len(job.variable_rows) - 1)) * width
+    during_passes = job.team.max(throughout + 8 * itemsize * own_columns * width)
+    # Two Gram matrices for each column of the panel; or all loadings, as they are gathered.
+    in_between = max(16 * min(n, panel) * min(n, width) ** 2, (2 * itemsize + 16) * n * width)
+    needed = max(during_passes, job.team.max(throughout + in_between))
+    if needed >= job.memory_bytes:
+        raise refusal(
+            f"{option('missing', 'estimate')} needs {format_size(needed)} on each rank, "
+            f"but {format_size(job.memory_bytes)} is allowed. "
+            f"Raise {option('memory')}."
+        )
+    left = job.memory_bytes - during_passes
+    fits = reserve(replace(job, memory_bytes=left), 1, job.source.dtype)
+    is_resumed = job.journal.has_finished(steps.gaps("survey"))
+    has_room = needed + itemsize * own_rows * own_columns < job.memory_bytes
+    is_worth_loading = not job.reader.is_resident and not is_resumed
+    fits_on_all_ranks = not job.team.any(not (fits and has_room))
+    if fits_on_all_ranks and is_worth_loading:
+        job.runner.load()

@@ -1,0 +1,1 @@
+"""Chooses columns on a sketch."""

@@ -1,0 +1,144 @@
+"""Sets the networks of `evaluate` beside each other and beside random ones. All is collective."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mpivcs.options.plan import random_pool_size
+from mpivcs.parallel.search import largest, priority_sample
+from mpivcs.parallel.streams import generator
+from mpivcs.ranges import evenly_spaced
+from mpivcs.run.errors import Errors
+from mpivcs.run.job import Job
+from mpivcs.run.values import (
+    Choice,
+    ChosenColumns,
+    FittedChoice,
+    Sketched,
+    WorkingSample,
+)
+
+# Each size gets enough random networks to have about `_RANDOM_SENSORS` among them, within limits.
+_FEWEST_RANDOM = 3
+_MOST_RANDOM = 15
+_RANDOM_SENSORS = 750
+
+
+@dataclass(frozen=True, eq=False)
+class Networks:
+    """The sets of columns that one pass is to measure."""
+
+    given: list[Choice]
+    at_random: list[Choice]  # Some for each size that a given one has, the smallest first.
+    # After a pool: further columns, with which all together span as much as a sketch would.
+    spanning: list[Choice]
+
+
+def networks_to_measure(sketched: Sketched) -> Networks:
+    """The given networks, and random ones among the candidates that are not known to be zero."""
+    sample = sketched.sample
+    job = sample.input_job
+    given = [_as_choice(each.columns) for each in job.per_column.networks]
+    is_usable = _varying_columns(sketched) & job.per_column.candidates
+    drawn = _random_networks(job, is_usable, sorted({each.r for each in given}))
+    spanning = []
+    if not sample.has_all_columns:
+        # A pass keeps room for two copies of its coordinates. These take half of the second.
+        usable = job.team.concatenate(job.layout.blocks.index[is_usable])
+        spanning.append(_as_choice(evenly_spaced(usable, job.plan.most_measured(given[0].r) // 2)))
+    return Networks(given, drawn, spanning)
+
+
+def gains_in_error(relative_gains: np.ndarray, fitted: FittedChoice) -> np.ndarray:
+    """How far the unseen error falls if these further fractions of the energy are explained.
+
+    They are fractions of the observed variables. What the others would gain is not known.
+    """
+    unseen = fitted.unseen
+    job = fitted.whole.job
+    assert unseen is not None
+    observed = job.per_column.observed  # Listed only for a joint fit. Otherwise all are observed.
+    observed_share = len(observed) / len(job.variable_rows) if observed else 1
+    error = unseen.curve[-1]
+    squares = error**2 - relative_gains * observed_share * unseen.sensitivity
+    return np.where(fitted.whole.kept_in_block(), error - np.sqrt(np.maximum(squares, 0)), np.nan)
+
+
+def with_random_errors(errors: Errors, at_random: list[Errors]) -> Errors:
+    """A network's errors, with the median ones of the random networks of its size."""
+    alike = _of_same_size(errors, at_random)
+    if not alike:
+        return errors
+    curve = np.median(np.array([each.unseen_error_curve for each in alike]), axis=0)
+    return replace(errors, random_error=float(curve[-1]), random_error_curve=curve)
+
+
+def comparison(job: Job, given: list[Errors], at_random: list[Errors]) -> dict[str, Any]:
+    """For the result's `network`: a table of the given networks, and the first's best new place."""
+    table = [
+        {
+            "name": network.name,
+            "size": len(network.columns),
+            **_unseen_errors(errors),
+            "random": _median([_unseen_errors(each) for each in _of_same_size(errors, at_random)]),
+        }
+        for network, errors in zip(job.per_column.networks, given, strict=True)
+    ]
+    assert given[0].gains is not None
+    scores = np.where(job.per_column.candidates, np.nan_to_num(given[0].gains), 0)
+    gain, column = largest(job.team, scores, job.layout.blocks.index, 1)
+    best_addition = {"column": int(column[0]), "gain": float(gain[0])}
+    return {"comparison": table, "best_addition": best_addition}
+
+
+def _as_choice(columns: np.ndarray) -> Choice:
+    return Choice(len(columns), ChosenColumns(columns))
+
+
+def _varying_columns(sketched: Sketched) -> np.ndarray:
+    """A mask of this rank's block: the columns that are not known to be zero or dropped."""
+    sample = sketched.sample
+    job = sample.input_job
+    if not isinstance(sample, WorkingSample) or sample.pilot is None:
+        sketch = sketched.sketches.columns
+        varying = sketch.index[sketch.squared_norms + sketch.leftover > 0]
+        return np.isin(job.layout.blocks.index, varying)
+    varies = sample.pilot.deviations.any(axis=1) & (job.per_column.usable_weights(job.layout) > 0)
+    if whole := sample.attempt.whole:
+        return varies & job.layout.to_block(whole.matrix.counted_columns())
+    return varies & sample.pilot.has_data(job.team, job.source.missing)
+
+
+def _random_networks(job: Job, is_usable: np.ndarray, sizes: list[int]) -> list[Choice]:
+    """All are drawn from the same few columns, since the pass must measure every one of those.
+
+    There are none of a size that exceeds the usable columns.
+    """
+    seed = job.options.seed
+    index = job.layout.blocks.index
+    count = random_pool_size(sizes[-1])
+    columns, _ = priority_sample(job.team, index, 1.0 * is_usable, count, seed, "random")
+    found = []
+    for size in (size for size in sizes if size <= len(columns)):
+        draws = generator(seed, "random networks", size)
+        for _ in range(np.clip(_RANDOM_SENSORS // size, _FEWEST_RANDOM, _MOST_RANDOM)):
+            found.append(_as_choice(draws.choice(columns, size, replace=False)))
+    return found
+
+
+def _of_same_size(errors: Errors, others: list[Errors]) -> list[Errors]:
+    return [each for each in others if len(each.error_curve) == len(errors.error_curve)]
+
+
+def _unseen_errors(errors: Errors) -> dict[str, Any]:
+    return {"unseen_error": errors.unseen_error, "unseen_rms_error": errors.unseen_rms_error}
+
+
+def _median(items: list[Any]) -> Any:
+    """Of numbers, or key by key of dicts. That of no items is an empty dict."""
+    if not items:
+        return {}
+    if isinstance(items[0], dict):
+        return {key: _median([each[key] for each in items]) for key in items[0]}
+    return float(np.median(items))

@@ -1,0 +1,296 @@
+"""A fit's errors in the data's own scale, and their correction for gaps and for summaries.
+
+All functions here are collective.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mpivcs.algorithms.running_summary import correction_by_probes
+from mpivcs.checkpoint import steps
+from mpivcs.errors import option, warn
+from mpivcs.matrix.coverage import ErrorsAtValues
+from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.matrix.passes import Pass, SideBySide, unnumbered
+from mpivcs.parallel.search import fetch, locate
+from mpivcs.records.fields.reconstruction import interleaved
+from mpivcs.records.selection.physical_errors import over_columns
+from mpivcs.records.selection.record import one_or_by_name
+from mpivcs.run.errors import Errors
+from mpivcs.run.job import Job
+from mpivcs.run.prepare import Prepared
+from mpivcs.run.values import (
+    FittedChoice,
+)
+
+_NOTABLE_CORRECTION = 1.1
+# Weights get a warning if they multiply the discarded share of the energy by more than this.
+_NOTABLE_REWEIGHTING = 4
+
+
+def errors_of(fitted: FittedChoice, **further: Any) -> Errors:
+    """The errors on the matrix that the run has seen, with any `further` fields of `Errors`."""
+    fit = fitted.fit
+    prediction = fitted.prediction
+    with fitted.whole.job.step("finish"):
+        curve = np.sqrt(prediction.errors.curve / fit.energy) if prediction else fit.error_curve()
+        seen = _by_column(fitted, _squared_errors(fitted), [own.energy for own in fit.parts])
+        return Errors(
+            relative_error=fitted.relative_error,
+            column_error=None if fitted.link is None else fit.relative_error,
+            error_curve=np.pad(curve, (0, len(fitted.choice.final.redundant)), "edge"),
+            **seen,
+            **_by_set(fitted),
+            **_before_refinement(fitted),
+            **_of_svd(fitted),
+            **_unseen(fitted, seen["rms_error"]),
+            **further,
+        )
+
+
+def for_all_rows(errors: Errors, fitted: FittedChoice, coefficients: np.ndarray) -> Errors:
+    """If the run has seen only the summary of `Snapshots`, the errors for all the added rows."""
+    matrix = fitted.whole.matrix
+    if (summary := matrix.summary) is None:
+        return errors
+    team = matrix.layout.team
+    squared_error = team.sum(float(np.sum((errors.column_errors * matrix.scale) ** 2)))
+    _warn_of_discarded_weight(matrix, squared_error)
+    factor = correction_by_probes(matrix, fitted.fit.columns, coefficients, squared_error)
+    errors = errors.scaled(factor, "seen", "unseen")
+
+    target = fitted.whole.job.options.max_error
+    reached = factor * fitted.goal_error
+    if factor > _NOTABLE_CORRECTION or (factor > 1 and target and reached > target):
+        warn(
+            f"These Snapshots have discarded so much that the error is {reached:.3g}, which is "
+            f"{factor - 1:.0%} more than the choice expected. A larger size would do better."
+        )
+    growth = (
+        summary.count / matrix.layout.rows.length
+    )  # A norm, unlike a ratio, grows with the rows.
+    return replace(
+        errors,
+        column_errors=errors.column_errors * np.sqrt(growth),
+        error_is_estimate=True,
+        error_before_refinement_is_estimate=True,
+    )
+
+
+def at_known_values(errors: Errors, fitted: FittedChoice, coefficients: np.ndarray) -> Errors:
+    """If the run has seen estimates in place of gaps, the errors without those. It takes a pass.
+
+    The errors of the columns are measured. All other seen errors are scaled in proportion.
+    """
+    job = fitted.whole.job
+    if job.known is None or not job.has_estimated_gaps:
+        return errors
+    job.reader.unload()
+    with job.step("gaps"):
+        squares, energies = _measure_at_values(fitted, coefficients, job.known.raw)
+    error = math.sqrt(job.team.sum(float(squares.sum())) / energies.sum())
+    before = errors.column_error or errors.relative_error
+    coverage = job.layout.to_block(job.known.coverage.T).T
+    errors = replace(
+        errors.scaled(error / before if before else 1.0, "seen"),
+        **_by_column(fitted, squares, energies.tolist(), coverage),
+        svd_error_lower_bound=0.0,
+        error_is_estimate=fitted.link is not None,  # That of C·U·R was only scaled.
+    )
+    # The search for r has judged the completed matrix, whose error may be the smaller one.
+    target = job.options.max_error
+    if target and not fitted.prediction and errors.relative_error > target:
+        warn(
+            f"At the values that are there, the error is {errors.relative_error:.3g}, which is "
+            f"above {option('max_error', target)}. Ask for a little less, or give {option('r')}."
+        )
+    return errors
+
+
+def corrected(errors: Errors, fitted: FittedChoice, coefficients: np.ndarray) -> Errors:
+    """The errors of the input itself, if the run has seen a summary or estimates in its place."""
+    return at_known_values(for_all_rows(errors, fitted, coefficients), fitted, coefficients)
+
+
+def _squared_errors(fitted: FittedChoice) -> np.ndarray:
+    """Variables × this rank's block, in the prepared matrix."""
+    fit = fitted.fit
+    if fitted.unseen and fitted.prediction:
+        predictions = [own.prediction for own in fitted.unseen.by_variable]
+        return np.array([own.errors.by_column for own in predictions if own])
+    squares = fit.leftover_by_part() if fit.parts else np.array([fit.leftover])
+    _, own_chosen = locate(fit.layout.blocks.index, fit.columns)
+    squares[:, own_chosen] = 0  # A chosen column has no error, whatever rounding has left.
+    return squares
+
+
+def _by_column(
+    fitted: FittedChoice, squares: np.ndarray, energies: list[float], coverage: Any = 1.0
+) -> dict[str, Any]:
+    """The figures that follow from each variable's squared errors, and its energy.
+
+    `coverage` is the share of the rows over which each of those was summed.
+    """
+    whole = fitted.whole
+    job = whole.job
+    description = job.source.description
+    with np.errstate(divide="ignore", invalid="ignore"):
+        by_column = _in_physical_units(whole, squares / coverage)
+    found = {
+        "column_errors": np.sqrt(squares.sum(axis=0)) / whole.matrix.scale,
+        "rms_error": one_or_by_name(description, _over_columns(whole, by_column, coverage)),
+    }
+    if not description.variables:
+        return found
+    relative = np.sqrt(job.team.sum(squares.sum(axis=1)) / energies).tolist()
+    by_name = [{"relative_error": each} for each in relative]
+    for own, unseen in zip(by_name, fitted.unseen.parts if fitted.unseen else (), strict=False):
+        own["unseen_error"] = float(unseen.curve[-1])
+    return found | {
+        "variable_errors": one_or_by_name(description, by_name),
+        "variable_column_errors": np.sqrt(squares) / whole.matrix.scale,
+    }
+
+
+def _in_physical_units(whole: Prepared, squares: np.ndarray) -> np.ndarray:
+    """From sums of squares in the prepared matrix to root mean squares; NaN at dropped columns."""
+    matrix = whole.matrix
+    rows = whole.job.sum_by_variable(matrix.row_weights())
+    factors = matrix.unit_factors()
+    errors = np.sqrt(squares / rows[:, None]) / np.where(factors > 0, factors, np.inf)
+    errors[:, ~matrix.layout.to_block(matrix.counted_columns())] = np.nan
+    return errors
+
+
+def _over_columns(whole: Prepared, errors: np.ndarray, coverage: Any = 1.0) -> list[float]:
+    """Each variable's root mean square of these errors, with the columns' weights."""
+    weights = whole.matrix.preparation.stored().get("weights")
+    counts = np.broadcast_to(coverage, errors.shape)
+    if weights is not None:
+        counts = counts * whole.job.layout.to_block(weights)
+    return [over_columns(*pair, whole.job.team) for pair in zip(errors, counts, strict=True)]
+
+
+def _by_set(fitted: FittedChoice) -> dict[str, Any]:
+    if (sets := fitted.choice.partition) is None:
+        return {}
+    fit = fitted.fit
+    of_chosen = fetch(fit.team, sets.labels, fit.layout.blocks.index, fit.columns)
+    errors = fit.set_errors(sets.labels, of_chosen, len(sets.dims))
+    bound = max(float(np.linalg.norm(errors)), fit.relative_error)
+    return {"set_errors": errors, "error_bound": bound}
+
+
+def _before_refinement(fitted: FittedChoice) -> dict[str, Any]:
+    merged = fitted.choice.merged
+    after = fitted.fit.relative_error
+    is_estimate = False
+    if merged is None:  # To predict, the error on A says little of what refinement gained.
+        error = math.nan
+    elif fitted.merged_error is not None:
+        error = fitted.merged_error
+    elif set(merged.columns) == set(fitted.fit.columns):
+        error = after
+    else:
+        error = max(merged.error * _sketch_bias(fitted), after)
+        is_estimate = True
+    return {"error_before_refinement": error, "error_before_refinement_is_estimate": is_estimate}
+
+
+def _of_svd(fitted: FittedChoice) -> dict[str, Any]:
+    r = len(fitted.choice.final.columns)
+    lower_bound = fitted.request.svd_errors.lower_bound(r)
+    estimate = fitted.request.svd_errors.estimate(r)
+    if fitted.request.sample.job.is_on_sample:
+        # A sample bounds nothing, and the SVD fits it better than the whole, as the columns do.
+        lower_bound = 0.0
+        estimate *= max(_sketch_bias(fitted), 1.0)
+    error = fitted.fit.relative_error
+    return {
+        "svd_error_lower_bound": min(lower_bound, error),
+        "svd_error_estimate": min(estimate, error),
+    }
+
+
+def _sketch_bias(fitted: FittedChoice) -> float:
+    """The columns' error on A over its estimate on the sketch; 1 if there is no such estimate."""
+    estimate = fitted.choice.final.error
+    return fitted.fit.relative_error / estimate if estimate > 0 else 1.0
+
+
+def _unseen(fitted: FittedChoice, rms_error: Any) -> dict[str, Any]:
+    """The estimates for new rows. `rms_error` is the one on the rows that were seen."""
+    whole = fitted.whole
+    description = whole.job.source.description
+    fit = fitted.fit
+    unseen = fitted.unseen
+    unknown = one_or_by_name(description, [math.nan] * len(description.variable_rows))
+    if unseen is None:
+        return {"unseen_rms_error": unknown}
+    found: dict[str, Any] = {"unseen_error": float(unseen.curve[-1])}
+    if unseen.column_errors is None:
+        # Least squares has no map of its unseen errors. They are taken to be like the seen ones.
+        if fit.parts or not fit.squared_error:
+            return found | {"unseen_rms_error": unknown}
+        ratio = math.sqrt(unseen.squared_error / fit.squared_error)
+        return found | {"unseen_rms_error": rms_error * ratio}
+
+    by_column = _in_physical_units(whole, np.atleast_2d(unseen.column_errors))
+    rms_errors = _over_columns(whole, by_column)
+    if index := whole.job.options.index:  # Like `unseen_error`, the RMS is then the indices'.
+        rows = whole.job.sum_by_variable(whole.matrix.row_weights())
+        errors = np.array([own.index_errors for own in unseen.by_variable]) / np.sqrt(rows)[:, None]
+        rms_errors = [math.hypot(*own) / len(index) ** 0.5 for own in errors]
+        by_index = [one_or_by_name(description, own) for own in errors.T.tolist()]
+        found["index_errors"] = dict(zip(index, by_index, strict=True))
+    return found | {
+        "unseen_rms_error": one_or_by_name(description, rms_errors),
+        "unseen_error_curve": unseen.curve,
+        "unseen_column_errors": by_column if unseen.parts else by_column[0],
+        "errors_without": unseen.errors_without,
+    }
+
+
+def _measure_at_values(
+    fitted: FittedChoice, coefficients: np.ndarray, raw: Job
+) -> tuple[np.ndarray, np.ndarray]:
+    """The squared errors as variables × this rank's block, and each variable's energy."""
+    layout = raw.layout
+    parts = raw.variable_rows
+    C = layout.rows.team.concatenate(fitted.fit.C)
+    tasks: list[Pass] = []
+    for number, part in enumerate(parts):
+        X = coefficients[number] if coefficients.ndim == 3 else coefficients
+        if layout.is_tall:  # The coefficients are this rank's block, but stripes have all columns.
+            X = layout.team.concatenate(np.ascontiguousarray(X.T)).T
+        readings = interleaved([C[parts[each]] for each in raw.per_column.observed or [number]])
+        own_layout = layout.within_rows(part)
+        tasks.append(ErrorsAtValues(own_layout, fitted.whole.matrix, part.start, readings, X))
+    raw.reader.unload()
+    totals = unnumbered(raw.saved_pass(steps.gaps("errors"), SideBySide(layout, tasks, parts)))
+    squares = np.array([each["errors"] for each in totals])
+    energies = layout.columns.team.sum(np.array([each["energies"].sum() for each in totals]))
+    return layout.to_block(squares.T).T, energies
+
+
+def _warn_of_discarded_weight(matrix: DistributedMatrix, squared_error: float) -> None:
+    """The summary kept what was large before it knew the weights."""
+    summary = matrix.summary
+    weights = matrix.preparation.stored().get("weights")
+    if summary is None or weights is None:
+        return
+    team = matrix.layout.team
+    weights = matrix.layout.to_block(weights)
+    weighted, unweighted = (
+        team.sum(float(each @ summary.discarded)) / (team.sum(float(each @ summary.spread)) or 1)
+        for each in (weights, np.ones(len(weights)))
+    )
+    discarded = team.sum(float(matrix.discarded_energies().sum()))
+    if weighted > _NOTABLE_REWEIGHTING * unweighted and 2 * discarded > squared_error:
+        warn(
+            "These Snapshots have discarded much of the columns that weigh most, so the choice may "
+            "be poor. Multiply each row by the roots of the weights before you add it."
+        )

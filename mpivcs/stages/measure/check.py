@@ -1,0 +1,176 @@
+"""Makes the last pass, and judges from it whether a choice on a working sample may stand."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpivcs.algorithms.column_sampling import has_missed_columns
+from mpivcs.algorithms.row_sampling import RowSample, RowScores, has_misled, with_missed_rows
+from mpivcs.algorithms.sketch.projection import Projection
+from mpivcs.linalg import energies
+from mpivcs.matrix.layout import COLUMNS
+from mpivcs.parallel.search import fetch
+from mpivcs.run.job import Job
+from mpivcs.run.values import (
+    Attempt,
+    Measured,
+    PassRequest,
+    WorkingSample,
+)
+from mpivcs.stages.measure.fit import measured_from
+from mpivcs.stages.measure.last_pass import LastPassFindings, project_and_check, project_exactly
+
+# After so many samples that misled, the whole matrix is taken. That cannot fail.
+_MOST_FAILURES = 2
+
+
+@dataclass(frozen=True)
+class Remedy:
+    """The columns must be chosen again, with the whole's means and gaps."""
+
+    rows: RowSample | None  # On a working sample with these. None means on the whole matrix.
+    reason: str  # For the log.
+
+
+def measure(request: PassRequest) -> Measured | Attempt:
+    """Collective; usually one pass. Fit the whole input to the requested columns.
+
+    Returns:
+        The fit; or what to attempt next, if the pass shows that the sample has misled.
+    """
+    sample = request.sample
+    with sample.job.step("fit"):
+        if isinstance(sample, WorkingSample):
+            return _measure_and_check(sample, request)
+        whole = sample.prepared
+        return measured_from(
+            request, whole, sample, project_exactly(whole.job, whole.matrix, request)
+        )
+
+
+def _measure_and_check(sample: WorkingSample, request: PassRequest) -> Measured | Attempt:
+    sample.job.reader.unload()
+    attempt = sample.attempt
+    # The pass is saved among the sample's steps, since another sample needs another pass.
+    job = replace(attempt.job, journal=sample.job.journal)
+    found = project_and_check(job, attempt.whole, sample, request)
+    attempt = replace(attempt, whole=found.whole.with_journal(attempt.job.journal))
+
+    # Every pass checks the gaps. Rows and columns need it only in the first pass of a search for r.
+    scores = remedy = None
+    if not (sample.is_checked or request.are_given):
+        scores = _row_scores(request, found)
+        remedy = _check_rows(sample, scores)
+    may_improve = scores is not None and remedy is None and scores.has_residual()
+    if remedy := remedy or _check_gaps(sample, request, found):
+        return _next_attempt(attempt, remedy, request, found.projections)
+
+    matrix = found.whole.matrix.in_precision(request.dtype)
+    whole = replace(found.whole.with_journal(job.journal), matrix=matrix)
+    projections = project_exactly(job, matrix, request, found.projections)
+    if may_improve and (remedy := _check_columns(sample, whole.job, request, projections)):
+        return _next_attempt(attempt, remedy, request, projections)
+    checked = replace(sample, attempt=attempt, is_checked=True)
+    measured = measured_from(request, whole, checked, projections)
+    return replace(measured, row_points=found.row_points, row_leftover=found.row_leftover)
+
+
+def _next_attempt(
+    failed: Attempt, remedy: Remedy, request: PassRequest, projections: list[Projection] | None
+) -> Attempt:
+    """Local. Its pool will favour the columns that were explained least."""
+    failures = failed.failures + 1
+    takes_whole = remedy.rows is None or failures == _MOST_FAILURES
+    residuals = failed.residuals
+    if projections and not takes_whole:
+        residuals = _residuals_of(failed.job, request, projections)
+    matrix = "the whole matrix" if takes_whole else "a better sample"
+    failed.job.monitor.note(f"{remedy.reason}; choosing again on {matrix}")
+    return replace(
+        failed, takes_whole=takes_whole, rows=remedy.rows, residuals=residuals, failures=failures
+    )
+
+
+def _check_rows(sample: WorkingSample, scores: RowScores | None) -> Remedy | None:
+    """Collective. None unless the sample has missed rows that matter."""
+    if scores is None:
+        return Remedy(None, "some values are far larger than any in the sample")
+    if not sample.rows.is_all and has_misled(sample.rows, scores):
+        better = with_missed_rows(sample.rows, scores)
+        return Remedy(better, "the sample has missed rows that matter")
+    return None
+
+
+def _check_gaps(
+    sample: WorkingSample, request: PassRequest, found: LastPassFindings
+) -> Remedy | None:
+    """Collective. None unless the sample gave a wrong idea of which columns have data.
+
+    One that is constant in the sample may vary elsewhere. And a gap outside the sample may drop a
+    measured column, or move a station to another one.
+    """
+    if found.has_lost_columns:
+        return Remedy(sample.rows, "some columns vary only outside the sample")
+    job = found.whole.job
+    keep = job.per_column.keep
+    given = np.concatenate([keep, *(each.columns for each in job.per_column.networks)])
+    is_allowed = job.are_candidates(request.columns) | np.isin(request.columns, given)
+    is_usable = is_allowed & _has_data(found, request.columns)
+    if is_usable.all() and np.array_equal(keep, sample.input_job.per_column.keep):
+        return None
+    return Remedy(sample.rows, "rows outside the sample have other gaps")
+
+
+def _check_columns(
+    sample: WorkingSample, job: Job, request: PassRequest, projections: list[Projection]
+) -> Remedy | None:
+    """Collective. None unless columns outside the sample could have left a smaller error."""
+    choice = request.choices[0]
+    if any(each.count < each.r for each in request.choices) and job.options.budget is None:
+        # Another pool may have more independent columns. If it had all, only more rows can help.
+        rows = None if sample.pool.is_all else sample.rows
+        return Remedy(rows, "the sample has too few independent columns")
+    count = len(choice.final.columns)
+    explained = np.sum([energies(each.coordinates[:, :count]) for each in projections], axis=0)
+    is_free = ~np.isin(choice.final.columns, job.per_column.keep)
+    gains = job.layout.columns.team.sum(explained)[is_free[: len(explained)]]
+    if sample.pool.is_all or not len(gains):
+        return None
+    residuals = _residuals_of(job, request, projections)
+    if has_missed_columns(sample.pool, residuals, job.per_column.candidates, gains):
+        return Remedy(sample.rows, "the sample has missed columns that matter")
+    return None
+
+
+def _residuals_of(job: Job, request: PassRequest, projections: list[Projection]) -> np.ndarray:
+    """Local. The squared error that the first choice leaves in each column of this rank's block."""
+    count = len(request.choices[0].final.columns)
+    to_block = job.layout.to_block
+    residuals = np.zeros(job.layout.blocks.own_length)
+    for each in projections:
+        residuals += to_block(each.leftover) + energies(
+            to_block(each.coordinates)[:, count:], COLUMNS
+        )
+    return residuals
+
+
+def _row_scores(request: PassRequest, found: LastPassFindings) -> RowScores | None:
+    """Collective. How much each row matters. None if the pass has overflowed."""
+    job = found.whole.job
+    if job.team.any(not np.isfinite(energies(found.probed)).all()):
+        return None
+    is_chosen = np.isin(request.columns, request.choices[0].final.columns)
+    is_chosen &= _has_data(found, request.columns)
+    C = found.C if is_chosen.all() else found.C[:, is_chosen]
+    is_known = np.ones(job.layout.rows.own_length, bool)
+    if not job.options.center:
+        # The pass took gaps as zeros. Beside a large mean, their rows would seem to be outliers.
+        empty_columns = found.whole.matrix.gaps.counts["empty_columns"]
+        is_known = found.whole.survey.row_gaps <= empty_columns
+    return RowScores.of(job.layout, C, found.probed, is_known, request.rounding)
+
+
+def _has_data(found: LastPassFindings, columns: np.ndarray) -> np.ndarray:
+    side = found.whole.job.layout.columns
+    is_kept = found.whole.matrix.gaps.kept[COLUMNS]
+    return fetch(side.team, is_kept.astype(int), side.index, columns) > 0

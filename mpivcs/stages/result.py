@@ -1,0 +1,344 @@
+"""Puts what a run has found into the result that users get, back in the data's own scale."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy  # Loads scipy.sparse on first use.
+
+from mpivcs.algorithms.fit import largest_magnitude
+from mpivcs.algorithms.predict.prediction import Prediction
+from mpivcs.errors import option, warn
+from mpivcs.grid.stations import NO_MOVE
+from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.matrix.layout import COLUMNS, ROWS
+from mpivcs.options.per_column.gathered import whole_column_grid
+from mpivcs.parallel.search import fetch, locate
+from mpivcs.ranges import pieces, within
+from mpivcs.records.selection.file_format import ARRAYS, OPTIONAL
+from mpivcs.records.selection.record import one_or_by_name, title_at
+from mpivcs.results.selection import CUR, Selection
+from mpivcs.run.errors import Errors
+from mpivcs.run.facts import facts_of_run, stored_preparation
+from mpivcs.run.job import Job
+from mpivcs.run.prepare import Prepared
+from mpivcs.run.values import (
+    FittedChoice,
+)
+
+_LARGE_COEFFICIENT = 100  # Well-chosen columns of like sizes give a few at most.
+_COLUMNS_AT_ONCE = 1024
+# A warning names a chosen column that has less than this share of all rows, or of the recent ones.
+_LOW_COVERAGE = 0.25
+_MOST_NAMED = 5
+_VISIBLE_IN_SINGLE = 1e-4  # Rounding the factors to float32 adds nothing to an error above this.
+
+
+def coefficients_of(fitted: FittedChoice) -> np.ndarray:
+    """Local. For this rank's block, and without rows for redundant columns.
+
+    They overwrite the fit's coordinates, so the errors must be taken first.
+    """
+    matrix = fitted.whole.matrix
+    fit = fitted.fit
+    with fitted.whole.job.step("finish"):
+        if fitted.prediction:
+            coefficients = fitted.prediction.coefficients
+            error = fitted.relative_error
+        else:
+            coefficients = fit.into_coefficients()
+            is_here, positions = locate(matrix.layout.blocks.index, fit.columns)
+            # Each chosen column is exactly itself.
+            coefficients[:, positions] = np.eye(len(is_here))[:, is_here]
+            error = fit.relative_error
+        dtype = matrix.data_dtype if error > _VISIBLE_IN_SINGLE else matrix.dtype
+        return coefficients.astype(dtype, copy=False)
+
+
+def make_result(
+    fitted: FittedChoice,
+    coefficients: np.ndarray,
+    errors: Errors,
+    comparison: dict[str, Any] | None = None,
+) -> Selection:
+    """Collective. Arrays of columns cover this rank's block, and a tall C its own rows."""
+    job = fitted.whole.job
+    matrix = fitted.whole.matrix
+    sets = fitted.choice.partition
+    assert sets is not None
+    columns = fitted.columns
+    _warn_of_shortfalls(job, fitted)
+    with job.step("finish"):
+        found = _preparation(job, matrix, columns) | _factors(fitted, coefficients)
+        found |= _of_prediction(fitted)
+        found |= {"network": _network(job, columns) | (comparison or {})}
+    found |= {name: figure for name, figure in vars(errors).items() if figure is not None}
+    found |= facts_of_run(job, matrix)
+    found["options"]["n_sets"] = sets.dims_history.shape[1]
+
+    sampled = fitted.request.sample.job
+    with np.errstate(over="ignore"):  # The square of the scale may be out of range by itself.
+        energy = sets.energy / fitted.request.scale / fitted.request.scale / sampled.row_fraction
+    if summary := matrix.summary:  # The result is about the rows that were added.
+        summary.check_size(
+            job.team, len(columns)
+        )  # A search or a list may have settled r only now.
+        height, width = job.layout.shape
+        description = job.source.description
+        rows = replace(description.row_grid, shape=(summary.count,))
+        found |= {"shape": (summary.count, width), "summary_rows": height}
+        found |= {"description": replace(description, row_grid=rows)}
+        energy = energy * summary.count / height
+    result = (Selection if fitted.link is None else CUR)(
+        columns=columns,
+        labels=sets.labels,
+        set_dims=sets.dims,
+        dims_history=sets.dims_history,
+        energy=energy,
+        stations=_stations(job, columns),
+        exact_passes=job.passes,
+        never_negative=_never_negative(fitted.whole),
+        **found,
+    )
+    _warn_of_scarce_columns(job, result)
+    return result
+
+
+def _warn_of_shortfalls(job: Job, fitted: FittedChoice) -> None:
+    redundant = fitted.choice.final.redundant
+    is_kept = np.isin(redundant, job.per_column.keep)
+    outcome = "They come last in the result, with zero coefficients."
+    if kept := ", ".join(_name_of(job, column) for column in redundant[is_kept]):
+        warn(f"Kept column(s) {kept} add nothing to the other kept ones. {outcome}")
+    if others := ", ".join(_name_of(job, column) for column in redundant[~is_kept]):
+        warn(
+            f"Column(s) {others} only meet {option('quota')}, and add nothing to the others. "
+            f"{outcome}"
+        )
+    sets, given = fitted.choice.partition, job.options.dims
+    if given and sets and tuple(sets.dims) != given:
+        warn(
+            f"The sets have the dimensions {' '.join(map(str, sets.dims))}, not those in "
+            f"{option('dims')}: some lost their columns, or those span too few dimensions, and "
+            "others took over. 'mpivcs partition' keeps the dimensions."
+        )
+    count = len(fitted.columns)
+    if job.options.exact_r is not None and count < job.options.exact_r:
+        among = "the matrix" if job.options.candidates is None else "the candidates"
+        cause = f"that is the numerical rank of {among}"
+        if job.options.has_limits:
+            cause = "no other that the limits allow would add anything"
+        elif job.options.predicts:
+            cause = f"the rest of {among} is zero"
+        warn(f"Only {count} of the {job.options.r} columns asked for were chosen: {cause}.")
+
+
+def _name_of(job: Job, column: int) -> str:
+    """Its index, with the name of a kept station there if there is one."""
+    if "keep" not in job.per_column.stations:
+        return str(column)
+    stations, sites = job.per_column.stations["keep"]
+    names = [
+        name for each in sites.station[sites.columns == column] for name in stations.names(each)
+    ]
+    return f"{column} ('{names[0]}')" if names else str(column)
+
+
+def _factors(fitted: FittedChoice, coefficients: np.ndarray) -> dict[str, Any]:
+    """C, the coefficients, and CUR's U and R."""
+    job = fitted.whole.job
+    matrix = fitted.whole.matrix
+    fit = fitted.fit
+    dtype = coefficients.dtype
+    # Redundant columns come last, with zero coefficients.
+    redundant = len(fitted.choice.final.redundant)
+    padding = (0, redundant), (0, 0)
+    present = np.flatnonzero(matrix.gaps.kept[ROWS])
+    start = job.layout.rows.team.sum_below(len(present))
+
+    def rows_of(some: slice) -> np.ndarray:
+        rows = present[some]
+        return np.hstack([fit.C[rows], fitted.redundant_values[rows]]) / matrix.scale
+
+    C = fit.C
+    needs_copy = redundant or len(present) < len(C) or matrix.scale != 1 or C.dtype != dtype
+    if job.team.any(needs_copy):
+        C = job.layout.computed(ROWS, (len(present), C.shape[1] + redundant), dtype, rows_of)
+    factors = {
+        "C": scipy.sparse.csc_array(C) if job.options.sparse else C,
+        "largest_coefficient": _largest_coefficient(fitted, coefficients),
+        "_c_rows": slice(start, start + len(present)),
+        "coefficients": np.pad(coefficients, padding) if redundant else coefficients,
+    }
+    if fitted.link is None:
+        return factors
+    R = (fit.taken_rows.T / matrix.scale).astype(dtype, copy=False)
+    return factors | {
+        "rows": fitted.rows,
+        "U": np.pad(fitted.link, padding) * matrix.scale,
+        "R": scipy.sparse.csr_array(R) if job.options.sparse else R,
+    }
+
+
+def _largest_coefficient(fitted: FittedChoice, coefficients: np.ndarray) -> float:
+    """Collective. Without the columns' weights, which magnify no error. It warns if it is large."""
+    job = fitted.whole.job
+    weights = fitted.whole.matrix.preparation.stored().get("weights")
+    if weights is not None:
+        # Without the weights, X[i, j] is X[i, j] · factor of chosen column i / factor of column j.
+        # Only each row's largest is formed, a few columns at a time, which spares a copy of X.
+        factors = np.sqrt(job.layout.to_block(weights))
+        of_chosen = fetch(job.team, factors, job.layout.blocks.index, fitted.fit.columns)
+        of_readings = of_chosen.repeat(coefficients.shape[-2] // len(of_chosen))
+        inverses = np.divide(1, factors, out=np.zeros_like(factors), where=factors > 0)
+        rows = coefficients.reshape(math.prod(coefficients.shape[:-1]), len(factors))
+        by_row = np.zeros(len(rows))
+        for some in pieces(len(factors), _COLUMNS_AT_ONCE):
+            sizes = np.abs(rows[:, some])
+            sizes *= inverses[some].astype(sizes.dtype)
+            by_row = np.maximum(by_row, sizes.max(axis=COLUMNS))
+        coefficients = by_row.reshape(coefficients.shape[:-1]) * of_readings
+    largest = largest_magnitude(job.team, coefficients)
+    if largest > _LARGE_COEFFICIENT:
+        warn(
+            f"The largest coefficient is {largest:.3g}, so an error in a chosen column may grow as "
+            "much in others. Some chosen columns are nearly dependent, or far smaller than those "
+            "that they explain. Choose fewer, keep fewer, or allow for errors with "
+            f"{option('noise')} or for unlike sizes with {option('standardize', True)}."
+        )
+    return largest
+
+
+def _of_prediction(fitted: FittedChoice) -> dict[str, Any]:
+    """What `reconstruct` needs of the tuned fit, beyond its coefficients."""
+    job = fitted.whole.job
+    matrix = fitted.whole.matrix
+    description = job.source.description
+    if fitted.unseen is None or fitted.prediction is None:
+        return {}
+    parts = fitted.unseen.by_variable
+    scales = [own.variance_ratio for own in parts] / job.sum_by_variable(matrix.row_weights())
+    tuned = [_regularization(own.prediction, job.options.joint) for own in parts if own.prediction]
+    variables = list(description.variables)
+    targets = job.per_column.targets
+    return {
+        "observed": [variables[number] for number in job.per_column.observed],
+        "index_weights": targets.index_weights(matrix) if targets and targets.index else None,
+        "readings_factor": fitted.prediction.factor / matrix.scale,
+        "readings_scale": one_or_by_name(description, scales.tolist()),
+        "regularization": one_or_by_name(description, tuned),
+    }
+
+
+def _coverage(job: Job) -> np.ndarray | None:
+    if job.known is None:
+        return None
+    by_variable = job.layout.to_block(job.known.coverage.T).T
+    return by_variable if job.source.description.variables else by_variable[0]
+
+
+def _warn_of_scarce_columns(job: Job, result: Selection) -> None:
+    if (known := job.known) is None or not job.has_estimated_gaps:
+        return
+    layout = job.layout
+    measured = list(known.raw.per_column.observed) or slice(None)
+    shares = np.column_stack(
+        [known.coverage[measured].min(0), known.recent_coverage[measured].min(0)]
+    )
+    overall, recent = fetch(layout.columns.team, shares, layout.columns.index, result.columns).T
+    if not len(scarce := np.flatnonzero(np.minimum(overall, recent) < _LOW_COVERAGE)):
+        return
+    grid = whole_column_grid(known.raw.source, layout.team)  # A rank may know only its own names.
+    result = replace(result, description=replace(result.description, column_grid=grid))
+    named = "; ".join(
+        f"{title_at(result, each)} has {overall[each]:.0%} of all rows and {recent[each]:.0%} of "
+        "the last tenth"
+        for each in scarce[:_MOST_NAMED]
+    )
+    more = f"; and {len(scarce) - _MOST_NAMED} more" if len(scarce) > _MOST_NAMED else ""
+    warn(
+        f"{len(scarce)} chosen column(s) have little data, or little recent data: {named}{more}. "
+        f"If a station has closed, leave it out of {option('keep')} and {option('candidates')}."
+    )
+
+
+def _never_negative(whole: Prepared) -> Any:
+    """Collective. For each variable, whether the survey's panel has values, and none below zero.
+
+    Looking at every value would slow each pass, for the sake of a warning.
+    """
+    job = whole.job
+    panel = whole.survey.panel
+    values = panel.values if job.layout.is_tall else panel.values.T
+    rows = panel.own_indices if job.layout.is_tall else panel.across
+    # The values of a summary say nothing of the signs of the true ones.
+    is_known = len(panel.indices) > 0 and job.source.dtype.kind == "f" and not job.source.summary
+    if not is_known:
+        return one_or_by_name(job.source.description, [False] * len(job.variable_rows))
+    has_negative = np.asarray((values < 0).any(axis=COLUMNS))  # For each of the panel's rows.
+    never_negative = [
+        not job.team.any(has_negative[within(rows, part)].any()) for part in job.variable_rows
+    ]
+    return one_or_by_name(job.source.description, never_negative)
+
+
+def _regularization(prediction: Prediction, is_joint: bool) -> dict[str, float | None]:
+    """Programs may read the first three keys, so the share of the smooth part has an old name."""
+    how = prediction.how
+    return {
+        "ridge": how.ridge,
+        "by_correlation": how.smooth_share,
+        "by_sets": 0.0,
+        "length_scale": how.length_scale if math.isfinite(how.length_scale) else None,
+        "correlation_weight": how.correlation_weight,
+    } | ({"coupling": how.coupling} if is_joint else {})
+
+
+def _preparation(job: Job, matrix: DistributedMatrix, columns: np.ndarray) -> dict[str, Any]:
+    layout = job.layout
+    stored = stored_preparation(job, matrix)
+    found: dict[str, Any] = dict.fromkeys(OPTIONAL) | {
+        "_transforms": tuple(stored),
+        "coverage": _coverage(job),
+    }
+    for name, own in stored.items():
+        if ARRAYS[name].is_by_column:
+            found[f"chosen_{name}"] = fetch(job.team, own.T, layout.blocks.index, columns).T
+    return found | stored
+
+
+def _network(job: Job, columns: np.ndarray) -> dict[str, Any]:
+    keep = job.per_column.keep
+    found = {"kept": keep.tolist()} if len(keep) else {}
+    if limits := job.per_column.network_limits:
+        limits.warn_of_unspent(columns, job.per_column.candidates)
+        found |= limits.report(columns)
+    return found
+
+
+def _stations(job: Job, columns: np.ndarray) -> dict[str, Any]:
+    """How far each list's stations are from their columns, and which of them were chosen."""
+    found: dict[str, Any] = {}
+    for name, (stations, sites) in job.per_column.stations.items():
+        are_moved_or_named = sites.distance.max() > NO_MOVE or stations.names(0)
+        if sites.is_by_position and are_moved_or_named:
+            furthest = int(sites.distance.argmax())
+            found[name] = {
+                "count": len(np.unique(sites.station)),
+                "mean_km": float(sites.distance.mean()),
+                "most_km": float(sites.distance[furthest]),
+                "furthest": stations.title(sites.station[furthest]),
+            }
+        elif not stations.has_earlier_names:
+            continue  # They are the input's own columns, which its coordinates name already.
+        found.setdefault("chosen", [])
+        found["chosen"] += [
+            {
+                "column": int(sites.columns[i]),
+                "names": stations.names(sites.station[i]),
+                "km": float(sites.distance[i]),
+            }
+            for i in np.flatnonzero(np.isin(sites.columns, columns))
+        ]
+    return found

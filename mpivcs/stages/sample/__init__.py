@@ -1,0 +1,1 @@
+"""Takes the matrix on which columns are chosen."""

@@ -1,0 +1,408 @@
+"""The stages of `partition`: its start, Lloyd's iteration, the exact centroids, and its result.
+
+The *members* are the matrix's columns or its rows. All public functions here are collective.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mpivcs import names
+from mpivcs.algorithms.partition.local_bases import (
+    LocalBases,
+    MemberCoordinates,
+    MemberResiduals,
+    combinations_for,
+    local_bases,
+    member_side,
+    span_of,
+)
+from mpivcs.algorithms.partition.restarts import Descent, Restarts, agreement, best_of
+from mpivcs.algorithms.partition.seeding import first_labels
+from mpivcs.algorithms.partition.voronoi import METHODS, Method, Stopping, even_dims, partition
+from mpivcs.algorithms.sketch.sketch import Sketch
+from mpivcs.checkpoint import steps
+from mpivcs.errors import InputError, option, warn
+from mpivcs.linalg import double, energies, subtraction_is_safe
+from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.matrix.layout import COLUMNS, ROWS, Side
+from mpivcs.matrix.passes import Arrays, Pass
+from mpivcs.matrix.source import Source
+from mpivcs.options.per_column.first_sets import read_first_sets
+from mpivcs.options.plan import SMALL_MATRIX
+from mpivcs.options.presets import PARTITION_PRESETS
+from mpivcs.options.table import Options
+from mpivcs.parallel.team import Team, refusal
+from mpivcs.ranges import even_edges
+from mpivcs.results.partition_result import Partition
+from mpivcs.run.facts import dropped_along, facts_of_run, stored_preparation
+from mpivcs.run.job import Job
+from mpivcs.run.prepare import Prepared
+from mpivcs.run.values import Sketched
+from mpivcs.runtime.threads import small_algebra
+
+_MOST_ITERATIONS = 500
+# Fractions of the energy by which it must fall for the iteration to go on. On a sketch that loses
+# something, going on for longer would only fit the sketch.
+_EXACT_RTOL = 1e-6
+_SKETCHED_RTOL = 1e-4
+_EXTRA_SKETCH_ROWS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """What the user's options mean for a matrix of a given shape."""
+
+    asked: Options
+    options: Options  # With the sketch's size, the restarts and the stopping rule filled in.
+    axis: int  # Along which the members lie.
+    dims: np.ndarray  # Of each set.
+    labels: np.ndarray  # The first set of every member, on every rank; empty if not given.
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """For a checkpoint, which stores the sketch's size itself in case the presets change."""
+        return {"first sets": steps.checksum(self.labels), "sketch_size": self.asked.sketch_size}
+
+
+@dataclass(frozen=True, eq=False)
+class SetsOnSketch:
+    """The outcome of Lloyd's iteration."""
+
+    combinations: np.ndarray  # Of this rank's members, which give the centroids.
+    dims: np.ndarray
+    energy: np.ndarray  # At each iteration.
+    dims_history: np.ndarray
+    is_settled: bool  # Whether it stopped before `max_iter`.
+    restart_energies: np.ndarray
+    agreement: float
+
+
+def settle_start(
+    team: Team, source: Source, asked: Options, shape: tuple[int, int], blocks: np.ndarray | None
+) -> Start:
+    """Read any given sets, and size the work. `blocks` are the edges of the callers' own blocks."""
+    axis = COLUMNS if asked.of == "columns" else ROWS
+    labels = _given_labels(team, source, asked, shape[axis], blocks)
+    if asked.n_sets is None:  # The labels that occur are renumbered, as they may count from 1.
+        occurring = np.unique(labels[labels >= 0])
+        labels = np.where(labels < 0, labels, np.searchsorted(occurring, labels))
+    n_sets = asked.n_sets or int(labels.max(initial=0)) + 1
+    if labels.max(initial=0) >= n_sets:
+        raise refusal(f"The labels in init run up to {labels.max()}, but there are {n_sets} sets.")
+    with team.agree():
+        _check_sizes(asked, n_sets, shape[axis], shape[1 - axis])
+    if axis == ROWS and source.description.variables:
+        warn("The steps of each variable are rows of their own, and so are partitioned apart.")
+    dims = _first_dims(asked, n_sets)
+    return Start(asked, _completed(asked, shape, dims), axis, dims, labels)
+
+
+def find_sets(sketched: Sketched, start: Start) -> SetsOnSketch:
+    """Run Lloyd's iteration on the sketch from each start, and then on from the best."""
+    job = sketched.sample.job
+    options = job.options
+    axis = start.axis
+    matrix = sketched.sketches.matrix
+    sketch = sketched.sketches.columns if axis == COLUMNS else sketched.sketches.rows
+    assert sketch is not None
+    length = job.layout.sides[1 - axis].team.sum(int(matrix.gaps.kept[1 - axis].sum()))
+    members = sketch.count
+    with job.team.agree():  # Again, now that the gaps are known.
+        _check_sizes(start.asked, len(start.dims), members, length)
+    # A wide matrix's sketch of the rows has no leftovers, so the energy that it lost is added here.
+    lacking = max(matrix.energy() - sketch.energy, 0) if options.sketch_size else 0.0
+
+    method = replace(METHODS[options.method], keeps_sets=options.preset != "paper")
+    stopping = Stopping(options.tol * matrix.scale * matrix.scale, options.rtol, options.max_iter)
+    runs = _LloydRuns(job, sketch, member_side(job.layout, axis), start.dims, method, stopping)
+    with job.step("partition"), small_algebra(sketch.size):
+        sets = runs.run(start.labels)
+    return replace(
+        sets, energy=sets.energy + lacking, restart_energies=sets.restart_energies + lacking
+    )
+
+
+def find_bases(whole: Prepared, start: Start, sets: SetsOnSketch) -> LocalBases:
+    """Form the centroids from the matrix itself, and assign every member, in double precision.
+
+    That takes two passes, and a third if the distances are too small to find by subtraction.
+    """
+    job = whole.job
+    layout = job.layout
+    axis = start.axis
+    matrix = whole.matrix.in_precision(double(whole.matrix.dtype))
+
+    def saved_pass(name: str, task: Pass) -> Arrays:
+        return job.journal.remember(steps.local_bases(name), lambda: matrix.run(task), task.sides)
+
+    with job.step("bases"):
+        span = job.journal.remember(
+            steps.local_bases("span"),
+            lambda: span_of(matrix, axis, sets.combinations),
+            {"basis": layout.sides[1 - axis]},
+        )
+        totals = saved_pass("coordinates", MemberCoordinates(layout, axis, span["basis"]))
+        coordinates = totals["coordinates"]
+        leftover = np.maximum(totals["energies"] - energies(coordinates, axis=1), 0)
+        found = local_bases(layout, axis, span, sets.dims, coordinates, leftover)
+        energy = layout.sides[axis].team.sum(totals["energies"].sum())
+        fraction = job.team.sum(float(found.squared_distances.sum())) / energy
+        if subtraction_is_safe(fraction, matrix.dtype):
+            return found
+        residuals = MemberResiduals(layout, axis, span["basis"], coordinates)
+        leftover = saved_pass("residuals", residuals)["energies"]
+        return local_bases(layout, axis, span, sets.dims, coordinates, leftover)
+
+
+def make_partition(
+    whole: Prepared, start: Start, sets: SetsOnSketch, found: LocalBases
+) -> Partition:
+    """The result: in the data's own scale, and without any set that has no member."""
+    job = whole.job
+    axis = start.axis
+    matrix = whole.matrix.in_precision(double(whole.matrix.dtype))
+    layout, team = job.layout, job.team
+    side = member_side(layout, axis)
+    has_data = matrix.gaps.kept[axis][layout.sides[axis].local(side.own)]
+    sizes = team.sum(np.bincount(found.nearest[has_data], minlength=len(found.bases)))
+    occupied = np.flatnonzero(sizes)
+    labels = np.where(has_data, np.searchsorted(occupied, found.nearest), -1)
+    squared_distances = np.where(has_data, found.squared_distances, 0)
+    energy = np.append(sets.energy[:-1], team.sum(float(squared_distances.sum())))
+    with np.errstate(over="ignore"):
+        unscaled_energy = energy / matrix.scale / matrix.scale
+        restart_energies = sets.restart_energies / matrix.scale / matrix.scale
+    errors = np.sqrt(squared_distances) / matrix.scale
+    if axis == ROWS:  # As in every result, what follows the rows is whole.
+        labels, errors = team.concatenate(labels), team.concatenate(errors)
+    facts = facts_of_run(job, matrix)
+    facts["options"] |= {"n_sets": len(start.dims), "r": int(start.dims.sum())}
+    result = Partition(
+        of=job.options.of,
+        labels=labels,
+        errors=errors,
+        sizes=sizes[occupied],
+        dims=sets.dims[occupied],
+        bases=[found.bases[number] for number in occupied],
+        means=found.means[occupied] / matrix.scale,
+        entries=layout.sides[1 - axis].own,
+        energy=unscaled_energy,
+        relative_error=float(np.sqrt(energy[-1] / matrix.energy())),
+        rms_error=_rms_error(matrix, energy[-1]),
+        dims_history=sets.dims_history,
+        restart_energies=restart_energies,
+        agreement=float(sets.agreement),
+        preparation=stored_preparation(job, matrix),
+        dropped_columns=dropped_along(COLUMNS, job, matrix),
+        **facts,
+    )
+    _warn_of_lost_sets(result, start, job.options.max_iter, sets.is_settled)
+    return result
+
+
+def _first_dims(options: Options, n_sets: int) -> np.ndarray:
+    if options.dims:
+        return np.broadcast_to(options.dims, n_sets).copy()
+    return even_dims(options.r or 0, n_sets)
+
+
+def _completed(asked: Options, shape: tuple[int, int], dims: np.ndarray) -> Options:
+    """With values for the options that were left out. "paper" stops as it does in `select`."""
+    preset = PARTITION_PRESETS[asked.preset]
+    size = asked.sketch_size or 0
+    if asked.sketch_size is None and preset.sketch_per_dimension:
+        size = preset.sketch_per_dimension * (int(dims.sum()) + len(dims)) + _EXTRA_SKETCH_ROWS
+        size = max(size, preset.smallest_sketch)
+        is_small = shape[0] * shape[1] < SMALL_MATRIX
+        if min(shape) <= 2 * size or (is_small and asked.has_first_sets):
+            size = 0  # Losing nothing then costs little more.
+    restarts = asked.restarts or (1 if asked.has_first_sets else preset.restarts)
+    options = replace(asked, sketch_size=size, restarts=restarts)
+    if asked.preset == "paper":
+        return replace(options, init="random" if asked.init is None else asked.init)
+    if options.tol is None:
+        options = replace(options, tol=0.0, rtol=_SKETCHED_RTOL if size else _EXACT_RTOL)
+    return replace(options, max_iter=options.max_iter or _MOST_ITERATIONS)
+
+
+def _check_sizes(options: Options, n_sets: int, members: int, length: int) -> None:
+    """Refuse sets that so many `members` of this `length` cannot fill."""
+    dims, r = options.dims, options.r
+    if n_sets > members:
+        raise InputError(
+            f"{n_sets} sets are too many for {members} {options.of} with data. Lower "
+            f"{option('n_sets')}, or check {option('of')} and which dimensions form the rows."
+        )
+    if dims:
+        has_right_length = len(dims) in (1, n_sets)
+        if not (has_right_length and r in (None, _first_dims(options, n_sets).sum())):
+            raise InputError(
+                f"{option('dims')} takes one number for all {n_sets} sets, or one for each, and "
+                f"then {option('r')} is their sum or is left out. It has "
+                f"{', '.join(map(str, dims))}."
+            )
+    if not dims and (r or 0) < n_sets:
+        raise InputError(
+            f"r = {r} dimensions in all are too few for {n_sets} sets, as each needs one. For "
+            f"that many in each set, give {option('dims', r)} instead."
+        )
+    if (largest := int(_first_dims(options, n_sets).max())) > length:
+        other = "rows" if options.of == "columns" else "columns"
+        raise InputError(
+            f"A set cannot have {largest} dimensions, as each of the {options.of} has only "
+            f"{length} values. Ask for fewer, or partition the {other} with {option('of', other)}."
+        )
+    if options.sketch_size and options.sketch_size <= largest:
+        raise InputError(
+            f"A sketch of size {options.sketch_size} cannot tell sets of {largest} dimensions "
+            f"apart. Raise {option('sketch_size')}, or make it 0 to work on the matrix itself."
+        )
+
+
+def _given_labels(
+    team: Team, source: Source, options: Options, count: int, blocks: np.ndarray | None
+) -> np.ndarray:
+    """The first set of every member, on every rank; empty if they are not given."""
+    if not options.has_first_sets:
+        return np.empty(0, np.int64)
+    description = source.description
+    grid = description.column_grid if options.of == "columns" else description.row_grid
+    edges = blocks if blocks is not None and options.of == "columns" else None
+    side = Side(team, even_edges(count, team.size) if edges is None else edges)
+    given = read_first_sets(options.init, grid, side, options.of)
+    # What an earlier partition dropped may have data now. The first iteration finds its set.
+    return team.concatenate(given.labels if given.dims is None else np.maximum(given.labels, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class _LloydRuns:
+    """Lloyd's iteration on the sketch, from each start and then from the best. Collective."""
+
+    job: Job
+    sketch: Sketch
+    side: Side
+    dims: np.ndarray
+    method: Method
+    stopping: Stopping
+
+    def run(self, first: np.ndarray) -> SetsOnSketch:
+        journal = self.job.journal
+        sides = {"combinations": self.side}
+        saved: Any
+        if journal.has_finished(steps.FINAL_SETS):
+            saved = journal.recall(steps.FINAL_SETS, sides)
+        else:
+            descents = self._descents()
+            best = best_of(descents, self.sketch) if descents else self._start(first)
+            saved = journal.remember(
+                steps.FINAL_SETS, lambda: vars(self._finish(best, descents)), sides
+            )
+        return SetsOnSketch(**saved)
+
+    def _kind(self, number: int) -> str:
+        return self.job.options.init or names.INITS_IN_TURN[number % len(names.INITS_IN_TURN)]
+
+    def _start(self, first: np.ndarray) -> Descent:
+        """The only start, before any iteration."""
+        if len(first):
+            labels = first[self.sketch.index]
+            if (lowest := self.job.team.min(int(labels.min(initial=0)))) < 0:
+                raise refusal(
+                    f"{option('init')} has the label {lowest} for some {self.job.options.of} with "
+                    "data. Give each a set from 0 on."
+                )
+        else:
+            labels = first_labels(self._kind(0), self.sketch, self.dims, self.job.options.seed)
+        return Descent(labels, np.empty(0), np.empty((0, len(self.dims)), int))
+
+    def _descents(self) -> list[Descent]:
+        """Empty if there is nothing to compare."""
+        count = self.job.options.restarts or 1
+        if count == 1 or len(self.dims) == 1:
+            return []
+        restarts = Restarts(self.sketch, self.dims, self.method, self.job.options.seed)
+        positions = self.sketch.index - self.side.own.start
+
+        def descend(number: int) -> Arrays:
+            found = restarts.descend(number, self._kind(number), self.stopping, self._stop_if_asked)
+            labels = np.full(self.side.own_length, -1)
+            labels[positions] = found.labels
+            return vars(found) | {"labels": labels}
+
+        descents = []
+        for number in range(count):
+            key, sides = steps.restart(number), {"labels": self.side}
+            saved = self.job.journal.remember(key, partial(descend, number), sides)
+            descents.append(Descent(**saved | {"labels": saved["labels"][positions]}))
+            self.job.monitor.advance((number + 1) / (count + 1))
+        return descents
+
+    def _finish(self, best: Descent, descents: list[Descent]) -> SetsOnSketch:
+        # The iterations of a start count towards max_iter, but the last must see all members.
+        left = max(self.stopping.max_iter - len(best.energy), 1)
+        stopping = replace(self.stopping, max_iter=left)
+        sets = partition(
+            self.sketch, best.labels, self.dims, self.method, stopping, self._stop_if_asked
+        )
+        update = sets.last_update
+        assert update is not None
+        earlier = slice(self.stopping.max_iter - left)  # The start's iterations that are reported.
+        others = [each for each in descents if each is not best]
+        team, count = self.job.team, len(self.dims)
+        agreements = [agreement(team, best.labels, each.labels, count) for each in others]
+        return SetsOnSketch(
+            combinations=combinations_for(self.sketch, update, self.side),
+            dims=update.dims[list(update.centroids)],
+            energy=np.append(best.energy[earlier], sets.energy),
+            dims_history=np.vstack([best.dims_history[earlier], sets.dims_history]),
+            is_settled=len(sets.energy) < left or len(self.dims) == 1,
+            restart_energies=np.array([each.energy[-1] for each in descents]),
+            agreement=float(np.median(agreements)) if agreements else np.nan,
+        )
+
+    def _stop_if_asked(self, iteration: int) -> None:
+        self.job.journal.stop_if_asked()
+
+
+def _rms_error(matrix: DistributedMatrix, energy: float) -> float:
+    """Collective. The weighted root mean square of the residuals that have this energy."""
+    layout = matrix.layout
+    if "scale" in matrix.preparation.stored():  # Scaled residuals have no physical unit.
+        return np.nan
+    factors = matrix.preparation.factors(COLUMNS) / matrix.scale  # They end with that scale.
+    column_weights = matrix.counted_columns() * np.square(factors)
+    rows = layout.rows.team.sum(float(matrix.row_weights().sum()))
+    columns = layout.columns.team.sum(float(np.nansum(column_weights)))
+    return float(np.sqrt(energy / rows / columns) / matrix.scale)
+
+
+def _warn_of_lost_sets(result: Partition, start: Start, max_iter: int, is_settled: bool) -> None:
+    options, asked = start.asked, start.dims
+    left = len(result.dims)
+    is_adaptive = METHODS[options.method].is_adaptive
+    if left < len(asked):
+        cause = f"the others' {options.of} lie on those sets' subspaces as well"
+        if result.sizes.sum() < asked.sum() + len(asked):
+            cause = (
+                f"{result.sizes.sum()} {options.of} are too few for so many dimensions. Check "
+                f"{option('of')}"
+            )
+        elif is_adaptive:
+            cause = (
+                f"method '{options.method}' drops a set whose dimensions serve others better. To "
+                f"keep all, give {option('dims')}"
+            )
+        elif options.preset == "paper":
+            cause = "the preset 'paper' does not seed an empty set again"
+        warn(f"Only {left} of the {len(asked)} sets are left: {cause}.")
+    elif result.dims.sum() < asked.sum() or not (is_adaptive or (result.dims == asked).all()):
+        wanted = f"{asked.sum()} in all" if is_adaptive else " ".join(map(str, asked))
+        warn(
+            f"The sets have the dimensions {' '.join(map(str, result.dims))}, not {wanted}: some "
+            f"sets have too few independent {options.of}."
+        )
+    if not is_settled and options.max_iter is None:
+        warn(f"The energy still fell after {max_iter} iterations. Raise {option('max_iter')}.")
