@@ -11,7 +11,7 @@ import pytest
 
 import mpivcs
 from mpivcs.cli.main import build_parser
-from mpivcs.options.table import Options
+from mpivcs.options.table import table
 from tests.launch import finish, run_python, start
 
 ROOT = Path(__file__).parent.parent
@@ -121,10 +121,10 @@ def test_the_commands_page_has_every_option_and_no_other(command):
 def test_the_python_page_has_every_public_name():
     fields = [
         field.name
-        for record in (Options, mpivcs.CUR, mpivcs.Partition)
+        for record in (mpivcs.CUR, mpivcs.Partition)
         for field in dataclasses.fields(record)
     ]
-    names = {*mpivcs.__all__, *dir(mpivcs.CUR), *dir(mpivcs.Partition), *fields}
+    names = {*mpivcs.__all__, *dir(mpivcs.CUR), *dir(mpivcs.Partition), *fields, *table("select")}
     documented = set(re.findall(r"\w+", " ".join(re.findall("`(.*?)`", prose("docs/python.md")))))
     assert {name for name in names if not name.startswith("_")} <= documented
 

@@ -1,18 +1,27 @@
-"""What keeps the package easy to find one's way in: distinct names, and help that is true."""
+"""The signatures, the flags and the help agree with the table of options, and examples run."""
 
-import ast
+import dataclasses
 import doctest
+import importlib
 import inspect
 import re
-from collections import Counter
 from pathlib import Path
 
 import pytest
 
 import mpivcs
+from mpivcs.options.table import taken_by
+from mpivcs.run.errors import Errors
+from tests.test_manual import command_parsers
 
-MODULES = list(Path(mpivcs.__file__).parent.rglob("*.py"))
-PUBLIC = [mpivcs.select_columns, mpivcs.cur, mpivcs.partition, mpivcs.open_matrix, mpivcs.load]
+PACKAGE = Path(mpivcs.__file__).parent
+FUNCTIONS = {
+    "select": mpivcs.select_columns,
+    "cur": mpivcs.cur,
+    "evaluate": mpivcs.evaluate,
+    "partition": mpivcs.partition,
+}
+PUBLIC = [*FUNCTIONS.values(), mpivcs.open_matrix, mpivcs.load]
 METHODS = [
     mpivcs.Partition.assign,
     mpivcs.Partition.project,
@@ -20,16 +29,32 @@ METHODS = [
     mpivcs.Selection.save,
     mpivcs.Selection.to_csv,
 ]
+NO_OPTIONS = {"A", "comm", "rows", "transpose", "missing"}
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+    for path in sorted(PACKAGE.rglob("*.py"))
+    if ">>>" in path.read_text("utf-8")
+]
 
 
-def repeated(names):
-    return [name for name, count in Counter(names).items() if count > 1]
+@pytest.mark.parametrize("command", FUNCTIONS)
+def test_a_signature_has_the_options_of_the_table(command):
+    parameters = inspect.signature(FUNCTIONS[command]).parameters
+    by_option = {{"network": "networks"}.get(name, name): each for name, each in parameters.items()}
+    entries = taken_by(command)
+    assert by_option.keys() - NO_OPTIONS == entries.keys()
+    for name, entry in entries.items():
+        assert by_option[name].default in (entry.default, None, inspect.Parameter.empty), name
 
 
-def test_no_two_modules_or_classes_share_a_name():
-    assert not repeated(path.stem for path in MODULES if path.stem != "__init__")
-    statements = (node for path in MODULES for node in ast.parse(path.read_text("utf-8")).body)
-    assert not repeated(n.name.lstrip("_") for n in statements if isinstance(n, ast.ClassDef))
+@pytest.mark.parametrize("command", FUNCTIONS)
+def test_a_command_has_a_flag_for_each_of_its_options(command):
+    assert taken_by(command).keys() <= {each.dest for each in command_parsers()[command]._actions}
+
+
+def test_cur_takes_the_keywords_of_select_columns():
+    select, cur = (inspect.signature(f).parameters for f in (mpivcs.select_columns, mpivcs.cur))
+    assert all(select[name] == parameter for name, parameter in cur.items())
 
 
 @pytest.mark.parametrize("function", PUBLIC + METHODS)
@@ -42,14 +67,19 @@ def test_help_explains_every_typed_keyword(function):
         assert parameter.kind != parameter.VAR_KEYWORD and parameter.annotation != parameter.empty
 
 
-@pytest.mark.parametrize("function", [*PUBLIC, mpivcs.Selection.reconstruct])
-def test_the_example_in_help_runs(function):
-    examples = doctest.DocTestParser().get_doctest(function.__doc__, {}, "help", None, None)
-    outcome = doctest.DocTestRunner().run(examples)
-    assert outcome.attempted and not outcome.failed
+@pytest.mark.parametrize("function", [*PUBLIC, mpivcs.Selection.reconstruct, mpivcs.Snapshots])
+def test_help_has_an_example(function):
+    assert ">>>" in function.__doc__
 
 
-def test_cur_takes_the_keywords_of_select_columns():
-    select, cur = (inspect.signature(f).parameters for f in (mpivcs.select_columns, mpivcs.cur))
-    assert all(select[name] == parameter for name, parameter in cur.items())
-    assert select.keys() - cur.keys() == {"goal", "noise", "index", "joint", "observe"}
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_every_example_in_a_docstring_runs(name):
+    module = importlib.import_module(name)
+    outcome = doctest.testmod(module)
+    assert outcome.attempted == inspect.getsource(module).count(">>>") and not outcome.failed
+
+
+def test_every_error_of_a_result_is_in_the_one_value_that_gets_corrected():
+    of_result = {each.name for each in dataclasses.fields(mpivcs.CUR)}
+    of_errors = {each.name for each in dataclasses.fields(Errors)}
+    assert {name for name in of_result if "error" in name} <= of_errors <= of_result

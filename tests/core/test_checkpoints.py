@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import mpivcs
+from mpivcs.options.table import taken_by
 from tests.launch import run_mpivcs, run_python
 from tests.matrices import fast_decay, slow_decay, with_gaps, write_hdf5
 
@@ -202,3 +204,26 @@ def test_a_full_disk_gives_a_message_and_keeps_the_checkpoint(data, uninterrupte
     assert "Could not save progress" in done.stderr and done.stderr.count("mpivcs: error") == 1
     assert set(before) <= set(tmp_path.rglob("*")) and not list(tmp_path.glob("*.nc*"))
     assert_same(select(data, checkpoint=tmp_path / "saved"), uninterrupted[False])
+
+
+@pytest.mark.parametrize("function", [mpivcs.select_columns, mpivcs.evaluate])
+def test_other_positions_make_another_run(tmp_path, function):
+    def run(latitudes):
+        coords = {"lat": ("station", latitudes), "lon": ("station", np.arange(30.0))}
+        field = xr.DataArray(slow_decay(40, 30), coords, ("time", "station"))
+        if function is mpivcs.evaluate:
+            return function(field, [3, 9], checkpoint=tmp_path)
+        return function(field, 8, goal="predict", checkpoint=tmp_path)
+
+    latitudes = np.linspace(48, 54, 30)
+    np.testing.assert_array_equal(run(latitudes).columns, run(latitudes).columns)
+    with pytest.raises(mpivcs.InputError, match="it differs in positions"):
+        run(np.roll(latitudes, 7))
+
+
+def test_only_options_that_change_the_numbers_make_another_run(tmp_path):
+    A = slow_decay(40, 30)
+    mpivcs.select_columns(A, 4, checkpoint=tmp_path)
+    identity = json.loads(next(tmp_path.glob("*/manifest.json")).read_text())["identity"]
+    left_out = {"sparse", "memory", "checkpoint", "checkpoint_interval", "io"}
+    assert taken_by("select").keys() - identity.keys() == left_out

@@ -169,3 +169,13 @@ def test_the_command_compares_networks_and_names_their_stations(ranks, tmp_path)
             run("select t.nc --center --keep e.csv --add 2 -o s.nc --json").stdout
         )
         assert extended["r"] == 5
+
+
+def test_the_best_new_place_is_a_candidate():
+    field, _ = field_of(200)
+    anywhere = mpivcs.evaluate(field, NETWORK)
+    candidates = np.setdiff1d(np.argsort(anywhere.gains)[:90], NETWORK)  # The poorer half.
+    result = mpivcs.evaluate(field, NETWORK, candidates=candidates)
+    best = result.network["best_addition"]
+    assert best["column"] == candidates[result.gains[candidates].argmax()]
+    assert best["gain"] == result.gains[best["column"]] < result.gains.max()

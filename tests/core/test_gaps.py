@@ -157,3 +157,12 @@ def test_a_station_without_data_is_not_credited_with_its_neighbours(tmp_path):
     with pytest.warns(mpivcs.MpivcsWarning, match="moved to the nearest column"):
         result = mpivcs.evaluate(source, tmp_path / "network.csv", center=True)
     assert "S4 for S5" in summary_text(result) and "for S9" not in summary_text(result)
+
+
+@pytest.mark.parametrize("goal", ["approximate", "predict"])
+def test_the_error_curve_ends_at_the_error_of_the_known_values(goal):
+    _, holed, _ = field_with_gaps((6, 8), 200, "random")
+    result = predict(holed, goal=goal, missing="estimate")
+    centred = holed - result.mean
+    left = np.nansum((centred - result.C @ result.coefficients) ** 2) / np.nansum(centred**2)
+    assert result.error_curve[-1] == pytest.approx(left**0.5, rel=1e-9)

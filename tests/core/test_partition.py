@@ -360,3 +360,11 @@ def test_a_file_is_projected_with_the_rows_that_were_partitioned(tmp_path):
     sets = mpivcs.partition(mpivcs.open_matrix(path, rows="mu,time"), of="rows", n_sets=2, dims=2)
     np.testing.assert_array_equal(sets.assign(path).ravel(), sets.labels)
     np.testing.assert_allclose(sets.project(path), sets.project(snapshots).values.reshape(60, 40))
+
+
+def test_the_rms_error_is_weighted_as_the_columns_are():
+    A = np.random.default_rng(0).standard_normal((12, 60))
+    weights = np.linspace(0.1, 9, 60)
+    sets = mpivcs.partition(A, n_sets=2, dims=2, of="rows", weights=weights)
+    by_column = np.mean((sets.project(A) - A) ** 2, axis=0)
+    assert sets.rms_error == pytest.approx(np.average(by_column, weights=weights) ** 0.5)

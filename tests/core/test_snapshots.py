@@ -197,3 +197,18 @@ def test_partial_fit():
     assert len(selector.snapshots_) == len(A)
     assert error_of(selector.selection_, A) < 1.02 * selector.fit(A).relative_error_
     assert len(selector.partial_fit(A[:50]).snapshots_) == 50
+
+
+def test_a_network_has_one_error_wherever_it_is_stated():
+    """Noise loses so much to the summary that the probes correct every figure."""
+    snapshots = collected(np.random.default_rng(0).standard_normal((2000, 120)), 100)
+    first, second = np.split(np.random.default_rng(5).permutation(120), 2)
+    with pytest.warns(mpivcs.MpivcsWarning, match="have discarded so much"):
+        result = mpivcs.evaluate(snapshots, {"first": first, "second": second})
+        of_second = mpivcs.evaluate(snapshots, second)
+    table = result.network["comparison"]
+    assert table[0]["unseen_error"] == result.unseen_error == result.unseen_error_curve[-1]
+    assert table[0]["unseen_rms_error"] == result.unseen_rms_error
+    assert table[1]["unseen_error"] == pytest.approx(of_second.unseen_error, rel=1e-6)
+    assert table[0]["random"]["unseen_error"] == result.random_error
+    assert result.random_error == pytest.approx(result.unseen_error, rel=0.05)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from mpivcs.grid.dates import format_dates, is_time
+from mpivcs.grid.written_dates import parse_dates
 
 DAYS = "days since 2000-01-01"
 
@@ -30,3 +31,11 @@ def test_is_time():
     assert all(is_time(name, {}) for name in ("time", "TIME", "valid_time", "time_counter"))
     assert is_time("step", {"units": DAYS}) and is_time("n", {"axis": "T"})
     assert not is_time("lat", {}) and not is_time("altimeter", {"units": "m"})
+
+
+def test_twelve_am_is_midnight_and_twelve_pm_noon():
+    clocks = ["12:00 am", "12:30 AM", "1:00 am", "12:00 pm", "1:00 PM"]
+    spelt, _ = parse_dates([f"2020-03-01 {clock}" for clock in clocks])
+    hours = ["00:00", "00:30", "01:00", "12:00", "13:00"]
+    plain, _ = parse_dates([f"2020-03-01 {clock}" for clock in hours])
+    np.testing.assert_array_equal(spelt, plain)
