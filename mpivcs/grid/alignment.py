@@ -22,21 +22,23 @@ class Alignment:
     """Where each point of a grid lies among the points of another."""
 
     index: np.ndarray  # (our size,): a flat index of theirs, or ABSENT.
-    twin: np.ndarray  # Of several points with the same labels the last, as `index` is the first.
+    twin: np.ndarray  # Like `index`, but the last of several matches rather than the first.
     is_ours: np.ndarray  # (their size,): whether that point is on our grid.
     by: tuple[str, ...]  # The names of the labels that were matched.
     differing: str  # The first of them in which the grids differ, if any.
 
     @property
     def is_complete(self) -> bool:
+        """Whether every point of our grid was found in the other."""
         return bool((self.index != ABSENT).all())
 
 
 def align(ours: Grid, theirs: Grid, pairs: list[Pair] | None = None) -> Alignment | None:
-    """None if the grids have no label and no name of a dimension in common.
+    """Find each point of the grid `ours` in the grid `theirs`, by their labels.
 
-    Their values repeat along any dimension that only we have. Raises InputError, with a clause as
-    its message, if they have a dimension that nothing matches.
+    Returns None if the grids share no label and no name of a dimension. A point of theirs repeats
+    along any dimension that only `ours` has. Raises InputError, with a clause as its message, if
+    `theirs` has a dimension that nothing matches.
     """
     pairs = pair_labels(ours, theirs) if pairs is None else pairs
     if (coded := _code_all(ours, theirs, pairs)) is None:

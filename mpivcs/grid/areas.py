@@ -36,7 +36,10 @@ def area_weights(grid: Grid) -> np.ndarray | None:
 
 
 def cell_ends(centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each cell of an ascending axis begins and ends: halfway, but never across a hole."""
+    """Return where each cell of an ascending axis begins and ends.
+
+    Cells meet halfway between their centres, but none reaches across a hole in the axis.
+    """
     steps = np.diff(centres)
     if np.ptp(steps) < 6e-5 < 1e-2 * steps.min():  # They differ only by rounding to float32.
         steps = np.full_like(steps, steps.mean())
@@ -66,7 +69,10 @@ def axis_bounds(axis: Coordinate, is_latitude: bool) -> np.ndarray:
 
 
 def polygon_areas(latitudes: np.ndarray, longitudes: np.ndarray) -> np.ndarray:
-    """On the unit sphere, from corners along the last axis. Unused ones are NaN, or repeats."""
+    """Return the areas of polygons on the unit sphere, from their corners in degrees.
+
+    The corners lie along the last axis. Unused ones are NaN, or repeat another.
+    """
     corners = on_sphere(latitudes, longitudes)
     first, total = corners[..., 0, :], np.zeros(latitudes.shape[:-1])
     for number in range(1, latitudes.shape[-1] - 1):  # A fan of triangles, by their solid angles.
@@ -125,6 +131,7 @@ def _of_axes(grid: Grid, north: Coordinate, east: Coordinate | None) -> np.ndarr
 
 
 def band_areas(ends: np.ndarray) -> np.ndarray:
+    """Return the relative areas of bands of latitude, from their two ends in degrees."""
     return np.ptp(np.sin(np.radians(ends.clip(-90, 90))), axis=-1)
 
 

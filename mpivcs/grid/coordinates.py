@@ -52,7 +52,7 @@ class Grid:
         return self.sample(self.coords[name], indices)
 
     def sample(self, coordinate: Coordinate, indices: np.ndarray) -> np.ndarray:
-        """As `values_at`, for any coordinate that lies on some of the grid's dimensions."""
+        """Return `coordinate`, on some of the grid's dimensions, at these flat `indices`."""
         if not coordinate.dims:
             return np.broadcast_to(coordinate.values, np.shape(indices))
         position = dict(zip(self.dims, np.unravel_index(indices, self.shape), strict=True))
@@ -68,7 +68,7 @@ class Grid:
         return Grid((dim,), (len(indices),), coords, self.mappings)
 
     def without(self, dims: Collection[str]) -> "Grid":
-        """Less some dimensions, and the coordinates on them."""
+        """Return the grid without `dims`, and without the coordinates that lie on them."""
         left = tuple(dim for dim in self.dims if dim not in dims)
         coords = {name: c for name, c in self.coords.items() if set(c.dims) <= set(left)}
         return Grid(left, tuple(map(self.length_of, left)), coords, self.mappings)
@@ -78,7 +78,7 @@ class Grid:
 
 
 def joined_points(parts: list[Grid]) -> Grid:
-    """Lists of points end to end, with the coordinates that all of them have."""
+    """Join one-dimensional grids end to end, keeping the coordinates that all of them have."""
     first, size = parts[0], sum(part.size for part in parts)
     filled = [part for part in parts if part.size] or parts
     coords = {
@@ -108,6 +108,6 @@ def format_dims(dims: tuple[str, ...], shape: tuple[int, ...]) -> str:
 
 
 def plain_units(units: str) -> str:
-    """One spelling of units, by which to compare them: "m s**-1" becomes "m s-1"."""
+    """Return a standard spelling of units, for comparing them: "m s**-1" becomes "m s-1"."""
     plain = " ".join(re.sub(r"\*\*|\^", "", units).split())
     return _SAME_UNITS.get(plain, plain)

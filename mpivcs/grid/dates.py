@@ -73,7 +73,7 @@ def format_dates(values: Any, attrs: Mapping[str, Any]) -> list[str] | None:
 
 
 def date_fields(values: np.ndarray, attrs: Mapping[str, Any]) -> dict[str, np.ndarray] | None:
-    """Each of `DATE_FIELDS` in the shape of the values, in their own calendar and to the second.
+    """Split times into `DATE_FIELDS`, each in the shape of `values`, in their own calendar.
 
     None if the values are not all decodable times.
     """
@@ -134,7 +134,7 @@ def seconds_per_unit(attrs: Mapping[str, Any]) -> float | None:
 
 
 def encode_times(times: np.ndarray) -> tuple[np.ndarray, dict[str, str]] | None:
-    """datetime64, timedelta64 or cftime values as CF numbers and attributes; None for others."""
+    """Turn datetime64, timedelta64 or cftime values into CF numbers and attributes, else None."""
     if times.dtype.kind == "m":
         return np.asarray(times / np.timedelta64(1, "s")), {"units": "seconds"}
     if times.dtype.kind == "M":

@@ -22,31 +22,37 @@ _KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
 
 @dataclass(frozen=True, eq=False)
 class Ruler:
-    """Puts points where straight lines between them rank their distances."""
+    """Measures distances between a grid's points, on the sphere or along straight axes.
+
+    `places` gives Cartesian positions, whose straight-line distances are in the same order as the
+    true ones. `straight` and `distance` convert between the two.
+    """
 
     grid: Grid
     axes: list[Coordinate]
     units: str
-    radius: float | None = None  # If the axes are a latitude and a longitude: the Earth's.
+    radius: float | None = None  # The Earth's, in `units`, if the axes are latitude and longitude.
 
     def places(self, indices: np.ndarray) -> np.ndarray:
-        """A row for each flat index, with NaN if the point has no position."""
+        """Return a row of Cartesian coordinates for each flat index; NaN if it has no position."""
         values = [self.grid.sample(axis, indices).astype(float) for axis in self.axes]
         return np.column_stack(values) if self.radius is None else on_sphere(*values)
 
     def straight(self, distance: float) -> float:
+        """Convert a distance in `units` to the length of the straight line between `places`."""
         if self.radius is None or distance > np.pi * self.radius:
             return distance if self.radius is None else 3.0  # No two points are so far apart.
         return float(2 * np.sin(distance / self.radius / 2))
 
     def distance(self, straight: float) -> float:
+        """Convert the length of a straight line between `places` to a distance in `units`."""
         if self.radius is None:
             return straight
         return float(2 * self.radius * np.arcsin(min(straight / 2, 1)))
 
 
 def ruler_in_km(grid: Grid) -> Ruler | None:
-    """Along the sphere, or else on a projection whose axes are lengths."""
+    """Return a ruler in km, along the sphere or along axes that are lengths; else None."""
     north, east = find_position(grid)
     if north and east:
         return Ruler(grid, [north, east], "km", EARTH_RADIUS)
@@ -61,7 +67,11 @@ def ruler_in_km(grid: Grid) -> Ruler | None:
 
 
 def own_ruler(grid: Grid) -> Ruler:
-    """In the units of x and y; or in degrees of arc; or of each dimension's coordinate or index."""
+    """Return a ruler in the grid's own units.
+
+    It uses x and y if the grid has them, else degrees of arc, else each dimension's coordinate or
+    index. Raises InputError if those have different units, or are only names.
+    """
     north, east = find_position(grid)
     if not (axes := cartesian_axes(grid)) and north and east:
         return Ruler(grid, [north, east], "degrees", EARTH_RADIUS / _KM_PER_DEGREE)
@@ -76,7 +86,10 @@ def own_ruler(grid: Grid) -> Ruler:
 
 
 def nearness_ruler(grid: Grid) -> Ruler | None:
-    """In any units: on the sphere, by x and y, or by the one coordinate of a line of points."""
+    """Return a ruler in any units, to tell which points are near; None if they have no places.
+
+    It measures on the sphere, by x and y, or by the one coordinate of a line of points.
+    """
     if ruler := ruler_in_km(grid):
         return ruler
     is_line = len(grid.dims) == 1 and any(each.dims for each in grid.coords.values())
@@ -87,9 +100,9 @@ def nearness_ruler(grid: Grid) -> Ruler | None:
 
 
 def index_ruler(grid: Grid, first_index: int) -> Ruler:
-    """By the indices of a grid with several dimensions. The first dimension's may have an offset.
+    """Return a ruler that counts grid cells. The first dimension starts at `first_index`.
 
-    A plain list of columns may be in any order, so all of those lie at one point.
+    A grid of one dimension may be in any order, so all its points are given the same place.
     """
     if len(grid.dims) < 2:
         return Ruler(grid, [Coordinate((), np.zeros(()))], "")
@@ -100,7 +113,7 @@ def index_ruler(grid: Grid, first_index: int) -> Ruler:
 
 
 def cartesian_axes(grid: Grid) -> list[Coordinate]:
-    """x and y, and z if it has their units."""
+    """Return the grid's x and y coordinates, and z if it has their units; empty if it has none."""
 
     def is_angle(name: str, attrs: dict) -> bool:
         is_in_degrees = str(attrs.get("units")).lower().startswith(("deg", "rad"))

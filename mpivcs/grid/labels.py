@@ -45,11 +45,12 @@ def is_identifier(name: str, coordinate: Coordinate) -> bool:
 
 
 def names_identifier(name: str) -> bool:
+    """Whether `name`, such as "station_id", suggests a coordinate of names or ids."""
     return bool(_IDENTIFIER.fullmatch(name))
 
 
 def plain_name(name: str) -> str:
-    """One spelling of the name of a coordinate or a dimension."""
+    """Return a standard spelling of a coordinate's or a dimension's name, for comparing names."""
     name = re.sub(r"^(chosen_|input_)+", "", "_".join(name.lower().split()))
     return LATITUDE if name in LATITUDE_NAMES else LONGITUDE if name in LONGITUDE_NAMES else name
 
@@ -67,7 +68,10 @@ def labels_of(grid: Grid) -> dict[str, Coordinate]:
 
 
 def find_clock(grid: Grid) -> tuple[str, Coordinate] | None:
-    """The name and values of the time that best tells the steps apart. Dates come first."""
+    """Return the name and coordinate of the time that best tells the steps apart, or None.
+
+    A coordinate of dates is preferred to one of durations or counts.
+    """
     coords = {name: as_dates(name, c) or c for name, c in grid.coords.items()}
     clocks = {name: c for name, c in coords.items() if c.is_numeric and is_time(name, c.attrs)}
 
@@ -80,7 +84,9 @@ def find_clock(grid: Grid) -> tuple[str, Coordinate] | None:
 
 
 def pair_labels(ours: Grid, theirs: Grid, guesses: bool = True) -> list[Pair]:
-    """Positions first, then ids, then any other labels that cover a further dimension.
+    """Pair the coordinates of two grids that measure the same thing.
+
+    Positions come first, then ids, then any other labels that cover a further dimension.
 
     With `guesses`, labels of different names are also paired by their kind or their values.
     """
@@ -101,13 +107,13 @@ def pair_labels(ours: Grid, theirs: Grid, guesses: bool = True) -> list[Pair]:
 
 
 def covers(pairs: list[Pair], ours: Grid) -> bool:
-    """Whether the labels leave none of our dimensions open."""
+    """Whether each dimension of `ours` that is longer than 1 has a label among `pairs`."""
     covered = {dim for pair in pairs for dim in pair.ours.dims}
     return bool(pairs) and all(dim in covered for dim in ours.dims if ours.length_of(dim) > 1)
 
 
 def distinct(coordinate: Coordinate) -> tuple[Coordinate, np.ndarray]:
-    """Its distinct values in ascending order, and the place of each value among them."""
+    """Return a coordinate's sorted distinct values, and the index of each value among them."""
     values, places = np.unique(coordinate.values, return_inverse=True)
     return Coordinate(("",), values, coordinate.attrs), places.reshape(coordinate.values.shape)
 

@@ -70,7 +70,7 @@ def find_position(grid: Grid) -> tuple[Coordinate | None, Coordinate | None]:
 
 
 def find_rotated_axes(grid: Grid) -> tuple[Coordinate | None, Coordinate | None]:
-    """As `find_position`, for the angles from a rotated grid's own pole."""
+    """Return a rotated grid's latitude and longitude about its own pole; None where absent."""
     return (
         _find(grid, lambda _, attrs: attrs.get("standard_name") == "grid_latitude", NORTH),
         _find(grid, lambda _, attrs: attrs.get("standard_name") == "grid_longitude", EAST),
@@ -78,7 +78,10 @@ def find_rotated_axes(grid: Grid) -> tuple[Coordinate | None, Coordinate | None]
 
 
 def surface_of(grid: Grid) -> tuple[Grid, np.ndarray] | None:
-    """The dimensions that positions lie on, and the (points, 2) latitudes and longitudes there."""
+    """Return the horizontal part of a grid, and its (points, 2) latitudes and longitudes.
+
+    Returns None if the grid has no positions.
+    """
     north, east = find_position(grid)
     if north is None or east is None or not north.dims + east.dims:
         return None
@@ -100,7 +103,7 @@ def on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
 
 
 def off_sphere(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of `on_sphere`, for vectors of any length."""
+    """Return the latitudes and longitudes, in degrees, of vectors (..., 3) of any length."""
     x, y, z = np.moveaxis(points, -1, 0)
     return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
 
@@ -111,7 +114,7 @@ def kilometres(chord: Any) -> Any:
 
 
 def kilometres_in(units: str) -> float:
-    """How many there are in one of these units; 0 if they are not m or km."""
+    """Return the length of one of these `units` in km, or 0 if they are neither m nor km."""
     if not _LENGTHS.fullmatch(units := units.strip()):
         return 0.0
     return 1.0 if units[0] in "kK" else 1e-3
@@ -157,5 +160,5 @@ def _unrotated(grid: Grid) -> tuple[Coordinate, Coordinate] | None:
 
 
 def within_180(longitudes: np.ndarray) -> np.ndarray:
-    """The same longitudes, from −180° to 180°. Those that are so already keep every digit."""
+    """Wrap longitudes into −180° to 180°. Those already in that range keep every digit."""
     return np.where(np.abs(longitudes) > 180, (longitudes + 180) % 360 - 180, longitudes)

@@ -13,7 +13,10 @@ from mpivcs.grid.labels import find_clock
 
 @dataclass(frozen=True)
 class Seasons:
-    """What a run learnt of its rows' times, by which to label new rows alike. JSON values."""
+    """The periods and the trend's origin of a run, kept to label new rows alike.
+
+    All fields are JSON values.
+    """
 
     anomaly: list[str]  # Such as ["month", "hour"]; empty if there is none.
     periods: list[list[int]]  # The values of those that occurred, ascending.
@@ -22,6 +25,7 @@ class Seasons:
 
     @classmethod
     def of(cls, rows: Grid, anomaly: str | None, detrend: bool) -> "Seasons":
+        """Find the periods that occur in `rows` and, with `detrend`, their mean time."""
         parts = anomaly.split(",") if anomaly else []
         needs = option("anomaly" if parts else "detrend")
         clock = _clock_of(rows, bool(parts), needs)
@@ -30,9 +34,9 @@ class Seasons:
         return cls(parts, periods, float(clock.values.mean()) if detrend else None, attrs)
 
     def label(self, rows: Grid, known: Any = True) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """Each row's place among the periods, and its days since the origin; None if unused.
+        """Return each row's index in `periods`, and its days since `origin`; None if unused.
 
-        `known` marks the periods of which there were values.
+        `known` marks the periods for which the run had values.
         """
         needs = f"A result with {option('anomaly' if self.anomaly else 'detrend')}"
         clock = _clock_of(rows, bool(self.anomaly) or has_epoch(self.clock), needs)

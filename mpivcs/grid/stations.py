@@ -37,7 +37,7 @@ class Stations:
     earlier_names: tuple[list[str], ...] = ()  # For each, what an earlier result's list called it.
 
     def names(self, number: int) -> list[str]:
-        """What the list calls a station: its name, and then its ids."""
+        """Return the names of the station with this `number` in the list, and then its ids."""
         fields = {n: c for n, c in self.points.coords.items() if is_identifier(n, c)}
         in_order = sorted(fields, key=lambda name: "name" not in name.lower())
         texts = (str(fields[name].values[number]).removesuffix(".0") for name in in_order)
@@ -46,11 +46,11 @@ class Stations:
 
     @property
     def has_earlier_names(self) -> bool:
-        """Whether these are a result's columns, or its CSV, with the names that it was given."""
+        """Whether the list comes from a result or its CSV, and has the names given to that run."""
         return any(self.earlier_names) or "listed_name" in self.points.coords
 
     def title(self, number: int) -> str:
-        """How a message refers to a station."""
+        """Return a station's name, or else its coordinates, for a message."""
         if names := self.names(number):
             return f"'{names[0]}'"
         labels = labels_of(self.points.points(np.array([number])))
@@ -60,18 +60,21 @@ class Stations:
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Where stations have gone. One may take several columns, such as every level, or none."""
+    """The columns that stations were put on. A station may have several (levels), or none."""
 
     columns: np.ndarray
     station: np.ndarray  # For each of the columns, the station's number in the list.
-    distance: np.ndarray  # For each, how many kilometres that has moved.
+    distance: np.ndarray  # For each of the columns, how far its station moved, in km.
     off_grid: np.ndarray  # The numbers of the stations that were left out.
-    without_data: np.ndarray  # Of those whose own cell has no data.
+    without_data: np.ndarray  # The numbers of the stations whose own cell has no data.
     is_by_position: bool = False
 
 
 def find_sites(stations: Stations, grid: Grid, has_data: np.ndarray) -> Sites:
-    """Not collective. `has_data` is a mask of the whole grid."""
+    """Local. Find the columns of `grid` that the stations lie on, by index, position or label.
+
+    Stations with positions go to the nearest column in `has_data`, a mask of the whole grid.
+    """
     listed, nobody = stations.points, np.empty(0, int)
     pairs = pair_labels(grid, listed)
     angles = [pair for pair in pairs if pair.name in (LATITUDE, LONGITUDE)]
@@ -98,13 +101,17 @@ def find_sites(stations: Stations, grid: Grid, has_data: np.ndarray) -> Sites:
 
 
 def stations_at(report: dict[str, Any], columns: np.ndarray) -> list[list[dict[str, Any]]]:
-    """From a result's `stations`: for each column, those that went there, the nearest first."""
+    """Return for each column the stations put on it, nearest first, from a result's `stations`."""
     listed = sorted(report.get("chosen", []), key=lambda station: station["km"])
     return [[each for each in listed if each["column"] == column] for column in columns]
 
 
 def report_sites(subject: str, stations: Stations, sites: Sites, each_counts: bool) -> None:
-    """Warn of stations that did not get a cell of their own. Candidates often share one."""
+    """Warn of stations that are off the grid, were moved or share a cell.
+
+    Raises InputError if all are off the grid. `each_counts` says that each station was meant to add
+    a column, as in `keep`.
+    """
 
     def listed(numbers: np.ndarray, moves: bool = False) -> str:
         far = dict(zip(sites.station.tolist(), sites.distance.tolist(), strict=True))

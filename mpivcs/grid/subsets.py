@@ -30,7 +30,7 @@ _PLACES = 100 ** np.arange(5, -1, -1)  # These turn the fields into one number, 
 
 
 class EmptySubset(InputError):
-    """Nothing meets a condition. That is no fault in one file of several."""
+    """Raised if nothing meets a condition of `sel`. One file of several may then be skipped."""
 
     def __init__(self, condition: str, ends: Sequence[tuple[Any, str]] = ()) -> None:
         self.condition, self.ends = condition, ends  # Each end is a sort key and a text.
@@ -44,7 +44,7 @@ class EmptySubset(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Subset:
-    """A part of a variable, and of all others on its dimensions."""
+    """The indices that `sel` picks along each dimension of a variable."""
 
     picks: dict[str, np.ndarray] = field(default_factory=dict)  # By dimension, in their new order.
     lengths: dict[str, int] = field(default_factory=dict)  # Of those dimensions, when whole.
@@ -56,7 +56,10 @@ class Subset:
 
 
 def across_seam(grids: list[Grid], west: float | None) -> list[Grid]:
-    """Count longitudes from `west`, if that brings together what the input's seam has parted."""
+    """Return the grids with longitudes counted from `west`, if that narrows their range.
+
+    This makes a region contiguous that crosses the input's seam, such as 0° or 180°.
+    """
     axes = [
         (n, c) for n, c in grids[0].coords.items() if c.dims == (n,) and is_longitude(n, c.attrs)
     ]
@@ -78,7 +81,7 @@ def across_seam(grids: list[Grid], west: float | None) -> list[Grid]:
 
 
 def read_conditions(given: Any) -> Conditions:
-    """From a mapping of values, lists and slices, or from texts such as "latitude=35:70"."""
+    """Parse `sel`: a mapping of values, lists and slices, or texts such as "latitude=35:70"."""
     if given is None:
         return {}
     if isinstance(given, Mapping):
@@ -148,12 +151,13 @@ def find_subset(conditions: Conditions, grids: Sequence[Grid]) -> Subset:
 
 
 def sel_option(name: str, value: object) -> str:
-    """A condition as this user would type it, for a message."""
+    """Return a condition of `sel` as this user would type it, for a message."""
     is_flag = option("sel") != "sel"
     return option("sel", f"{name}={value}") if is_flag else f"sel={{{name!r}: {value}}}"
 
 
 def unknown_coordinate(name: str, grids: Sequence[Grid], subject: str) -> InputError:
+    """Return the error for a condition of `sel` on a coordinate that `subject` lacks."""
     known = [known for grid in grids for known in grid.coords]
     return InputError(
         f"{option('sel')}: {subject} has no coordinate '{name}'.{suggestion(name, known)} "
@@ -162,7 +166,7 @@ def unknown_coordinate(name: str, grids: Sequence[Grid], subject: str) -> InputE
 
 
 def conditions_on_places(conditions: Conditions, rows: Grid) -> Conditions:
-    """Those that new data must meet too, as opposed to the ones on the rows."""
+    """Return the conditions that are not on `rows`, since new data must meet those too."""
     return {name: wanted for name, wanted in conditions.items() if _resolve(name, [rows]) is None}
 
 
@@ -326,5 +330,5 @@ def _ends(coordinate: Coordinate) -> list[tuple[Any, str]]:
 
 
 def extent_of(coordinate: Coordinate) -> str:
-    """Its least and greatest value, for a message."""
+    """Return a coordinate's range as the text "LOW to HIGH", for a message."""
     return " to ".join(dict.fromkeys(text for _, text in _ends(coordinate)))

@@ -14,7 +14,7 @@ Joined = tuple[Grid, list[np.ndarray]]  # With the flat index there of each part
 
 
 def join_tiles(tiles: list[Grid]) -> Joined | None:
-    """By the values along their axes. None unless each is a rectangle of one common grid."""
+    """Join tiles by the values on their axes; None unless each is a rectangle of one grid."""
     first = tiles[0]
     if any(tile.dims != first.dims for tile in tiles):
         return None
@@ -29,7 +29,10 @@ def join_tiles(tiles: list[Grid]) -> Joined | None:
 
 
 def join_in_order(tiles: list[Grid]) -> Joined | None:
-    """End to end, along the dimension in which their lengths differ, or else along the last."""
+    """Join tiles end to end along a dimension without coordinates; None if that is impossible.
+
+    The dimension is the one in which their lengths differ, or else the last without coordinates.
+    """
     first = tiles[0]
     if any(tile.dims != first.dims for tile in tiles):
         return None
@@ -44,7 +47,7 @@ def join_in_order(tiles: list[Grid]) -> Joined | None:
 
 
 def join_as_points(parts: list[Grid]) -> Joined:
-    """As one list, in which whatever held for a whole part labels each of its points."""
+    """Join grids into one list of points. A part's scalar coordinates label each of its points."""
     lists = []
     for part in parts:
         every = np.arange(part.size)
@@ -58,7 +61,7 @@ def join_as_points(parts: list[Grid]) -> Joined:
 
 
 def lie_apart(parts: list[Grid]) -> bool:
-    """Whether all have positions, and hardly any point has the same as another."""
+    """Whether all parts have positions, and over 90% of those positions are distinct."""
     found = [surface[1] for surface in map(surface_of, parts) if surface]
     points = np.vstack(found).round(4) % 360 if len(found) == len(parts) else np.zeros((2, 2))
     return len(np.unique(points, axis=0)) > 0.9 * len(points)
@@ -73,7 +76,10 @@ def have_same_steps(first: Grid, other: Grid) -> bool:
 
 
 def join_steps(grids: list[Grid]) -> Joined | None:
-    """All the times that any of them has. None if they have none in common, or repeat some."""
+    """Join grids of time steps into one that has every time of any of them.
+
+    Returns None if a grid lacks times or repeats one, or if no time occurs in two grids.
+    """
     clocks = [found for grid in grids if len(grid.dims) == 1 and (found := find_clock(grid))]
     if len(clocks) < len(grids):
         return None

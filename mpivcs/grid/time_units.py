@@ -33,13 +33,13 @@ _EPOCH = re.compile(
 
 
 def seconds_in(unit: str) -> float | None:
-    """3600 for "hours". None for what is no unit of time, or has no fixed length."""
+    """Return a unit's length in seconds, as 3600 for "hours"; None if it has no fixed one."""
     return next((length for name, length in _SECONDS_IN.items() if re.fullmatch(name, unit)), None)
 
 
 @cache
 def split_units(units: str) -> tuple[str, str] | None:
-    """The unit and the epoch, as they are written; None if the units count from no date."""
+    """Split "days since 2000-01-01" into its unit and its epoch; None if there is no epoch."""
     match = re.fullmatch(rf"([a-z]+)({_ORIGIN})(\S.*)", units.strip(), re.IGNORECASE | re.DOTALL)
     if not match or not ("since" in match[2].lower() or seconds_in(match[1].lower())):
         return None
@@ -47,7 +47,7 @@ def split_units(units: str) -> tuple[str, str] | None:
 
 
 def for_cftime(units: str) -> tuple[float, str] | None:
-    """A factor for the numbers, and the same units in a form that cftime reads whole."""
+    """Return a factor for the values, and units that cftime reads in full; None if unreadable."""
     parts = split_units(units)
     if not parts or not (epoch := _EPOCH.fullmatch(parts[1])):
         return None

@@ -48,7 +48,7 @@ class _Moment(NamedTuple):
 
 
 def as_dates(name: str, coordinate: Coordinate) -> Coordinate | None:
-    """The coordinate as CF numbers with an epoch, however it holds its dates; else None."""
+    """Return the coordinate as CF numbers with an epoch, or None if it holds no dates."""
     values, attrs = coordinate.values, coordinate.attrs
     if coordinate.is_numeric and has_epoch(attrs):
         return coordinate
@@ -81,7 +81,7 @@ def looks_like_date(text: str) -> bool:
 
 
 def first_false_date(texts: Sequence[str]) -> str:
-    """Of texts that `parse_dates` has turned down, the one to correct."""
+    """Return the first text that is no valid date, to quote after `parse_dates` has failed."""
     return next((text for text in texts if not _is_possible_date(text)), texts[0])
 
 
@@ -95,12 +95,15 @@ def _is_possible_date(text: str) -> bool:
 
 
 def with_century(years: np.ndarray) -> np.ndarray:
-    """Years of two digits lie from 1969 to 2068, as POSIX reads them."""
+    """Expand two-digit years to 1969 to 2068, as POSIX does. Other years stay as they are."""
     return years + np.select([years < 69, years < 100], [2000, 1900])
 
 
 def dates_from_parts(parts: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, str]] | None:
-    """CF numbers from whole years, and any months, days and so on; None unless all are dates."""
+    """Return CF numbers and attributes from arrays of "year", "month" and so on.
+
+    Only the year is required. Returns None unless all entries are valid dates.
+    """
     highest = {"year": 9999, "month": 12, "day": 31, "dayofyear": 366, "hour": 24, "minute": 59}
     for name, values in parts.items():
         is_whole = name == "second" or (values == np.rint(values)).all()
@@ -122,9 +125,10 @@ def dates_from_parts(parts: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str
 def parse_dates(
     texts: Sequence[str], calendar: str = "standard", digits: bool = False
 ) -> tuple[np.ndarray, dict[str, str]] | None:
-    """CF numbers and their attributes; None unless every text is a date.
+    """Parse texts into CF numbers and their attributes; None unless every text is a date.
 
-    Bare `digits` count only if that is set. Raises InputError if days cannot be told from months.
+    Bare digits, such as 20200131, count as dates only with `digits`. Raises InputError if days
+    cannot be told from months.
     """
     moments = []
     for text in texts:

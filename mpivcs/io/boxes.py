@@ -57,7 +57,7 @@ class Flattening:
         return Flattening(self.shape[::-1], (rows, columns))
 
     def boxes_in(self, rows: slice, columns: slice) -> list[tuple[Box, Box]]:
-        """The boxes that make up a rectangle of the matrix, each with its place in that."""
+        """Return the boxes that make up a rectangle of the matrix, each with its place in it."""
         order = self.axes[0] + self.axes[1]
         sides = boxes_of(rows, self.side_shape(0)), boxes_of(columns, self.side_shape(1))
         return [
@@ -70,7 +70,7 @@ class Flattening:
         return values.transpose(self.axes[0] + self.axes[1]).reshape(shape)
 
     def to_box(self, matrix: np.ndarray, box: Box) -> np.ndarray:
-        """The inverse of `to_matrix`. It only splits axes, so it is always a view."""
+        """Return a view of `matrix` in the shape of `box`: the inverse of `to_matrix`."""
         order = self.axes[0] + self.axes[1]
         lengths = shape_of(box)
         return matrix.reshape([lengths[axis] for axis in order]).transpose(np.argsort(order))
@@ -140,6 +140,7 @@ def counted_from(box: Box, outer: Box) -> Box:
 
 
 def whole(shape: Shape) -> Box:
+    """Return the box that covers all of an array of `shape`."""
     return tuple(slice(0, length) for length in shape)
 
 
@@ -178,5 +179,5 @@ def _share_a_chunk(boxes: list[Box], chunks: Shape) -> bool:
 
 
 def squeezed(shape: Shape) -> Shape:
-    """Without its axes of length 1."""
+    """Return `shape` without its axes of length 1."""
     return tuple(length for length in shape if length != 1)

@@ -37,12 +37,14 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class SavedStep:
+    """One step of a checkpoint on disk: its folder, and the manifest that lists its arrays."""
+
     folder: Path
     manifest: dict[str, Any]
 
     @classmethod
     def open(cls, folder: Path) -> "SavedStep | None":
-        """None if the manifest is damaged."""
+        """Read the manifest in `folder`, and return the step; None if it is missing or damaged."""
         try:
             manifest = json.loads(_patiently(folder / "manifest.json", Path.read_bytes) or b"")
             is_sound = manifest.pop("crc32") == _crc_of_manifest(manifest)
@@ -62,13 +64,14 @@ class SavedStep:
         return sum(entry["shape"][0] for entry in entries if entry)
 
     def part_is_sound(self, part: dict[str, Any]) -> bool:
+        """Whether the file of one of the manifest's parts has the recorded size and checksum."""
         return _patiently(self.folder / part["file"], _crc_and_size) == (
             part["crc32"],
             part["size"],
         )
 
     def read(self, name: str, interval: slice | None) -> np.ndarray:
-        """An array, or only `interval` of its axis 0, from whichever ranks wrote that."""
+        """Read the array `name`, or only `interval` of its axis 0, from the files that hold it."""
         holders = [part for part in self.manifest["parts"] if name in part["arrays"]]
         first = holders[0]["arrays"][name]
         dtype, shape = np.dtype(first["dtype"]), first["shape"]
@@ -105,9 +108,9 @@ class CheckpointFolder:
         self.steps = [step for step in self._found.values() if step is not None]
 
     def claim(self, differences: Callable[[SavedStep], list[str]]) -> None:
-        """Refuse another run's directory; else clear out what is unfinished or damaged.
+        """Collective. Refuse another run's directory, or clear out unfinished and damaged steps.
 
-        `differences` names what the run that saved a step had otherwise than this one.
+        `differences` lists the ways in which the run that saved a step differs from this one.
         """
         self.team.on_root(lambda: self._check_and_tidy(differences))
         with self.team.agree():
@@ -119,7 +122,7 @@ class CheckpointFolder:
         self.steps = self._up_to_first_damage()
 
     def read(self, step: SavedStep, sides: Sides) -> Arrays:
-        """Each rank gets its own part of the arrays in `sides`, and the others whole."""
+        """Collective. Read a step's arrays: this rank's part of those in `sides`, others whole."""
         team, arrays = self.team, {}
         parts = step.manifest["parts"]  # A step without arrays has none.
         for name, entry in parts[0]["arrays"].items() if parts else ():
@@ -139,7 +142,7 @@ class CheckpointFolder:
         return arrays
 
     def write(self, key: str, values: Arrays, sides: Sides, about: dict[str, Any]) -> None:
-        """Save a step, with `about` in its manifest. Failing to is only a warning."""
+        """Collective. Save a step, with `about` in its manifest. A failed write only warns."""
         try:
             self._write(key, values, sides, about)
         except OSError as error:  # Giving up would waste the work that it was meant to protect.
@@ -283,7 +286,7 @@ class _Part:
         self._failure: OSError | None = None
 
     def add(self, name: str, values: np.ndarray, start: int) -> None:
-        """An array that begins at the global index `start`, or the rows that continue the last."""
+        """Append an array that begins at the global index `start`, or more rows of the last."""
         if name in self._entries:
             self._entries[name]["shape"][0] += len(values)
         else:
@@ -299,7 +302,7 @@ class _Part:
             self._failure = error
 
     def finish(self) -> dict[str, Any]:
-        """The manifest's entry."""
+        """Close the file and return its entry for the manifest, or raise any earlier failure."""
         with self._file or nullcontext():
             if self._failure:
                 raise self._failure

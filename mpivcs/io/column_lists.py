@@ -65,7 +65,7 @@ def read_indices(
 
 
 def named(names: Any) -> Stations:
-    """Stations, or time steps, that are given by their names or dates alone."""
+    """Return a list of stations, or of time steps, that have only these names or dates."""
     return Stations(
         Grid(("listed",), (len(names),), {"name": Coordinate(("listed",), np.array(names, str))})
     )
@@ -144,7 +144,10 @@ def _earlier_result(store: Store, path: str, grid: Grid) -> Stations | None:
 
 
 def chosen_in(own: Grid, columns: np.ndarray, stations: dict, grid: Grid, label: str) -> Stations:
-    """The `columns` and `stations` of a result whose grid is `own`, for an input on `grid`."""
+    """Return an earlier result's chosen `columns` as stations, to find in an input on `grid`.
+
+    `own` and `stations` are that result's grid and stations. `label` names it in messages.
+    """
     if covers(pair_labels(grid, own.points(columns)), grid) or (
         surface_of(own) and surface_of(grid)
     ):

@@ -10,14 +10,20 @@ from mpivcs.io.boxes import Flattening
 
 @dataclass(frozen=True, eq=False)
 class Holes:
-    """A mask over blocks of an array, such as its chunks. Nothing outside the blocks is a hole."""
+    """The unwritten parts of an array, as a mask over blocks such as its chunks.
+
+    Nothing outside the blocks is a hole.
+    """
 
     edges: tuple[np.ndarray, ...]  # For each axis, where the blocks begin, and the last one ends.
     mask: np.ndarray
 
     @classmethod
     def of_chunks(cls, shape: Sequence[int], chunks: Sequence[int], written: np.ndarray) -> "Holes":
-        """`written` has a row for each chunk that is stored: its first index along each axis."""
+        """Return the holes of a chunked array: all chunks but those `written`.
+
+        `written` has a row for each stored chunk: its first index along each axis.
+        """
         edges = tuple(
             np.append(np.arange(0, n, step), n) for n, step in zip(shape, chunks, strict=True)
         )
@@ -35,7 +41,7 @@ class Holes:
         return Holes(edges, np.pad(self.mask, 1)[np.ix_(*chosen)])
 
     def within(self, flattening: Flattening, rows: slice, columns: slice) -> np.ndarray | None:
-        """A mask of a rectangle of the matrix; None if that has no hole."""
+        """Return a mask of the holes in a rectangle of the matrix, or None for no holes."""
         padded = np.pad(self.mask, 1).transpose(flattening.axes[0] + flattening.axes[1])
         blocks = [self._blocks(flattening, side, part) for side, part in enumerate((rows, columns))]
         height = int(np.prod(padded.shape[: len(flattening.axes[0])]))

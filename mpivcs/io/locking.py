@@ -24,7 +24,10 @@ _held_here: dict[str, ExitStack] = {}  # By the real path of the folder.
 
 @contextmanager
 def sole_use_of(team: Team, directory: str) -> Iterator[None]:
-    """Collective on entry. Creates the folder, and removes it again if it stays empty."""
+    """Collective on entry. Lock a checkpoint folder against other jobs for the `with` block.
+
+    Creates the folder, and removes it again if it stays empty.
+    """
     with ExitStack() as on_exit:
         team.on_root(lambda: _lock(Path(directory), on_exit))
         yield

@@ -9,18 +9,18 @@ _SHOWN = 6  # Names in a warning.
 
 
 def natural_key(name: str) -> tuple[list[Any], str]:
-    """Sorts "part2" before "part10"."""
+    """Return a key that sorts names by their numbers, so that "part2" precedes "part10"."""
     parts = re.split(r"([0-9]+)", name)
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
 
 
 def in_name_order(names: Sequence[str]) -> list[str]:
-    """By the numbers in them, which may be decimal times such as 0.05, 0_05 or 1e-05."""
+    """Sort names by the numbers in them, which may be decimals such as 0.05, 0_05 or 1e-05."""
     return _ordered(names)[0]
 
 
 def doubt_of_order(names: Sequence[str]) -> str:
-    """A warning, if the names give another order when their numbers are read in another way."""
+    """Return a warning if the numbers in the names could give another order, else ""."""
     ordered, reading = _ordered(names)
     if not reading:
         return ""

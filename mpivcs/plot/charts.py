@@ -79,7 +79,7 @@ def _draw_unseen_curves(axes: Any, result: Record, counts: np.ndarray, style: st
 
 
 def draw_closing(axes: Any, result: Record) -> None:
-    """The station that matters most comes first."""
+    """Draw a bar for each sensor: how much the error rises if it is closed, largest first."""
     assert result.errors_without is not None
     order = np.argsort(-result.errors_without, kind="stable")
     losses = 100 * (result.errors_without[order] / (result.unseen_error or 1) - 1)

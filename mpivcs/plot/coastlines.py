@@ -18,7 +18,7 @@ _STROKES = {"color": "white", "linewidth": 1.4, "alpha": 0.45}, {"color": "0.15"
 
 
 def draw_coastlines(axes: Any) -> None:
-    """Within the axes' limits, which are in degrees and may lie on any turn of the globe."""
+    """Draw coastlines within the axes' limits, in degrees; longitudes may go beyond ±180°."""
     if not _are_installed():
         return
     (west, east), (south, north) = axes.get_xlim(), axes.get_ylim()
@@ -33,7 +33,7 @@ def draw_coastlines(axes: Any) -> None:
 
 
 def draw_polar_coastlines(axes: Any, pole: int) -> None:
-    """On the polar view, within the axes' limits."""
+    """Draw coastlines on the polar view, within the axes' limits."""
     if not _are_installed():
         return
     width = 2 * np.degrees(np.ptp(axes.get_xlim()))  # About, in degrees of latitude.

@@ -37,7 +37,10 @@ class Line:
 
 
 def find_line(grid: Grid, counted: str = "column") -> Line:
-    """`counted` is the title if the points have no coordinate."""
+    """Place a grid's points along one axis: by date, by coordinate or by index.
+
+    `counted` is the axis's title if the points have no coordinate.
+    """
     dims = [dim for dim, length in zip(grid.dims, grid.shape, strict=True) if length > 1]
     dim = dims[0] if len(dims) == 1 else None
     if dates := _dates_along(grid, dim):
@@ -53,7 +56,10 @@ def label_line(axes: Any, line: Line, most_ticks: int = 7) -> None:
 
 
 def draw_line(axes: Any, panel: str, result: Record) -> None:
-    """The panel "sets", "gains" or, of one variable, "error"; with the chosen columns."""
+    """Draw the panel "sets", "gains" or "error" along a line, and mark the chosen columns.
+
+    For "error", `result` must be of one variable.
+    """
     line = find_line(result.description.column_grid)
     chosen = result.columns
     if panel == "sets":
@@ -80,7 +86,7 @@ def _dates_along(grid: Grid, dim: str | None) -> Coordinate | None:
 
 
 def draw_lanes(axes: Any, labels: np.ndarray, x: np.ndarray) -> None:
-    """One lane for each set, with a stroke wherever it has members."""
+    """Draw a horizontal lane for each set, with a stroke at each `x` where it has members."""
     kept, count = labels >= 0, int(labels.max()) + 1
     bins = ((x - x.min()) / (np.ptp(x) or 1) * (_BINS - 1)).round().astype(int)
     members = np.bincount(labels[kept] * _BINS + bins[kept], minlength=count * _BINS)

@@ -27,7 +27,10 @@ from mpivcs.records.selection.table import locations
 
 
 def draw_map(axes: Any, panel: str, result: Record, plane: Plane) -> None:
-    """The panel "sets", "gains" or, of one variable, "error"; with the chosen places."""
+    """Draw the panel "sets", "gains" or "error" as a map, and mark the chosen places.
+
+    For "error", `result` must be of one variable.
+    """
     grid = result.description.column_grid
     is_kept = kept_among_chosen(result)
     columns = layers_of(grid, plane)
@@ -60,7 +63,7 @@ def draw_map(axes: Any, panel: str, result: Record, plane: Plane) -> None:
 
 
 def frame_map(axes: Any, plane: Plane, grid: Grid, x_ticks: int = 7) -> None:
-    """Its shape, its axes and any coastlines."""
+    """Set a map's aspect, limits and labels, and draw any coastlines."""
     axes.set_box_aspect(height_over_width(plane))
     if plane.pixels is not None or plane.pole:  # The marks must not widen the map.
         axes.set(xlim=plane.extent[:2], ylim=plane.extent[2:])
@@ -91,7 +94,7 @@ def _label_degrees(axes: Any, x_ticks: int) -> None:
 
 
 def height_over_width(plane: Plane) -> float:
-    """True to the ground, within the limits of what can be read."""
+    """Return a map's aspect ratio: true to the ground, but limited so that it stays legible."""
     if plane.pole:
         left, right, bottom, top = plane.extent
         return (top - bottom) / (right - left)
@@ -140,6 +143,7 @@ def layers_of(grid: Grid, plane: Plane) -> np.ndarray:
 
 
 def layer_name(grid: Grid, plane: Plane, column: np.ndarray) -> str:
+    """Return the label of the layer that `column` lies in, such as "level = 850"."""
     located, indices = locations(grid, column), np.unravel_index(column[0], grid.shape)
     return literal(
         ", ".join(

@@ -58,7 +58,7 @@ def save_figure(
 
 
 def draw(result: Record | PartitionRecord, panels: Panels = None) -> Any:
-    """A matplotlib Figure of a whole result. It bypasses pyplot, and so needs no display."""
+    """Return a matplotlib Figure of a whole result. It bypasses pyplot, so needs no display."""
     count = member_grid(result).size if isinstance(result, PartitionRecord) else result.shape[1]
     if len(result.labels) != count:
         raise InputError(

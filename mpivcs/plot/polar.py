@@ -18,7 +18,7 @@ _HIGH_LATITUDE = 60  # A ring that stays below this is a zone of the globe, not 
 
 
 def pole_of(latitudes: np.ndarray, longitudes: np.ndarray) -> int:
-    """The pole that these places lie around; 0 if none."""
+    """Return the pole that these places lie around: 1 for north, −1 for south, 0 for neither."""
     latitudes = latitudes[np.abs(latitudes) <= 90]
     longitudes = np.unique(longitudes[np.isfinite(longitudes)] % 360)
     if not len(latitudes) or len(longitudes) < 2:
@@ -31,19 +31,20 @@ def pole_of(latitudes: np.ndarray, longitudes: np.ndarray) -> int:
 
 
 def project(latitudes: Any, longitudes: Any, pole: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the x and y on the polar view of positions in degrees."""
     radii = np.tan(np.radians(90 - pole * latitudes) / 2)
     angles = np.radians(longitudes)
     return radii * np.sin(angles), -pole * radii * np.cos(angles)
 
 
 def unproject(x: np.ndarray, y: np.ndarray, pole: int) -> tuple[np.ndarray, np.ndarray]:
-    """Latitudes and longitudes."""
+    """Return the latitudes and longitudes of points on the polar view."""
     from_pole = 2 * np.degrees(np.arctan(np.hypot(x, y)))
     return pole * (90 - from_pole), np.degrees(np.arctan2(x, -pole * y))
 
 
 def draw_graticule(axes: Any, pole: int) -> None:
-    """Named parallels and meridians within the axes' limits, in place of ticks."""
+    """Draw labelled parallels and meridians within the axes' limits, in place of ticks."""
     axes.set(xticks=[], yticks=[])
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
     corner = np.abs([left, right]).max(), np.abs([bottom, top]).max()

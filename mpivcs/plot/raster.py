@@ -34,7 +34,7 @@ class Plane:
 
 
 def find_plane(grid: Grid) -> Plane | None:
-    """None if the columns are better shown along a line."""
+    """Return how to show a grid as a map, or None if it is better shown along a line."""
     north, east = find_position(grid)
     if north and east and (plane := _geographic(north, east)):
         return plane

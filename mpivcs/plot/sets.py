@@ -34,7 +34,7 @@ _BESIDE_A_PATTERN = 1.2  # For its labels and its colour bar.
 
 
 def draw_partition(figure: Any, record: PartitionRecord, panels: list[str]) -> None:
-    """The patterns below, and the other panels in a row above them."""
+    """Draw a partition's `panels` on the figure: the patterns below, the others in a row above."""
     above = [name for name in panels if name in _TOP_WIDTHS]
     widths = [_TOP_WIDTHS[name] for name in above]
     title = f"{literal(headline(record))}: relative error {record.relative_error:.3g}"

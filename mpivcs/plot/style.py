@@ -37,7 +37,7 @@ def set_colours(labels: np.ndarray) -> np.ndarray:
 def mark_chosen(
     axes: Any, x: np.ndarray, y: np.ndarray, is_kept: np.ndarray, fill: str = "black", **more: Any
 ) -> None:
-    """Dots for new columns, and triangles for kept ones."""
+    """Mark the chosen columns: dots for new ones, and triangles for kept ones."""
     size = float(np.clip(1500 / max(len(x), 1), 6, 36))
     style = {"linewidths": 0.7, "zorder": 3, "clip_on": False} | more
     edge = "white" if fill == "black" else "black"
@@ -48,7 +48,10 @@ def mark_chosen(
 
 
 def name_stations(axes: Any, x: np.ndarray, y: np.ndarray, names: Sequence[str]) -> None:
-    """If they are few. A name stands below its mark if another mark lies close above."""
+    """Write the names beside their marks, unless there are too many.
+
+    A name stands below its mark if another mark lies close above.
+    """
     named = [position for position, name in enumerate(names) if name]
     if not 0 < len(named) <= _MOST_NAMES or not np.isfinite(x).any():
         return
@@ -65,13 +68,13 @@ def name_stations(axes: Any, x: np.ndarray, y: np.ndarray, names: Sequence[str])
 
 
 def kept_among_chosen(result: Record) -> np.ndarray:
-    """None stands out if all are kept, as in an evaluation."""
+    """Return a mask of the chosen columns to mark as kept. It is all False if all are kept."""
     is_kept = np.isin(result.columns, result.network.get("kept", []))
     return is_kept & ~is_kept.all()
 
 
 def explain_marks(axes: Any) -> None:
-    """A legend below the axes, if there are two kinds."""
+    """Add a legend below the axes, if they show both kept and new columns."""
     marks = {each.get_label(): each for each in reversed(axes.collections)}
     if "kept" in marks:
         place = {
@@ -109,11 +112,11 @@ def error_title(result: Record) -> str:
 
 
 def angle_name(angle: float, signs: str, decimals: int = 6) -> str:
-    """As 120°W or 30°S, whichever convention the file has. `signs` is "EW" or "NS"."""
+    """Format an angle as in 120°W or 30°S. `signs` is "EW" or "NS"."""
     angle = round((float(angle) + 180) % 360 - 180, decimals)
     return f"{abs(angle):g}°{signs[angle < 0] if angle % 180 else ''}"
 
 
 def literal(text: Any) -> str:
-    """Text from a file, which matplotlib must not take for a formula."""
+    """Escape dollar signs, so that matplotlib does not take a file's text for a formula."""
     return str(text).replace("$", r"\$")

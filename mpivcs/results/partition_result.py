@@ -34,7 +34,7 @@ class Partition(PartitionRecord):
     """
 
     def assign(self, B: Any, times: Any = None) -> np.ndarray:
-        """The set of each new member: that whose subspace is nearest. Not collective.
+        """Return for each new member the set whose subspace is nearest. Not collective.
 
         Args:
             B: New members, laid out as A was and in its units, or a single one. A DataArray,
@@ -58,7 +58,7 @@ class Partition(PartitionRecord):
 
         Args:
             B: As for `assign`.
-            times: Likewise.
+            times: As for `assign`.
         """
         return new_members.project(self, B, times)
 

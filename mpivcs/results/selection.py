@@ -29,7 +29,8 @@ class Selection(Record):
         coordinates: The input's coordinates at those columns.
         C: Those columns of the prepared matrix.
         coefficients: r×n. `C @ coefficients` approximates the prepared matrix.
-        largest_coefficient: In magnitude. An error in a chosen column may grow so much.
+        largest_coefficient: The largest magnitude in `coefficients`. An error in a chosen
+            column may be amplified by this factor.
         relative_error: The error of that approximation, on the rows that it saw.
         error_curve: The error with only the first 1, 2, ..., r columns.
         unseen_error: The estimated error of `reconstruct` on new rows; NaN if not estimated.
@@ -46,7 +47,9 @@ class Selection(Record):
     """
 
     def reconstruct(self, values: Any, times: Any = None, *, bounds: Any = None) -> Any:
-        """Whole fields from values at the chosen columns, both in physical units. Not collective.
+        """Rebuild whole fields from values at the chosen columns, in physical units.
+
+        Not collective.
 
         Args:
             values: Readings of shape (..., r), or whole fields. A DataArray, DataFrame or Series
@@ -138,7 +141,10 @@ class Selection(Record):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CUR(Selection):
-    """Columns, rows and the U that joins them. `relative_error` is that of C U R."""
+    """A CUR decomposition: the prepared matrix ≈ C U R, from chosen columns C and rows R.
+
+    `relative_error` is the error of C U R, and `column_error` that of the columns alone.
+    """
 
     rows: np.ndarray  # (r,)
     U: np.ndarray  # (r, r): C⁺AR⁺
@@ -171,7 +177,10 @@ def load(path: StrPath) -> Any:
 
 
 def load_share(path: StrPath, team: Team, budget: float) -> Selection:
-    """Collective. This rank's share of the columns and of C's rows, within so many bytes."""
+    """Collective. Load this rank's share of a result's columns and of C's rows.
+
+    A share of more than `budget` bytes is refused.
+    """
     fields = storage.read_fields(path, team, budget)
     result = (CUR if "U" in fields else Selection)(**fields)
     return result if "rms_error" in fields else with_physical_errors(result, team)  # An older file.

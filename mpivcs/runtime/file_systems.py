@@ -18,12 +18,15 @@ _MANY_RANKS = 256  # So many imports at once make a metadata server slow for eve
 
 
 def kind_of(folder: str, mounts: str | None = None) -> str | None:
-    """Such as "lustre", from the text of /proc/mounts. None if that does not tell."""
+    """Return the kind of file system that `folder` is on, such as "lustre"; None if unknown.
+
+    `mounts` stands in for the text of /proc/mounts.
+    """
     return _mount_of(folder, mounts)[0]
 
 
 def why_locks_are_local(folder: str, mounts: str | None = None) -> str | None:
-    """A clause that says why a lock there may hold on one node only; None if it holds on all."""
+    """Return why a file lock in `folder` may hold on one node only, as a clause; else None."""
     kind, options = _mount_of(folder, mounts)
     if local := sorted(options & _LOCAL_LOCK_OPTIONS):
         return f"it is mounted with {local[0]}"
@@ -44,7 +47,7 @@ def _mount_of(folder: str, mounts: str | None) -> tuple[str | None, set[str]]:
 
 
 def stripe_count(folder: str) -> int | None:
-    """Over how many Lustre servers a new file there is spread; None if unknown, or it varies."""
+    """Return over how many Lustre servers a new file in `folder` is spread; None if unclear."""
     if lfs := shutil.which("lfs"):
         with suppress(OSError, subprocess.SubprocessError):
             asked = [lfs, "getstripe", "-d", folder]
@@ -55,7 +58,10 @@ def stripe_count(folder: str) -> int | None:
 
 
 def advice(ranks: int, nodes: int, of_python: str | None, stripes: int | None) -> list[str]:
-    """`of_python` is the file system that the packages are on."""
+    """Return advice on file systems that may slow down a job of this size.
+
+    `of_python` is the kind that Python's packages are on, and `stripes` is from `stripe_count`.
+    """
     found = []
     if ranks >= _MANY_RANKS and of_python in _REMOTE:
         found.append(

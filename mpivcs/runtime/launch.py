@@ -35,7 +35,7 @@ _SECONDS_FOR_FIRST_TO_WARN = 2  # Shorter, as a job that does start waits for it
 
 @dataclass(frozen=True)
 class Launcher:
-    """The program that started this process, as one of `size`, and the number that it gave it."""
+    """The program that started the job, how many processes it started, and this one's rank."""
 
     name: str
     size: int
@@ -64,7 +64,7 @@ def find_launcher() -> Launcher | None:
 
 
 def launcher_rank() -> int:
-    """This process's number without asking MPI, so that only one reports a failure to start."""
+    """Return this process's rank from the launcher's variables, which works before MPI starts."""
     launcher = find_launcher()
     return launcher.rank if launcher else count_from_environment("PALS_RANKID")
 
@@ -94,7 +94,9 @@ def library_name() -> str:
 
 
 def set_blas_threads(comm: Any) -> int:
-    """Fit ranks × threads to the cores, unless the user chose a count. Returns it. Collective.
+    """Set the number of BLAS threads to this rank's cores, and return it. Collective.
+
+    A number that the user has set in the environment is kept.
 
     BLAS reads its setting as it is loaded, so call this before NumPy is imported.
     """
@@ -189,7 +191,7 @@ def _check_launcher(world_size: int) -> None:
 
 
 def srun_for(library: str) -> str:
-    """The way to start under SLURM with the MPI library that gives this version text."""
+    """Return the srun command that suits an MPI library, given its version text."""
     if "CRAY" in library.upper():
         return "srun --mpi=cray_shasta"
     if library.startswith("Intel"):

@@ -20,7 +20,10 @@ class StopRequest:
 
 @contextmanager
 def catch_stop_signals() -> Iterator[StopRequest]:
-    """May be nested: an inner block sees a request that came before it began."""
+    """Catch the stop signals within the block, and yield the `StopRequest` that notes them.
+
+    Blocks may be nested: an inner one sees a request that came before it began.
+    """
     before = {number: signal.getsignal(number) for number in STOP_SIGNALS}
     request = next((h for h in before.values() if isinstance(h, StopRequest)), StopRequest())
     if threading.current_thread() is not threading.main_thread():  # Python allows no handler here.

@@ -27,7 +27,10 @@ _threads_taken = ContextVar("threads_taken", default=0)
 
 @contextmanager
 def small_algebra(order: int = 0) -> Iterator[None]:
-    """Give BLAS one thread, if matrices of this order are small. `in_threads` gets the others."""
+    """Limit BLAS to one thread within the block, if matrices of this `order` are small.
+
+    `in_threads` can then use the threads that BLAS had.
+    """
     if order > _LARGEST_SMALL_ORDER or not _LIMIT_IS_MOVED.acquire(blocking=False):
         yield
         return
@@ -41,7 +44,7 @@ def small_algebra(order: int = 0) -> Iterator[None]:
 
 
 def in_threads(work: Callable[[T], U], items: Iterable[T]) -> list[U]:
-    """`work` for each item, in order. It must hold no collective."""
+    """Return `work(item)` for each item, in order, using threads. `work` must not be collective."""
 
     def work_alone(item: T) -> U:
         _threads_taken.set(1)
@@ -60,6 +63,7 @@ def in_threads(work: Callable[[T], U], items: Iterable[T]) -> list[U]:
 
 
 def thread_count() -> int:
+    """Return how many threads `in_threads` may use here."""
     return _threads_taken.get() or _blas_threads()
 
 

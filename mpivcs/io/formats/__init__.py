@@ -1,6 +1,6 @@
 """The registry of input formats. Code outside this package never asks which format it has.
 
-A format is a subclass of `base.InputFile`, in a module of its own, with one line in `FORMATS`.
+A format is a subclass of `stores.base.InputFile`, in its own module, with one line in `FORMATS`.
 Nothing here is collective.
 """
 
@@ -45,7 +45,7 @@ FORMATS: list[type[InputFile]] = [
 
 
 def detect(path: str) -> type[InputFile]:
-    """The format of a file or directory. If it has none, InputError says what to do."""
+    """Return the class that reads a file or directory, or raise InputError with advice."""
     probe = _probe(path)
     if found := _first_to_recognise(probe, is_text=False):
         return found
@@ -67,9 +67,9 @@ def examining(path: str) -> Iterator[InputFile]:
 
 
 def sparse_matrix_in(path: str, names: tuple[str, ...]) -> str | None:
-    """Whether a file and the user's `names` mean a sparse matrix, and which.
+    """Find the sparse matrix that a file and the user's variable `names` refer to.
 
-    That is the name of an HDF5 group; "" for a file that is one sparse matrix; or None if dense.
+    Returns the name of an HDF5 group, "" for a file that is one sparse matrix, or None if dense.
     """
     kind = detect(path)
     with reporting_damage(path):
@@ -80,7 +80,7 @@ def sparse_matrix_in(path: str, names: tuple[str, ...]) -> str | None:
 
 @contextmanager
 def examining_sparse(path: str, name: str) -> Iterator[SparseFile]:
-    """As `examining`, for what `sparse_matrix_in` has found in the first of several files."""
+    """Open the sparse matrix `name`, from `sparse_matrix_in`. Damage raises InputError."""
     kind = detect(path)
     with reporting_damage(path):
         file = SparseGroup(path, name) if name and kind is Hdf5File else kind(path)
@@ -111,7 +111,7 @@ def list_formats(
 
 
 def wrap_open_variable(array: Any) -> tuple[Store, Variable] | None:
-    """If a caller's array, such as an h5py dataset, belongs to an open file: the file, and it."""
+    """Return the store and variable of an open file's array, such as an h5py dataset, or None."""
     return next(filter(None, (kind.wrap(array) for kind in FORMATS)), None)
 
 

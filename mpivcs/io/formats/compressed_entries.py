@@ -11,7 +11,10 @@ from mpivcs.io.stores.base import Entries
 def compressed_entries(
     shape: Shape, axis: int, starts: np.ndarray, pieces: Iterable[tuple[np.ndarray, np.ndarray]]
 ) -> Iterator[Entries]:
-    """Of CSR (`axis` 0) or CSC (1), from its pointers and pieces of its indices and values."""
+    """Yield (rows, columns, values) of a CSR (`axis` 0) or CSC (1) matrix, piece by piece.
+
+    `starts` are its index pointers, and `pieces` consecutive pairs of its indices and values.
+    """
     starts = starts.astype(np.int64)
     if starts.shape != (shape[axis] + 1,) or starts[0] or (np.diff(starts) < 0).any():
         raise ValueError("its index pointers do not fit its shape")
@@ -27,7 +30,7 @@ def compressed_entries(
 
 
 def within_shape(entries: Iterable[Entries], shape: Shape) -> Iterator[Entries]:
-    """SciPy's kernels trust the indices blindly."""
+    """Pass on `entries`, but raise ValueError for an index outside `shape`. SciPy does not."""
     for rows, columns, values in entries:
         for index, length in zip((rows, columns), shape, strict=True):
             if len(index) != len(values) or not 0 <= index.min() <= index.max() < length:

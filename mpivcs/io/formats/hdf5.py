@@ -122,7 +122,7 @@ class Hdf5File(InputFile):
         return list(dict.fromkeys(name.replace(_RENAMED, "") for name in stored))
 
     def siblings(self, variable: Variable) -> list[Variable]:
-        """Without a walk through all groups, and passing over links, which may be broken."""
+        """Return the variables in the group of `variable`, but no links, which may be broken."""
         path = posixpath.dirname(variable.name)
         group = self.file[path or "/"]
         names = [n for n in group if isinstance(group.get(n, getlink=True), h5py.HardLink)]
@@ -270,7 +270,7 @@ class _Attributes(Mapping[str, Any]):
         return name in self._names
 
     def raw(self, name: str) -> Any:
-        """Any attribute, bookkeeping included; None if there is none."""
+        """Return an attribute, even one that HDF5 or NetCDF keeps for itself; None if absent."""
         if name in self._names and name not in self._values:
             try:
                 self._values[name] = _plain(self._read(name))

@@ -30,7 +30,7 @@ class GzipChunks:
 
     @classmethod
     def of(cls, dataset: h5py.Dataset) -> "GzipChunks | None":
-        """None if the dataset is stored in any other way, or libdeflate is absent."""
+        """Return a reader of the dataset's chunks; None if unsuitable, or without libdeflate."""
         if deflate is None:
             return None
         if not dataset.chunks or dataset.dtype.kind not in "iuf" or dataset.dtype.itemsize > 8:

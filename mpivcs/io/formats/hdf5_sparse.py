@@ -40,7 +40,7 @@ _LABELS_OF_10X = (
 
 
 def find_sparse_group(path: str, names: tuple[str, ...]) -> str | None:
-    """The group that the user's `names` mean, or by default the file's own matrix, if sparse."""
+    """Return the sparse group that `names` ask for, or else the file's default; None if dense."""
     with open_file(path) as file:
         if names:
             found = [name for name in names if _is_sparse_group(file, str(name))]
@@ -73,7 +73,7 @@ def _is_sparse_group(file: h5py.File, name: str) -> bool:
 
 
 class SparseGroup(SparseFile):
-    """It is opened by its name, and so is not among the formats that recognise a file."""
+    """A sparse matrix in an HDF5 group. It is opened by name, and so is not in `FORMATS`."""
 
     format_names = ("HDF5",)
 

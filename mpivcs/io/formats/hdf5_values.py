@@ -107,7 +107,7 @@ class CollectiveArray(Hdf5Array):
         self.transfer_list.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
 
     def read(self, flattening: Flattening, rows: slice, columns: slice) -> np.ndarray:
-        """One box in each call: MPICH's MPI-IO refuses a union of boxes, or hangs on it."""
+        """Read a rectangle box by box, as MPICH's MPI-IO refuses a union of boxes, or hangs."""
         return StoredArray.read(self, flattening, rows, columns)
 
     @contextmanager
@@ -153,6 +153,7 @@ def obstacle_to_mpio(path: str, variable: Variable) -> str | None:
 
 
 def is_being_written(path: str) -> bool:
+    """Whether a writer has the file open, so that it can only be read in HDF5's SWMR mode."""
     with reporting_damage(path), open_file(path) as file:
         return bool(file.swmr_mode)
 

@@ -55,7 +55,7 @@ class SparseMarketFile(SparseFile):
         return scipy.sparse.csr_array(_read(self.path))
 
     def entries(self) -> Iterator[Entries]:
-        """SciPy parses each batch of lines as a file of its own."""
+        """Yield the entries in batches of lines, each parsed by SciPy as a file of its own."""
         with _open(self.path) as file:
             banner, lines = file.readline(), (line for line in file if line.strip()[:1] not in b"%")
             m, n, left = map(int, next(lines).split())

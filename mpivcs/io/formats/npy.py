@@ -40,7 +40,7 @@ def read_npy_header(file: IO[bytes]) -> Variable:
 
 
 class NpzFile(RawFile):
-    """Arrays that `numpy.savez` stored are read in parts. Compressed ones are loaded whole."""
+    """A .npz archive. Uncompressed arrays are read in parts, and compressed ones loaded whole."""
 
     format_names = ("NumPy .npz",)
 

@@ -19,7 +19,10 @@ _LONGEST_READ = 1 << 30
 
 
 class RawFile(InputFile):
-    """A subclass implements `_read_header`, which calls `_add` for each variable."""
+    """A file of uncompressed arrays at known offsets.
+
+    A subclass implements `_read_header`, which calls `_add` for each variable.
+    """
 
     def __init__(self, path: str) -> None:
         super().__init__(path)
@@ -67,7 +70,7 @@ class RawFile(InputFile):
 
 
 class RawArray(StoredArray):
-    """Its boxes and strides list the axes as they are stored: reversed, for Fortran order."""
+    """An uncompressed array in a file. For Fortran order, boxes and strides reverse the axes."""
 
     def __init__(self, variable: Variable, descriptor: int, offset: int, strides: Shape) -> None:
         super().__init__(variable)

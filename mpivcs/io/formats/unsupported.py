@@ -56,7 +56,10 @@ _COLLECTIONS = {
 
 
 def refuse_if_known(probe: Probe, readable: str) -> None:
-    """Raise InputError with advice, if it is clear what an input is that is none of `readable`."""
+    """Raise InputError with advice if the input is of a known format that mpivcs cannot read.
+
+    `readable` lists the formats that it can read, for the message.
+    """
     path, members = probe.path, probe.members
     for member, advice in _COLLECTIONS.items():
         if member in members:

@@ -23,7 +23,7 @@ class StepTable:
 
 
 def as_field_or_time(store: Store, stored: Variable) -> Variable:
-    """A dataset with the axis of time that VTKHDF gives it, if any."""
+    """Return a VTKHDF dataset as a variable with a time axis, if it has steps or holds times."""
     if _TIMES.fullmatch(stored.name) and len(stored.shape) == 1:
         return replace(stored, dims=("time",), attrs={"standard_name": "time"})
     if _STRUCTURE.fullmatch(stored.name):
@@ -64,6 +64,7 @@ def _first_values(store: Store, vector: Variable, count: int) -> np.ndarray:
 
 
 def require_fixed_mesh(variable: Variable, label: str) -> None:
+    """Raise InputError if a field's number of values differs from step to step."""
     if 0 in variable.shape[1:]:
         raise InputError(
             f"'{variable.name}' in {label} has another number of values at some steps, so a column "
@@ -72,7 +73,7 @@ def require_fixed_mesh(variable: Variable, label: str) -> None:
 
 
 class Steps(StoredArray):
-    """The values of a field, from its `table`."""
+    """The values of a VTKHDF field with a time axis, read from the `table` of all its steps."""
 
     def __init__(self, variable: Variable, table: StoredArray) -> None:
         super().__init__(variable)

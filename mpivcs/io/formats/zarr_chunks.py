@@ -23,7 +23,7 @@ _ABSENT = 2**64 - 1
 
 
 class CheckedArray:
-    """Is sliced like the Zarr array that it is made from."""
+    """A Zarr array whose slicing raises ValueError for a damaged chunk."""
 
     def __init__(self, array: Any) -> None:
         place = StorePath(_CheckedStore(array), array.store_path.path)

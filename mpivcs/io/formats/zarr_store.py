@@ -88,7 +88,10 @@ class ZarrStore(InputFile):
         return SlicedArray(variable, values if array.shape else np.asarray(values[()]))
 
     def verified(self, variable: Variable) -> tuple[Variable, list[str]]:
-        """Zarr leaves out a chunk that holds only the fill value, so a lost one looks the same."""
+        """Check a variable, and warn of absent chunks. See `Store.verified`.
+
+        Zarr leaves out a chunk that holds only the fill value, so a lost one looks the same.
+        """
         require_plausible(self.label, variable.summary, variable.nbytes, self.size)
         array = self._arrays[variable.name]
         if doubt := doubt_of_zero_fill(array, f"'{variable.name}'"):
@@ -178,7 +181,7 @@ def zarr_fill(array: Any, attrs: dict[str, Any]) -> dict[str, Any]:
 
 
 def doubt_of_zero_fill(array: Any, subject: str) -> str:
-    """A warning if the fill value is 0, which as Zarr's default may not be meant as a gap."""
+    """Return a warning if the fill value is Zarr's default 0, which may be no gap; else ""."""
     if not _fill_value_may_be_gap(array) or array.fill_value != 0 or "missing_value" in array.attrs:
         return ""
     if _is_packed(array.attrs):
@@ -193,7 +196,7 @@ def doubt_of_zero_fill(array: Any, subject: str) -> str:
 
 
 def checked(array: Any) -> Any:
-    """A Zarr array, so that slicing it raises ValueError for a damaged chunk."""
+    """Wrap a Zarr array so that slicing it raises ValueError for a damaged chunk."""
     from mpivcs.io.formats.zarr_chunks import CheckedArray
 
     return CheckedArray(array)

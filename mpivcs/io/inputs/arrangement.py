@@ -78,7 +78,7 @@ def arrange(
 
 
 def grid_of(store: Store, variable: Variable) -> Grid:
-    """All of a variable's dimensions, with their coordinates."""
+    """Return the grid of all of a variable's dimensions, with their coordinates."""
     coords = {
         name: read_coordinate(store, found, dims_of(found, variable), variable.dims)
         for name, found in find_coordinates(store, variable).items()

@@ -32,6 +32,7 @@ from mpivcs.matrix.source import Source
 
 
 def assemble(holdings: dict[str, Holding], query: Query, transpose: bool, missing: str) -> Source:
+    """Join what `scan` found of each variable into one source."""
     for name in query.conditions:
         if name not in query.optional and all(
             name in holding.unknown for holding in holdings.values()

@@ -18,7 +18,10 @@ _ROUNDINGS_PER_STEP = 8  # float32 is used only if this many times finer than th
 
 @dataclass(frozen=True)
 class Decoding:
-    """value = stored · scale + offset, or NaN if stored is a gap or outside [low, high]."""
+    """How stored values become real ones: value = stored · scale + offset.
+
+    The value is NaN if the stored one is in `gaps`, or outside [low, high].
+    """
 
     stored: np.dtype  # With the sign that `_Unsigned` gives it.
     dtype: np.dtype
@@ -39,7 +42,10 @@ class Decoding:
         return not (self.gaps or self.is_packed) and self.low is None and self.high is None
 
     def apply(self, raw: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Decode a contiguous array: into one of the same order, or in place if the types allow."""
+        """Decode the contiguous `raw` into `out`, or else in place if the types allow.
+
+        Returns the decoded array. `out` must have the same order in memory as `raw`.
+        """
         raw = raw.view(self.stored)
         if out is None and self.is_cast and raw.dtype == self.dtype:
             return raw

@@ -123,7 +123,7 @@ class FileSource(OrientedSource):
     def read_into(
         self, out: np.ndarray, rows: slice, columns: slice, picks: Picks | None = None
     ) -> None:
-        """Values that lie in one file, as they are wanted, are decoded straight into `out`."""
+        """As `Source.read_into`, but decode straight into `out` where the layout allows."""
         files = list(self._files_of(rows))
         is_direct = len(files) == 1 and out.size and out.flags.c_contiguous
         if is_direct and not (self.collective or self._transposed or self.gap_numbers):

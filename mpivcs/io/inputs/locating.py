@@ -155,9 +155,9 @@ def complete_grid(store: Store, variable: Variable, grid: Grid) -> Grid:
 
 
 def find_step_time(store: Store, variable: Variable, is_alone: bool) -> Coordinate | None:
-    """The time of a snapshot: a single number beside it, or an attribute of it or of its group.
+    """Return the time of a snapshot, from a scalar variable or an attribute; else None.
 
-    Unless it `is_alone` in its file, only what lies in a group of its own can be meant.
+    Unless the variable `is_alone` in its file, only a time in a group of its own counts.
     """
     group = posixpath.dirname(variable.name)
     for name in _STEP_TIME_NAMES:
@@ -177,7 +177,7 @@ def find_step_time(store: Store, variable: Variable, is_alone: bool) -> Coordina
 
 
 def measure_of(variable: Variable) -> str | None:
-    """The name that CF's `cell_measures` gives for the areas."""
+    """Return the name of the variable of cell areas in CF's `cell_measures`, or None."""
     named = re.search(r"area:\s*(\S+)", str(variable.attrs.get("cell_measures", "")))
     return named[1] if named else None
 
@@ -195,7 +195,10 @@ def find_areas(store: Store, variable: Variable) -> Variable | None:
 
 
 def node_areas(store: Store, variable: Variable) -> np.ndarray | None:
-    """For values at the nodes of a UGRID mesh: each face's area, shared among its nodes."""
+    """Return the area of each node of a UGRID mesh, or None if the values are not at nodes.
+
+    Each face's area is shared equally among its nodes.
+    """
     if isinstance(store, SubsetStore) and (whole := store.whole.variable(variable.name)):
         areas = node_areas(store.whole, whole)  # The faces count their nodes in the whole mesh.
         return None if areas is None else store.cut(areas)

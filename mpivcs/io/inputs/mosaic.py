@@ -14,7 +14,9 @@ from mpivcs.ranges import extent, within
 
 
 class Mosaic(OrientedSource):
-    """What no part covers is missing. Where parts overlap, the first counts.
+    """Several sources side by side as one matrix, such as tiles or stations.
+
+    What no part covers is missing. Where parts overlap, the first counts.
 
     A part's file is open only while it is read, so there may be any number of them.
     """

@@ -154,7 +154,7 @@ def _with_declared(source: Source, query: Query) -> Source:
 
 
 def table_options(time: Any, station: Any, missing_value: Any) -> TableOptions:
-    """From the keywords of `open_matrix`, or the command's texts."""
+    """Return the `TableOptions` for these keywords of `open_matrix`, or the command's texts."""
     fields = [] if time is None else time.split(",") if isinstance(time, str) else time
     codes = [] if missing_value is None else missing_value
     codes = codes if isinstance(codes, list | tuple | set) else np.ravel(codes).tolist()
@@ -171,6 +171,7 @@ def table_options(time: Any, station: Any, missing_value: Any) -> TableOptions:
 
 
 def names_files(A: Any) -> bool:
+    """Whether `A` is a path or a list of paths, rather than an array."""
     listed = A if isinstance(A, list | tuple) and A else [A]
     return all(isinstance(each, str | os.PathLike) for each in listed)
 
@@ -183,6 +184,7 @@ def make_query(
     table: TableOptions | None = None,
     positions: Any = None,
 ) -> Query:
+    """Check the keywords of `open_matrix`, and gather them in a `Query`."""
     if stack and rows is not None:
         raise InputError(
             f"{option('stack', True)} makes each file or dataset one row. Leave out "
@@ -202,7 +204,7 @@ def make_query(
 def open_files(
     paths: Any, query: Query, transpose: bool, missing: str, team: Team | None = None
 ) -> Source:
-    """Collective if a team is given."""
+    """Collective if a team is given. Open paths or patterns as one source."""
     team = team or Team()
     files = team.once(lambda: find_files(paths))
     is_table = team.once(lambda: is_table_input(files[0], query))

@@ -32,7 +32,7 @@ class OrientedSource(Source):
     stored axes: 0 for its rows and 1 for its columns. The public methods transpose.
     """
 
-    stamps: Sequence[list[Any]] = ()  # Of all files that hold its values.
+    stamps: Sequence[list[Any]] = ()  # The `stamp` of each file that holds its values.
 
     def __init__(
         self, grids: tuple[Grid, Grid], transpose: bool, missing: str, **described: Any

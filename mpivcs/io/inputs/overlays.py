@@ -25,7 +25,7 @@ from mpivcs.io.stores.base import Store, Variable, is_implausible
 
 @dataclass(frozen=True, eq=False)
 class Overlay:
-    """Values that are to be laid on a grid, with their own."""
+    """Values with a grid of their own, such as a mask, to be matched to a side of the matrix."""
 
     subject: str  # What messages call them.
     grid: Grid
@@ -33,7 +33,7 @@ class Overlay:
 
     @classmethod
     def of(cls, subject: str, given: Any) -> "Overlay":
-        """From a caller's array, which may be xarray's or pandas'."""
+        """Make an overlay of a caller's array, with its labels if it is xarray's or pandas'."""
         try:
             if np.ma.is_masked(given):
                 is_mask = given.dtype == bool
@@ -50,7 +50,10 @@ class Overlay:
 
     @classmethod
     def read(cls, store: Store, variable: Variable, most: int) -> "Overlay":
-        """From a file's variable, with NaN for gaps. `most` values are surely no damage."""
+        """Read a file's variable as an overlay, with NaN for gaps.
+
+        One that is far larger than its file is refused, unless it takes at most 8 × `most` bytes.
+        """
         variable, subject = store.verified(variable)[0], f"{variable.summary} in {store.label}"
         if variable.dtype.kind == "c":
             raise InputError(f"{subject} is complex; give real values.")
@@ -61,7 +64,7 @@ class Overlay:
         return cls(subject, grid if is_named else _anonymous(grid), values)
 
     def at_one_level(self, grids: Sequence[Grid], conditions: Conditions) -> "Overlay":
-        """Less each dimension that the grids lack, if a condition picks one index along it.
+        """Drop each dimension that `grids` lack, if a condition picks one index along it.
 
         So the areas of a mesh that has them for every level can weigh a field at the surface.
         """
@@ -76,10 +79,10 @@ class Overlay:
         return replace(self, grid=grid, values=values.ravel())
 
     def laid_on(self, grids: Sequence[Grid], absent: Any = np.nan) -> tuple[int, np.ndarray] | None:
-        """The number of the last grid that its labels fit, and a value for each point of that.
+        """Match the values to one of `grids` by their labels, trying the last grid first.
 
-        It may cover more than the grid, or only a part, outside which it is `absent`. None if it
-        has nothing in common with any of the grids, so that only its order can count.
+        Returns that grid's number and a value for each of its points, with `absent` where the
+        overlay has none. Returns None if it has no label in common with any grid.
         """
         objections = []
         for number, grid in reversed(list(enumerate(grids))):
@@ -96,7 +99,7 @@ class Overlay:
         return None
 
     def in_order(self, grid: Grid) -> np.ndarray:
-        """The values as they stand, unless their shape is the grid's turned."""
+        """Return the values in their own order; refuse a shape like that of `grid` transposed."""
         shape, wanted = squeezed(self.grid.shape), squeezed(grid.shape)
         if min(len(shape), len(wanted)) > 1 and self.grid.size == grid.size and shape != wanted:
             raise InputError(
@@ -105,7 +108,7 @@ class Overlay:
         return self.values
 
     def on_a_side(self, grids: Sequence[Grid], absent: Any = np.nan) -> tuple[int, np.ndarray]:
-        """As `laid_on`, but without labels it must have the shape of one of the grids."""
+        """Match the values to one of `grids` as `laid_on` does, or without labels by shape."""
         if found := self.laid_on(grids, absent):
             return found
         for number, grid in reversed(list(enumerate(grids))):
@@ -146,7 +149,7 @@ def split_reference(text: str) -> tuple[str, str | None] | None:
 def read_overlay(
     path: str, name: str | None, grids: Sequence[Grid], conditions: Conditions
 ) -> Overlay:
-    """`conditions` are those that have cut the input."""
+    """Read a file's variable as an overlay, at the level that the input's `conditions` pick."""
     with examining(path) as store:
         variable = choose_variable(store, name, how=f"{path}:VARIABLE")
         overlay = Overlay.read(store, variable, max(grid.size for grid in grids))
@@ -154,7 +157,7 @@ def read_overlay(
 
 
 def names_in_overlay(reference: str) -> set[str]:
-    """The dimensions and coordinates of FILE:VARIABLE. Empty if it is no such thing."""
+    """Return the names of the dimensions and coordinates of FILE:VARIABLE; empty on failure."""
     with suppress(InputError), without_warnings():  # Reading it later says what is wrong.
         if (found := split_reference(reference)) and has_dense_variables(found[0]):
             with examining(found[0]) as store:
@@ -166,7 +169,10 @@ def names_in_overlay(reference: str) -> set[str]:
 def read_on_grid(
     store: Store, name: str, grids: tuple[Grid, Grid], beside: Variable
 ) -> tuple[int, np.ndarray]:
-    """Read a variable of the input's own file, looking first in the group of `beside`."""
+    """Read the variable `name`, and return which of `grids` it lies on, and its values there.
+
+    It is sought first in the group of the variable `beside`.
+    """
     found = store.near(beside, name)
     variable = choose_variable(store, found.name if found else name)
     if math.prod(variable.shape) > max(grid.size for grid in grids):  # It may be as large as A.

@@ -80,13 +80,16 @@ class VariableMatrix:
 
     @property
     def is_decoded_by_value(self) -> bool:
-        """Whether a stored value alone says what it stands for, wherever it lies."""
+        """Whether each value can be decoded alone: there are no unwritten parts or versions."""
         return not (self.variable.written or self.variable.holes) and len(self.versions) == 1
 
     def read_into(
         self, array: StoredArray, out: np.ndarray, rows: slice, columns: slice, picks: Picks | None
     ) -> None:
-        """See `Source.read_into`. `out` is in C order, and the matrix `is_decoded_by_value`."""
+        """Decode a rectangle into `out`, as `Source.read_into` does.
+
+        `out` must be in C order, and `is_decoded_by_value` true.
+        """
         stored = array.read(self.flattening, rows, columns)
         if picks is not None:
             picked = np.empty(out.shape, stored.dtype)
@@ -114,7 +117,7 @@ class VariableMatrix:
 
 
 def read_stored(store: Store, variable: Variable) -> np.ndarray:
-    """A whole variable as it is stored."""
+    """Read a whole variable, without decoding it."""
     flattening = Flattening.with_rows(variable.shape, ())
     if not variable.nbytes:
         return np.empty(variable.shape, variable.dtype)
@@ -123,7 +126,7 @@ def read_stored(store: Store, variable: Variable) -> np.ndarray:
 
 
 def read_decoded(store: Store, variable: Variable) -> np.ndarray:
-    """A whole numeric variable, with NaN where it is missing."""
+    """Read and decode a whole numeric variable, with NaN where it is missing."""
     matrix = VariableMatrix.plan(store, variable, Flattening.with_rows(variable.shape, ()))
     return matrix.read(store.array(variable), *whole(matrix.shape)).reshape(variable.shape)
 

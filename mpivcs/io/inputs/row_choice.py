@@ -18,7 +18,10 @@ _MEMBER = re.compile(r"number|realization|ens(emble)?(_member)?\d?|member(_id|s)
 def default_rows(
     variable: Variable, coordinates: dict[str, Variable], in_series: bool
 ) -> tuple[int, ...]:
-    """Time and any ensemble, else axis 0; no axis if the file is one step of a series."""
+    """Return the axes that form the rows by default: time and any ensemble, else axis 0.
+
+    The result is empty if the file is one step of a series, and so gives a single row.
+    """
     if (clock := steps_among(variable, coordinates)) is None:
         is_one_step = any(not c.dims and has_epoch(c.attrs) for c in coordinates.values())
         return () if in_series and is_one_step else (0,)
@@ -66,7 +69,10 @@ def _evidence_of_time(
 def doubts_of_default(
     variable: Variable, rows: Grid, columns: Grid, label: str, in_series: bool
 ) -> list[str]:
-    """Warnings about the default rows. Raises InputError if they would join maps as strips."""
+    """Return warnings about the default choice of rows.
+
+    Raises InputError if it would join maps from several files along a horizontal axis.
+    """
     named = option("rows", ",".join(rows.dims))
     if not has_time(rows):
         lowered = [dim.lower() for dim in (rows.dims[0], *variable.dims)]

@@ -25,12 +25,12 @@ from mpivcs.io.inputs.variables import choose_variable, clean_attributes, match_
 from mpivcs.io.stores.base import InputFile, SparseFile, Store, Variable, require_plausible, stamp
 from mpivcs.io.stores.table_options import TableOptions
 
-_MOST_STRAYS = 64  # Grids that share their times with no other. So many are no tiles.
+_MOST_STRAYS = 64  # Grids that share their times with no other. More cannot be tiles.
 
 
 @dataclass(frozen=True)
 class Query:
-    """What is asked of the input."""
+    """The user's options that say what to read from the input, and how to lay it out."""
 
     names: tuple[str, ...]  # Of variables, perhaps as patterns or with commas; or none.
     rows: Any = None
@@ -64,7 +64,10 @@ class Holding:
     strays: int = 0
 
     def add(self, new: Footprint, is_confirmed: bool) -> None:
-        """`is_confirmed` says that the user has named the rows."""
+        """Add files to the footprint whose grid they fit, or else as a new footprint.
+
+        `is_confirmed` says that the user has named the rows.
+        """
         segment, objection = new.segments[0], ""
         # Files come tile by tile or step by step. Stations are too many to compare them all.
         known = self.footprints if new.grid.size > 1 else self.footprints[-1:]
@@ -89,7 +92,7 @@ class Holding:
 
 
 def scan(paths: list[str], query: Query) -> tuple[dict[str, Holding], list[str]]:
-    """What the files hold of each variable, and those that hold none. Not collective."""
+    """Local. Return what the files hold of each variable, and the paths that hold none."""
     holdings: dict[str, Holding] = {}
     idle = []
     for path in paths:
@@ -111,7 +114,10 @@ def scan(paths: list[str], query: Query) -> tuple[dict[str, Holding], list[str]]
 def take_subset(
     store: Store, variable: Variable, conditions: Conditions
 ) -> tuple[Subset, list[Grid]]:
-    """The subset of a variable, and its whole grids. Raises EmptySubset."""
+    """Return the subset that meets `conditions`, and the variable's grids before the cut.
+
+    Without conditions the list of grids is empty. Raises EmptySubset if nothing meets them.
+    """
     if not conditions:
         return Subset(), []
     arranged = arrange(store, variable, None, is_first=False)
@@ -120,7 +126,7 @@ def take_subset(
 
 
 def arrange_subset(store: Store, variable: Variable, subset: Subset, *how: Any) -> Arrangement:
-    """As `arrange`, for a verified variable of the whole store."""
+    """Lay a subset of a verified variable out as a matrix. `how` is passed on to `arrange`."""
     if not subset.picks:
         return arrange(store, variable, *how)
     part = SubsetStore(store, subset)

@@ -44,7 +44,7 @@ class Segment:
     subset: Subset
 
     def open(self) -> Store:
-        """Its file, as far as it lies in the subset."""
+        """Open the file as a store that shows only the subset."""
         return subset_of(self.format(self.path), self.subset)
 
 
@@ -63,7 +63,10 @@ def singles_of(store: Store, columns: Grid) -> dict[str, Coordinate]:
 
 
 def with_differences(segments: list[Segment], is_confirmed: bool) -> list[Segment]:
-    """Give the rows a coordinate for whatever single value the files differ in, with a warning.
+    """Label the rows with any single value in which the files differ, such as their member.
+
+    This gives a warning. Different levels are refused unless the user has named the rows
+    (`is_confirmed`).
 
     Levels are no further rows, so they are refused unless the user has named the rows.
     """
@@ -138,7 +141,7 @@ def misfit(first: Segment, grid: Grid, segment: Segment, other: Grid, is_confirm
 
 
 def common_columns(grid: Grid, other: Grid) -> Grid:
-    """Of two grids that fit: the first, less the single values in which they differ."""
+    """Return `grid` without the single-valued coordinates in which `other` differs."""
     singles = replace(grid, coords={n: c for n, c in grid.coords.items() if c.values.size == 1})
     differing = _differing(singles, other)
     return replace(grid, coords={n: c for n, c in grid.coords.items() if n not in differing})
@@ -199,7 +202,10 @@ def in_order(segments: list[Segment], is_confirmed: bool) -> list[Segment]:
 
 
 def warn_of_unequal_periods(name: str, grids: Sequence[Grid]) -> None:
-    """Warn if its steps are sums or the like over periods that differ more than months do."""
+    """Warn if a variable's steps are sums or means over periods of unequal length.
+
+    Periods that differ no more than months do count as equal.
+    """
     for grid in grids:
         period = grid.coords.get("period")
         if period is None or period.attrs != PERIOD:

@@ -64,7 +64,7 @@ class SparseArraySource(_SparseSource):
 
 
 class SparseFileSource(_SparseSource):
-    """Sparse files. For a run, rank 0 goes through them and deals each rank its own entries."""
+    """A sparse matrix in files. Rank 0 reads them, and sends each rank its own entries."""
 
     shared = True
     is_sparse = True

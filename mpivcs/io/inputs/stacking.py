@@ -23,6 +23,8 @@ from mpivcs.ranges import extent, overlap, relative
 
 
 class VariableStack(Source):
+    """Several variables on one grid as one matrix, with the rows of each in turn."""
+
     def __init__(self, parts: dict[str, OrientedSource]) -> None:
         (name, first), *others = parts.items()
         self._parts = [first, *(_on_grid_of(name, first, *other) for other in others)]

@@ -23,7 +23,7 @@ def subset_of(store: Store, subset: Subset) -> Store:
 
 
 class SubsetStore(Store):
-    """Every variable on the subset's dimensions is cut alike, so coordinates and masks follow."""
+    """A store that shows a subset of another, cutting data, coordinates and masks alike."""
 
     def __init__(self, whole: Store, subset: Subset) -> None:
         self.whole, self._subset = whole, subset
@@ -62,12 +62,15 @@ class SubsetStore(Store):
         self.whole.close()
 
     def cut(self, vector: np.ndarray) -> np.ndarray:
-        """The subset of values that lie along whichever dimension has their length."""
+        """Cut `vector` to the subset, along whichever dimension has its length."""
         dims = [dim for dim, length in self._subset.lengths.items() if length == len(vector)]
         return vector[self._subset.picks[dims[-1]]] if dims else vector
 
     def part_of(self, whole: Variable, is_data: bool = False) -> Variable:
-        """Data has gaps outside a box on a curvilinear grid, and coordinates have none."""
+        """Return the description of a variable once it is cut to the subset.
+
+        With `is_data`, points of a curvilinear grid outside the requested region become gaps.
+        """
         if not any(map(self._is_cut, whole.dims, whole.shape)):
             return whole
         picks, subset = self._picks(whole), self._subset

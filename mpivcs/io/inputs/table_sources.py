@@ -20,7 +20,7 @@ from mpivcs.matrix.source import Source
 
 
 def is_table_input(path: str, query: Query) -> bool:
-    """If it is none, options that only a table can use are refused."""
+    """Whether the file is a table. If not, raises InputError for options that need a table."""
     if issubclass(detect(path), TableFile):
         return True
     refuse_table_options(query, f"'{path}' is")
@@ -30,7 +30,7 @@ def is_table_input(path: str, query: Query) -> bool:
 def source_of_table_files(
     files: list[str], query: Query, transpose: bool, missing: str
 ) -> Source | None:
-    """Not collective. None if they need nothing that other files do not."""
+    """Local. Open tables as one source; None if they can be read like any other files."""
     if query.stack:
         return None
     stamps = [stamp(path) for path in files]
@@ -54,7 +54,7 @@ def source_of_table_files(
 
 
 def open_table(path: str, query: Query) -> TableFile | None:
-    """None if the file is of another kind."""
+    """Open a table with the query's options; None if the file is no table."""
     kind = detect(path)
     with reporting_damage(path):
         return kind(path, query.table) if issubclass(kind, TableFile) else None
@@ -70,7 +70,10 @@ def source_of_frame(frame: Any, query: Query, transpose: bool, missing: str) -> 
 
 
 def refuse_table_options(query: Query, subject: str) -> None:
-    """`subject` begins a sentence about an input that is no table."""
+    """Raise InputError if the query has options that need a table.
+
+    `subject` begins the message, as in "This array is".
+    """
     table = query.table
     given = {"time": table.time, "station": table.station}
     if named := [name for name, value in given.items() if value]:
@@ -94,7 +97,7 @@ class _TableSource(ArraySource):
     options = NO_OPTIONS
 
     def identity(self) -> dict[str, Any]:
-        """As that of any other file, with the options that say how it is read."""
+        """Return what identifies the input, including the options by which the table is read."""
         if not self.stamps:
             return {}
         given = {name: value for name, value in vars(self.options).items() if value}

@@ -180,7 +180,10 @@ def _pattern_hint(data: list[Variable]) -> str:
 
 
 def data_variables(store: Store) -> list[Variable]:
-    """The variables that could be the data. Vectors count only if there is no matrix but a mesh."""
+    """Return the variables that could be the data.
+
+    Vectors count only if the file has no matrix, other than the tables of a mesh.
+    """
     role_of = roles(store)
     data = [variable for variable in store.variables() if role_of[variable.name] == "data"]
     matrices = [variable for variable in data if len(variable.shape) > 1]

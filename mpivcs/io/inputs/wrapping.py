@@ -43,7 +43,7 @@ class _ZarrArrayStore(ArrayStore):
 
 
 def wrap_array(A: Any) -> tuple[Store, Variable, np.ndarray | None]:
-    """A store for the array, its variable there, and its values if they are plainly in memory."""
+    """Wrap an array. Return its store, its variable, and its values if in memory, else None."""
     if wrapped := wrap_open_variable(A):
         return *wrapped, None
     if isinstance(A, dict):
@@ -84,7 +84,7 @@ def _refuse_if_no_array(A: Any) -> None:
 
 
 def wrap_dataset(dataset: Any) -> Store:
-    """An xarray Dataset, with each variable's own coordinates."""
+    """Wrap an xarray Dataset as a store, with each variable's own coordinates."""
     store = LoadedStore()
     store.label = "the Dataset"
     for name in dataset.data_vars:
@@ -125,7 +125,7 @@ def wrap_labels(array: Any) -> ArrayStore:
 
 
 def wrap_frame(frame: Any, options: TableOptions) -> ArrayStore:
-    """A DataFrame, whose columns of dates and of text label the rows, as they do in a file."""
+    """Wrap a DataFrame as a store. Its columns of dates and text label the rows, as in a file."""
     labels = {}
     numbers: dict[int, np.ndarray | None] = {}
     for place, dtype in enumerate(frame.dtypes):

@@ -43,7 +43,7 @@ def write_bytes(path: StrPath, data: bytes, overwrite: bool) -> None:
 
 
 def write_parts(path: StrPath, parts: Iterable[bytes], overwrite: bool) -> None:
-    """Likewise, a file that need not be in memory all at once."""
+    """Write a file atomically from `parts`, which need not all be in memory. Not collective."""
     check_output(path, overwrite)
     with explained(path):
         draft = Draft.start(path)
@@ -56,9 +56,9 @@ def write_parts(path: StrPath, parts: Iterable[bytes], overwrite: bool) -> None:
 
 
 def check_format(path: StrPath, *written: str) -> str:
-    """The one of the `written` formats that the name's extension asks for; by default the first.
+    """Return which of the `written` formats the path's extension names; by default the first.
 
-    Raises InputError if it names any other format.
+    Raises InputError if it names any other known format.
     """
     extension = Path(path).suffix.lower().removeprefix(".")
     named = next(
@@ -82,6 +82,7 @@ class Draft:
 
     @classmethod
     def start(cls, path: StrPath) -> "Draft":
+        """Create an empty temporary file beside `path`, and return it as a draft."""
         target = Path(os.path.realpath(path))  # Replace what a link points to, not the link.
         draft = cls(target.with_name(f"{target.name[:48]}.{secrets.token_hex(4)}.partial"), target)
         # What replaces a private file must be private from its first byte.
@@ -167,6 +168,7 @@ class ShieldedFile:
         self.check()
 
     def check(self) -> None:
+        """Raise the first error that a write met, if any."""
         if self.failure:
             raise self.failure
 
@@ -208,4 +210,4 @@ class ShieldedFile:
             self.failure = self.failure or error
 
     def flush(self) -> None:
-        """Nothing is buffered."""
+        """Do nothing, as nothing is buffered."""

@@ -49,11 +49,11 @@ class OwnFile:
         return self._file[name].shape
 
     def size(self, name: str) -> int:
-        """In bytes."""
+        """Return the size of a variable in bytes."""
         return self._file[name].nbytes
 
     def part(self, name: str, axes: range, wanted: slice) -> np.ndarray:
-        """With the `axes` flattened into one, and only a range of that."""
+        """Read the range `wanted` of a variable whose `axes` are flattened into one."""
         dataset = self._file[name]
         before, after = dataset.shape[: axes.start], dataset.shape[axes.stop :]
         values = np.empty((*before, wanted.stop - wanted.start, *after), dataset.dtype)
@@ -67,7 +67,7 @@ class OwnFile:
 
 @contextmanager
 def open_own_file(path: StrPath) -> Iterator[OwnFile]:
-    """Raises OSError unless `path` is a readable HDF5 file. Takes no file lock."""
+    """Open a file that mpivcs wrote, without locking it. Raises OSError unless it is HDF5."""
     with open(path, "rb") as raw, h5py.File(raw, "r") as file:
         yield OwnFile(file)
 

@@ -111,7 +111,7 @@ def _place_bounds(
 
 
 def grid_attributes(*grids: PlacedGrid) -> dict[str, str]:
-    """What a variable on these grids must say of them."""
+    """Return the attributes `coordinates` and `grid_mapping` for a variable on these grids."""
     mappings = [name for grid in grids for name in grid.mappings.values()]
     auxiliary = [name for grid in grids for name in grid.auxiliary]
     return coordinates_attribute(auxiliary) | ({"grid_mapping": mappings[0]} if mappings else {})
@@ -132,7 +132,7 @@ def place_points(
 
 
 def read_grid(stored: OwnFile, placement: dict[str, Any]) -> Grid:
-    """The inverse of `place_grid`, given `PlacedGrid.to_json`."""
+    """Read back a grid that `place_grid` wrote. `placement` is from `PlacedGrid.to_json`."""
     coords = {
         name: Coordinate(
             tuple(entry["dims"]),
@@ -157,7 +157,7 @@ def coordinates_attribute(names: list[str]) -> dict[str, str]:
 
 
 def free_name(wanted: str, contents: Contents, reserved: Collection[str] = ()) -> str:
-    """`wanted`, made valid for NetCDF and prefixed until nothing else in the file has it."""
+    """Return `wanted` as a valid NetCDF name, prefixed until it is unused and not `reserved`."""
     name = re.sub(r"[^\w.+@-]", "_", str(wanted))[:200]
     while not re.match(r"\w", name) or any(
         name in taken for taken in (contents.dims, contents.variables, reserved)

@@ -100,9 +100,10 @@ def plain_batches(
 def gathered_batches(
     team: Team, values: np.ndarray, row: int, edges: list[slice], sides: tuple[Any, Any]
 ) -> Iterator[list[PlainBatch]]:
-    """Collective. From the ranks' blocks of columns, contiguous parts of the matrix on rank 0.
+    """Collective. Gather the ranks' blocks of columns, and yield them as batches on rank 0.
 
-    Block by block, rank 0 would write a short piece of every row.
+    Rank 0 can then write long runs of values, rather than a short piece of every row. The other
+    ranks get empty lists.
     """
     own, length = edges[team.rank], max(each.stop for each in edges)
     limit = _BATCH_BYTES // 2 // values.itemsize  # Gathering makes twice as many copies.

@@ -125,7 +125,7 @@ class StoredArray(ABC):
         return matrix
 
     def in_step(self) -> AbstractContextManager[None]:
-        """Surrounds the reads of an array from `open_collectively`, and is then collective."""
+        """Return a context for reads. It is collective for an array from `open_collectively`."""
         return nullcontext()
 
 
@@ -137,7 +137,7 @@ class Store(ABC):
 
     @cached_property
     def size(self) -> float:
-        """Bytes on disk."""
+        """The store's size on disk in bytes; infinite if it is in memory."""
         return math.inf
 
     @abstractmethod
@@ -169,7 +169,7 @@ class Store(ABC):
         return variable.chunks
 
     def guarding_reads(self) -> AbstractContextManager[None]:
-        """Surrounds reads from a caller's own array, to turn their failures into InputError."""
+        """Return a context that turns failed reads of a caller's array into InputError."""
         return nullcontext()
 
     def close(self) -> None:  # noqa: B027 (an array in memory has nothing to close)
@@ -179,7 +179,7 @@ class Store(ABC):
         return [found for name in self.names() if (found := self.variable(name))]
 
     def variables_called(self, name: str) -> list[Variable]:
-        """Those that a name other than their full one may mean."""
+        """Return the variables that a short name may mean, such as "t2m" for "forecast/t2m"."""
         called = [variable for variable in self.variables() if variable.base_name == name]
         return [each for each in called if "cf_role" not in each.attrs] or called
 
@@ -246,12 +246,12 @@ class InputFile(Store):
 
     @staticmethod
     def recognises_further_in(probe: Probe) -> bool:
-        """As `recognises`, by a signature after other bytes. Asked only if no file begins so."""
+        """Whether the format's signature follows other bytes. Asked if no binary format matched."""
         return False
 
     @classmethod
     def wrap(cls, array: Any) -> tuple[Store, Variable] | None:
-        """If a caller's array is a variable of an open file of this format: the file, and it."""
+        """Return the store and variable of `array`, if it is in an open file of this format."""
         return None
 
     @classmethod
@@ -280,12 +280,12 @@ class SparseFile(InputFile):
         """The matrix as a SciPy sparse array, whose indices are known to be in range."""
 
     def grids(self) -> tuple[Grid, ...]:
-        """Of its rows and of its columns. A subclass may give them names."""
+        """Return the grids of the rows and of the columns. A subclass may add their names."""
         sides = zip(self.matrix.dims, self.matrix.shape, strict=True)
         return tuple(Grid((dim,), (length,)) for dim, length in sides)
 
     def entries(self) -> Iterator[Entries]:
-        """Its entries, a bounded number at a time. A subclass may avoid loading them all."""
+        """Yield (rows, columns, values) in batches. A subclass may avoid loading them all."""
         matrix = self.load()
         matrix = (matrix if matrix.dtype != np.float16 else matrix.astype(np.float32)).tocoo()
         for start in range(0, matrix.nnz, ENTRIES_AT_ONCE):
@@ -352,7 +352,10 @@ def is_implausible(nbytes: int, stored_bytes: float, harmless: int) -> bool:
 def require_plausible(
     label: str, declared: str, nbytes: int, stored_bytes: float, harmless: int = 1 << 30
 ) -> None:
-    """Raise InputError if it `is_implausible` that a file holds what it has `declared`."""
+    """Raise InputError if a file is far too small for the `nbytes` that it declares.
+
+    `label` names the file and `declared` the array, for the message.
+    """
     if is_implausible(nbytes, stored_bytes, harmless):
         raise InputError(
             f"{label} declares {declared}, which would take {format_size(nbytes)} of memory, but "
@@ -367,6 +370,7 @@ def stamp(path: str) -> list[Any]:
 
 
 def require_unchanged(stamps: Iterable[list[Any]]) -> None:
+    """Raise InputError if any file's size or time of change differs from its `stamp`."""
     for path, *known in dict.fromkeys(map(tuple, stamps)):
         if list(size_and_time(path)) != known:
             raise InputError(

@@ -42,7 +42,7 @@ class Deferred:
 
 
 class LoadedStore(Store):
-    """Variables, each with values that can be sliced."""
+    """A store whose variables' values are arrays, or can be sliced like them."""
 
     links_unnamed_dims = True
 
@@ -76,7 +76,7 @@ class LoadedStore(Store):
 
 
 class LoadedFile(LoadedStore, InputFile):
-    """A subclass reads the whole file in `__init__`, and calls `add` for each variable."""
+    """A file that is read whole. A subclass calls `add` for each variable in `__init__`."""
 
     def __init__(self, path: str) -> None:
         LoadedStore.__init__(self)
@@ -84,7 +84,7 @@ class LoadedFile(LoadedStore, InputFile):
 
 
 class TableFile(LoadedFile):
-    """Its first variable holds the fields of numbers, and the other fields are coordinates."""
+    """A table in a file. Its first variable holds the numbers; other fields are coordinates."""
 
     def __init__(self, path: str, options: TableOptions = NO_OPTIONS) -> None:
         super().__init__(path)
@@ -92,7 +92,7 @@ class TableFile(LoadedFile):
     def add_table(
         self, values: Any, rows: dict[str, Coordinate], headings: list[str] | None, **storage: Any
     ) -> None:
-        """A table of numbers, whose coordinates `rows` lie on the dimension "row"."""
+        """Add the numbers as the variable "table", labelled by `rows` and any `headings`."""
         named = {} if headings is None else {"name": Coordinate(("column",), np.array(headings))}
         labels = {
             f"row_{name}" if name in (*named, "table") else name: c for name, c in rows.items()

@@ -25,7 +25,7 @@ class TableOptions:
         return np.isin(values, [*self.gap_numbers, *singles[np.isfinite(singles)].tolist()])
 
     def with_gaps(self, values: np.ndarray) -> np.ndarray:
-        """With NaN in place of the `gap_numbers`."""
+        """Return `values` with NaN in place of the `gap_numbers`."""
         return np.where(self.marks_gap(values), np.nan, values) if self.gap_numbers else values
 
 
@@ -33,4 +33,5 @@ NO_OPTIONS = TableOptions()
 
 
 def plain_heading(heading: str) -> str:
+    """Return a heading in lower case with underscores between its words, for comparing."""
     return re.sub(r"\W+", "_", heading.lower()).strip("_")

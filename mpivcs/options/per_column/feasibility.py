@@ -12,16 +12,16 @@ from mpivcs.matrix.layout import Side
 from mpivcs.options.table import Options
 from mpivcs.parallel.streams import uniform
 
-# The first attempt is on a sample of at least so many columns, and so many for each that is needed.
+# The size of the sample that is searched first: at least, and for each column that is needed.
 # A larger sample fails less often, but rank 0 takes longer to gather and search it.
 _FEWEST_DRAWN = 2048
 _DRAWN_PER_COLUMN = 8
-# A region gets so many for each column that its quota needs, as they may lie close together.
+# Columns drawn in a region for each that its quota needs. More, as they may lie close together.
 _DRAWN_PER_QUOTA_COLUMN = 32
 
 
 def option_as_given(options: Options, name: str) -> str:
-    """An option with its value, for a message."""
+    """Return the option `name` and its value as the user would type them, for a message."""
     value = getattr(options, name)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
@@ -58,13 +58,13 @@ class FeasibilityCheck:
         self._most = (options.r or blocks.length) - len(kept)
 
     def example(self, is_free: np.ndarray, fits: np.ndarray) -> np.ndarray:
-        """Some new columns that meet the limits. Collective; every rank gets the same.
+        """Collective. Return some new columns that meet the limits, the same on every rank.
 
         A sample usually holds such columns. Only if it does not are all gathered on rank 0.
 
         Args:
             is_free: A mask of this rank's block: the columns that may be chosen, and are not kept.
-            fits: Those of them that exceed no limit beside the kept ones.
+            fits: A mask of the free columns that exceed no limit beside the kept ones.
 
         Raises:
             InputError: If none are found.

@@ -19,6 +19,8 @@ from mpivcs.results.partition_result import Partition, load_partition
 
 @dataclass(frozen=True, eq=False)
 class FirstSets:
+    """The sets that the user gave in `init`, from which the partition starts."""
+
     labels: np.ndarray  # For this rank's members. A partition has -1 for those that it dropped.
     # If they come from a partition: its dimensions, and whether its sets have means.
     dims: np.ndarray | None = None
@@ -26,7 +28,11 @@ class FirstSets:
 
 
 def read_first_sets(given: Any, grid: Grid, side: Side, members: str = "columns") -> FirstSets:
-    """Collective. `grid` and `side` are those of the `members`."""
+    """Collective. Read `init`, and return the starting set of each of this rank's members.
+
+    `given` is an array of labels, a `Partition` or its path. `members` is "columns" or "rows", and
+    `grid` and `side` describe those.
+    """
     team = side.team
     if isinstance(given, str | os.PathLike):
         with team.agree():

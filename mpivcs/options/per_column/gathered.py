@@ -36,14 +36,14 @@ class PerColumn:
         given_weights: The same, before `targets` changed them.
         keep: The global indices of the columns that must be chosen.
         candidates: A mask of the columns of this rank's block that may be chosen.
-        first_sets: Those of the columns of the block, if the caller gave them.
+        first_sets: The starting set of each column of the block, if the caller gave them.
         noise: The standard deviation of a reading's error, as variables × columns of the block.
         stations: For "keep" and "candidates", if they list stations: those, and their columns.
         network_limits: None unless there are costs, regions or a least distance.
-        places: Only for the goal "predict".
-        targets: None if the error counts in every column.
+        places: Where the columns lie; only for the goal "predict".
+        targets: The columns in which the error counts; None if it counts in all.
         observed: For `joint`, the numbers of the variables that are measured.
-        networks: Those of `evaluate`. The first is `keep`, in its own order.
+        networks: The networks given to `evaluate`. The first is `keep`, in its own order.
         is_settled: Whether the stations and limits allow for the columns that lack data.
         pool: For a working sample, which columns of the input these are.
     """
@@ -64,7 +64,10 @@ class PerColumn:
     pool: ColumnPool | None = None
 
     def locations_of(self, columns: np.ndarray, variables: Any = 0) -> Locations:
-        """Local, for any columns. `variables` is one number for all, or one for each."""
+        """Local. Return the places, weights and variables of any `columns`, on this rank or not.
+
+        `variables` is one number for all columns, or one for each.
+        """
         count = len(columns)
         weights = self.targets.weights[columns] if self.targets else np.ones(count)
         if self.pool:
@@ -77,7 +80,7 @@ class PerColumn:
         )
 
     def usable_weights(self, layout: Layout) -> np.ndarray:
-        """Local. Those of this rank's block, with zero for any that the survey will refuse."""
+        """Local. Return the weights of this rank's block, with zero in place of invalid ones."""
         weights = self.weights[COLUMNS]
         if weights is None:
             return np.ones(layout.blocks.own_length)
@@ -86,7 +89,7 @@ class PerColumn:
     def on_sample(
         self, layout: Layout, pool: ColumnPool, row_weights: np.ndarray | None
     ) -> "PerColumn":
-        """Collective. For a working sample of the matrix that has this layout.
+        """Collective. Return these options for a working sample: the columns in `pool`.
 
         Unless the pool has all columns, the stations and limits must be settled.
         """
@@ -112,7 +115,7 @@ class PerColumn:
 
     @classmethod
     def unrestricted(cls, count: int) -> "PerColumn":
-        """For a block of so many columns, of which any may be chosen."""
+        """Return the defaults for a block of `count` columns: none is kept, any may be chosen."""
         return cls(
             weights=(None, None),
             given_weights=(None, None),
@@ -124,7 +127,10 @@ class PerColumn:
 
 
 def read_per_column(options: Options, source: Source, layout: Layout, preset: Preset) -> PerColumn:
-    """Collective. Read the options, and put stations on their nearest columns, with data or not."""
+    """Collective. Read all options that concern single columns, before any data is read.
+
+    Stations go to their nearest columns, with data or not. `settle_stations` corrects that later.
+    """
     blocks = layout.blocks
     # `partition` reads its own first sets, which may be of the rows.
     has_sets = options.has_first_sets and options.fits_columns
@@ -151,7 +157,7 @@ def read_per_column(options: Options, source: Source, layout: Layout, preset: Pr
 
 
 def read_lists(options: Options, source: Source, blocks: Side) -> PerColumn:
-    """Collective. Only the options that list columns: keep, candidates and the networks."""
+    """Collective. Read only the options that list columns: keep, candidates and the networks."""
     found = PerColumn.unrestricted(blocks.own_length)
     all_columns = np.ones(blocks.own_length, bool)
     for name, given in ("keep", options.keep), ("candidates", options.candidates):
@@ -207,7 +213,7 @@ def check_kept(found: PerColumn, options: Options) -> None:
 
 
 def whole_column_grid(source: Source, blocks_team: Team) -> Grid:
-    """Collective. The grid of all columns, also if each rank was given a block of its own."""
+    """Collective. Return the grid of all columns, even if each rank was given only its block."""
     grid = source.description.column_grid
     if source.shared or blocks_team.size == 1:
         return grid

@@ -98,7 +98,7 @@ class NetworkLimits:
         return network_limits
 
     def traits_of(self, columns: np.ndarray) -> np.ndarray:
-        """The traits of these columns, on every rank."""
+        """Collective. Return the traits of `columns` (global indices) on every rank."""
         return fetch(self.blocks.team, self.constraints.traits, self.blocks.index, columns)
 
     def settled(self, keep: np.ndarray, is_free: np.ndarray) -> tuple["NetworkLimits", np.ndarray]:
@@ -134,7 +134,7 @@ class NetworkLimits:
         return replace(self, constraints=constraints, example=check.example(is_free, fits)), fits
 
     def in_pool(self, pool: ColumnPool) -> "NetworkLimits":
-        """Not collective. These settled limits, for the columns of a pool that has the example."""
+        """Local. Return these settled limits for the columns of `pool`, which has `example`."""
         assert self.example is not None
         own = pool.in_block
         return replace(
@@ -146,7 +146,7 @@ class NetworkLimits:
         )
 
     def fewest_new(self, keep: np.ndarray) -> int:
-        """How many columns the quotas need beside the kept ones."""
+        """Collective. Return how many more columns the quotas need beside those in `keep`."""
         return int(self.constraints.limits.lacking(self.traits_of(keep)).sum())
 
     def most_affordable(self, keep: np.ndarray, fits: np.ndarray, most: int) -> int:
@@ -161,7 +161,7 @@ class NetworkLimits:
         return min(len(keep) + int(np.sum(np.cumsum(cheapest) <= spare)), most)
 
     def report(self, columns: np.ndarray) -> dict[str, Any]:
-        """The costs, least spacing and regions of these columns, for the result's `network`."""
+        """Collective. Return the costs, least spacing and regions of `columns`, for `network`."""
         traits = self.traits_of(columns)
         found: dict[str, Any] = {}
         if self.options.cost is not None:

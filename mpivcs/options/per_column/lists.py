@@ -32,7 +32,7 @@ _LABEL_KINDS = "SUOM"  # NumPy's letters for bytes, texts, objects and dates.
 
 
 def read_listed(name: str, given: Any, source: Source, team: Team) -> np.ndarray | Stations:
-    """Collective. Indices, a mask or stations, from any form of the option with this `name`."""
+    """Collective. Turn any form of the option `name` into indices, a mask or stations."""
     grid = source.description.column_grid
     subject = option(name)
     if isinstance(given, os.PathLike):
@@ -77,7 +77,7 @@ def _listed_in_array(subject: str, given: Any, grid: Grid) -> np.ndarray | Stati
 def place_stations(
     name: str, listed: np.ndarray | Stations, grid: Grid, has_data: np.ndarray, team: Team
 ) -> tuple[Stations, Sites]:
-    """Collective. The stations that rank 0 has listed, and the nearest columns that have data.
+    """Collective. Return rank 0's stations, and for each the nearest columns that have data.
 
     `grid` and `has_data` cover all columns.
     """
@@ -95,7 +95,7 @@ def place_stations(
 
 
 def mask_of_block(name: str, listed: np.ndarray, blocks: Side) -> np.ndarray:
-    """Which of this rank's columns are listed, by a mask or by global indices."""
+    """Return a mask of this rank's block, from a mask or global indices in the option `name`."""
     if listed.dtype == bool:
         return own_entries(name, listed, blocks)
     _check_indices(name, listed, blocks.length)
@@ -145,7 +145,10 @@ class GivenNetwork:
     def read(
         cls, name: str, given: Any, source: Source, grid: Grid, blocks: Side
     ) -> "GivenNetwork":
-        """`grid` is that of all columns. Stations go to the nearest ones, with data or not."""
+        """Collective. Read one network from any form of list. `grid` covers all columns.
+
+        Stations go to their nearest columns, with data or not.
+        """
         team = blocks.team
         with team.agree():
             if isinstance(given, list | tuple) and any(map(_is_list_of_indices, given)):
@@ -172,7 +175,10 @@ class GivenNetwork:
         return cls(name, in_order if np.array_equal(values, columns) else columns, None)
 
     def settled(self, grid: Grid, has_data: np.ndarray, blocks: Side) -> "GivenNetwork":
-        """With its stations on columns that have data, and warnings of what that changes."""
+        """Collective. Return this network with its stations moved to columns that have data.
+
+        Warns of stations that moved, and refuses listed columns that were dropped.
+        """
         team = blocks.team
         subject = _subject_of(self.name)
         network = self

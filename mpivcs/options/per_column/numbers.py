@@ -28,9 +28,10 @@ _REAL_OR_BOOLEAN_KINDS = "iufb"
 def read_weights(
     given: Any, source: Source, layout: Layout
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """Collective. The weights of the layout's rows and of its columns; one or both are None.
+    """Collective. Read `weights`, and return (row weights, column weights) for this rank.
 
-    They weigh the rows if their labels say so, or if only the number of rows fits theirs.
+    At least one is None. The weights apply to the rows if their labels say so, or if their number
+    fits only the rows.
     """
     if given is None:
         return None, None
@@ -61,7 +62,7 @@ def read_weights(
 
 
 def read_noise(given: Any, source: Source, blocks: Side) -> np.ndarray:
-    """Collective. The noise as variables × this rank's columns; zero where none is given."""
+    """Collective. Read `noise` as variables × this rank's columns; zero where none is given."""
     variables = source.description.variables or {source.description.variable: {}}
     if isinstance(given, Mapping):
         unknown = [name for name in given if name not in variables]
@@ -88,7 +89,7 @@ def _noise_of_one(given: Any, source: Source, blocks: Side) -> np.ndarray:
 
 
 def read_numbers(name: str, given: Any, source: Source, blocks: Side) -> np.ndarray:
-    """Collective. A float for each of this rank's columns, for the option with this `name`.
+    """Collective. Read the option `name` as one float for each of this rank's columns.
 
     `given` is an array, one number for all columns, or the name of a variable.
     """
@@ -111,7 +112,7 @@ def read_numbers(name: str, given: Any, source: Source, blocks: Side) -> np.ndar
 
 
 def read_if_named(read: Callable[[str], T], given: Any, source: Source, team: Team) -> T | None:
-    """Collective. `read(given)` if `given` is the name of a variable or a file, and else None.
+    """Collective. Return `read(given)` if `given` names a variable or a file, and else None.
 
     If all ranks share the input and give a name, one of them reads for all.
     """
@@ -144,7 +145,7 @@ def _grids_of(source: Source) -> list[Grid]:
 
 
 def lay_on_grid(name: str, given: Any, grids: list[Grid]) -> tuple[int, np.ndarray]:
-    """Which of the grids an array lies on, and its flat values in the order of that grid.
+    """Match an array to one of `grids`. Return that grid's number, and the values in its order.
 
     An array whose labels match no grid is taken as it stands, for the last one.
     """

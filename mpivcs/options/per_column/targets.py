@@ -23,12 +23,14 @@ from mpivcs.parallel.team import refusal
 from mpivcs.ranges import evenly_spaced
 
 _NEGLIGIBLE_WEIGHT = 2.0**-50  # Of the largest. Squares of such columns still fit in float32.
-_SAMPLED = 768  # Validation keeps so many of the targets,
-_FEWEST_FOR_AN_INDEX = 48  # and at least so many from each mask.
+_SAMPLED = 768  # How many of the targets validation uses.
+_FEWEST_FOR_AN_INDEX = 48  # The fewest that it uses from each index's mask.
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
+    """The columns in which the error counts, and the weights that say how much."""
+
     weights: np.ndarray  # Of all columns, the negligible ones included. Replicated.
     is_target: np.ndarray  # A mask of all columns. Replicated.
     index: dict[str, np.ndarray]  # For this rank's block: each column's weight in each mean.
@@ -36,17 +38,21 @@ class Targets:
 
     @property
     def sampled(self) -> np.ndarray:
+        """The sorted indices of all targets that validation uses."""
         return np.unique(np.concatenate(self.samples))
 
     def in_pool(self, pool: ColumnPool) -> "Targets":
-        """Collective. For a pool of the columns, each of which stands for several in a mean."""
+        """Collective. Return the targets within `pool`, whose columns each stand for several."""
         is_target = self.is_target[pool.columns]
         means = {name: own[pool.in_block] * pool.own_counts for name, own in self.index.items()}
         samples = _samples(is_target, means, pool.side)
         return Targets(self.weights[pool.columns], is_target, means, samples)
 
     def index_weights(self, matrix: DistributedMatrix) -> np.ndarray:
-        """Collective. Indices × this rank's block. Each sums to one over the columns with data."""
+        """Collective. Return each column's weight in each index, as indices × this rank's block.
+
+        The weights of an index sum to one over all columns that have data.
+        """
         layout = matrix.layout
         weights = np.array(list(self.index.values())) * layout.to_block(matrix.gaps.kept[COLUMNS])
         totals = layout.team.sum(weights.sum(axis=1))
@@ -61,7 +67,9 @@ class Targets:
     def mixing(
         self, matrix: DistributedMatrix, columns: np.ndarray, counts: np.ndarray
     ) -> np.ndarray:
-        """Collective. Variables × columns × indices: the means, from these prepared columns alone.
+        """Collective. Return factors that estimate each index from the prepared `columns` alone.
+
+        The result is variables × columns × indices.
 
         `counts` is columns × indices, and says for how many of a mask's columns each one stands.
         """
@@ -77,7 +85,10 @@ class Targets:
 def read_targets(
     index: Mapping[str, Any] | None, weights: np.ndarray | None, source: Source, layout: Layout
 ) -> Targets | None:
-    """Collective. `weights` are those of the layout's columns. None if all columns are targets."""
+    """Collective. Find the targets from `index` and the weights; None if all columns count.
+
+    `weights` are those of the layout's columns.
+    """
     blocks = layout.blocks
     team = blocks.team
     given = np.ones(blocks.own_length) if weights is None else layout.to_block(weights)

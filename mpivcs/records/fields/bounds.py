@@ -14,7 +14,7 @@ Bounds = tuple[float, float]  # Infinite where there is none.
 
 
 def parse_bounds(texts: list[str] | None) -> Any:
-    """From the command's `LOW:HIGH`, or its `NAME=LOW:HIGH` for each variable, to the keyword."""
+    """Turn the texts of `--bounds`, LOW:HIGH or NAME=LOW:HIGH, into the keyword `bounds`."""
     if not texts:
         return None
     found = {}
@@ -33,7 +33,7 @@ def parse_bounds(texts: list[str] | None) -> Any:
 
 
 def bounds_by_variable(result: Record, given: Any) -> dict[str, Bounds]:
-    """The checked bounds of the variables that have any. One pair holds for all."""
+    """Check `bounds`, and return (low, high) by variable's name. A lone pair holds for all."""
     if given is None:
         return {}
     names = list(by_variable(result))

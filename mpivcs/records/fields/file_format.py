@@ -21,17 +21,20 @@ from mpivcs.records.selection.record import Record
 
 @dataclass(frozen=True)
 class FieldNames:
-    """In the file, of what is to be written for one variable."""
+    """The names in the output file of one variable's field, standard error and indices."""
 
     field: str
     standard_error: str | None
-    indices: list[tuple[str, str]]  # Each one's series, and that of its standard error.
+    indices: list[tuple[str, str]]  # For each index: its name, and its standard error's.
 
 
 def lay_out_fields(
     parts: list[Record], source: Source, paths: tuple[str, ...], team: Team, with_errors: bool
 ) -> tuple[Contents, list[FieldNames]]:
-    """Collective. `with_errors` makes room for the standard error of every value."""
+    """Collective. Return the contents of the output file, and the names for each of `parts`.
+
+    `parts` has a record for each variable. `with_errors` adds a standard error for every value.
+    """
     contents = Contents(attrs=identifying_attributes("reconstruction"))
     column_grid = place_grid(contents, parts[0].description.column_grid, ())
     row_grid = place_grid(contents, source.description.row_grid, ())

@@ -43,12 +43,13 @@ _REGRID = "Regrid the input, or choose columns again on it."
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """Which of the new data's columns to take."""
+    """Where the new data has each of the result's columns, as indices of its own columns."""
 
-    chosen: np.ndarray  # For each chosen column; ABSENT for a sensor that is not there.
-    whole: np.ndarray | None  # For each of the result's n columns, if it has them all.
+    chosen: np.ndarray  # An index for each chosen column; ABSENT for a missing sensor.
+    whole: np.ndarray | None  # An index for each of the n columns, if the data has them all.
 
     def at_chosen(self, new: np.ndarray) -> np.ndarray:
+        """Return the values of `new` at the chosen columns, with NaN for absent sensors."""
         values = new[..., self.chosen]
         values[..., self.chosen == ABSENT] = np.nan
         return values
@@ -165,7 +166,7 @@ def _is_one_step(result: Record, grid: Grid, variable: Variable, has_rows: bool)
 
 
 def unlike_units(description: Description, attrs: dict[str, Any]) -> str | None:
-    """A message if new data, with these attributes, is not in the units of a result's input."""
+    """Return a message if the units in `attrs` differ from the result's input's, else None."""
     old, new = description.attrs.get("units"), attrs.get("units")
     if not (old and new) or plain_units(str(old)) == plain_units(str(new)):
         return None
@@ -176,7 +177,10 @@ def unlike_units(description: Description, attrs: dict[str, Any]) -> str | None:
 
 
 def find_readings(result: Record, new: Grid) -> Reading:
-    """By labels if both have any, and else by order. Raises InputError if `new` does not fit."""
+    """Find the result's chosen columns among the columns of new data, whose grid is `new`.
+
+    They are matched by labels if both have any, else by order. Raises InputError if neither works.
+    """
     grid, r = result.description.column_grid, len(result.columns)
     is_list = len(squeezed(new.shape)) < 2
     if is_list and (found := _by_listed_names(result, new)) is not None:
@@ -208,7 +212,7 @@ def find_readings(result: Record, new: Grid) -> Reading:
 
 
 def split_off_steps(result: Record, grid: Grid) -> tuple[list[int], Grid]:
-    """For a labelled array: the axes that are not places, and the grid of those that are."""
+    """Split a labelled array's grid: return the axes that are steps, and the grid of places."""
     own = result.description.column_grid
     pairs = pair_labels(own, grid, guesses=False)
     places = {dim for pair in pairs for dim in pair.theirs.dims}

@@ -39,7 +39,10 @@ class _Counts:
 
 
 class Plausibility:
-    """For one variable. Making this and `report` are collective."""
+    """Collects signs that one variable's readings or rebuilt fields are wrong, and warns.
+
+    The constructor and `report` are collective.
+    """
 
     def __init__(self, result: Record, team: Team, checks_range: bool = True) -> None:
         self._result = result
@@ -53,7 +56,10 @@ class Plausibility:
         )
 
     def add_readings(self, values: np.ndarray, prepared: np.ndarray, first_row: int = 0) -> None:
-        """Rows of readings as they were given, and once prepared and with their gaps filled."""
+        """Count the gaps and unusual values in some rows of readings.
+
+        `values` are the readings as given, and `prepared` the same once prepared and filled.
+        """
         if not self._has_readings:
             return
         counts = self._counts
@@ -87,7 +93,7 @@ class Plausibility:
             counts.usual_readings += int(is_there[is_usual].sum())
 
     def add_fields(self, fields: np.ndarray) -> None:
-        """Rebuilt rows that no bounds were given for."""
+        """Count the negative values in rebuilt rows, if the training data had none."""
         if not self._result.never_negative or fields.dtype.kind == "c":
             return
         largest = np.fmax.reduce(fields, axis=1, initial=0, keepdims=True)
@@ -95,7 +101,7 @@ class Plausibility:
         self._counts.rebuilt_values += fields.size - int(np.count_nonzero(np.isnan(fields)))
 
     def report(self) -> dict[str, int]:
-        """Gives the warnings, and returns how many rows were incomplete and how many empty."""
+        """Collective. Give the warnings, and return the counts of incomplete and empty rows."""
         total = self._total()
         if total.incomplete_rows:
             self._warn(
@@ -156,6 +162,7 @@ class Plausibility:
 
 
 def report_overfit(result: Record) -> None:
+    """Warn if the result does much worse on unseen rows than on those it was fitted to."""
     if overfits(result):
         warn(
             "These columns were fitted to the rows that they were chosen on, and overfit them. On "

@@ -57,7 +57,10 @@ class Reconstructor:
         self._is_known = (result.labels >= 0) & (self._at_all.factors(COLUMNS) > 0)
 
     def prepare(self, values: np.ndarray, rows: slice = ALL) -> np.ndarray:
-        """Readings, as `interleaved` gives them. NaN is estimated from the rest of its row."""
+        """Centre and scale readings as the matrix was, and estimate NaN from the rest of its row.
+
+        `values` are in the order that `interleaved` gives.
+        """
         if np.isinf(values).any():
             raise InputError("The values at the chosen columns hold infinities. Use NaN for gaps.")
         count = len(self._at_chosen)
@@ -68,7 +71,10 @@ class Reconstructor:
         return self._fill_gaps(interleaved(prepared))
 
     def expand(self, prepared: np.ndarray, dtype: np.dtype, rows: slice = ALL) -> np.ndarray:
-        """From prepared readings, which were given in this `dtype`, to this rank's columns."""
+        """Rebuild this rank's columns, in physical units, from the output of `prepare`.
+
+        `dtype` is the type in which the readings were given.
+        """
         coefficients = self._result.coefficients
         fields = prepared.astype(np.result_type(dtype, coefficients), copy=False) @ coefficients
         self._at_all.undo(fields, rows)
@@ -76,14 +82,14 @@ class Reconstructor:
         return fields
 
     def standard_errors(self, gaps: np.ndarray) -> np.ndarray:
-        """Those of the fields, in rows whose readings have these gaps."""
+        """Return each rebuilt value's standard error, given a mask of the missing readings."""
         result = self._result
         added = self._errors_from_gaps(gaps, result.coefficients)
         self._at_all.for_differences().undo(added)
         return np.hypot(added, np.asarray(result.unseen_column_errors), out=added)
 
     def index_errors(self, gaps: np.ndarray, team: Team) -> np.ndarray:
-        """Collective. Likewise those of the indices."""
+        """Collective. Return standard errors as rows × indices, given the missing readings."""
         result = self._result
         weights = self._at_all.for_differences().undo(np.array(result.index_weights))
         added = self._errors_from_gaps(gaps, team.sum(result.coefficients @ weights.T))
@@ -142,7 +148,7 @@ class Reconstructor:
 
 
 def interleaved(readings: list[np.ndarray]) -> np.ndarray:
-    """From rows × r for each measured variable, to the order of the coefficients' rows."""
+    """Join one rows × r array per measured variable, in the order of the coefficients' rows."""
     if len(readings) == 1:
         return readings[0]
     rows, r = readings[0].shape
@@ -158,7 +164,7 @@ def _readings_scale(result: Record) -> float:
 
 
 def reconstruct(result: Record, values: Any, times: Any, bounds: Any) -> Any:
-    """See `Selection.reconstruct`."""
+    """Rebuild whole fields from values at the chosen columns. See `Selection.reconstruct`."""
     limits = bounds_by_variable(result, bounds)
 
     def rebuild(part: Record, readings: np.ndarray, steps: Grid) -> np.ndarray:
@@ -177,7 +183,7 @@ def reconstruct(result: Record, values: Any, times: Any, bounds: Any) -> Any:
 
 
 def keep_within(fields: np.ndarray, bounds: Bounds | None, checks: Plausibility) -> None:
-    """In place. If there are no bounds, the `checks` see whether there should have been."""
+    """Clip `fields` to `bounds` in place. Without bounds, let `checks` count negative values."""
     if bounds is None:
         checks.add_fields(fields)
     else:
@@ -185,7 +191,7 @@ def keep_within(fields: np.ndarray, bounds: Bounds | None, checks: Plausibility)
 
 
 def uncertainty(result: Record, values: Any, times: Any) -> Any:
-    """See `Selection.uncertainty`."""
+    """Return the standard errors of the rebuilt fields. See `Selection.uncertainty`."""
     if result.unseen_column_errors is None:
         raise InputError(
             "This result is a least-squares fit to the rows that it saw, and has no standard "
@@ -251,7 +257,7 @@ def _readings_in(result: Record, values: Any, times: Any) -> tuple[np.ndarray, G
 
 
 def steps_at(times: Any, steps: Grid) -> Grid:
-    """The grid of steps, with the caller's times along its first dimension."""
+    """Return the grid `steps` with `times` as the coordinate of its first dimension."""
     given = times if getattr(times, "ndim", 0) == 1 else np.ravel(times)
     clock = as_coordinate("", given)
     if len(clock.values) != math.prod(steps.shape[:1]):

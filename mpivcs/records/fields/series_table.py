@@ -19,7 +19,7 @@ _VALUES_AT_ONCE = 1 << 17
 
 
 def check_series_fit(result: Record) -> None:
-    """Refuses fields that no table can hold."""
+    """Raise InputError if the fields are complex, or have too many columns for a CSV table."""
     count = result.shape[1] * (len(result.description.variables) or 1)
     if count > _MOST_COLUMNS or result.coefficients.dtype.kind == "c":
         raise InputError(
@@ -37,7 +37,7 @@ def write_series(
     path: StrPath,
     overwrite: bool,
 ) -> None:
-    """Not collective. From these `variables` and `indices` of a file that `write_fields` wrote."""
+    """Local. Copy `variables` and `indices` from a file of `write_fields` into a CSV table."""
     grid = result.description.column_grid
     stations = Stations(grid.points(np.arange(grid.size)))
     names = [next(iter(stations.names(column)), str(column)) for column in range(grid.size)]

@@ -68,8 +68,10 @@ def write_fields(
     mode: str = "auto",
     budget: float = math.inf,
 ) -> dict[str, Any]:
-    """Collective. Each rank holds a share of the result, as from `load_share`, and rebuilds those
-    columns. The ranks take turns at reading rows.
+    """Collective. Rebuild whole fields from the readings in `source`, and write them to `path`.
+
+    Each rank holds a share of the result, as from `load_share`, and rebuilds those columns. The
+    ranks take turns at reading rows.
 
     Returns JSON values that describe the file. The errors are None unless `source` holds whole
     fields to compare with.
@@ -189,9 +191,9 @@ class _Rebuilding:
         self._of_differences = self._preparation.for_differences()
 
     def rebuild(self, rows: slice, own: slice, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """These rows at this rank's columns, and a mask of their missing readings.
+        """Return `rows` rebuilt at this rank's columns, and a mask of their missing readings.
 
-        It reads only its `own` rows.
+        This rank reads only the rows `own`, and gets the others from the other ranks.
         """
         team = self._team
         readings = []
@@ -223,7 +225,7 @@ class _Rebuilding:
     def write(
         self, output: Output, names: FieldNames, fields: np.ndarray, gaps: np.ndarray, rows: slice
     ) -> None:
-        """What `rebuild` has returned, and all that follows from it."""
+        """Write the output of `rebuild`, with any standard errors and indices."""
         part = self._part
         team = self._team
         output.write(names.field, fields, rows.start, part.block.start)

@@ -35,6 +35,7 @@ class _NewMembers:
 
 
 def assign(record: PartitionRecord, given: Any, times: Any) -> np.ndarray:
+    """Return the nearest set of each new member. See `Partition.assign`."""
     members = _read(record, given)
     prepared, _ = _prepared(record, members, times)
     labels = _nearest(record, prepared).reshape(members.grid.shape)
@@ -42,6 +43,7 @@ def assign(record: PartitionRecord, given: Any, times: Any) -> np.ndarray:
 
 
 def project(record: PartitionRecord, given: Any, times: Any) -> Any:
+    """Project each new member on its nearest set's subspace. See `Partition.project`."""
     members = _read(record, given)
     prepared, preparation = _prepared(record, members, times)
     labels = _nearest(record, prepared)

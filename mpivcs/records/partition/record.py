@@ -11,7 +11,9 @@ from mpivcs.matrix.source import Description
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PartitionRecord:
-    """The *members* are the matrix's columns or its rows, and their *entries* lie along the other.
+    """The data of a partition: each member's set, and each set's subspace.
+
+    The *members* are the matrix's columns or its rows. Their *entries* lie along the other side.
 
     Under MPI, the labels and errors of columns cover only this rank's `block`. The command, which
     never gathers a result, also leaves the `preparation`, the bases and the means in shares. Every
@@ -25,7 +27,7 @@ class PartitionRecord:
     dims: np.ndarray  # (sets,)
     bases: list[np.ndarray]  # For each set (entries, its dimension); zero at dropped entries
     means: np.ndarray  # (sets, entries)
-    entries: slice  # Those that this rank's bases and means cover.
+    entries: slice  # The entries that this rank's bases and means cover.
 
     energy: np.ndarray  # (iterations,)
     relative_error: float
@@ -56,7 +58,7 @@ def member_grid(record: PartitionRecord) -> Grid:
 
 
 def member_count(record: PartitionRecord) -> int:
-    """On all ranks, the dropped members included."""
+    """Return the number of members on all ranks together, dropped ones included."""
     m, n = record.shape
     return n if record.of == "columns" else m
 

@@ -83,6 +83,7 @@ def _has_whole_preparation(record: PartitionRecord, team: Team) -> bool:
 
 
 def to_xarray(record: PartitionRecord) -> Any:
+    """Return a whole partition as an `xarray.Dataset`, laid out like its file."""
     if record.block != slice(0, record.shape[1]):
         raise InputError(
             "This rank holds only part of the partition. Save it with save(path, comm=comm), then "
@@ -93,7 +94,7 @@ def to_xarray(record: PartitionRecord) -> Any:
 
 
 def read_fields(path: StrPath) -> dict[str, Any]:
-    """Those of a whole record."""
+    """Read a partition's file whole, and return the keyword arguments of its record."""
     with storage.opened_result(path, ("partition",)) as stored:
         return _read(stored)
 

@@ -50,7 +50,10 @@ def summary_json(record: PartitionRecord) -> dict[str, Any]:
 def write_labels(
     record: PartitionRecord, path: StrPath, team: Team, *, overwrite: bool = False
 ) -> None:
-    """Collective. A dropped member has the set -1, and no error."""
+    """Collective. Write a table of each member's set, error and coordinates.
+
+    A dropped member has the set -1, and no error.
+    """
     count = member_count(record)
     labels, errors = record.labels, record.errors
     if team.any(len(labels) < count):

@@ -142,7 +142,7 @@ _STORED_AS = {float: np.float64, int: np.int64, bool: np.int8}
 
 
 def arrays_of(result: Record, team: Team) -> tuple[dict[str, np.ndarray], bool]:
-    """Collective. The arrays as the file has them, and whether any column was dropped."""
+    """Collective. Return the arrays to store, by name, and whether any column was dropped."""
     arrays = {name: array for name in ARRAYS if (array := getattr(result, name, None)) is not None}
     arrays["labels"] = result.labels.astype(np.int32)  # A type that every viewer knows.
     for name in sparse_factors.PARTS:
@@ -161,7 +161,7 @@ def arrays_of(result: Record, team: Team) -> tuple[dict[str, np.ndarray], bool]:
 
 
 def unmask(fields: dict[str, Any]) -> None:
-    """Undo what `arrays_of` did to the arrays that a file gave."""
+    """Replace, in place, the NaN that `arrays_of` put at dropped columns by the original values."""
     for name in MASKED + ZERO_IF_DROPPED:
         if (values := fields.pop(f"unmasked_{name}", None)) is not None:
             fields[name] = values
@@ -170,6 +170,7 @@ def unmask(fields: dict[str, Any]) -> None:
 
 
 def as_matrix(array: np.ndarray) -> np.ndarray:
+    """Return `array` in two dimensions, with all axes but the last merged into one."""
     return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
 
 
@@ -179,7 +180,7 @@ def lay_out(
     is_masked: bool,
     lengths: dict[str, int] | None = None,
 ) -> Contents:
-    """The file for a record, from what `arrays_of` gives. Each array is a streamed variable.
+    """Return the variables and attributes of a record's file, given the output of `arrays_of`.
 
     `lengths` are those of the dimensions that only all ranks together know.
     """
@@ -228,7 +229,7 @@ def _reserved_names(arrays: dict[str, np.ndarray]) -> set[str]:
 
 
 def identifying_attributes(content: str, version: int = 1) -> dict[str, Any]:
-    """What every NetCDF file from mpivcs says about itself."""
+    """Return the global attributes that mark a NetCDF file as written by mpivcs."""
     return {
         "Conventions": "CF-1.9",
         "source": f"mpivcs {__version__}",
@@ -248,12 +249,14 @@ def checksum(matrix: np.ndarray) -> int:
 
 
 def stored_type(dtype: np.dtype) -> np.dtype:
-    """Little-endian and at least 32 bits wide, as `checksum` needs."""
+    """Return the dtype to store: little-endian and at least 32 bits wide, as `checksum` needs."""
     narrowest = np.int32 if dtype.kind in "iub" else np.float32
     return np.promote_types(dtype, narrowest).newbyteorder("<")
 
 
 def to_json(value: Any) -> str:
+    """Return `value` as JSON text. Arrays become lists, and other unknown objects text."""
+
     def plain(item: Any) -> Any:
         return item.tolist() if hasattr(item, "tolist") else str(item)
 
@@ -336,6 +339,7 @@ def _number_or_json(value: Any) -> Any:
 
 
 def describe(description: Description, row_grid: PlacedGrid, column_grid: PlacedGrid) -> str:
+    """Return the input's description as JSON text, for the file's attribute `description`."""
     return to_json(
         {
             "variable": description.variable,

@@ -30,7 +30,10 @@ R = TypeVar("R", bound="Record")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Record:
-    """Under MPI, arrays marked "own" cover this rank's `block`; the rest is the same on all."""
+    """The data of a selection: the chosen columns, the fit on them and its errors.
+
+    Under MPI, arrays marked "own" cover this rank's `block`. The rest is the same on all ranks.
+    """
 
     columns: np.ndarray  # (r,)
     C: Any  # (m - dropped rows, r): those columns of the prepared matrix; sparse if asked for
@@ -52,7 +55,7 @@ class Record:
     svd_error_estimate: float
 
     largest_coefficient: float = math.nan  # In magnitude. Older files lack it.
-    summary_rows: int = 0  # From `Snapshots`: C has so many rows of their summary instead.
+    summary_rows: int = 0  # From `Snapshots`: C's number of rows, which are a summary of A's.
 
     unseen_error: float = math.nan  # An estimate, for `reconstruct` on new rows.
     # These, and `readings_scale`, are dicts by name if there are several variables.
@@ -131,11 +134,12 @@ class Record:
 
 
 def stations_at_chosen(result: Record) -> list[list[dict[str, Any]]]:
+    """Return, for each chosen column, the listed stations that went there, nearest first."""
     return stations_at(result.stations, result.columns)
 
 
 def names_at_chosen(result: Record) -> list[str]:
-    """What a list of stations, or else the input, calls each chosen column; empty if nothing."""
+    """Return each chosen column's name, from the list of stations or the input, or else ""."""
     own = Stations(result.description.column_grid.points(result.columns))
     found = []
     for position, listed in enumerate(stations_at_chosen(result)):
@@ -148,13 +152,13 @@ def names_at_chosen(result: Record) -> list[str]:
 
 
 def title_at(result: Record, position: int) -> str:
-    """How a message refers to a chosen column."""
+    """Return the index and any name of the chosen column at `position`, for a message."""
     name = names_at_chosen(result)[position]
     return f"column {result.columns[position]}" + (f" ('{name}')" if name else "")
 
 
 def kind_of(result: Record) -> str:
-    """As its file and its summary name it."""
+    """Return "cur" or "selection": the kind of result, as its file and summary call it."""
     return "cur" if hasattr(result, "U") else "selection"
 
 
@@ -164,19 +168,19 @@ def rows_in_c(result: Record) -> int:
 
 
 def is_whole(result: Record) -> bool:
-    """Whether this rank holds all of it, and not just a block of its columns."""
+    """Whether this rank holds the whole result, and not just a block of its columns."""
     return len(result.labels) == result.shape[1]
 
 
 def overfits(result: Record) -> bool:
-    """Whether it is a least-squares fit that does much worse on unseen rows than on its own."""
+    """Whether the result is a least-squares fit that does much worse on unseen rows."""
     seen = getattr(result, "column_error", result.relative_error)
     negligible = max(_NEGLIGIBLE_ERROR * result.error_curve[0], _ROUNDING)
     return not result.regularization and result.unseen_error > max(2 * seen, negligible)
 
 
 def by_variable(result: R) -> dict[str, R]:
-    """Each variable's part, as if it had been the only one. C stays that of all."""
+    """Split a result into one record per variable, by name. Each keeps the whole C."""
     description = result.description
     if not description.variables:
         return {description.variable: result}
@@ -206,18 +210,18 @@ def by_variable(result: R) -> dict[str, R]:
 
 
 def measured_for(result: R, part: R) -> list[R]:
-    """The parts of a result from whose readings this one of its variables is rebuilt."""
+    """Return the records of the variables whose readings are needed to rebuild `part`."""
     return [by_variable(result)[name] for name in result.observed] or [part]
 
 
 def one_or_by_name(description: Description, values: list[Any]) -> Any:
-    """From a value for each variable: the only one, or a dict."""
+    """Return the only value if there is one variable, or else a dict by the variables' names."""
     names = description.variables
     return dict(zip(names, values, strict=True)) if names else values[0]
 
 
 def label_rows(result: Record, rows: Grid) -> RowLabels:
-    """What the preparation of a result of one variable needs to know of new rows."""
+    """Return the periods and times of new rows, which anomalies and trends need."""
     if not result.seasons:
         return RowLabels()
     means = result.chosen_climatology
@@ -232,10 +236,11 @@ def preparation_of(
     at_chosen: bool = False,
     row_weights: np.ndarray | None = None,
 ) -> Preparation:
-    """How to prepare rows of one variable as the matrix was: at this rank's columns, or the chosen.
+    """Return the `Preparation` that treats rows of one variable as the matrix was treated.
 
-    The rows may be new ones, so they are weighted only by the `row_weights` given here. Without
-    their `labels`, it serves only for differences.
+    It covers this rank's columns or, with `at_chosen`, the chosen ones. The rows may be new, so
+    only the `row_weights` given here apply. Without `labels` it leaves out the climatology and the
+    trend, and so serves only for differences.
     """
     prefix = "chosen_" if at_chosen else ""
     left_out = () if labels else ("climatology", "trend")

@@ -15,6 +15,7 @@ PARTS = {name: (f"{name}_counts", f"{name}_indices", f"{name}_values") for name 
 
 
 def as_plain_arrays(name: str, factor: Any) -> dict[str, np.ndarray]:
+    """Return the counts, indices and values of the sparse factor `name`, "C" or "R"."""
     compressed = factor.tocsr() if name == "C" else factor.tocsc()
     counts = np.diff(compressed.indptr).astype(np.int32)
     indices = compressed.indices.astype(np.int32, copy=False)
@@ -22,7 +23,7 @@ def as_plain_arrays(name: str, factor: Any) -> dict[str, np.ndarray]:
 
 
 def read_plain_arrays(stored: OwnFile, name: str, own: slice) -> dict[str, np.ndarray]:
-    """Those of a range of C's rows, or of R's columns."""
+    """Read the counts, indices and values for the range `own` of C's rows or R's columns."""
     of_counts, *of_entries = PARTS[name]
     counts = stored.values(of_counts)
     entries = slice(int(counts[: own.start].sum()), int(counts[: own.stop].sum()))
@@ -32,6 +33,7 @@ def read_plain_arrays(stored: OwnFile, name: str, own: slice) -> dict[str, np.nd
 
 
 def from_plain_arrays(name: str, arrays: dict[str, np.ndarray], r: int) -> Any:
+    """Build the sparse factor `name`, "C" or "R", from its counts, indices and values."""
     counts, indices, values = (arrays[part] for part in PARTS[name])
     starts = np.append(0, np.cumsum(counts))
     starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts

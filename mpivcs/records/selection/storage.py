@@ -114,7 +114,10 @@ def write_arrays(
 
 
 def is_spread(own: slice, length: int, team: Team) -> bool:
-    """Whether the ranks share out `range(length)`, as opposed to each holding all of it."""
+    """Collective. Whether the ranks divide `range(length)`, rather than each holding all of it.
+
+    `own` is this rank's range. Raises InputError if the ranges fit neither case.
+    """
     ranges = team.allgather((int(own.start), int(own.stop)))
     if all(held_range == (0, length) for held_range in ranges):
         return False
@@ -130,7 +133,7 @@ def is_spread(own: slice, length: int, team: Team) -> bool:
 
 
 def kind_of_result(path: StrPath) -> str | None:
-    """Which of "selection", "cur" and "partition" the file says that it holds. Never raises."""
+    """Return "selection", "cur" or "partition" for a result's file, else None. Never raises."""
     try:
         with open_own_file(path) as stored:
             kind = stored.attrs().get(CONTENT_ATTRIBUTE)
@@ -145,7 +148,7 @@ def is_result(path: StrPath) -> bool:
 
 @contextmanager
 def opened_result(path: StrPath, kinds: tuple[str, ...]) -> Iterator[OwnFile]:
-    """A file of one of these kinds. Within the block, signs of damage become InputError."""
+    """Open a result's file, which must be of one of `kinds`. Damage raises InputError."""
     try:
         is_hdf5 = begins_as_hdf5(path)
     except OSError as error:
@@ -163,10 +166,10 @@ def opened_result(path: StrPath, kinds: tuple[str, ...]) -> Iterator[OwnFile]:
 
 
 def read_fields(path: StrPath, team: Team, budget: float) -> dict[str, Any]:
-    """The fields of a record, with CUR's if `cur` wrote it.
+    """Collective. Read a result's file, and return the keyword arguments of its record.
 
-    Collective. Each rank reads only its share of the columns and of C's rows. A share of more than
-    `budget` bytes is refused.
+    Each rank reads only its share of the columns and of C's rows. A share of more than `budget`
+    bytes is refused.
     """
     with team.agree(), opened_result(path, _KINDS) as stored:
         fields, differences = _read(stored, team, budget)
@@ -310,7 +313,7 @@ def _array(
 
 
 def flatten_grid(values: np.ndarray, grid: Grid) -> np.ndarray:
-    """With one axis in place of the last ones, which are the grid's."""
+    """Return `values` with their last axes, which are the grid's, merged into one."""
     return values.reshape(*values.shape[: values.ndim - len(grid.dims)], grid.size)
 
 
@@ -329,7 +332,10 @@ def read_description(stored: OwnFile, attrs: dict[str, Any]) -> Description:
 
 
 def to_xarray(result: Record) -> Any:
-    """What `xarray.open_dataset` would make of the result's file, sharing the result's arrays."""
+    """Return a whole result as an `xarray.Dataset` that is laid out like its file.
+
+    The Dataset shares the result's arrays.
+    """
     if not is_whole(result):
         raise InputError(
             "This rank holds only part of the result. Save it with result.save(path, comm=comm), "
@@ -340,7 +346,7 @@ def to_xarray(result: Record) -> Any:
 
 
 def as_dataset(contents: Contents, arrays: dict[str, np.ndarray]) -> Any:
-    """From the contents of a file, and the `arrays` of its streamed variables."""
+    """Build an `xarray.Dataset` from a file's contents and its streamed variables' `arrays`."""
     xarray = import_extra("xarray", "xarray", "to_xarray")
     # Decoding would turn the labels into floats, and -1 into NaN.
     contents.variables["labels"].attrs.pop("_FillValue", None)

@@ -28,7 +28,7 @@ _GAPS = {
 
 
 def summary_json(result: Record) -> dict[str, Any]:
-    """Strict JSON values: a number that is not finite is None."""
+    """Return the summary as JSON values, with None for any number that is not finite."""
     description = result.description
     summary = {
         "kind": kind_of(result),
@@ -64,6 +64,7 @@ def summary_json(result: Record) -> dict[str, Any]:
 
 
 def strict_json(values: dict[str, Any]) -> dict[str, Any]:
+    """Return `values` as plain JSON values, with None for NaN and infinity."""
     return json.loads(to_json(values), parse_constant=lambda _: None)
 
 
@@ -72,7 +73,7 @@ def summary_text(result: Record) -> str:
 
 
 def as_text(heading: str, entries: Iterable[tuple[str, str]]) -> str:
-    """A heading, and below it a label and a text for each entry."""
+    """Format a heading and, below it, the (label, text) entries in two aligned columns."""
     lines = [heading]
     for label, text in entries:
         indented = textwrap.indent(text, " " * (2 + _LABEL_WIDTH))
@@ -178,11 +179,13 @@ def _evaluation(result: Record) -> Iterator[tuple[str, str]]:
 
 
 def gap_entries(counts: dict[str, int]) -> Iterator[tuple[str, str]]:
+    """Yield the summary's (label, text) entry on missing values, if there were any."""
     if gaps := [f"{n} {_GAPS.get(name, name)}" for name, n in counts.items() if n]:
         yield "gaps", "\n".join(gaps)
 
 
 def run_entries(timings: dict[str, float], passes: float, ranks: int) -> Iterator[tuple[str, str]]:
+    """Yield the summary's (label, text) entries on the timings, ranks and passes."""
     steps = ", ".join(f"{step} {seconds:.2f}" for step, seconds in timings.items())
     yield "seconds", textwrap.fill(steps, TEXT_WIDTH)
     read = f"{passes:.2f} passes over the input"
@@ -260,7 +263,7 @@ def _unseen(result: Record, remark: str) -> str:
 
 
 def with_rms(text: str, error: Any, result: Any) -> str:
-    """The text of a relative error, and the same `error` in physical units if it is one number."""
+    """Append the RMS `error` and its units to `text`, if that error is one finite number."""
     if not (isinstance(error, float) and np.isfinite(error)):
         return text
     units = printable(str(result.description.attrs.get("units", ""))).partition(" since ")[0]
@@ -296,7 +299,7 @@ def _cell(cell: Any) -> str:
 
 
 def printable(text: str) -> str:
-    """Text from a file must not drive the terminal."""
+    """Replace unprintable characters by "?", so that a file's text cannot control the terminal."""
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
@@ -305,4 +308,5 @@ def _error(value: float, is_estimate: bool) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """Return a number with its noun, as in "1 set" or "3 sets"."""
     return f"{number} {noun}" if number == 1 else f"{number} {noun}s"

@@ -63,14 +63,14 @@ def locations(grid: Grid, indices: np.ndarray) -> dict[str, list[Any]]:
 
 
 def is_own_csv(path: StrPath) -> bool:
-    """Whether a file begins as those do that `write_csv` writes. Never raises."""
+    """Whether the file begins like a table from `write_csv`. Never raises."""
     with suppress(OSError), open(path, "rb") as file:
         return file.read(16).removeprefix(codecs.BOM_UTF8).startswith(b"column,set")
     return False
 
 
 def write_csv(result: Record, path: StrPath, team: Team, *, overwrite: bool = False) -> None:
-    """Collective, since only a column's owner knows its set."""
+    """Collective. Write the chosen columns, their sets and coordinates as CSV or GeoJSON."""
     is_own = within(result.columns, result.block)
     sets = np.full(len(result.columns), _UNKNOWN)
     sets[is_own] = result.labels[result.columns[is_own] - result.block.start]
@@ -93,7 +93,7 @@ def write_csv(result: Record, path: StrPath, team: Team, *, overwrite: bool = Fa
 def write_table(
     table: dict[str, list[Any]], grid: Grid, indices: np.ndarray, path: StrPath, overwrite: bool
 ) -> None:
-    """A table with a row for each of these points, as CSV or as GeoJSON, by the file's name."""
+    """Write a table with a row for each grid point in `indices`, as CSV or GeoJSON by `path`."""
     is_csv = check_format(path, "CSV", "GeoJSON") == "CSV"
     write_bytes(path, as_csv(table) if is_csv else _as_geojson(table, grid, indices), overwrite)
 
@@ -150,7 +150,7 @@ def _table_of_chosen(
 def located_table(
     first: dict[str, list[Any]], grid: Grid, indices: np.ndarray
 ) -> dict[str, list[Any]]:
-    """The `first` fields of a table, and then the coordinates of its points."""
+    """Return the table `first`, extended by the grid's coordinates at `indices`."""
     table = dict(first)
     for name, cells in locations(grid, indices).items():
         while name in table:

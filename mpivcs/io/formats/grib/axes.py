@@ -13,14 +13,16 @@ _ATTRIBUTES = {"step": {"units": "hours"}, "period": PERIOD}
 
 @dataclass(frozen=True, eq=False)
 class Axes:
+    """The axes of a GRIB variable apart from its grid, and the field at each index."""
+
     dims: tuple[str, ...]
     coords: dict[str, Coordinate]
     fields: np.ndarray  # On `dims`: the GribField at each index, or None.
-    repeated: GribHeader | None  # A message whose place another has too.
+    repeated: GribHeader | None  # The first message that has the same place as another.
 
 
 def lay_out(headers: list[GribHeader]) -> Axes:
-    """An axis for time, and one for each of member, step and level in which the messages differ."""
+    """Return a variable's axes: time, and each of member, step and level that varies."""
     keys = {
         name: np.array([getattr(header, name) for header in headers])
         for name in ("number", "time", "level")

@@ -15,6 +15,7 @@ _GAP = float(np.finfo(np.float32).max)
 
 
 def load_eccodes(label: str) -> Any:
+    """Import and return ecCodes. `label` names the file that needs it, for the error."""
     try:
         return import_extra("eccodes", "grib", f"{label} is a GRIB file, which")
     except RuntimeError as error:
@@ -22,7 +23,7 @@ def load_eccodes(label: str) -> Any:
 
 
 class Message:
-    """Setting a key changes only this copy in memory."""
+    """A GRIB message that ecCodes has open. Setting a key changes only this copy in memory."""
 
     def __init__(self, eccodes: Any, handle: Any) -> None:
         self._eccodes = eccodes
@@ -30,13 +31,13 @@ class Message:
         self.Unsupported = eccodes.CodesInternalError
 
     def get(self, key: str, kind: type | None = str, absent: Any = "") -> Any:
-        """The key's value as `kind`, or in its own type if that is None."""
+        """Return a key's value as `kind` (None: its own type), or `absent` if it is undefined."""
         if not self._eccodes.codes_is_defined(self._handle, key):
             return absent
         return self._eccodes.codes_get(self._handle, key, kind)
 
     def number(self, key: str) -> int:
-        """A whole number; 0 if the key is absent."""
+        """Return a key's value as an integer; 0 if the key is absent."""
         return self.get(key, int, 0)
 
     def array(self, key: str) -> np.ndarray:
@@ -54,7 +55,7 @@ class Message:
         self._eccodes.codes_set(self._handle, key, value)
 
     def stored_keys(self, first: str, stop: str) -> list[str]:
-        """The keys whose bytes lie from those of the key `first` up to those of `stop`."""
+        """Return the names of the stored keys from `first` up to, but not including, `stop`."""
         eccodes = self._eccodes
         names = []
         iterator = eccodes.codes_keys_iterator_new(self._handle)
@@ -66,7 +67,7 @@ class Message:
         return names[names.index(first) : names.index(stop) if stop in names else None]
 
     def values(self) -> np.ndarray:
-        """In the order in which they are stored, with NaN for gaps."""
+        """Return the field's values as float32 in their stored order, with NaN for gaps."""
         self.set("missingValue", _GAP)
         values = self._eccodes.codes_get_values(self._handle).astype(np.float32)
         values[values == _GAP] = np.nan
@@ -74,7 +75,7 @@ class Message:
 
     @contextmanager
     def unless_unsupported(self) -> Iterator[None]:
-        """Ends the block in silence if ecCodes cannot do what it asks."""
+        """Leave the `with` block silently if ecCodes cannot do something in it."""
         with open(os.devnull, "w") as nowhere, suppress(self.Unsupported):
             self._eccodes.codes_context_set_logging(nowhere)
             try:
@@ -85,7 +86,7 @@ class Message:
 
 @contextmanager
 def opened(eccodes: Any, descriptor: int, field: GribField, whole: bool) -> Iterator[Message]:
-    """Unless it is `whole`, the message has only the keys of its grid and its product."""
+    """Open a field in ecCodes. Unless `whole`, only its grid's and product's keys are read."""
     content = field.read(descriptor, None if whole else field.header_length)
     try:
         handle = eccodes.codes_new_from_message(content, partial=not whole)

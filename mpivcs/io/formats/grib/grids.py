@@ -48,7 +48,7 @@ class GribGrid:
     doubts: tuple[str, ...] = ()
 
     def has_places_of(self, other: "GribGrid") -> bool:
-        """The editions describe one grid differently, so their keys cannot be compared."""
+        """Whether `other` has the same points. Positions are compared, as editions' keys differ."""
         if "latitude" not in self.coords or "latitude" not in other.coords:
             return False
         if list(self.lengths.items()) != list(other.lengths.items()):

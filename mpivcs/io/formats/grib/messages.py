@@ -28,13 +28,13 @@ _SAME_BITMAP = 254  # In place of a bitmap: the previous one holds.
 
 @dataclass(frozen=True, slots=True)
 class GribField:
-    """The ranges of bytes that make up a message of its own, as (start, length)."""
+    """Where one field lies in a GRIB file: the byte ranges (start, length) of its message."""
 
     ranges: tuple[tuple[int, int], ...]
     header_length: int
 
     def read(self, descriptor: int, most: int | None = None) -> bytes:
-        """The whole message, or only its first bytes."""
+        """Return the field as a message of its own, or only the first `most` bytes of that."""
         total = sum(length for _, length in self.ranges)
         left = total if most is None else most
         parts = []
@@ -47,6 +47,7 @@ class GribField:
 
 
 def find_fields(descriptor: int, label: str) -> Iterator[GribField]:
+    """Yield each field of an open GRIB file. `label` names the file in errors."""
     number = partial(_number_at, descriptor)
     position = 0
     while (start := _next_message(descriptor, position, label)) is not None:

@@ -58,11 +58,12 @@ class GribHeader:
 
     @property
     def place(self) -> tuple[Any, ...]:
-        """Where it lies in its variable."""
+        """The member, start, valid time and level, which place the field in its variable."""
         return self.number, self.start, self.time, self.level
 
     @property
     def is_first_total_of_ncep(self) -> bool:
+        """Whether this is the first total of an NCEP forecast, which NCEP writes twice."""
         return self.centre == _NCEP and self.is_from_start and 0 < self.period <= 6
 
 
@@ -75,7 +76,10 @@ class GribProduct:
     qualifiers: tuple[str, ...] = ()  # All that hold for it.
 
     def answers_to(self, name: str) -> bool:
-        """A name may have any of the qualifiers, so that one name serves a series of files."""
+        """Whether `name` is this variable's base name, followed by any of its qualifiers.
+
+        One name thus serves a series of files, even if they need different qualifiers.
+        """
         first = self.headers[0]
         stems = "|".join(map(re.escape, (first.name, first.short_name)))
         qualifiers = "|".join(map(re.escape, self.qualifiers))
@@ -83,6 +87,8 @@ class GribProduct:
 
 
 class HeaderReader:
+    """Reads messages' headers, and caches the names of the keys of each product template."""
+
     def __init__(self) -> None:
         self._keys: dict[int, list[str]] = {}  # For each template of a product.
 
@@ -136,7 +142,7 @@ def _is_incidental(key: str) -> bool:
 
 
 def origin_keys(message: Message) -> dict[str, Any]:
-    """All keys of its origin and product, the incidental ones too."""
+    """Return the keys of a message's origin and product, the incidental ones included."""
     if message.number("edition") == 1:
         keys = message.stored_keys("section1Length", "section2Length")
     else:
@@ -148,7 +154,10 @@ def origin_keys(message: Message) -> dict[str, Any]:
 def sort_into_products(
     headers: Iterable[GribHeader], keys_of: Callable[[GribHeader], dict[str, Any]]
 ) -> list[GribProduct]:
-    """`keys_of` gives a message's `origin_keys`. It is asked only where messages seem to repeat."""
+    """Group messages into variables, and give each a distinct name.
+
+    `keys_of` gives a message's `origin_keys`. It is called only where messages seem to repeat.
+    """
     products = []
     for name, own in _grouped(headers, lambda header: header.name).items():
         found = [GribProduct(own, name)]
