@@ -23,6 +23,7 @@ def adjoint(matrix: np.ndarray) -> np.ndarray:
 
 
 def double(dtype: np.dtype) -> np.dtype:
+    """Return the double-precision counterpart of a type: float64 or complex128."""
     return np.promote_types(dtype, np.float64)
 
 
@@ -31,7 +32,7 @@ def epsilon(dtype: np.dtype) -> float:
 
 
 def is_sparse(values: Any) -> bool:
-    """Without importing scipy.sparse, which takes longer than a small run."""
+    """Return whether `values` is SciPy sparse, without the slow import of scipy.sparse."""
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(values)
 
 
@@ -41,13 +42,14 @@ def _is_implicit_sparse(values: Any) -> bool:
 
 
 def dense(values: Any) -> np.ndarray:
+    """Return sparse values as a NumPy array, and any others unchanged."""
     if _is_implicit_sparse(values):
         return np.asarray(values)
     return values.toarray() if is_sparse(values) else values
 
 
 def columns_of(values: Any, columns: np.ndarray) -> np.ndarray:
-    """values[:, columns] as a new array, which for a tall one is several times as fast."""
+    """Return values[:, columns] as a new dense array, faster than indexing if it is tall."""
     if (
         not isinstance(values, np.ndarray)
         or not values.flags.c_contiguous
@@ -83,7 +85,7 @@ def gather(values: Any, rows: np.ndarray, columns: slice | np.ndarray, out: np.n
 
 
 def energies(values: Any, axis: int = 0) -> np.ndarray:
-    """Sums of squared magnitudes along an axis, in float64: by default, of each column."""
+    """Return sums of squared magnitudes along an axis, in float64: by default, of each column."""
     if is_sparse(values):
         magnitudes = abs(values).astype(float)
         return np.asarray(magnitudes.multiply(magnitudes).sum(axis)).ravel()
@@ -105,9 +107,9 @@ def _sum_squares(block: np.ndarray) -> np.ndarray:
 
 
 def sums_and_energies(values: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """Of each column, in double, from one sweep in the precision `dtype`.
+    """Return each column's sum and energy in double, from one sweep in the precision `dtype`.
 
-    They are found about the first row, so that the variance keeps its digits beside any mean.
+    The first row is subtracted while summing, so that a large mean costs the variance no digits.
     """
     by_rows = values.strides[0] >= values.strides[1]
 
@@ -135,12 +137,12 @@ def sums_and_energies(values: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, 
 
 
 def subtraction_is_safe(fraction: float, dtype: np.dtype) -> bool:
-    """Whether a difference of energies, as this fraction of them, keeps enough digits."""
+    """Return whether a difference that is this fraction of two energies keeps enough digits."""
     return fraction > 4 * epsilon(dtype) ** 0.5
 
 
 def multiply(left: Any, right: Any, out: np.ndarray | None = None) -> np.ndarray:
-    """left @ right, for a large matrix and a thin one. Either may be sparse, or implicit.
+    """Return left @ right, for a large matrix and a thin one. Either may be sparse or implicit.
 
     A few threads that each take a part, and never wait for each other, beat BLAS's own.
     `out` may be in any order.
@@ -175,7 +177,10 @@ def multiply(left: Any, right: Any, out: np.ndarray | None = None) -> np.ndarray
 
 
 def deflate(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """(I − QQᴴ)·vectors, twice, so that what is left is orthogonal to Q however small it is."""
+    """Return `vectors` less their part in the span of the orthonormal `basis`.
+
+    The projection is done twice, so that even a tiny remainder is orthogonal to the basis.
+    """
     for _ in range(2):
         vectors = vectors - basis @ (adjoint(basis) @ vectors)
     return vectors
@@ -184,9 +189,10 @@ def deflate(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 def leading_directions(
     factor: np.ndarray, count: int, down_to: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Local. Up to `count` singular values and left singular vectors of V, given FᴴF = VVᴴ.
+    """Local. Return up to `count` leading singular values and left singular vectors of a matrix V.
 
-    Those below the fraction `down_to` of the largest may be left out, which can save time.
+    V is given by any `factor` F with FᴴF = VVᴴ. Singular values below the fraction `down_to` of the
+    largest may be left out, which can save time.
     """
     count = min(count, *factor.shape)
     if count:
@@ -205,7 +211,7 @@ def leading_directions(
 
 
 def compress(rows: np.ndarray) -> np.ndarray:
-    """Local. A factor F in double, no taller than wide, with FᴴF = rowsᴴ rows."""
+    """Local. Return a factor F in double, no taller than wide, with FᴴF = rowsᴴ·rows."""
     wide = double(rows.dtype)
     if len(rows) <= rows.shape[1]:
         return rows.astype(wide)
@@ -218,14 +224,17 @@ def compress(rows: np.ndarray) -> np.ndarray:
 
 
 def join_factors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The factor of two groups of rows, from theirs."""
+    """Combine the factors that `compress` gave for two groups of rows into one for all the rows."""
     if not len(first) or not len(second):
         return first if len(first) else second
     return compress(np.vstack([first, second]))
 
 
 def safe_cholesky(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
-    """R, its inverse and about its condition number; None if half the digits would be lost."""
+    """Return the Cholesky factor R of gram = RᴴR, its inverse, and its rough condition number.
+
+    Returns None if half the digits would be lost.
+    """
     limit = epsilon(gram.dtype) ** -0.25
     # Cholesky is blind to the columns' scales, so those do not count against it.
     norms = np.sqrt(gram.diagonal().real.astype(float))
@@ -243,7 +252,10 @@ def safe_cholesky(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | No
 
 
 def safe_inverse(triangle: np.ndarray, largest_condition: float) -> np.ndarray | None:
-    """None if the condition number, with all columns scaled alike, is too large."""
+    """Return the inverse of an upper triangle, or None if it is ill-conditioned or not square.
+
+    The condition number is estimated with all columns scaled alike.
+    """
     lengths = np.linalg.norm(triangle, axis=0)
     is_square = len(triangle) == len(lengths)
     if not (is_square and (largest_condition * np.abs(triangle.diagonal()) > lengths).all()):
@@ -254,7 +266,11 @@ def safe_inverse(triangle: np.ndarray, largest_condition: float) -> np.ndarray |
 
 
 def invert_triangle(upper: np.ndarray) -> np.ndarray:
-    """By halves: a sixth of the work of NumPy's inverse. SciPy's would bring a second BLAS."""
+    """Return the inverse of an upper triangular matrix.
+
+    Recursing on halves takes a sixth of the work of NumPy's inverse. SciPy's would load a second
+    BLAS.
+    """
     half = len(upper) // 2
     if half < 24:
         return np.linalg.inv(upper)

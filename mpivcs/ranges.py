@@ -10,7 +10,7 @@ import numpy as np
 
 
 def even_edges(length: int, parts: int) -> np.ndarray:
-    """The `parts + 1` boundaries of blocks whose sizes differ by at most one."""
+    """Return the `parts + 1` edges that divide `length` into blocks as evenly as possible."""
     return np.array([-(-length * part // parts) for part in range(parts + 1)])
 
 
@@ -19,6 +19,7 @@ def block(edges: np.ndarray, part: int) -> slice:
 
 
 def own_block(length: int, rank: int, size: int) -> slice:
+    """Return the range that `rank` gets if `length` is divided evenly among `size` ranks."""
     return block(even_edges(length, size), rank)
 
 
@@ -32,29 +33,30 @@ def overlap(first: slice, second: slice) -> slice:
 
 
 def relative(interval: slice, origin: slice) -> slice:
-    """`interval`, counted from the start of `origin`."""
+    """Return `interval` with its bounds counted from the start of `origin`."""
     if interval.start == interval.stop:
         return slice(0, 0)
     return slice(interval.start - origin.start, interval.stop - origin.start)
 
 
 def within(indices: np.ndarray, interval: slice) -> np.ndarray:
+    """Return a mask of the indices that lie in `interval`."""
     return (indices >= interval.start) & (indices < interval.stop)
 
 
 def pieces(length: int, step: int) -> Iterator[slice]:
-    """Consecutive slices of at most `step` that cover `range(length)`."""
+    """Yield consecutive slices, each at most `step` long, that cover `range(length)`."""
     step = max(step, 1)
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
 def evenly_spaced(indices: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` of them: the middle one of each of so many equal runs."""
+    """Return up to `count` of the indices: the middle one of each of `count` equal runs."""
     count = min(count, len(indices))
     return indices[(2 * np.arange(count) + 1) * len(indices) // max(2 * count, 1)]
 
 
 def positions_in(indices: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Where each of `wanted` stands among `indices`, which may be in any order."""
+    """Return the position of each of `wanted` among `indices`, which may be in any order."""
     order = np.argsort(indices)
     return order[np.searchsorted(indices, wanted, sorter=order)]

@@ -39,7 +39,7 @@ class SampleSize:
 
 @dataclass(frozen=True)
 class Demand:
-    """A model of one rank's arrays, apart from the matrix itself. The same on all ranks."""
+    """An estimate of the memory that one rank needs for a job. The same on all ranks."""
 
     short: int  # The lengths of the matrix's two sides.
     long: int
@@ -57,11 +57,12 @@ class Demand:
 
     @property
     def working(self) -> int:
-        """Bytes for all but the stripes, if the matrix is streamed."""
+        """The bytes needed for all but the stripes, if the matrix is streamed."""
         return self._working(self._replicated)
 
     @property
     def working_if_resident(self) -> int:
+        """The bytes needed for all but the stripes and the matrix, if that is kept in memory."""
         if self.sharers == 1:
             return self.working
         # Each step makes its arrays before it frees the last ones, and sums them in batches.
@@ -70,12 +71,12 @@ class Demand:
 
     @property
     def least(self) -> int:
-        """Bytes with the narrowest useful stripes, or for resident data if that takes less."""
+        """The fewest bytes with which the job runs, be it in narrow stripes or from memory."""
         return min(self.working + self._least_stripes, self.resident)
 
     @property
     def resident(self) -> int:
-        """Bytes if this rank's part of the matrix is kept in memory."""
+        """The bytes needed in all if this rank's part of the matrix is kept in memory."""
         stripes = max(self._least_stripes, min(self.part, 2 * STRIPE_BYTES))
         return self.working_if_resident + stripes + self.part
 
@@ -132,17 +133,17 @@ class Demand:
         return self.share * self.short * self.data_itemsize
 
     def on(self, ranks: int) -> "Demand":
-        """The same job, divided evenly among so many ranks."""
+        """Return the demand of the same job if it is divided evenly among `ranks` ranks."""
         return replace(self, ranks=ranks, share=-(-self.long // ranks))
 
     def largest_share_within(self, budget: int) -> int:
-        """The longest share with which the job still runs, and stays resident if it is now."""
+        """Return the longest `share` that fits the budget, kept in memory if the present one is."""
         need = attrgetter("resident" if self.resident <= budget else "least")
         shares = range(self.long + 1)
         return bisect_right(shares, budget, key=lambda share: need(replace(self, share=share))) - 1
 
     def within(self, budget: int) -> "Demand":
-        """This demand if it fits, or else the one without a working sample.
+        """Return this demand if it fits the budget, or else the one without a working sample.
 
         Raises:
             TooLittleMemory: With advice, if neither fits.

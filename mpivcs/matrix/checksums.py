@@ -20,7 +20,7 @@ _HASH_ROUNDS = 2
 
 
 def checksum_of_matrix(source: Source, layout: Layout) -> int:
-    """Collective. The checksum of the whole matrix, of which each rank reads its block."""
+    """Collective. Return the checksum of the whole matrix, of which each rank reads its block."""
     m, n = layout.shape
     block = layout.blocks.own
     width = extent(block)
@@ -36,7 +36,7 @@ def checksum_of_matrix(source: Source, layout: Layout) -> int:
 
 
 def checksum_along(side: Side, values: np.ndarray | None) -> int | None:
-    """Collective. The checksum of an array of which each rank holds its part of a side."""
+    """Collective. Return the checksum of an array that is divided like `side`; None for None."""
     if values is None:
         return None
     return sum(side.team.allgather(_checksum(values, side.index))) % _CHECKSUM_MODULUS

@@ -31,7 +31,10 @@ class Gaps:
 
 
 def sort_out_gaps(layout: Layout, survey: Survey, missing: str) -> Gaps:
-    """Collective. Refuses infinities, and gaps if `missing` is "error"."""
+    """Collective. Decide which rows and columns to keep, as the option `missing` asks.
+
+    Refuses infinities, and also gaps if `missing` is "error".
+    """
     rows, columns = layout.sides
     if (column := first_where(columns, survey.infinities > 0)) is not None:
         raise refusal(
@@ -76,9 +79,9 @@ def plan_preparation(
     fitted: list[Transform],
     weights: list[Weigh],
 ) -> tuple[Preparation, float]:
-    """Collective. The transforms in their order, and the power of two by which the last scales.
+    """Collective. Return the matrix's preparation, and the power of two by which it scales last.
 
-    `fitted` are those that take out means, trends and scales. The last scale keeps squares from
+    The `fitted` transforms take out means, trends and scales. The last scale keeps squares from
     overflowing or vanishing. It changes no digit, and is taken out of the results again.
     """
     transforms = list(fitted)
@@ -96,6 +99,7 @@ def plan_preparation(
 
 
 def column_means(layout: Layout, survey: Survey, gaps: Gaps) -> np.ndarray:
+    """Return the mean of each column's values, ignoring gaps; zero for a dropped column."""
     present = np.maximum(layout.rows.length - survey.column_gaps, 1)
     return survey.sums / present * gaps.kept[COLUMNS]
 
@@ -103,7 +107,7 @@ def column_means(layout: Layout, survey: Survey, gaps: Gaps) -> np.ndarray:
 def checked_weights(
     layout: Layout, gaps: Gaps, weights: Sequence[np.ndarray | None]
 ) -> list[Weigh]:
-    """Collective. From those of the rows and of the columns."""
+    """Collective. Check the rows' and the columns' weights; return a transform for each given."""
     transforms = []
     for axis, noun in ((ROWS, "row"), (COLUMNS, "column")):
         if weights[axis] is not None:
@@ -116,7 +120,7 @@ def checked_weights(
 def transforms_from(
     moments: Moments, labels: RowLabels, kept: np.ndarray, scales: np.ndarray | None
 ) -> list[Transform]:
-    """The transforms that take out these means, trends and scales, in the `kept` columns.
+    """Return the transforms that take out these means, trends and scales, in the `kept` columns.
 
     Their tables have an axis for the variables, or the periods, only if there are several. To save
     memory, it overwrites `moments` and `scales` with zeros outside `kept`, and makes no copies.
@@ -135,13 +139,17 @@ def transforms_from(
 
 
 def first_where(side: Side, mask: np.ndarray) -> int | None:
-    """Collective. The lowest global index at which any rank's mask is set."""
+    """Collective. Return the lowest global index at which any rank's mask is set, or None."""
     first = side.team.min(int(side.index[mask].min(initial=NOWHERE)))
     return None if first == NOWHERE else first
 
 
 def at_least_zero(name: str, values: Any, kept: np.ndarray, side: Side, noun: str) -> np.ndarray:
-    """Collective. A weight or the like for each index, which may be anything where data is not."""
+    """Collective. Return weights or the like, after checking that they are finite and at least 0.
+
+    A bad value is refused at a `kept` index, and becomes 0 elsewhere. `name` and `noun`, such as
+    "weight" and "row", go into the message.
+    """
     usable = np.isfinite(values) & (values >= 0)
     if (index := first_where(side, kept & ~usable)) is not None:
         raise refusal(
@@ -172,9 +180,11 @@ def _count(side: Side, counts: np.ndarray) -> int:
 def scales_of(
     moments: Moments, weights: np.ndarray, columns: Side, names: list[str], standardize: bool
 ) -> np.ndarray | None:
-    """Collective. Variables × columns: each column's own deviation, or else its variable's.
+    """Collective. Return the scales to divide by, as variables × columns, or None if none apply.
 
-    The latter gives all variables the same energy. `weights` are zero at dropped columns.
+    With `standardize`, each is the column's own standard deviation. Otherwise, if there are
+    variables' `names`, it is the variable's, which gives all variables the same energy. `weights`
+    are zero at dropped columns.
     """
     weighted_sums = columns.team.sum(moments.variances @ weights)
     mean_variances = weighted_sums / (columns.team.sum(float(weights.sum())) or 1)

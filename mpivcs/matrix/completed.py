@@ -12,10 +12,10 @@ Filling = Callable[[np.ndarray, slice, slice], None]
 
 
 class CompletedSource(Source):
-    """It is read within the `reading` of the source that it wraps."""
+    """A source that fills another's gaps. Read it only inside that source's `reading`."""
 
     def __init__(self, source: Source, fillings: list[Filling]) -> None:
-        """There is one of the `fillings` for each variable."""
+        """`fillings` has one function for each variable."""
         self._source = source
         self._fillings = fillings
         self.shape = source.shape

@@ -29,7 +29,7 @@ class Coverage:
 
     @classmethod
     def of(cls, layout: Layout, totals: Arrays) -> "Coverage":
-        """Collective. From the totals of `ValueCounts`."""
+        """Collective. Build the coverage from the totals of a `ValueCounts` pass."""
         team = layout.columns.team
         counts = totals["counts"]
         has_row = layout.rows.team.concatenate(totals["row_counts"] > 0)
@@ -77,7 +77,7 @@ class ValueCounts(Pass):
 
 
 class ErrorsAtValues(Pass):
-    """Each column's squared error and energy, without its gaps.
+    """A pass that sums each column's squared error and energy, leaving out its gaps.
 
     It takes the raw stripes of one variable, whose rows begin at `first_row` of the whole `matrix`.
     """

@@ -39,7 +39,7 @@ class DistributedMatrix:
     # If this is the subsample of a larger matrix: where its long side lies in that one's arrays.
     picked: np.ndarray | None = None
     may_be_implicit: bool = False  # Whether the raw values are fit to enter products as they are.
-    summary: RowSummary | None = None  # As in the Source.
+    summary: RowSummary | None = None  # Set if the rows only stand for those of `Snapshots`.
 
     @property
     def layout(self) -> Layout:
@@ -55,7 +55,7 @@ class DistributedMatrix:
 
     @property
     def is_raw(self) -> bool:
-        """Whether its values are the input's own, but for gaps."""
+        """Whether the prepared values equal the input's, apart from the treatment of gaps."""
         return self.dtype == self.data_dtype and not self.preparation.without_gaps().transforms
 
     @property
@@ -67,37 +67,43 @@ class DistributedMatrix:
         return self.column_energies is None or not self.is_resident
 
     def in_precision(self, dtype: np.dtype) -> "DistributedMatrix":
-        """Not collective. The same matrix, computed in another precision."""
+        """Not collective. Return the same matrix, computed in another precision."""
         return self if dtype == self.dtype else replace(self, dtype=dtype, column_energies=None)
 
     def row_weights(self) -> np.ndarray:
-        """Not collective. How much each row counts: its weight, and zero if it was dropped."""
+        """Not collective. Return the weight of each of this rank's rows; zero if it was dropped."""
         return self.gaps.kept[ROWS] * np.square(self.preparation.factors(ROWS))
 
     def count_rows(self) -> int:
-        """Those that were not dropped, and have a weight. Of a summary, the true ones."""
+        """Count the rows that are kept and have a weight; for a summary, those it stands for."""
         if self.summary:
             return self.summary.count
         return int(self.layout.rows.team.sum(int(np.count_nonzero(self.row_weights()))))
 
     def counted_columns(self) -> np.ndarray:
-        """Not collective. A mask of the columns that were not dropped, and have a weight."""
+        """Not collective. Return a mask of the columns that are kept and have a weight."""
         return self.gaps.kept[COLUMNS] & (self.preparation.factors(COLUMNS) > 0)
 
     def unit_factors(self) -> np.ndarray:
-        """Not collective. Variables × this rank's block: from physical to prepared differences."""
+        """Not collective. Return the factors that take a difference to prepared units.
+
+        They apply to differences in physical units, and are variables × this rank's block.
+        """
         factors = self.preparation.column_factors()
         shape = len(self.noise), self.layout.columns.own_length
         return self.layout.to_block(np.broadcast_to(factors, shape).T).T
 
     def discarded_energies(self) -> np.ndarray:
-        """Not collective. What a summary's prepared columns lack, in this rank's block; else 0."""
+        """Not collective. Return the energy that a summary has discarded from each column.
+
+        It is in prepared units, for this rank's block, and zero if the matrix is no summary.
+        """
         if self.summary is None:
             return np.zeros(self.layout.blocks.own_length)
         return self.summary.discarded * self.unit_factors()[0] ** 2
 
     def at_subsample(self, subsample: Subsample) -> "DistributedMatrix":
-        """Not collective. The matrix that has only the subsample's rows or columns."""
+        """Not collective. Return the matrix that has only the subsample's rows or columns."""
         layout = self.layout.with_long_side(subsample.side)
         reader = Reader(None, layout, subsample.values if layout.is_tall else subsample.values.T)
         picked = subsample.own_indices - self.layout.long.own.start
@@ -105,7 +111,7 @@ class DistributedMatrix:
         return replace(self, runner=runner, column_energies=None, picked=picked)
 
     def run(self, task: Pass, needed: np.ndarray | None = None) -> Arrays:
-        """The task's totals after one pass over the prepared stripes. See `Runner.run`."""
+        """Run the task over the prepared stripes, and return its totals. See `Runner.run`."""
         resident = self.runner.reader.resident
         may_need_cast = resident is None or resident.dtype != self.dtype
         copies = bool(self.preparation.transforms) or may_need_cast
@@ -138,31 +144,31 @@ class DistributedMatrix:
         )
 
     def energy(self) -> float:
-        """‖A‖², which takes a pass unless an earlier one has measured it."""
+        """Return ‖A‖². This takes a pass unless an earlier one has measured it."""
         if self.column_energies is None:
             self.column_energies = self.run(_Energies(self.layout))["energies"]
         return float(self.layout.columns.team.sum(float(self.column_energies.sum())))
 
     def energies_of_means(self) -> np.ndarray:
-        """The energy that centring has taken out of each column."""
+        """Return the energy that centring has taken out of each column."""
         own = self.preparation.energies_of_means(self.gaps.kept[ROWS])
         return self.layout.rows.team.sum(own + np.zeros(self.layout.columns.own_length))
 
     def times(self, thin: np.ndarray) -> np.ndarray:
-        """A·thin, in one pass."""
+        """Return A·thin, in one pass."""
         return self._multiply(COLUMNS, thin)
 
     def transposed_times(self, thin: np.ndarray) -> np.ndarray:
-        """Aᵀ·thin, in one pass."""
+        """Return Aᵀ·thin, in one pass."""
         return self._multiply(ROWS, thin)
 
     def adjoint_times(self, thin: np.ndarray) -> np.ndarray:
-        """Aᴴ·thin, in one pass."""
+        """Return Aᴴ·thin, in one pass."""
         product = self.transposed_times(thin.conj())
         return np.conjugate(product, out=product) if product.dtype.kind == "c" else product
 
     def take_columns(self, columns: np.ndarray) -> np.ndarray:
-        """A[:, columns]. With stripes of columns, only those that hold one are read."""
+        """Return A[:, columns]. If stripes are columns, only those with a wanted one are read."""
         if not self.is_resident:
             task = Take(self.layout, COLUMNS, columns, self.dtype)
             return self.run(task, columns if self.stripe_axis == COLUMNS else None)["taken"]
@@ -180,7 +186,7 @@ class DistributedMatrix:
         return side.team.sum(taken)
 
     def take_rows(self, rows: np.ndarray) -> np.ndarray:
-        """A[rows]ᵀ. With stripes of rows, only those that hold one are read."""
+        """Return A[rows]ᵀ. If stripes are rows, only those with a wanted one are read."""
         if not self.is_resident:
             task = Take(self.layout, ROWS, rows, self.dtype)
             return self.run(task, rows if self.stripe_axis == ROWS else None)["taken"]
@@ -193,12 +199,15 @@ class DistributedMatrix:
         return side.team.sum(taken)
 
     def shares(self, width: int) -> bool:
-        """Whether a node's ranks make and keep one copy of a thin array along the short side."""
+        """Return whether a node's ranks share a thin array this wide along the short side."""
         shape = self.layout.short.length, width
         return self.is_resident and replicas.is_shared(self.layout.team, shape, self.dtype)
 
     def across(self, interval: slice) -> Iterator[Stripe]:
-        """Not collective. Of a resident matrix, prepared stripes at a range of the short side."""
+        """Not collective. Yield this rank's prepared stripes, cut to a range of the short side.
+
+        The matrix must be resident.
+        """
         axis = self.layout.long_axis
         own = self.layout.long.own
         for part in pieces(extent(own), STRIPE_BYTES // self.dtype.itemsize // extent(interval)):
@@ -264,7 +273,7 @@ class Take(Pass):
 
 
 def take_from(stripe: Stripe, axis: int, indices: np.ndarray) -> np.ndarray:
-    """A stripe's part of some columns or rows, as columns; zero for those that it lacks."""
+    """Return a stripe's part of some columns or rows, as columns; zeros for those it lacks."""
     here = within(indices, stripe.ranges[axis])
     local = indices[here] - stripe.ranges[axis].start
     found = columns_of(stripe.values, local) if axis == COLUMNS else dense(stripe.values[local]).T
@@ -310,7 +319,7 @@ class _Product(_Energies):
 
 
 class RowProductsPass(Pass):
-    """A·thin, in the tally "product".
+    """A pass that computes A·thin, in the tally "product".
 
     Given `column_weights`, it also finds the rows' weighted energies, in "row_energies".
     """
@@ -336,7 +345,7 @@ class RowProductsPass(Pass):
         self._terms[rows.start, columns.start] = rows, product, row_energies
 
     def end(self) -> None:
-        """The terms are summed in order, so that rounding does not depend on the threads."""
+        """Add up the tiles' terms in order, so that rounding does not depend on the threads."""
         for corner in sorted(self._terms):
             rows, product, row_energies = self._terms.pop(corner)
             self._product[rows] += product

@@ -1,6 +1,6 @@
 """Finds a value such as -1e34 that marks gaps without an attribute to say so.
 
-It towers over all the rest, and would swamp the data.
+Such a value is far larger than all others, and would dominate every result.
 """
 
 import numpy as np
@@ -19,7 +19,11 @@ _ABOVE_THE_DATA = 1e-10  # All other values are below this fraction of a fill va
 
 
 def refuse_undeclared_fill(runner: Runner, survey: Survey, source: Source) -> None:
-    """Collective. If the survey has found a huge value, this reads a column that holds it."""
+    """Collective. Refuse a matrix in which a huge, repeated value seems to mark gaps.
+
+    A single such value only gives a warning. If the survey has found a huge value, this reads one
+    column that holds it.
+    """
     layout = runner.reader.layout
     columns = layout.columns
     team = layout.team

@@ -70,11 +70,14 @@ class ImplicitValues:
 
     @property
     def has_sparse_values(self) -> bool:
-        """linalg.py looks this up by name, since it may not import this class."""
+        """Whether `raw` is sparse.
+
+        linalg.py looks this up by name, since it may not import this class.
+        """
         return is_sparse(self.raw)
 
     def column_energies(self) -> np.ndarray:
-        """Of sparse values: those of the stored entries, and of the means in all other places."""
+        """Return each prepared column's energy without making it dense. `raw` must be sparse."""
         entries = self.raw.tocoo(copy=False)
         rows, columns = entries.row, entries.col
         count = self.shape[1]

@@ -23,7 +23,7 @@ class Side:
 
     @classmethod
     def whole(cls, length: int) -> "Side":
-        """A side that every rank holds in full, as a team of its own."""
+        """Return a side that every rank holds in full, as a team of its own."""
         return cls(Team(), np.array([0, length]))
 
     @property
@@ -32,6 +32,7 @@ class Side:
 
     @property
     def own(self) -> slice:
+        """The range of global indices that this rank holds."""
         return block(self.edges, self.team.rank)
 
     @property
@@ -44,13 +45,15 @@ class Side:
         return np.arange(self.own.start, self.own.stop)
 
     def local(self, interval: slice) -> slice:
-        """A range of global indices, as positions in this rank's arrays."""
+        """Convert a range of global indices to positions in this rank's arrays."""
         return relative(interval, self.own)
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Passes over the matrix divide its long side among the ranks and leave the short one whole.
+    """Which rank holds which rows and columns of a matrix.
+
+    Passes over the matrix divide its long side among the ranks and leave the short one whole.
 
     A sum along one side is thus always "add locally, then over that side's team", be the matrix
     wide or tall. The sketch and the results are always divided by columns, into `blocks`.
@@ -65,6 +68,7 @@ class Layout:
     def divide(
         cls, team: Team, shape: tuple[int, int], long_edges: np.ndarray, block_edges: np.ndarray
     ) -> "Layout":
+        """Return the layout with the long side cut at `long_edges`, and blocks at `block_edges`."""
         long_axis = long_axis_of(shape)
         sides = ordered(long_axis, Side(team, long_edges), Side.whole(shape[1 - long_axis]))
         return cls(team, sides, long_axis, Side(team, block_edges))
@@ -101,21 +105,24 @@ class Layout:
         return Side(self.team, even_edges(self.rows.length, self.team.size))
 
     def local(self, ranges: tuple[slice, slice]) -> tuple[slice, slice]:
-        """Ranges of global rows and columns, as positions in this rank's arrays."""
+        """Convert ranges of global rows and columns to positions in this rank's arrays."""
         return self.rows.local(ranges[ROWS]), self.columns.local(ranges[COLUMNS])
 
     def to_block(self, along_columns: np.ndarray) -> np.ndarray:
-        """This rank's block of an array whose axis 0 follows `columns`."""
+        """Return this rank's block of an array whose axis 0 follows `columns`."""
         return along_columns[self.columns.local(self.blocks.own)]
 
     def from_block(self, of_block: np.ndarray, axis: int = 0) -> np.ndarray:
-        """Collective. The reverse of `to_block`, along any axis."""
+        """Collective. Turn the ranks' blocks into an array that follows `columns` along `axis`."""
         return self.team.concatenate(of_block, axis) if self.is_tall else of_block
 
     def orthonormalize(
         self, axis: int, thin: np.ndarray, one_round_below: float = WELL_CONDITIONED
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Collective. Q and R of a thin array along a side. If all hold it, they share the work."""
+        """Collective. Return Q and R of a thin array along the side `axis`, leaving it unchanged.
+
+        If every rank holds the whole array, they share the work.
+        """
         side = self.sides[axis]
         team = self.team
         if side.team is team or team.size == 1:
@@ -127,18 +134,23 @@ class Layout:
     def computed(
         self, axis: int, shape: tuple[int, int], dtype: np.dtype, rows_of: replicas.Rows
     ) -> np.ndarray:
-        """Collective. A new thin array along a side. If all hold it, a node keeps one copy."""
+        """Collective. Return a thin array along the side `axis`, whose rows `rows_of` computes.
+
+        If every rank holds that side whole, a node's ranks may share one copy.
+        """
         team = Team() if self.sides[axis].team is self.team else self.team
         return replicas.computed(team, shape, dtype, rows_of)
 
     def within_rows(self, interval: slice) -> "Layout":
-        """That of the matrix which has only some of the rows."""
+        """Return the layout of the matrix that has only the rows in `interval`."""
         edges = self.rows.edges.clip(interval.start, interval.stop) - interval.start
         rows = Side(self.rows.team, edges)
         return Layout(self.team, (rows, self.columns), self.long_axis, self.blocks)
 
     def of_submatrix(self, row_count: int, columns: np.ndarray) -> "Layout":
-        """That of so many rows at these ascending columns, each of which stays in its block.
+        """Return the layout of a submatrix of `row_count` rows at these ascending columns.
+
+        Each column stays with the rank whose block it is in.
 
         The columns are the divided side, even if the rows are more.
         """
@@ -155,5 +167,5 @@ def long_axis_of(shape: tuple[int, int]) -> int:
 
 
 def ordered(axis: int, along: T, across: T) -> tuple[T, T]:
-    """A (rows, columns) pair with `along` in place `axis`."""
+    """Return a (rows, columns) pair with `along` at position `axis`, and `across` at the other."""
     return (along, across) if axis == ROWS else (across, along)

@@ -18,7 +18,7 @@ from mpivcs.parallel.team import Team
 from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads
 
-PREFIX = "moment "  # Of its tallies' names.
+PREFIX = "moment "  # Begins the names of the tallies of `MomentTallies`.
 # For each column and group, the last pass holds four numbers: the sample's mean, the sum that
 # becomes the true mean, the sum that corrects the fit, and the count. Once the count is freed, the
 # difference of the two means takes its place.
@@ -35,7 +35,7 @@ _LEAST_TIME_SPREAD = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """A group is the rows of one variable in one period."""
+    """How the rows fall into groups. A group is the rows of one variable in one period."""
 
     labels: RowLabels  # For this rank's rows.
     variable_count: int
@@ -43,7 +43,7 @@ class Grouping:
 
 
 def moments_of(values: np.ndarray, grouping: Grouping) -> "Moments":
-    """Local. Those of the columns of an array."""
+    """Local. Return the means, trends and variances of the columns of an array in memory."""
     m, n = values.shape
     edges = np.array([0, max(m, n)])
     task = _MomentPass(Layout.divide(Team(), (m, n), edges, np.array([0, n])))
@@ -61,9 +61,10 @@ class _MomentPass(Pass):
 
 
 class MomentTallies:
-    """Adds its tallies to `task`, and sees them transposed: groups or variables × columns.
+    """The running sums from which `Moments` are found, kept among the tallies of a pass, `task`.
 
-    Without a trend, those that involve the time have no rows.
+    This class sees them transposed, as groups or variables × columns. Without a trend, those that
+    involve the time have no rows.
     """
 
     def __init__(self, task: Pass, grouping: Grouping, dtype: np.dtype) -> None:
@@ -132,7 +133,7 @@ class MomentTallies:
         self._add(group, own, counts, sums, energies(values))
 
     def _merge_sparse(self, group: int, own: slice, values: Any) -> None:
-        """Likewise, for sparse values without gaps."""
+        """Add some rows of one group, as `_merge` does, for sparse values without gaps."""
         count, width = values.shape
         entries = values.tocoo()
         sums = np.ravel(values.sum(ROWS))
@@ -160,7 +161,10 @@ class MomentTallies:
         return before * counts / np.maximum(before + counts, 1), shifts
 
     def settle(self) -> None:
-        """Collective. Ranks with different rows have different means: merge all on rank 0."""
+        """Collective. Merge the sums of ranks that hold different rows, and leave them on rank 0.
+
+        Simply adding them would be wrong, as each rank's squares are about its own means.
+        """
         team = self._layout.rows.team
         if team.size == 1:
             return
@@ -194,18 +198,22 @@ class MomentTallies:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Each array is variables × columns, and `means` variables × periods × columns.
+    """Each column's means by period, its trend, and the variance that those leave.
 
-    The trend is that of what the means leave. They are shifted, so that it is zero at time zero.
+    Each array is variables × columns, and `means` variables × periods × columns. The trend is
+    fitted to what the means leave. The means are then shifted, so that the trend is zero at time
+    zero.
     """
 
     means: np.ndarray  # At first NaN in a period, or for a variable, without any value.
     slopes: np.ndarray | None
-    variances: np.ndarray  # Of what both leave; 0 if that is only rounding.
+    variances: np.ndarray  # Left by means and trend; 0 if that is only rounding.
 
     @classmethod
     def of(cls, totals: Arrays, grouping: Grouping, columns: Side, dtype: np.dtype) -> "Moments":
-        """Collective. `dtype` is that to which the values were rounded.
+        """Collective. Compute the moments from the totals of a pass with `MomentTallies`.
+
+        `dtype` is the precision to which the values were rounded.
 
         The means overwrite the sums in `totals`. With a period for each day, that table can be the
         largest array of a run.

@@ -45,19 +45,22 @@ class Pass(ABC):
         """Add a stripe. The tasks of a `SurveyingPass` get it in tiles, on several threads."""
 
     def end(self) -> None:  # noqa: B027
-        """All of the stripe has been added."""
+        """Finish a stripe, once all its tiles have been added."""
 
     def settle(self) -> None:  # noqa: B027
-        """Collective. Bring the tallies into the form above, if `add` leaves them in another."""
+        """Collective. Convert tallies to plain partial sums, if `add` keeps another form."""
 
     def tally(self, name: str, side: Side, dtype: Any, *width: int, order: Any = "C") -> np.ndarray:
-        """A new tally, with an entry or a row of `width` entries for each index of `side`."""
+        """Create a tally of zeros, with an entry or a row of `width` for each index of `side`."""
         self.sides[name] = side
         self.tallies[name] = np.zeros((side.own_length, *width), dtype, order)
         return self.tallies[name]
 
     def totals(self, is_final: bool = False) -> Arrays:
-        """Collective. The tallies so far, with the sums over ranks made; in place if `is_final`."""
+        """Collective. Return the tallies so far, with partial sums added up over the ranks.
+
+        With `is_final`, the tallies themselves are overwritten to save a copy.
+        """
         self.settle()
         team = self.layout.team
 
@@ -71,7 +74,10 @@ class Pass(ABC):
         }
 
     def resume_from(self, totals: Arrays) -> None:
-        """A sum over ranks goes to rank 0 alone, or `totals` would count it once for each."""
+        """Set the tallies to the saved `totals` of an unfinished pass.
+
+        A sum over ranks goes to rank 0 alone, or it would later be counted once for each rank.
+        """
         team = self.layout.team
         for name, values in self.tallies.items():
             if self.sides[name].team is team or team.is_root:
@@ -137,12 +143,12 @@ class Combined(Pass):
 
 
 def labelled(label: str, mapping: Mapping[str, T]) -> dict[str, T]:
-    """With the names that one task's arrays have in a `Combined` pass."""
+    """Prefix each key with `label`, as a `Combined` pass names the arrays of its tasks."""
     return {f"{label}/{name}": value for name, value in mapping.items()}
 
 
 def totals_of(label: str, combined: Arrays) -> Arrays:
-    """Those of one task of a `Combined` pass. Empty if it had no such task."""
+    """Return the totals of the task `label` in a `Combined` pass; empty if it had no such task."""
     prefix = f"{label}/"
     return {
         key.removeprefix(prefix): own for key, own in combined.items() if key.startswith(prefix)
@@ -150,7 +156,7 @@ def totals_of(label: str, combined: Arrays) -> Arrays:
 
 
 def numbered(mappings: Iterable[Mapping[str, T]]) -> dict[str, T]:
-    """Several mappings as one, as a checkpoint needs them."""
+    """Join several mappings into one for a checkpoint, adding each one's number to its keys."""
     return {
         f"{name} {number}": value
         for number, mapping in enumerate(mappings)
@@ -159,7 +165,7 @@ def numbered(mappings: Iterable[Mapping[str, T]]) -> dict[str, T]:
 
 
 def unnumbered(joined: Mapping[str, T]) -> list[dict[str, T]]:
-    """The reverse of `numbered`."""
+    """Split a mapping from `numbered` into the original ones."""
     mappings: dict[int, dict[str, T]] = {}
     for key, value in joined.items():
         name, _, number = key.rpartition(" ")
@@ -174,7 +180,7 @@ class Bookmarks:
     """
 
     def last_bookmark(self, name: str, sides: Sides) -> Arrays | None:
-        """What an earlier run saved of this pass, if anything."""
+        """Return what an earlier run saved of the pass `name`, or None."""
         return None
 
     def bookmark(self, name: str, values: Arrays, sides: Sides) -> None:
@@ -203,7 +209,11 @@ class Runner:
         needed: np.ndarray | None = None,
         prepare_copies: bool = False,
     ) -> Arrays:
-        """Collective. The task's totals after one pass, over only the `needed` indices if given."""
+        """Collective. Give each stripe to the task, after `prepare`, and return the task's totals.
+
+        If `needed` indices along the stripes' axis are given, stripes without any may be skipped.
+        `prepare_copies` says that `prepare` copies a stripe, so stripes should be small.
+        """
         # Copies should stay in the cache. Mere views cost nothing, and long ones run faster.
         size = STRIPE_BYTES * thread_count() if prepare_copies or task.copies_stripes else None
         # Saving is collective, and in memory ranks may have different numbers of stripes.

@@ -16,13 +16,13 @@ _COLUMNS_AT_ONCE = 2048  # Their pilot rows stay in the cache.
 class Pilot:
     """What the pilot rows show. The arrays are this rank's block × variables."""
 
-    counts: np.ndarray  # Of the values that are there.
+    counts: np.ndarray  # How many values are not gaps.
     means: np.ndarray
     # The mean distance from the mean. It stands for the variance, whose squares could overflow.
     deviations: np.ndarray
 
     def has_data(self, team: Team, missing: str) -> np.ndarray:
-        """Collective. A mask of the columns that these rows give no reason to drop."""
+        """Collective. Return a mask of the columns that the pilot rows give no reason to drop."""
         counts = self.counts.sum(axis=1)
         # Rows that even the fullest column lacks are empty rows, and count as nobody's gaps.
         most = team.max(int(counts.max(initial=0)))
@@ -31,7 +31,10 @@ class Pilot:
     def fill_in(
         self, values: np.ndarray, rows: np.ndarray, positions: np.ndarray, variable: int
     ) -> None:
-        """Describe one variable at these positions of the block, from these rows of `values`."""
+        """Record one variable's counts, means and deviations, from these `rows` of `values`.
+
+        The columns of `values` lie at these `positions` of the block.
+        """
 
         @np.errstate(over="ignore", invalid="ignore")
         def describe(part: slice) -> None:

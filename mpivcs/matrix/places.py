@@ -13,7 +13,10 @@ _COLUMNS_FOR_THE_SPREAD = 4096
 
 
 class ColumnPlaces:
-    """Points about zero, at a root-mean-square distance of one. Making this is collective."""
+    """The columns' places, centred on zero and scaled to a root-mean-square distance of one.
+
+    Making this is collective.
+    """
 
     def __init__(self, source: Source, team: Team, count: int) -> None:
         """`count` is the number of all columns."""
@@ -24,7 +27,7 @@ class ColumnPlaces:
         self._spread = np.linalg.norm(known - self._centre) / max(len(known), 1) ** 0.5
 
     def at(self, columns: np.ndarray) -> np.ndarray:
-        """Local, for any columns. A row for each, which is empty if the columns have no places.
+        """Local. Return the places of any columns, a row each; empty rows if they have no places.
 
         A single column without a position is put at the centre.
         """

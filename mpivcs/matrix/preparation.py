@@ -28,14 +28,14 @@ class Transform(ABC):
 
     @abstractmethod
     def apply(self, values: np.ndarray, rows: Any, columns: Any, out: Any) -> np.ndarray:
-        """The transformed values, in `out` (which is `values`), or in a new array if it is None."""
+        """Return the transformed values: in place if `out` is `values`, or new if it is None."""
 
     @abstractmethod
     def undo(self, values: np.ndarray, rows: Any, columns: Any) -> None:
         """Reverse `apply`, in place."""
 
     def stored(self) -> dict[str, np.ndarray]:
-        """What a result keeps of it, under a name from `RESTORERS`; nothing if it needs none."""
+        """Return the arrays that a result keeps to restore this step, named as in `RESTORERS`."""
         return {}
 
 
@@ -44,14 +44,14 @@ class RowLabels:
     """What the preparation needs to know of each row. None stands for "all alike"."""
 
     variables: np.ndarray | None = None  # The number of its variable.
-    periods: np.ndarray | None = None  # That of its part of the year or day.
+    periods: np.ndarray | None = None  # The number of its period, such as its month.
     times: np.ndarray | None = None  # For a trend.
 
     def at(self, rows: Any) -> "RowLabels":
         return RowLabels(*(None if own is None else own[rows] for own in vars(self).values()))
 
     def groups(self, period_count: int) -> np.ndarray | None:
-        """One number for each pair of a variable and a period."""
+        """Return each row's group: a number for its variable and period. None if it has neither."""
         if self.variables is None or self.periods is None:
             return self.periods if self.variables is None else self.variables
         return self.variables * period_count + self.periods
@@ -85,7 +85,7 @@ class _Tabled(Transform):
         return table if self.groups is None else table[self.groups[rows]]
 
     def memberships(self, rows: np.ndarray) -> np.ndarray:
-        """Rows × groups: whether each row belongs to each group."""
+        """Return a mask, rows × groups, of the group to which each row belongs."""
         groups = np.zeros(len(rows), int) if self.groups is None else self.groups[rows]
         return groups[:, None] == np.arange(len(self.flat))
 
@@ -165,7 +165,7 @@ class CloseGaps(Transform):
         return values
 
     def undo(self, values: np.ndarray, rows: Any, columns: Any) -> None:
-        """Gaps stay closed: estimating what was not seen is the point of a reconstruction."""
+        """Leave the gaps filled, since a reconstruction is meant to estimate them."""
 
 
 class Multiply(Transform):
@@ -218,20 +218,20 @@ _FITTED = ("mean", "climatology", "trend", "scale")  # Those that come from the 
 
 
 class Preparation:
-    """Transforms in the order in which they are applied."""
+    """The transforms that take raw values to the prepared matrix, in the order of their use."""
 
     def __init__(self, transforms: Iterable[Transform]) -> None:
         self.transforms = tuple(transforms)
 
     @classmethod
     def restore(cls, arrays: Mapping[str, np.ndarray | None], labels: RowLabels) -> "Preparation":
-        """The reverse of `stored`. A transform whose array is None is left out."""
+        """Rebuild a preparation from the arrays that `stored` gave, skipping any that are None."""
         return cls(
             RESTORERS[name](array, labels) for name, array in arrays.items() if array is not None
         )
 
     def stored(self) -> dict[str, np.ndarray]:
-        """The arrays that a result keeps, in the order of their transforms."""
+        """Return the arrays that a result keeps, in the order of their transforms."""
         return {name: array for step in self.transforms for name, array in step.stored().items()}
 
     def apply(
@@ -257,11 +257,11 @@ class Preparation:
         return values
 
     def for_differences(self) -> "Preparation":
-        """What it does to a difference of values, such as an error: the means cancel."""
+        """Return the preparation for a difference of values, such as an error: scalings only."""
         return Preparation(step for step in self._fused if isinstance(step, Multiply | Rescale))
 
     def factors(self, axis: int) -> Any:
-        """What weighs each row or each column: an array, or 1.0 if nothing does."""
+        """Return what `Multiply` steps do to each row or column: an array of factors, or 1.0."""
         product: Any = 1.0
         for scaling in self._scalings:
             if scaling.axis == axis:
@@ -269,8 +269,10 @@ class Preparation:
         return product
 
     def column_factors(self) -> np.ndarray:
-        """From physical to prepared differences, in an array that broadcasts to variables ×
-        columns. The rows' weights are left out."""
+        """Return the factors that take a difference from physical to prepared units.
+
+        They broadcast to variables × columns. The rows' weights are left out.
+        """
         return self.inverse_scales() * self.factors(COLUMNS)
 
     @property
@@ -282,7 +284,7 @@ class Preparation:
         return 0
 
     def mean_table(self, variable: int, columns: slice = ALL) -> np.ndarray:
-        """Of one variable: a row of means for each period, and then one of slopes if any."""
+        """Return one variable's means, a row for each period, and then a row of slopes if any."""
         count = self.period_count
         rows = []
         for step in self.transforms:
@@ -293,25 +295,28 @@ class Preparation:
         return np.vstack(rows)
 
     def fitted_tables(self) -> dict[str, np.ndarray]:
-        """The means, trends and scales, by their names. Their last axis follows the columns."""
+        """Return the means, trends and scales by name. Their last axis follows the columns."""
         return {name: table for name, table in self.stored().items() if name in _FITTED}
 
     @property
     def filling(self) -> np.ndarray | None:
-        """What each column's gaps become, unless that is zero."""
+        """The value that fills each column's gaps; None if there are none, or it is zero."""
         return next((s.filling for s in self.transforms if isinstance(s, CloseGaps)), None)
 
     def without_gaps(self) -> "Preparation":
-        """The same, but it leaves gaps as they are."""
+        """Return this preparation without the step that fills gaps, so that they stay NaN."""
         return Preparation(step for step in self.transforms if not isinstance(step, CloseGaps))
 
     def inverse_scales(self) -> np.ndarray:
-        """What `Rescale` multiplies by, in an array that broadcasts to variables × columns."""
+        """Return what `Rescale` multiplies by, or ones. It broadcasts to variables × columns."""
         found = (step.inverse for step in self.transforms if isinstance(step, Rescale))
         return next(found, np.ones((1, 1)))
 
     def removed(self, rows: np.ndarray) -> np.ndarray:
-        """Rows × h. Each prepared column has lost a combination of these h vectors."""
+        """Return the vectors, at these rows, that centring and detrending take out of the data.
+
+        They are the columns of the result. Each prepared column has lost some combination of them.
+        """
         vectors = [np.empty((len(rows), 0))]
         for step in self.transforms:
             if isinstance(step, Center):
@@ -323,7 +328,7 @@ class Preparation:
 
     @cached_property
     def can_be_implicit(self) -> bool:
-        """Whether it does no more than take out one mean, clear gaps, and scale."""
+        """Whether `implicit` applies: the steps only take out one mean, zero gaps, and scale."""
         return all(
             isinstance(step, Multiply)
             or (isinstance(step, CloseGaps) and step.filling is None)
@@ -332,7 +337,10 @@ class Preparation:
         )
 
     def implicit(self, raw: Any, rows: Any, columns: Any) -> ImplicitValues:
-        """In place of `apply`, if it `can_be_implicit` and only whole columns are missing."""
+        """Return a stand-in for the prepared values that multiplies like them, without a copy.
+
+        It requires `can_be_implicit`, and that gaps occur only as whole columns.
+        """
         m, n = raw.shape
         centers = [step for step in self.transforms if isinstance(step, Center)]
         means = centers[0].flat[0, columns] if centers else np.zeros(n)
@@ -345,15 +353,17 @@ class Preparation:
         return ImplicitValues(raw, *(vector.astype(raw.dtype) for vector in vectors))
 
     def column_energies(self, raw_energies: np.ndarray) -> np.ndarray | None:
-        """From the raw columns' energies, about their means if those are taken out, and with gaps
-        as zeros. None if those do not settle it."""
+        """Return the prepared columns' energies from the raw ones', or None if that is impossible.
+
+        `raw_energies` are about the means, if those are taken out, and count gaps as zeros.
+        """
         if not self.can_be_implicit or np.ndim(self.factors(ROWS)):
             return None
         factors = self._implicit_factors[COLUMNS]
         return np.where(factors > 0, raw_energies, 0) * factors**2
 
     def energies_of_means(self, kept_rows: np.ndarray) -> Any:
-        """The energy that centring takes out of each column, in the rows that it covers; or 0."""
+        """Return the energy that centring takes out of each column, in this rank's rows; or 0."""
         total: Any = 0.0
         weights = kept_rows * self.factors(ROWS) ** 2
         for center in (step for step in self.transforms if isinstance(step, Center)):

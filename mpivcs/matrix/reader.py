@@ -54,13 +54,13 @@ class Stripe:
         return energies(self.values) if self.known_energies is None else self.known_energies
 
     def within_rows(self, interval: slice) -> "Stripe":
-        """As a stripe, perhaps empty, of the matrix which has only those rows."""
+        """Return the part in these rows, perhaps empty, with rows counted from their start."""
         wanted = overlap(self.rows, interval)
         ranges = relative(wanted, interval), self.columns
         return Stripe(ranges, self.values[relative(wanted, self.rows)], self.is_scratch, 0)
 
     def divided(self, axis: int, size: int) -> Iterator["Stripe"]:
-        """Cut along an axis into parts of about `size` values."""
+        """Yield parts of about `size` values each, cut along `axis`."""
         start = self.ranges[axis].start
         for part in pieces(self.values.shape[axis], size // self.values.shape[1 - axis]):
             along = slice(start + part.start, start + part.stop)
@@ -158,7 +158,7 @@ class Reader:
             self._loaded = False
 
     def count_rounds(self, is_loading: bool) -> int:
-        """How many bands `load`, or else a streamed pass, would redistribute among the ranks."""
+        """Count the bands that `load`, or else a streamed pass, would redistribute among ranks."""
         axis = self._streaming_axis
         if self._shares_are_whole_chunks:
             return 0
@@ -167,7 +167,10 @@ class Reader:
     def stripes(
         self, size: int | None, done: np.ndarray, needed: np.ndarray | None
     ) -> Iterator[Stripe]:
-        """One pass, less the `done` ranges, over at least the `needed` indices along `axis`.
+        """Yield the stripes of one pass.
+
+        A streamed pass skips the `done` ranges along `axis`, and may skip all but the `needed`
+        indices.
 
         Unless the part is resident, this is collective and all ranks get equally many stripes.
         Resident stripes have about `size` bytes, or are long if that is None.
@@ -320,7 +323,7 @@ class Reader:
         return buffer[ordered(axis, slice(extent(band)), slice(None))]
 
     def read_each(self, reads: list[tuple[np.ndarray, slice, slice, Picks | None]]) -> None:
-        """Collective. `Source.read_into` with each of these arguments, which count all columns."""
+        """Collective. Call `Source.read_into` with each tuple of arguments, in global indices."""
         source = self.source
         team = self.layout.team
         # A read may be collective, so every rank makes equally many, even after one has failed.
@@ -365,7 +368,10 @@ class Reader:
         )
 
     def cuts(self, axis: int) -> np.ndarray | None:
-        """None if ranks hold different arrays, since all must make the same schedule."""
+        """Return the source's cuts along an axis; None if each rank has a source of its own.
+
+        Those sources' cuts may differ, and all ranks must make the same schedule.
+        """
         alike_on_all = self.source.shared or self.layout.team.size == 1
         return self.source.cuts(axis) if alike_on_all else None
 
@@ -405,7 +411,7 @@ class Reader:
 
 
 def own_part(source: Source, layout: Layout, budget: int) -> Any:
-    """Collective. This rank's part of a matrix that is sparse or in memory; else None."""
+    """Collective. Return this rank's part of a matrix that is sparse or in memory; else None."""
     if (part := source.sparse_part(layout, budget)) is not None:
         return part
     with layout.team.agree():

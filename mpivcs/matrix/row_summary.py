@@ -12,9 +12,10 @@ _MOST_COLUMNS = 0.7
 
 @dataclass(frozen=True, eq=False)
 class RowSummary:
-    """The matrix has the means of the true rows, and nearly their covariance.
+    """What is known of the true rows, when the matrix is only a summary of them.
 
-    What its columns lack of their variance is taken to be independent from column to column.
+    The matrix has their means, and nearly their covariance. The variance that its columns lack is
+    taken to be independent from column to column.
     """
 
     count: int  # Of the true rows.
@@ -29,7 +30,7 @@ class RowSummary:
     fold_shares: np.ndarray
 
     def check_size(self, team: Team, r: int) -> None:
-        """Collective. Refuse r columns if it has discarded rows, and cannot judge so many."""
+        """Collective. Refuse r columns if the summary has discarded rows and is too small for r."""
         if team.any(self.discarded.any()) and r > _MOST_COLUMNS * self.size:
             raise refusal(
                 f"Snapshots of size {self.size} are too small to judge {r} columns. Choose fewer, "

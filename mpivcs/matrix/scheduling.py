@@ -18,9 +18,9 @@ def longest_chunk(cuts: np.ndarray | None) -> int:
 
 
 def grouped_by_chunk(indices: np.ndarray, cuts: np.ndarray | None) -> list[slice]:
-    """The positions of ascending indices, in groups that one read should fetch together.
+    """Return ranges of positions in the ascending `indices` that one read should fetch together.
 
-    Those are the indices within one chunk or, if there are no cuts, runs of neighbours.
+    A group is the indices within one chunk or, if there are no cuts, runs of neighbours.
     """
     if not len(indices):
         return []
@@ -35,9 +35,9 @@ def grouped_by_chunk(indices: np.ndarray, cuts: np.ndarray | None) -> list[slice
 def ranges_with(
     indices: np.ndarray, cuts: np.ndarray | None, chunk_length: int | None
 ) -> list[slice]:
-    """Ranges that cover a few ascending indices, and touch few chunks.
+    """Return ranges that cover a few ascending indices, and touch few chunks.
 
-    Those between two cuts share one range, unless a chunk for each would be less to read.
+    Indices between two cuts share one range, unless a chunk for each would be less to read.
     """
     ranges = []
     for group in grouped_by_chunk(indices, cuts):
@@ -50,7 +50,7 @@ def ranges_with(
 
 
 def chunk_around(interval: slice, cuts: np.ndarray | None) -> slice:
-    """The range, widened to the nearest cuts."""
+    """Return `interval` widened to the nearest cuts."""
     if cuts is None:
         return interval
     start = cuts[np.searchsorted(cuts, interval.start, "right") - 1]
@@ -58,7 +58,7 @@ def chunk_around(interval: slice, cuts: np.ndarray | None) -> slice:
 
 
 def edges_on_cuts(interval: slice, parts: int, cuts: np.ndarray | None) -> np.ndarray:
-    """Boundaries of `parts` blocks of `interval`, as even as the cuts allow."""
+    """Return the edges of `parts` blocks of `interval`, as even as the cuts allow."""
     edges = interval.start + even_edges(extent(interval), parts)
     if cuts is None:
         return edges
@@ -94,7 +94,7 @@ def ranges_on_cuts(
 
 
 def without(interval: slice, done: np.ndarray) -> list[slice]:
-    """What is left of `interval` after the (start, stop) pairs in `done`."""
+    """Return the ranges of `interval` that no (start, stop) pair in `done` covers."""
     left = []
     start = interval.start
     for first, last in sorted(done.tolist()):
@@ -139,5 +139,5 @@ def _stops(interval: slice, cuts: np.ndarray) -> np.ndarray:
 
 
 def nonempty_blocks(edges: np.ndarray) -> list[slice]:
-    """The ranges between ascending edges, less the empty ones."""
+    """Return the ranges between ascending edges, less the empty ones."""
     return [slice(int(start), int(stop)) for start, stop in pairwise(edges) if stop > start]

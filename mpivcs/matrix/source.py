@@ -67,7 +67,7 @@ class Source(ABC):
 
     @abstractmethod
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        """Decoded values, NaN where missing, in a new array in C or Fortran order.
+        """Return a rectangle's decoded values, NaN where missing, in a new C or Fortran array.
 
         The slices have explicit bounds and may be empty. Inside `reading`, all ranks call this
         equally often, since it may be collective. A fault in the input raises InputError, but
@@ -77,7 +77,7 @@ class Source(ABC):
     def read_into(
         self, out: np.ndarray, rows: slice, columns: slice, picks: Picks | None = None
     ) -> None:
-        """As `read`, but into `out`. With `picks`, only those rows and columns of the rectangle.
+        """Read a rectangle into `out`: all of it, or only the rows and columns in `picks`.
 
         A source may thus spare a copy, and the decoding of values that are not picked.
         """
@@ -92,11 +92,14 @@ class Source(ABC):
         return is_sparse(self.held)
 
     def sparse_part(self, layout: Layout, budget: int) -> Any:
-        """Collective. If it is sparse and in files: this rank's part, in at most so many bytes."""
+        """Collective. Read this rank's part of a sparse file, within `budget` bytes.
+
+        Any other source returns None.
+        """
         return None
 
     def by_variable(self) -> list["Source"]:
-        """Each variable as a matrix of its own."""
+        """Return a source for each variable, as a matrix of its own."""
         return [self]
 
     def cuts(self, axis: int) -> np.ndarray | None:
@@ -123,23 +126,23 @@ class Source(ABC):
         yield "independent"
 
     def weights(self, name: str) -> tuple[int, np.ndarray]:
-        """The axis that the weights `name` ("area" or a variable) lie along, and their values."""
+        """Return the axis and the values of the weights `name`: "area", or a variable."""
         raise InputError(f"Weights '{name}' need an input with coordinates; pass an array instead.")
 
     def other_variable(self, name: str) -> tuple[int, np.ndarray]:
-        """The axis that a variable of the input, or FILE:VARIABLE, lies along; and its values."""
+        """Return the axis and the values of `name`: a variable of the input, or FILE:VARIABLE."""
         raise InputError(f"The input has no variable '{name}'; pass an array instead.")
 
     def files(self) -> list[str]:
-        """The paths of all files that hold its values."""
+        """Return the paths of all files that hold the matrix's values."""
         return []
 
     def verify_unchanged(self) -> None:  # noqa: B027 (an array has no file that could change)
-        """Raise InputError if one of them has changed since it was opened."""
+        """Raise InputError if one of the source's files has changed since it was opened."""
 
     def identity(self) -> dict[str, Any]:
-        """JSON values that change when a shared input does, by which a checkpoint knows it.
+        """Return JSON values by which a checkpoint can tell whether a shared input has changed.
 
-        Empty if only its values can tell.
+        The result is empty if only the matrix's values can tell.
         """
         return {}

@@ -37,12 +37,12 @@ class HeldValues:
     values: np.ndarray
 
     def with_columns(self, columns: np.ndarray, values: np.ndarray) -> "HeldValues":
-        """With further columns, which lie after these."""
+        """Return these values with further columns appended, whose indices must be higher."""
         joined = np.hstack([self.values, values]) if len(self.columns) else values
         return HeldValues(self.rows, np.append(self.columns, columns), joined)
 
     def at(self, columns: np.ndarray) -> "HeldValues":
-        """Only those of its columns that are among these."""
+        """Return the values at only those held columns that are among `columns`."""
         is_wanted = np.isin(self.columns, columns)
         return HeldValues(self.rows, self.columns[is_wanted], self.values.compress(is_wanted, 1))
 
@@ -69,12 +69,15 @@ class SubmatrixReader(Reader):
 
     @property
     def resident(self) -> np.ndarray:
-        """Collective at first."""
+        """Collective at first. This rank's block of the submatrix, which is read on first use."""
         self.load_block()
         return self._resident
 
     def plan(self, demand: Demand, budget: int) -> bool:
-        """As for any reader, but it plans the whole matrix's reader, whose `demand` this is."""
+        """Size the stripes for a budget, given the whole matrix's `demand`. Always returns True.
+
+        It plans the whole matrix's reader too.
+        """
         self._whole.plan(demand, budget)
         self._width = demand.width
         self._room = self._whole.room_beside_sample
@@ -146,7 +149,7 @@ def read_submatrix(
 
 
 def sharing_chunks_with(whole: Reader, some: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Local. Those of `rows` that are read anyway, in the same chunks, if `some` of them are."""
+    """Local. Return those of `rows` that share a chunk with `some`, and so cost no further read."""
     cuts = None if whole.is_resident else whole.cuts(ROWS)
     if cuts is None:
         return some
@@ -154,7 +157,7 @@ def sharing_chunks_with(whole: Reader, some: np.ndarray, rows: np.ndarray) -> np
 
 
 def strips_of_blocks(whole: Reader, width: int) -> list[np.ndarray] | None:
-    """Local. All columns, in groups that have whole chunks and at most `width` of each block.
+    """Local. Divide all columns into groups of whole chunks, with at most `width` of each block.
 
     None if the chunks are too wide for that.
     """

@@ -9,7 +9,7 @@ from mpivcs.parallel.team import Team, Traffic
 
 
 class Monitor:
-    """Measures steps on this rank, in silence. The command's subclass also shows them."""
+    """Records each step's time and MPI traffic on this rank. A subclass may also show them."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
@@ -17,7 +17,7 @@ class Monitor:
 
     @contextmanager
     def step(self, name: str, team: Team) -> Iterator[None]:
-        """Steps do not nest. One that recurs adds to its totals."""
+        """Measure the block as the step `name`. Steps do not nest; repeats add to the totals."""
         calls, sent, start = team.traffic.calls, team.traffic.bytes_sent, time.perf_counter()
         self.begin(name)
         yield
@@ -31,10 +31,10 @@ class Monitor:
         pass
 
     def advance(self, fraction: float) -> None:
-        """How far the current step's pass or loop has come."""
+        """Report what fraction of the current step's pass or loop is done."""
 
     def end(self, name: str, seconds: float) -> None:
         pass
 
     def note(self, text: str) -> None:
-        """A fact about the run that belongs in its log."""
+        """Report a fact about the run that belongs in its log."""

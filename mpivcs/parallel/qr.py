@@ -20,7 +20,9 @@ WELL_CONDITIONED = 3.0  # Up to this, one round of Cholesky QR loses no orthogon
 def orthonormalize(
     team: Team, thin: np.ndarray, one_round_below: float = WELL_CONDITIONED
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. Q (this rank's rows) and R (replicated, in double, with no negative diagonal).
+    """Collective. Factor `thin` as QR, and return this rank's rows of Q and all of R.
+
+    R is the same on every rank, in double precision, with no negative diagonal entry.
 
     `thin` is overwritten. One round of Cholesky QR loses orthogonality as the square of the
     condition number. The default for `one_round_below` loses none to speak of.
@@ -45,6 +47,7 @@ def _blocks_of(thin: np.ndarray) -> list[np.ndarray]:
 
 
 def gram_of(thin: np.ndarray) -> np.ndarray:
+    """Local. Return the Gram matrix thinᴴ·thin, computed on several threads."""
     return reduce(np.add, in_threads(lambda block: adjoint(block) @ block, _blocks_of(thin)))
 
 

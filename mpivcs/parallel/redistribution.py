@@ -28,7 +28,7 @@ class _Parcel:
 
 
 def stage_sizes(ranks: int) -> list[int]:
-    """Into how many groups each stage divides those of the one before."""
+    """Return, for each stage of `redistribute`, into how many groups it splits a group of ranks."""
     sizes = []
     while ranks > 1:
         stages = math.ceil(math.log(ranks, _MOST_GROUPS) - 1e-9)
@@ -40,7 +40,7 @@ def stage_sizes(ranks: int) -> list[int]:
 def redistribute(
     team: Team, values: np.ndarray, band: slice, strip: slice, whole: slice, edges: np.ndarray
 ) -> np.ndarray:
-    """Collective. The rows `whole`, at the columns that `edges` give this rank.
+    """Collective. Return the rows `whole` at the columns that `edges` assign to this rank.
 
     Each rank brings the `values` of the rows `band` and the columns `strip`, or none.
     """

@@ -34,13 +34,13 @@ _nodes: "WeakKeyDictionary[Team, _Node | None]" = WeakKeyDictionary()
 
 
 def sharers(team: Team) -> int:
-    """Collective. How many ranks at least share one copy; 1 where the system does not allow it."""
+    """Collective. Return the fewest ranks that share one copy on any node; 1 if none can share."""
     node = _node_of(team)
     return node.fewest_ranks if node else 1
 
 
 def obstacle_to_sharing(team: Team) -> str | None:
-    """Collective. Why each rank has its own copies, as a clause; None if it has not."""
+    """Collective. Return a clause that says why ranks cannot share arrays, or None if they can."""
     if sharers(team) > 1:
         return None
     if flag := next(filter(None, team.allgather(binding_ulimit())), None):
@@ -51,13 +51,16 @@ def obstacle_to_sharing(team: Team) -> str | None:
 
 
 def is_shared(team: Team, shape: tuple[int, ...], dtype: Any) -> bool:
-    """Collective. Whether an array like this would be."""
+    """Collective. Return whether a node's ranks would share an array of this shape and type."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     return len(shape) > 0 and size >= SMALLEST_SHARED and sharers(team) > 1
 
 
 def computed(team: Team, shape: tuple[int, ...], dtype: Any, rows_of: Rows) -> np.ndarray:
-    """Collective. An array that any rank could compute by itself."""
+    """Collective. Return the array whose rows `rows_of` computes, shared within a node if large.
+
+    Any rank must be able to compute any rows. Ranks that share the array divide that work.
+    """
     if (array := _Unfilled.of(team, shape, dtype)) is None:
         return rows_of(slice(0, shape[0])).astype(dtype, copy=False)
     own = own_block(shape[0], array.node.ranks.rank, array.node.ranks.size)
@@ -68,7 +71,10 @@ def computed(team: Team, shape: tuple[int, ...], dtype: Any, rows_of: Rows) -> n
 
 
 def summed(team: Team, shape: tuple[int, ...], dtype: Any, own_term: Rows) -> np.ndarray:
-    """Collective. The sum of the ranks' terms, of which none is held whole if it is shared."""
+    """Collective. Return the sum of one array from each rank, shared within a node if large.
+
+    `own_term` gives rows of this rank's array. For a shared sum, it is asked for a batch at a time.
+    """
     if (array := _Unfilled.of(team, shape, dtype)) is None:
         return team.sum(own_term(slice(0, shape[0])).astype(dtype, copy=False))
     for rows in array.batches(slice(0, shape[0])):
@@ -79,7 +85,7 @@ def summed(team: Team, shape: tuple[int, ...], dtype: Any, own_term: Rows) -> np
 
 
 def joined(team: Team, part: np.ndarray, length: int) -> np.ndarray:
-    """Collective. As `Team.concatenate`, for parts that have `length` rows in all."""
+    """Collective. Stack all ranks' parts into `length` rows, shared within a node if large."""
     shape = length, *part.shape[1:]
     if (array := _Unfilled.of(team, shape, part.dtype)) is None:
         return team.concatenate(part)
@@ -94,7 +100,7 @@ def joined(team: Team, part: np.ndarray, length: int) -> np.ndarray:
 class _Node:
     def __init__(self, team: Team) -> None:
         self.ranks = team.split()
-        self.peers = team.split(int(not self.ranks.is_root))  # For a first rank: the other firsts.
+        self.peers = team.split(int(not self.ranks.is_root))  # Links the nodes' first ranks.
         self.fewest_ranks = int(team.min(self.ranks.size))
 
     def new_file(self, size: int) -> int | None:
@@ -171,7 +177,7 @@ class _Unfilled:
     def finish(self) -> np.ndarray:
         self.node.ranks.any(False)  # Wait until all have written.
         shape, dtype = self.values.shape, self.values.dtype
-        del self.values  # Or else it would be mapped twice.
+        del self.values  # Unmap the file, or it would be mapped twice.
         private = mmap.mmap(self._descriptor, 0, access=mmap.ACCESS_COPY)
         os.close(self._descriptor)
         return np.frombuffer(private, dtype).reshape(shape)

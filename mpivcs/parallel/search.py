@@ -14,7 +14,7 @@ NOWHERE = np.iinfo(np.int64).max
 def first_largest(
     team: Team, values: np.ndarray, index: np.ndarray, slack: float
 ) -> tuple[int, float]:
-    """The index and size of the largest non-negative value.
+    """Return the global index and the size of the largest of all ranks' non-negative `values`.
 
     Values within the relative `slack` tie, and the lowest index wins. Equal columns would
     otherwise be ranked by rounding errors, which depend on the rank count.
@@ -27,7 +27,7 @@ def first_largest(
 def largest(
     team: Team, values: np.ndarray, index: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `count` largest values and their indices, in descending order."""
+    """Return the `count` largest of all ranks' values, descending, and their global indices."""
     Ranking = tuple[np.ndarray, np.ndarray]
 
     def best(values: np.ndarray, index: np.ndarray) -> Ranking:
@@ -60,7 +60,7 @@ def priority_sample(
 
 
 def locate(index: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Not collective. Which of `wanted` this rank has, as a mask, and their local positions."""
+    """Not collective. Return a mask of the `wanted` that this rank has, and their positions."""
     positions = np.searchsorted(index, wanted)
     here = positions < len(index)
     here[here] = index[positions[here]] == wanted[here]
@@ -68,7 +68,7 @@ def locate(index: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def fetch(team: Team, entries: np.ndarray, index: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The `entries` (along axis 0) with the `wanted` global indices, on every rank."""
+    """Return the `entries` (along axis 0) with the `wanted` global indices, on every rank."""
     here, positions = locate(index, np.asarray(wanted))
     found = np.zeros((len(wanted), *entries.shape[1:]), entries.dtype)
     found[here] = entries[positions]

@@ -11,17 +11,17 @@ _VALUES_PER_PAGE = 1 << 14
 
 
 def generator(seed: int, purpose: str, *key: int) -> np.random.Generator:
-    """The same stream on every rank that asks with the same arguments."""
+    """Return a random generator that is the same on every rank that gives the same arguments."""
     return np.random.default_rng([seed, zlib.crc32(purpose.encode()), *key])
 
 
 def gaussian(seed: int, purpose: str, interval: slice, width: int) -> np.ndarray:
-    """Rows `interval` of an endless standard normal matrix with `width` columns."""
+    """Return the rows `interval` of an endless standard normal matrix with `width` columns."""
     return _rows(seed, purpose, interval, width, np.random.Generator.standard_normal)
 
 
 def uniform(seed: int, purpose: str, indices: np.ndarray) -> np.ndarray:
-    """The entries at ascending `indices` of an endless vector, uniform on [0, 1)."""
+    """Return the entries at ascending `indices` of an endless random vector, uniform on [0, 1)."""
     if not len(indices):
         return np.empty(0)
     interval = slice(int(indices[0]), int(indices[-1]) + 1)
@@ -31,7 +31,7 @@ def uniform(seed: int, purpose: str, indices: np.ndarray) -> np.ndarray:
 
 
 def stratified(seed: int, purpose: str, length: int, count: int) -> np.ndarray:
-    """One index from each of `count` equal ranges, which covers a smooth field evenly."""
+    """Draw one index from each of `count` equal parts of `range(length)`, to cover it evenly."""
     edges = even_edges(length, count) if count else np.zeros(1, int)
     return generator(seed, purpose).integers(edges[:-1], edges[1:])
 

@@ -24,7 +24,7 @@ _RAISED_ON_ALL = "_mpivcs_raised_on_all_ranks"
 
 @dataclass
 class Traffic:
-    """What one rank has handed to MPI so far."""
+    """The number of MPI calls that one rank has made so far, and the bytes that it has sent."""
 
     calls: int = 0
     bytes_sent: int = 0
@@ -33,7 +33,7 @@ class Traffic:
 class Team:
     """The ranks of a communicator; with None, this process alone, without loading MPI.
 
-    Every method is collective and takes messages of any size.
+    Unless it says otherwise, a method is collective and takes messages of any size.
     """
 
     def __init__(self, comm: Any = None) -> None:
@@ -52,7 +52,7 @@ class Team:
     @classmethod
     @contextmanager
     def borrowing(cls, comm: Any) -> Iterator["Team"]:
-        """A team on a duplicate of a caller's communicator, so that no messages can cross.
+        """Yield a team on a duplicate of the caller's communicator, so no messages can cross.
 
         An exception that the other ranks do not know of aborts the job: they would wait forever.
         """
@@ -75,7 +75,7 @@ class Team:
                 each.comm.Free()
 
     def split(self, color: int | None = None) -> "Team":
-        """The ranks that give this number, or by default those on this node."""
+        """Return a team of the ranks that give the same `color`, or by default of this node."""
         if color is None:
             part = Team(self.comm.Split_type(self._mpi.COMM_TYPE_SHARED, self.rank))
         else:
@@ -89,7 +89,7 @@ class Team:
         return self.rank == 0
 
     def sum(self, values: Any) -> Any:
-        """The elementwise sum over ranks of an array or number. May reuse the array given."""
+        """Return an array or number summed elementwise over the ranks. May overwrite `values`."""
         return self._allreduce(values, "SUM")
 
     def max(self, values: Any) -> Any:
@@ -99,7 +99,7 @@ class Team:
         return self._allreduce(values, "MIN")
 
     def sum_below(self, count: int) -> int:
-        """The sum over the lower ranks."""
+        """Return the sum of `count` over the ranks with lower numbers than this one."""
         if self.size == 1:
             return 0
         self._count(8)
@@ -108,7 +108,7 @@ class Team:
         return int(below[0]) if self.rank else 0
 
     def sum_on_root(self, values: np.ndarray) -> np.ndarray:
-        """As `sum`, for an array below 2 GiB, but only rank 0's result has a meaning."""
+        """Sum an array below 2 GiB over the ranks. Only rank 0's result holds the sum."""
         if self.size > 1:
             values = np.require(values, requirements=["C", "W"])
             self._count(values.nbytes)
@@ -129,11 +129,11 @@ class Team:
         return [value] if self.size == 1 else self._collect(value, to_all=True)
 
     def gather(self, value: T) -> list[T]:
-        """Each rank's value on rank 0, and nothing on the others."""
+        """Return a list of all ranks' values on rank 0, and an empty list on the others."""
         return [value] if self.size == 1 else self._collect(value, to_all=False)
 
     def scatter(self, values: Sequence[T] | None) -> T:
-        """Rank p gets rank 0's `values[p]`. Together they must be below 2 GiB."""
+        """Give each rank p rank 0's `values[p]`. Together the values must be below 2 GiB."""
         if self.size == 1:
             assert values is not None
             return values[0]
@@ -163,7 +163,7 @@ class Team:
         return [pickle.loads(part.data) for part in parts]
 
     def concatenate(self, part: np.ndarray, axis: int = 0) -> np.ndarray:
-        """All ranks' parts joined in rank order, on every rank."""
+        """Return all ranks' parts joined in rank order, on every rank."""
         return part if self.size == 1 else np.concatenate(self.allgather(part), axis)
 
     def exchange(self, outgoing: dict[int, T], senders: Sequence[int]) -> dict[int, T]:
@@ -191,7 +191,9 @@ class Team:
         return pickle.loads(value) if is_pickled else value
 
     def in_turn(self, value: T, ranks: Sequence[int] | None = None) -> Iterator[T]:
-        """Yield each rank's value on the first, which holds one at a time; nothing on the others.
+        """Yield all ranks' values on the first rank, one at a time to save its memory.
+
+        The other ranks yield nothing.
 
         If `ranks` are given, only those take part.
         """
@@ -248,10 +250,14 @@ class Team:
         raise on_all_ranks(shared)
 
     def owner_of(self, task: int) -> int:
-        """Who does one of several tasks. Rank 0, which has other duties, is the last to get one."""
+        """Not collective. Return the rank that does the task with this number.
+
+        Tasks are dealt from the last rank down, since rank 0 has other duties.
+        """
         return self.size - 1 - task % self.size
 
     def own_tasks(self, tasks: Sequence[T]) -> Sequence[T]:
+        """Not collective. Return the tasks that `owner_of` assigns to this rank."""
         return tasks[self.size - 1 - self.rank :: self.size]
 
     def on_root(self, work: Callable[[], T], root: int = 0) -> T:
@@ -272,7 +278,7 @@ class Team:
         return value
 
     def once(self, work: Callable[[], T]) -> T:
-        """As `on_root`, and every rank gives its warnings too."""
+        """Run `work` on rank 0 alone. Every rank gets its value or error, and its warnings."""
         if self.size == 1:
             return work()
         value, messages = self.on_root(lambda: collecting_warnings(work))
@@ -305,11 +311,12 @@ def on_all_ranks(error: Exception) -> Exception:
 
 
 def refusal(message: str) -> Exception:
-    """Bad input that every rank has found for itself."""
+    """Return an InputError for bad input that every rank finds, marked by `on_all_ranks`."""
     return on_all_ranks(InputError(message))
 
 
 def raised_on_all(error: BaseException) -> bool:
+    """Return whether `on_all_ranks` has marked this error."""
     return getattr(error, _RAISED_ON_ALL, False)
 
 
