@@ -34,13 +34,13 @@ class ColumnPool:
 
     @classmethod
     def of_all(cls, blocks: Side) -> "ColumnPool":
-        """Local."""
+        """Local. Return the pool that holds every column, each with a chance of 1."""
         count = blocks.length
         return cls(blocks, np.ones(blocks.own_length), np.arange(count), np.ones(count))
 
     @classmethod
     def draw(cls, blocks: Side, draws: list[Draw], certain: np.ndarray, seed: int) -> "ColumnPool":
-        """Collective. The columns that any of the `draws` takes, and those that are `certain`."""
+        """Collective. Return the pool of the `certain` columns and those that any draw takes."""
         is_drawn, chances = drawn_columns(blocks.team, blocks.index, draws, seed)
         is_certain = np.isin(blocks.index, certain)
         chances[is_certain] = 1
@@ -54,7 +54,7 @@ class ColumnPool:
 
     @property
     def side(self) -> Side:
-        """Which rank holds which positions. Each column stays in its block."""
+        """The division of the pool's positions among the ranks. Each column stays in its block."""
         return Side(self.blocks.team, np.searchsorted(self.columns, self.blocks.edges))
 
     @property
@@ -64,15 +64,15 @@ class ColumnPool:
 
     @property
     def own_counts(self) -> np.ndarray:
-        """For how many columns each of this rank's stands."""
+        """How many of all columns each of this rank's pool columns stands for: 1 / its chance."""
         return 1 / self.chances[self.side.own]
 
     def positions_of(self, columns: np.ndarray) -> np.ndarray:
-        """Of columns that are in the pool."""
+        """Return the positions in the pool of these column indices, which must all be in it."""
         return np.searchsorted(self.columns, columns)
 
     def spread(self, of_pool: np.ndarray, elsewhere: float) -> np.ndarray:
-        """From an array along this rank's columns of the pool, one along its block."""
+        """Expand an array along this rank's pool columns to its block, padding with `elsewhere`."""
         of_block = np.full((self.blocks.own_length, *of_pool.shape[1:]), elsewhere, of_pool.dtype)
         of_block[self.in_block] = of_pool
         return of_block
@@ -81,7 +81,7 @@ class ColumnPool:
 def drawn_columns(
     team: Team, index: np.ndarray, draws: list[Draw], seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. A mask of this rank's columns that any draw takes, and the chance of each.
+    """Collective. Return a mask of this rank's columns that any draw takes, and each one's chance.
 
     All draws use the same random numbers, so a column's chance is the largest that one gives it.
     """

@@ -36,7 +36,7 @@ _VALUES_AT_ONCE = 1 << 20  # About so many are drawn together, which bounds the 
 
 @dataclass(frozen=True, eq=False)
 class Completion:
-    """What is drawn for a gap: scores[i]·loadings[j], plus noise of the size deviations[j]."""
+    """The model that fills the gap (i, j): scores[i]·loadings[j], plus noise of deviations[j]."""
 
     scores: np.ndarray  # NaN in a row that has no value.
     loadings: np.ndarray  # NaN in a column that has too few.
@@ -45,7 +45,7 @@ class Completion:
     seed: int
 
     def fill(self, values: np.ndarray, rows: slice, columns: slice) -> None:
-        """In place. A column with too few values loses those too. Local."""
+        """Local. Fill a rectangle's gaps in place. A column with too few values becomes all NaN."""
         dtype = values.dtype
         offsets, noise = self._noise
         own = slice(self.first_column + columns.start, self.first_column + columns.stop)
@@ -81,7 +81,10 @@ class PanelFit:
 
     @classmethod
     def of(cls, layout: Layout, panel: np.ndarray, k: int, seed: int) -> "PanelFit":
-        """Collective. `panel` has the layout's rows of some columns, with NaN for gaps."""
+        """Collective. Fit a model of k factors to the panel, and give every row its scores.
+
+        `panel` has the layout's rows of some columns, with NaN for gaps.
+        """
         team = layout.team
         share = layout.row_share
         own = panel[layout.rows.local(share.own)].astype(float)
@@ -109,7 +112,7 @@ class PanelFit:
         return cls(model, means, sizes * spreads, scores, drawn, private)
 
     def in_physical_units(self) -> tuple[np.ndarray, np.ndarray]:
-        """The panel's loadings, and the deviations of the noise at its gaps."""
+        """Return the panel's loadings, and the deviations of the noise at its gaps, unscaled."""
         loadings = self.model.loadings * self.scales[:, None]
         loadings[:, -1] += self.means
         return loadings, np.sqrt(self.model.noise * (1 + self.model.leverages)) * self.scales
@@ -141,14 +144,16 @@ def regress_columns(
     counts: np.ndarray,
     dtype: np.dtype,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. The loadings and deviations of the layout's columns, in physical units.
+    """Collective. Regress each column on the scores; return its loadings and noise deviation.
+
+    Both are in physical units, and follow the layout's columns.
 
     Each column has its own normal equations, since each has its own gaps. Forming them would cost k
     times a pass. Conjugate gradients solve them all at once, in a few passes.
 
     Args:
         run: Makes a pass, under a name by which a checkpoint can save it.
-        means: Of each column's values.
+        means: The mean of each column's values.
         counts: How many values each has.
     """
     scores = fit.scores[layout.rows.own].astype(dtype)
@@ -199,7 +204,7 @@ def _ratio(above: np.ndarray | float, below: np.ndarray) -> np.ndarray:
 
 
 class _ProductsAtValues(Pass):
-    """Of each centred column with the scores and with itself, where it has values."""
+    """Sums each centred column's products with the scores and itself, where it has values."""
 
     name = "products at values"
     copies_stripes = True

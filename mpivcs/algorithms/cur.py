@@ -19,7 +19,7 @@ _ROUNDINGS_IN_CUR = 4  # Rounding units that a user's own product C·U·R may ad
 
 
 def sketched_row_target(sketches: Sketches, columns: np.ndarray) -> Target:
-    """Collective. What the rows should explain, if both sketches come from one pass.
+    """Collective. Return what CUR's rows should explain, if both sketches come from one pass.
 
     ‖A − CUR‖² = ‖A − CC⁺A‖² + ‖CC⁺A(I − R⁺R)‖², so the rows need only explain CC⁺A.
     """
@@ -33,7 +33,10 @@ def sketched_row_target(sketches: Sketches, columns: np.ndarray) -> Target:
 
 
 def row_target(layout: Layout, rows: Sketch, products: np.ndarray, C: np.ndarray) -> Target:
-    """Collective. The same from C itself, and the `products` A·W of which `rows` is the sketch."""
+    """Collective. Return what CUR's rows should explain, CC⁺A, from the chosen columns C itself.
+
+    `rows` is the sketch of the rows that was made from the `products` A·W.
+    """
     basis = layout.orthonormalize(ROWS, C)[0]
     explained = layout.rows.team.sum(adjoint(basis) @ products)
     return _target(rows, lambda: explained.astype(double(explained.dtype)))
@@ -45,7 +48,10 @@ def _target(rows: Sketch, explained: Callable[[], np.ndarray]) -> Target:
 
 
 def row_space(layout: Layout, sketch: Sketch) -> np.ndarray:
-    """Collective. An orthonormal basis W for the sketch's rows. It follows the layout's columns."""
+    """Collective. Return an orthonormal basis W of the sketch's rows.
+
+    Axis 0 of W follows the layout's columns.
+    """
     rank = sketch.numerical_rank
     directions = sketch.directions[:, :rank]
     # Turned back into the sketch's coordinates, it does not depend on the singular vectors' signs.
@@ -56,7 +62,7 @@ def row_space(layout: Layout, sketch: Sketch) -> np.ndarray:
 
 
 def linking_matrix(fit: Fit) -> tuple[np.ndarray, float]:
-    """Collective. U = C⁺AR⁺ and the relative error of C·U·R, from the fit alone.
+    """Collective. Return U = C⁺AR⁺ and the relative error of C·U·R, without reading any data.
 
     With C = Q·T and Rᵀ = P·S, U = T⁻¹·(Qᴴ A P̄)·S⁻ᵀ. If T and S are ill-conditioned, merely
     rounding that U spoils the product. Truncating their inverses is then better, so the U with

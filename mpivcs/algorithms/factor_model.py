@@ -27,7 +27,7 @@ _VALUES_AT_ONCE = 1 << 19  # Bounds the arrays that have a k × k matrix for eac
 
 @dataclass(frozen=True, eq=False)
 class FactorModel:
-    """Of standardised columns. Replicated."""
+    """The loadings and noise of a factor model of standardised columns. Replicated."""
 
     loadings: np.ndarray  # Columns × (k + 1).
     noise: np.ndarray  # ψ
@@ -43,7 +43,7 @@ class FactorModel:
         return np.append(self.loadings[:, :-1].var(axis=0) + _LEAST_VARIANCE, 1.0)
 
     def posterior(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Local. The mean and the covariance of each row's k scores. Gaps are NaN."""
+        """Local. Return the mean and covariance of each row's k scores. Gaps in `rows` are NaN."""
         W, means = self.loadings[:, :-1], self.loadings[:, -1]
         k = W.shape[1]
         is_there = ~np.isnan(rows)
@@ -58,7 +58,7 @@ class FactorModel:
 
 
 def fit_factors(team: Team, rows: np.ndarray, k: int) -> FactorModel:
-    """Collective. From this rank's rows of standardised columns, with NaN for gaps."""
+    """Collective. Fit k factors to the ranks' `rows` of standardised columns, with NaN for gaps."""
     model = _from_refilled_svd(team, rows, k)
     work = team.sum(rows.size) * k**2
     for _ in range(int(np.clip(_WORK / work, _FEWEST_ITERATIONS, _MOST_ITERATIONS))):
@@ -67,7 +67,7 @@ def fit_factors(team: Team, rows: np.ndarray, k: int) -> FactorModel:
 
 
 def rows_at_once(k: int) -> int:
-    """How many rows to give to `posterior`."""
+    """Return how many rows to give `posterior` at a time, so that its arrays stay small."""
     return max(1, _VALUES_AT_ONCE // k**2)
 
 

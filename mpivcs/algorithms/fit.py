@@ -19,7 +19,10 @@ _TOLERATED_ROUNDING = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A ≈ Q·B with C = QR. Arrays of columns cover this rank's block; all is in prepared units."""
+    """The least-squares fit of all columns to the chosen ones: A ≈ Q·B, with C = QR.
+
+    Arrays of columns cover this rank's block. Everything is in prepared units.
+    """
 
     layout: Layout
     columns: np.ndarray
@@ -35,7 +38,7 @@ class Fit:
 
     @classmethod
     def of(cls, layout: Layout, columns: np.ndarray, projection: Projection) -> "Fit":
-        """Collective. From the projection of the matrix on those columns."""
+        """Collective. Build the fit from the projection of the matrix on the chosen `columns`."""
         return cls(
             layout,
             columns,
@@ -50,7 +53,7 @@ class Fit:
 
     @classmethod
     def stacked(cls, parts: list["Fit"]) -> "Fit":
-        """Collective. Of several variables, each fitted by itself to the same columns.
+        """Collective. Stack the fits of several variables, each fitted alone to the same columns.
 
         Its Q is block diagonal, so its R is no triangle. `restricted_to` makes one fit of all.
         """
@@ -81,7 +84,7 @@ class Fit:
         )
 
     def leftover_by_part(self) -> np.ndarray:
-        """Local. Parts × columns: what the one fit to all variables leaves of each."""
+        """Local. Return the joint fit's squared error in each variable, as variables × columns."""
         positions = positions_in(self.parts[0].columns, self.columns)
         basis = np.linalg.qr(np.vstack([part.triangle[:, positions] for part in self.parts]))[0]
         bases = np.split(basis.astype(self.coordinates.dtype), len(self.parts))
@@ -103,14 +106,14 @@ class Fit:
         return (self.squared_error / self.energy) ** 0.5
 
     def error_curve(self) -> np.ndarray:
-        """Collective. The relative error with the first 1, 2, … columns."""
+        """Collective. Return the relative errors with the first 1, 2, … chosen columns."""
         explained = self.team.sum(energies(self.coordinates))
         # Entry k is what the columns after the k-th explain.
         by_later_columns = np.append(np.cumsum(explained[:0:-1])[::-1], 0)
         return np.sqrt((self.squared_error + by_later_columns) / self.energy)
 
     def restricted_to(self, positions: np.ndarray) -> "Fit":
-        """Collective. The fit of some of the columns, without another pass."""
+        """Collective. Return the fit to only the chosen columns at `positions`, without a pass."""
         count = min(len(positions), len(self.triangle))  # Columns may outnumber the rows.
         rotation, triangle = self.team.on_root(
             lambda: np.linalg.qr(self.triangle[:, positions], "complete")
@@ -141,7 +144,9 @@ class Fit:
         )
 
     def with_discarded_energies(self, private: np.ndarray) -> "Fit":
-        """Collective. The fit if each column had so much more energy, in a direction of its own.
+        """Collective. Return the fit that also allows for energy which a summary has discarded.
+
+        Each column gets its entry of `private` as further energy, in a direction of its own.
 
         The chosen columns' directions become further rows of R, and are thus part of the span.
         """
@@ -162,7 +167,10 @@ class Fit:
         return extended.restricted_to(np.arange(len(self.columns)))
 
     def set_errors(self, labels: np.ndarray, chosen_labels: np.ndarray, sets: int) -> np.ndarray:
-        """Collective. ‖(I − C_iC_i⁺)V_i‖ / ‖A‖, where C_i holds the chosen columns of set V_i."""
+        """Collective. Return the error of fitting each set by its own chosen columns alone.
+
+        That is ‖(I − C_iC_i⁺)V_i‖ / ‖A‖, where C_i holds the chosen columns of set V_i.
+        """
 
         def squared_error_of(number: int) -> float:
             basis = np.linalg.qr(self.triangle[:, chosen_labels == number])[0]
@@ -179,7 +187,7 @@ class Fit:
         return np.sqrt(self.team.sum(squares) / self.energy)
 
     def into_coefficients(self) -> np.ndarray:
-        """Local. C⁺A = R⁻¹B. It overwrites the coordinates, so the fit is of no use afterwards."""
+        """Local. Return C⁺A = R⁻¹B. This overwrites the coordinates, and so spoils the fit."""
         dtype = self.coordinates.dtype
         with small_algebra(len(self.triangle)):
             inverse = invert_triangle(self.triangle)
@@ -202,6 +210,6 @@ class Fit:
 
 
 def largest_magnitude(team: Team, coefficients: np.ndarray) -> float:
-    """Collective. Of all ranks' coefficients."""
+    """Collective. Return the largest absolute value among all ranks' coefficients."""
     real = np.abs(coefficients) if coefficients.dtype.kind == "c" else coefficients
     return team.max(float(max(real.max(initial=0), -real.min(initial=0))))

@@ -39,7 +39,7 @@ def pool_size(r: int) -> int:
 
 
 def pool_values(r: int, n: int) -> int:
-    """The most values that a choice from a pool holds at once, to choose r of n columns."""
+    """Return how many values are held at most while r of n columns are chosen from a pool."""
     return _POOL_MATRICES * min(pool_size(r) + r, n) ** 2
 
 
@@ -49,7 +49,7 @@ class PivotRule(Protocol):
     total_gain: float  # Of the candidates that were accepted.
 
     def scores(self, gains: np.ndarray) -> np.ndarray:
-        """Scores in place of the gains; negative for candidates that may not come next."""
+        """Turn the gains into scores, negative for candidates that may not come next."""
 
     def accept(self, position: int, gain: float) -> None:
         """Record that this candidate was taken."""
@@ -80,8 +80,8 @@ def greedy_order(
 
     Args:
         with_targets: The covariances of the candidates (axis 0) with the targets (axis 1).
-        among: Those among the candidates, of which only rows are taken. The diagonal is not used.
-        variances: Of each candidate's readings, with their noise.
+        among: The covariances among the candidates, read by rows. The diagonal is not used.
+        variances: The variance of each candidate's readings, with their noise.
         fixed: How many of the first candidates are taken first, whatever they gain.
         count: How many to take in all.
         least_gain: It stops early if the best gain falls below this fraction of the first, or a
@@ -136,7 +136,7 @@ def greedy_order(
 
 @dataclass(frozen=True, eq=False)
 class CandidateCovariances:
-    """The first three arguments of `greedy_order`."""
+    """The candidates' covariances and variances, as `greedy_order` takes and describes them."""
 
     with_targets: np.ndarray
     among: Any
@@ -145,6 +145,7 @@ class CandidateCovariances:
     def order(
         self, fixed: int, count: int, least_gain: float = 0.0, rule: PivotRule | None = None
     ) -> np.ndarray:
+        """Return the positions of the candidates that `greedy_order` takes, in its order."""
         return greedy_order(
             self.with_targets, self.among, self.variances, fixed, count, least_gain, rule
         )

@@ -61,7 +61,7 @@ class RowSample:
 
     @property
     def fraction(self) -> float:
-        """The chance that a row had to be drawn. Its energies are about this part of the whole."""
+        """Each row's chance of being drawn, and so about the sample's share of any energy."""
         return len(self.drawn) / self.row_count
 
     @property
@@ -69,7 +69,7 @@ class RowSample:
         return len(self.drawn) == self.row_count
 
     def weights(self) -> np.ndarray:
-        """For each of `rows`, what it counts beside a row that was drawn."""
+        """Return the weight of each of `rows`: 1 if it was drawn, and `fraction` if it is heavy."""
         return np.where(np.isin(self.rows, self.heavy), self.fraction, 1.0)
 
     def with_heavy(self, rows: np.ndarray) -> "RowSample":
@@ -93,7 +93,7 @@ class RowScores:
         is_known: np.ndarray,
         rounding: float,
     ) -> "RowScores":
-        """Collective.
+        """Collective. Score each row by its leverage in C, and by its share of the residual.
 
         Args:
             C: The chosen columns.
@@ -120,11 +120,14 @@ class RowScores:
         return cls(rows, np.concatenate([np.empty(0), *leverage]), C.shape[1] * shares)
 
     def has_residual(self) -> bool:
-        """Collective. Whether the columns leave more than rounding."""
+        """Collective. Return whether the chosen columns leave a residual larger than rounding."""
         return self.rows.team.any(self.residual.any())
 
     def importance(self, sample: RowSample) -> np.ndarray:
-        """Local. Each row's scores, times the number of rows that it would stand for if drawn."""
+        """Local. Return the sum of each row's two scores, times the rows it would stand for.
+
+        It is zero for the sample's heavy rows, which are accounted for already.
+        """
         return (self.leverage + self.residual) / sample.fraction * ~self._is_in(sample.heavy)
 
     def understatement(self, sample: RowSample) -> float:
@@ -135,7 +138,10 @@ class RowScores:
         return float(missing / total) if total else 0.0
 
     def tolerated_understatement(self, sample: RowSample) -> float:
-        """Collective. What is harmless, or else what chance explains among rows that are alike."""
+        """Collective. Return the largest `understatement` with which the sample still passes.
+
+        That is a fixed, harmless fraction, or more if the rows are alike and chance explains it.
+        """
         moments = np.array([self.residual.sum(), self.residual @ self.residual])
         mean, mean_square = self.rows.team.sum(moments) / sample.row_count
         spread = max(mean_square / mean**2 - 1, 0) ** 0.5 if mean else 0.0
@@ -176,7 +182,10 @@ def has_misled(sample: RowSample, scores: RowScores) -> bool:
 
 
 def with_missed_rows(sample: RowSample, scores: RowScores) -> RowSample | None:
-    """Collective. The sample with the few rows added that misled it; None if they are not few."""
+    """Collective. Return the sample plus the few rows whose absence made it mislead.
+
+    Returns None if adding a few rows does not mend it.
+    """
     team = scores.rows.team
     importance = scores.importance(sample)
     average = team.sum(float(importance.sum())) / sample.row_count

@@ -34,7 +34,10 @@ _BEYOND_CHANCE = 2
 
 @dataclass(eq=False)
 class RunningSummary:
-    """Arrays along the columns cover this rank's block. The rest is the same on all ranks."""
+    """The mean of all rows so far, and a few rows with nearly their Gram matrix about it.
+
+    Arrays along the columns cover this rank's block. The rest is the same on all ranks.
+    """
 
     count: int  # Of the true rows.
     used: int  # How many of the `rows` are filled.
@@ -46,7 +49,7 @@ class RunningSummary:
 
     @classmethod
     def empty(cls, size: int, width: int, dtype: np.dtype) -> "RunningSummary":
-        """For `size` rows in all, of which the mean is one."""
+        """Return an empty summary of `width` columns, for the mean and `size` − 1 rows."""
         wide = double(dtype)
         return cls(
             count=0,
@@ -59,14 +62,17 @@ class RunningSummary:
         )
 
     def widen(self, dtype: np.dtype) -> None:
-        """So that it can take rows of this type too."""
+        """Promote the summary's arrays, so that it can take rows of this type too."""
         self.rows = self.rows.astype(np.promote_types(self.rows.dtype, dtype), copy=False)
         self.probes = self.probes.astype(self.rows.dtype, copy=False)
         self.mean = self.mean.astype(double(self.rows.dtype), copy=False)
         self.fold_grams = self.fold_grams.astype(self.mean.dtype, copy=False)
 
     def add(self, team: Team, row: np.ndarray) -> None:
-        """Collective, though ranks communicate only when the summary is full."""
+        """Collective. Add this rank's block of one new row.
+
+        The ranks communicate only when the summary is full.
+        """
         earlier = self.count
         own_gram = self.fold_grams[self._open_fold_for_next_row()]
         deviation = row - self.mean
@@ -133,7 +139,7 @@ class RunningSummary:
         self.used = kept
 
     def as_matrix(self) -> tuple[np.ndarray, RowSummary]:
-        """Local. Rows like the true ones, with their mean and covariance; and what else is known.
+        """Local. Return a small matrix with the true rows' mean and covariance, and its RowSummary.
 
         A reflection spreads the mean evenly over all rows, so that a run can centre them as usual.
         """
@@ -173,7 +179,9 @@ def _square_root(gram: np.ndarray) -> np.ndarray:
 def correction_by_probes(
     matrix: DistributedMatrix, columns: np.ndarray, X: np.ndarray, squared_error: float
 ) -> float:
-    """Collective. A fit's true error over that on the summary, or 1 if chance explains the gap.
+    """Collective. Return the factor from a fit's error on the summary to its true error.
+
+    It is 1 if chance explains the difference.
 
     The fit to these `columns`, with the coefficients X, took the discarded parts of the columns to
     be independent. The probes measure what it really leaves of those parts.

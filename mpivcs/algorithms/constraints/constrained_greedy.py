@@ -105,7 +105,7 @@ class ConstrainedGreedy:
         return choice
 
     def joined(self, choice: AdmissibleChoice, picks: np.ndarray) -> AdmissibleChoice:
-        """The choice with those of the admissible `picks` that are independent, or meet a quota."""
+        """Return the choice plus those admissible `picks` that are independent, or meet a quota."""
         if not self.model.needs_independence:
             return AdmissibleChoice(np.append(choice.columns, picks), choice.redundant)
         independent = IndependentColumns.starting_with(self.sketch, choice.columns)
@@ -124,7 +124,7 @@ class ConstrainedGreedy:
         return AdmissibleChoice(columns, np.array(redundant, int))
 
     def lacking(self, choice: AdmissibleChoice) -> int:
-        """How many more columns the quotas need."""
+        """Return how many more columns the choice needs to meet the quotas."""
         return int(self.constraints.limits.lacking(self._traits_of(choice.all_columns)).sum())
 
     def _traits_of(self, columns: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ _INFEASIBLE = 2  # The status with which scipy.optimize.milp reports a proof of 
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    """The best attempt: one that exceeds no limit, but may fall short."""
+    """An attempt to meet the limits: columns that exceed none, but may be too few."""
 
     positions: np.ndarray  # Of its columns, among those that were offered.
     shortfall: int  # How many more columns the count or the quotas ask for.
@@ -34,7 +34,7 @@ def pack(limits: Limits, traits: np.ndarray, count: int, most: int, may_solve: b
 
     Args:
         limits: What the columns must meet.
-        traits: Of the columns to choose from.
+        traits: The traits of the columns to choose from.
         count: The fewest columns to take.
         most: The most columns to take.
         may_solve: Whether to try integer programming if the quick attempts fall short.

@@ -45,27 +45,27 @@ class Limits:
         return np.bincount(regions_of(traits), minlength=len(self.least))
 
     def lacking(self, traits: np.ndarray) -> np.ndarray:
-        """How many more columns each region needs."""
+        """Return how many more columns each region needs, besides these, to meet its quota."""
         return np.maximum(self.least - self.counts(traits), 0)
 
     def spare(self, traits: np.ndarray) -> float:
-        """What these columns leave of the budget.
+        """Return what these columns leave of the budget.
 
         It is never negative: if kept columns have overspent, those that cost nothing still fit.
         """
         return max(self.budget - float(traits[:, COST].sum()), 0.0)
 
     def after_spending(self, traits: np.ndarray) -> "Limits":
-        """What these columns leave of the budget and the quotas. Their places are ignored."""
+        """Return the limits less these columns' costs and counts. Their places are ignored."""
         most = np.maximum(self.most - self.counts(traits), 0)
         return replace(self, budget=self.spare(traits), least=self.lacking(traits), most=most)
 
     def given_chosen(self, traits: np.ndarray) -> "Limits":
-        """The limits on other columns, if these are chosen."""
+        """Return the limits that other columns must meet if these are chosen for good."""
         return replace(self.after_spending(traits), obstacles=np.vstack([self.obstacles, traits]))
 
     def are_close(self, some: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """For each pair, whether the two may not both be chosen."""
+        """Return a mask, some × others, of the pairs that are too close for both to be chosen."""
         if not self.spacing:
             return np.zeros((len(some), len(others)), bool)
         if min(len(some), len(others)) < 2:
@@ -149,7 +149,7 @@ class Admissibility:
         return allowed
 
     def swap(self, position: int, column: int) -> None:
-        """Give the position to that candidate."""
+        """Put the candidate numbered `column` in the place of the chosen column at `position`."""
         close = self._close_to(column)
         self._neighbours += close.astype(np.int32) - self._close[position]
         self._close[position] = close
@@ -169,7 +169,7 @@ class Admissibility:
         return self.fits()
 
     def join(self, column: int) -> None:
-        """Add that candidate. `swap` and `may_swap` cannot be used after this."""
+        """Choose the candidate numbered `column` too. `swap` and `may_swap` then no longer work."""
         self._neighbours += self._close_to(column)
         self.chosen = np.vstack([self.chosen, self.candidates[column]])
 
@@ -188,7 +188,10 @@ class Constraints:
     max_columns: int | None = None
 
     def fitting(self, chosen: np.ndarray, among: np.ndarray) -> np.ndarray:
-        """The mask `among`, less the columns that would not fit beside those with these traits."""
+        """Return a mask of the columns in `among` that could join a choice within the limits.
+
+        `chosen` holds the traits of that choice.
+        """
         fits = among.copy()
         positions = np.flatnonzero(among)
         for part in pieces(len(positions), max(_PAIRS_AT_ONCE // (len(chosen) + 1), 1)):

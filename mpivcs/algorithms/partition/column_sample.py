@@ -27,7 +27,7 @@ def sample_columns(
             sample is drawn from those that may.
         keep: The global indices of columns that must be in the sample.
         r: How many columns will be chosen from it.
-        seed: Of the random draws.
+        seed: The seed of the random draws.
 
     Returns:
         The sketch of the sampled columns, or `sketch` itself if it has few.

@@ -20,7 +20,10 @@ from mpivcs.matrix.reader import Stripe
 
 @dataclass(frozen=True, eq=False)
 class LocalBases:
-    """Arrays along a member's entries cover this rank's part of that side of the matrix."""
+    """The centroids in the matrix's own space, and the nearest one for each member.
+
+    Arrays along a member's entries cover this rank's part of that side of the matrix.
+    """
 
     bases: list[np.ndarray]  # For each centroid: entries × its dimension, orthonormal.
     means: np.ndarray  # Centroids × entries; zero unless they are centred.
@@ -29,14 +32,15 @@ class LocalBases:
 
 
 def member_side(layout: Layout, axis: int) -> Side:
-    """Which rank holds which members of a sketch, and of the results."""
+    """Return how the ranks divide the members, rows or columns, in a sketch and the results."""
     return layout.blocks if axis == COLUMNS else layout.row_share
 
 
 def combinations_for(sketch: Sketch, update: Update, side: Side) -> np.ndarray:
-    """Members × vectors: the weights that give each basis vector in turn, and then each mean.
+    """Collective. Return the weights that combine members into the centroids' bases and means.
 
-    Collective. A basis vector is u = Av / σ, so its weights are v / σ.
+    The result is members × vectors: all basis vectors first, and then any means. A basis vector is
+    u = Av / σ, so its weights are v / σ.
     """
     rows = sketch.index - side.own.start
     for_bases, for_means = [], []
@@ -57,7 +61,9 @@ def combinations_for(sketch: Sketch, update: Update, side: Side) -> np.ndarray:
 
 
 def span_of(matrix: DistributedMatrix, axis: int, combinations: np.ndarray) -> Arrays:
-    """Collective; one pass. The QR factors, basis and triangle, of these combinations of members.
+    """Collective; one pass. Form these combinations of members, and return their QR factors.
+
+    The factors are named "basis" and "triangle".
 
     Args:
         matrix: In double precision.
@@ -83,7 +89,7 @@ def local_bases(
     coordinates: np.ndarray,
     leftover: np.ndarray,
 ) -> LocalBases:
-    """Collective. The centroids of these dimensions, and the nearest one for each member.
+    """Collective. Return the centroids, of dimensions `dims`, and the nearest one for each member.
 
     Args:
         span: From `span_of`.
@@ -144,7 +150,7 @@ class _MemberPass(Pass):
 
 
 class MemberCoordinates(_MemberPass):
-    """Qᴴa and ‖a‖² for each member a."""
+    """A pass that finds the coordinates Qᴴa and the energy ‖a‖² of each member a."""
 
     name = "member coordinates"
 
@@ -160,7 +166,7 @@ class MemberCoordinates(_MemberPass):
 
 
 class MemberResiduals(_MemberPass):
-    """‖a − QQᴴa‖² for each member a, from the residual itself."""
+    """A pass that finds ‖a − QQᴴa‖² for each member a, by forming the residual itself."""
 
     name = "member residuals"
     copies_stripes = True

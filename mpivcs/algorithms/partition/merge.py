@@ -40,7 +40,7 @@ class IndependentColumns:
 
     @classmethod
     def starting_with(cls, sketch: Sketch, columns: np.ndarray) -> "IndependentColumns":
-        """Those of `columns` that are independent of the ones before them. Collective."""
+        """Collective. Start a list with those `columns` that are independent of earlier ones."""
         chosen = cls(sketch, [], np.empty((sketch.size, 0), double(sketch.points.dtype)))
         chosen.extend(columns.tolist())
         return chosen
@@ -103,7 +103,7 @@ class MergeCandidates:
     eligible: np.ndarray  # A mask of this rank's columns that may be chosen.
 
     def besides(self, chosen: IndependentColumns) -> np.ndarray:
-        """A mask of this rank's eligible columns that are not chosen yet."""
+        """Return a mask of this rank's eligible columns that are not chosen yet."""
         return self.eligible & ~np.isin(self.sketch.index, chosen.columns)
 
 
@@ -164,7 +164,7 @@ def partitioned_osinsky(
     *,
     in_batches: bool,
 ) -> None:
-    """The same merge, in which the sets continue one run of Osinsky's rule. Collective.
+    """Collective. Merge the sets' columns by letting them take turns in one run of Osinsky's rule.
 
     The rule is for the leading singular vectors of the whole sketch. With a set's own vectors, it
     would count as error what later sets are about to explain. Each set's owner takes the set's

@@ -35,7 +35,7 @@ _JUDGED_AT = 3e-4
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """Where Lloyd's iteration has led from one start. Only `labels` are not replicated."""
+    """The outcome of Lloyd's iteration from one start. All but `labels` is replicated."""
 
     labels: np.ndarray  # For this rank's columns, by the numbers that the sets had at the start.
     energy: np.ndarray  # After each iteration.
@@ -48,7 +48,10 @@ class Descent:
 
 
 class Restarts:
-    """Making one is collective, as are its methods."""
+    """Runs Lloyd's iteration from different starts, on a smaller sketch.
+
+    Making one is collective, as are its methods.
+    """
 
     def __init__(self, sketch: Sketch, dims: np.ndarray, method: Method, seed: int) -> None:
         self._dims = dims
@@ -65,7 +68,10 @@ class Restarts:
     def descend(
         self, number: int, kind: str, stopping: Stopping, after_iteration: Callable[[int], None]
     ) -> Descent:
-        """From the start with this number. Its last energy is that of all columns."""
+        """Run Lloyd's iteration from the start with this number, made as `kind` says.
+
+        The last energy in the result is that of all columns, even if a sample was used.
+        """
         seed = int(generator(self._seed, f"restart {number}").integers(1 << 62))
         labels = first_labels(kind, self._sample, self._dims, seed)
         stopping = replace(stopping, rtol=max(stopping.rtol, _JUDGED_AT))
@@ -76,7 +82,7 @@ class Restarts:
 
 
 def best_of(descents: list[Descent], sketch: Sketch) -> Descent:
-    """Local. The first whose energy is the least but for rounding."""
+    """Local. Return the descent with the least final energy; the first if rounding makes a tie."""
     final = np.array([descent.energy[-1] for descent in descents])
     slack = sketch.tie_tolerance * final.min() + sketch.rounding**2 * sketch.energy
     return descents[int(np.argmax(final <= final.min() + slack))]

@@ -40,7 +40,10 @@ _KMEANS_ITERATIONS = 20
 
 
 def first_labels(kind: str, sketch: Sketch, dims: np.ndarray, seed: int) -> np.ndarray:
-    """Collective. A label from 0 to len(dims) − 1 for each of this rank's columns."""
+    """Collective. Return a first set, from 0 to len(dims) − 1, for each of this rank's columns.
+
+    `kind` names the way to find them: "random", "kmeans" or "seeded".
+    """
     if kind == "random" or len(dims) == 1:
         return random_labels(sketch, len(dims), seed)
     if kind == "kmeans":
@@ -49,9 +52,9 @@ def first_labels(kind: str, sketch: Sketch, dims: np.ndarray, seed: int) -> np.n
 
 
 def kmeans_labels(sketch: Sketch, sets: int, seed: int) -> np.ndarray:
-    """Clusters around points, from the seeds of Arthur and Vassilvitskii's k-means++. Collective.
+    """Collective. Label this rank's columns by k-means, from Arthur and Vassilvitskii's k-means++.
 
-    Where the columns lie along a curved surface, such patches are nearly flat.
+    Where the columns lie along a curved surface, such clusters are nearly flat patches of it.
     """
 
     def nearest_of(centers: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +82,7 @@ def kmeans_labels(sketch: Sketch, sets: int, seed: int) -> np.ndarray:
 
 
 def random_labels(sketch: Sketch, sets: int, seed: int) -> np.ndarray:
-    """The paper's start: a label from 0 to `sets` − 1 for each of this rank's columns. Local."""
+    """Local. Give each of this rank's columns a random label below `sets`, as the paper does."""
     return (uniform(seed, "labels", sketch.index) * sets).astype(int)
 
 
@@ -92,7 +95,7 @@ def seeded_labels(sketch: Sketch, dims: np.ndarray, seed: int) -> np.ndarray:
     Args:
         sketch: The columns.
         dims: For each set, the dimension of its subspace, unless the data clearly shows another.
-        seed: Of the random draws.
+        seed: The seed of the random draws.
 
     Returns:
         A label from 0 to len(dims) − 1 for each of this rank's columns.

@@ -62,48 +62,49 @@ Scoring = Callable[[np.ndarray, int], np.ndarray]  # From squared residual norms
 
 
 def deim(part: DeflatedSet) -> list[int]:
-    """Chaturantabut and Sorensen. Its points are the pivots of LU with partial pivoting."""
+    """Choose by LU with partial pivoting on the singular vectors (Chaturantabut and Sorensen)."""
     return _partial_pivots(part, part.right_vectors())
 
 
 def lupp(part: DeflatedSet) -> list[int]:
-    """Dong and Martinsson: LU with partial pivoting on a Gaussian sketch of the set."""
+    """Choose by LU with partial pivoting on a Gaussian sketch of the set (Dong and Martinsson)."""
     mixing = generator(part.seed, part.name).standard_normal((part.sketch.size, part.count))
     directions = deflate(part.chosen_basis, mixing)
     return _partial_pivots(part, part.sketch.along(directions, part.members))
 
 
 def qdeim(part: DeflatedSet) -> list[int]:
-    """Drmač and Gugercin: pivoted QR on the singular vectors."""
+    """Choose by pivoted QR on the singular vectors (Drmač and Gugercin)."""
     return _orthogonal_pivots(part, part.right_vectors(), lambda norms, step: norms)
 
 
 def cpqr(part: DeflatedSet) -> list[int]:
-    """Businger and Golub: pivoted QR on the columns."""
+    """Choose by pivoted QR on the columns (Businger and Golub)."""
     return _orthogonal_pivots(part, part.columns(), lambda norms, step: norms)
 
 
 def norm(part: DeflatedSet) -> list[int]:
-    """Deshpande and Vempala: each column is drawn in proportion to its squared residual."""
+    """Draw each column in proportion to its squared residual (Deshpande and Vempala)."""
     return _orthogonal_pivots(part, part.columns(), partial(_random_keys, part))
 
 
 def arp(part: DeflatedSet) -> list[int]:
-    """Cortinovis and Kressner: the same draws, on the singular vectors."""
+    """Draw as `norm` does, but on the singular vectors (Cortinovis and Kressner)."""
     return _orthogonal_pivots(part, part.right_vectors(), partial(_random_keys, part))
 
 
 def leverage(part: DeflatedSet) -> list[int]:
-    """Mahoney and Drineas: draws by leverage score, passing over dependent columns."""
+    """Draw columns by leverage score, passing over dependent ones (Mahoney and Drineas)."""
     vectors = part.right_vectors()
     scores = _random_keys(part, energies(vectors), 0)
     return _orthogonal_pivots(part, vectors, lambda norms, step: scores * (norms > 0))
 
 
 def osinsky(part: DeflatedSet, in_batches: bool = False) -> list[int]:
-    """Osinsky: the column with the least residual for its part in the singular vectors.
+    """Choose each column with the least residual for its part in the singular vectors (Osinsky).
 
-    `in_batches`, it takes several at a time from a shortlist, which is quicker but not literal.
+    With `in_batches`, several are taken at a time from a shortlist, which is quicker but not quite
+    the rule.
     """
     sketch = part.sketch
     leading = part.right_vectors().T

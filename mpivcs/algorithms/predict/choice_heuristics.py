@@ -19,7 +19,7 @@ ROWS_TO_TRUST_THE_SAMPLE = 12
 
 
 def count_to_refine(sketch: Sketch, rows: int, r: int, has_mean: bool) -> int:
-    """How many of r columns to choose by refinement. The others are added greedily."""
+    """Return how many of r columns to choose by refinement. The others are added greedily."""
     if _unexplained(sketch, 4 * rows // 5, has_mean) < _FULLY_KNOWN:
         return min(r, rows)
     supported = max(1, (rows - FEWEST_ROWS) // _ROWS_PER_REFINED_COLUMN)

@@ -26,7 +26,7 @@ _LARGEST_MEAN = 100  # For a choice: its energy, as a multiple of the rest's.
 
 @dataclass(frozen=True)
 class Regularization:
-    """The defaults give the sample's covariance, and so least squares."""
+    """The parameters of the blended covariance and its ridge. The defaults give least squares."""
 
     ridge: float = 0.0  # λ, relative to the chosen columns' variances.
     smooth_share: float = 0.0  # w
@@ -53,7 +53,10 @@ class Locations:
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
-    """Between the chosen columns (axis 0) and others (axis 1), in the precision of `rest`."""
+    """The parts from which K is blended, between the chosen columns (axis 0) and others (axis 1).
+
+    They are in the precision of `rest`.
+    """
 
     of_mean: np.ndarray | None  # The part that is never blended.
     rest: np.ndarray
@@ -62,7 +65,7 @@ class Covariances:
     locations: tuple[Locations, Locations]
 
     def blended(self, how: Regularization) -> np.ndarray:
-        """K, without the ridge, as a new array."""
+        """Return the blended covariance K, without the ridge, as a new array."""
         found = (1 - how.smooth_share) * self.rest
         ours, theirs = (each.variables for each in self.locations)
         is_one_variable = np.ptp(np.concatenate([ours, theirs])) == 0
@@ -142,11 +145,11 @@ class Sensors:
 
     @cached_property
     def own(self) -> Covariances:
-        """Among the chosen columns themselves."""
+        """The covariances among the chosen columns themselves."""
         return self._with(self._mean, self._rest, self._variances, self._locations)
 
     def covariances(self, targets: np.ndarray, locations: Locations, leftover: Any) -> Covariances:
-        """In the precision of the targets."""
+        """Return the chosen columns' covariances with the `targets`, in the targets' precision."""
         mean, rest = self._split(targets)
         return self._with(mean, rest, energies(rest) + leftover, locations)
 

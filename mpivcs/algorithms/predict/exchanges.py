@@ -21,7 +21,7 @@ def exchange(covariances: CandidateCovariances, chosen: np.ndarray, fixed: int) 
     """Replace each column in turn by the best candidate for its place.
 
     Args:
-        covariances: Of all candidates. The diagonal of `among` is overwritten.
+        covariances: The covariances of all candidates. The diagonal of `among` is overwritten.
         chosen: The positions of the columns to start from.
         fixed: How many of the first stay.
     """

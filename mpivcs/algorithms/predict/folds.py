@@ -38,7 +38,7 @@ class Stretch:
     In each block, the vectors that centring takes out stand before the chosen columns.
     """
 
-    training: RowBlock  # All of them.
+    training: RowBlock  # All the fold's rows.
     test: RowBlock  # Those that the choice has not seen, weighted so as to stand for all.
 
 
@@ -51,7 +51,7 @@ class Split:
 
     @classmethod
     def of(cls, stretches: list[Stretch], number: int, mean_count: int) -> "Split":
-        """That of one fold."""
+        """Return the centred split that holds out the stretch `number`, or none for `ALL_ROWS`."""
         others = [each for position, each in enumerate(stretches) if position != number]
         training = RowBlock.stacked([each.training for each in others])
         if number == ALL_ROWS:
@@ -62,7 +62,11 @@ class Split:
 
     @classmethod
     def centred(cls, training: RowBlock, test: RowBlock, mean_count: int) -> "Split":
-        """Both halves are centred as the training rows alone would be."""
+        """Return the split with both parts centred by the means of the training rows alone.
+
+        The first `mean_count` of each block's chosen columns are the vectors that centring takes
+        out.
+        """
         inverse = np.linalg.pinv(training.chosen[:, :mean_count], rtol=_DEPENDENT)
         means_of_chosen = inverse @ training.chosen[:, mean_count:]
         means_of_targets = inverse @ training.targets
@@ -92,7 +96,7 @@ class _TrainedFit:
 
 
 class Fold:
-    """Fits on the training rows of a split, tried on its test rows. Local."""
+    """Local. One fold of a validation: it fits on a split's training rows and tests on the rest."""
 
     def __init__(
         self,
@@ -116,17 +120,18 @@ class Fold:
         self._fits: dict[Regularization, _TrainedFit] = {}
 
     def energy(self) -> float:
-        """Of the targets in the test rows."""
+        """Return the energy of the targets in the test rows."""
         return self._energy
 
     def errors(self, how: Regularization) -> PredictionErrors:
+        """Return the errors in the test rows of the fit with this regularisation."""
         fit = self._fit(how)
         return fit.predictor.errors(
             self._test, Residuals.of(self._test, fit.whitened, fit.coefficients)
         )
 
     def squared_error(self, how: Regularization) -> float:
-        """The squared error with all the readings, if those are exact."""
+        """Return the squared error in the test rows, from all readings and without their noise."""
         residual = self._test.residual(self._fit(how).coefficients)
         return float(energies(residual).sum() + self._test.leftover.sum())
 
@@ -137,7 +142,10 @@ class Fold:
         return float(energies(reference.predictor.factor @ difference).sum())
 
     def whitened_energy(self, how: Regularization) -> float:
-        """That of the noisy test readings, once whitened by the fit's covariance, over r."""
+        """Return the noisy test readings' squared Mahalanobis distances, summed and divided by r.
+
+        The distances are under the covariance of the fit with this regularisation.
+        """
         inverse = self._fit(how).predictor.inverse
         of_noise = self._test.noise @ energies(inverse, axis=1)
         return float(energies(self._test.chosen @ inverse).sum() + of_noise) / len(inverse)
@@ -198,14 +206,15 @@ class SharedFolds:
             self._folds = dict(zip(own, in_threads(make, own), strict=True))
 
     def held_out(self, measure: Callable[[Fold], Any]) -> Any:
-        """The sum over the folds that hold rows out."""
+        """Return the sum of `measure` over the folds that hold rows out."""
         return self._sum(measure, [number for number in self._folds if number != ALL_ROWS])
 
     def on_all_rows(self, measure: Callable[[Fold], Any]) -> Any:
+        """Return `measure` of the fold that is trained and tested on all rows."""
         return self._sum(measure, [number for number in self._folds if number == ALL_ROWS])
 
     def with_best_ridge(self, how: Regularization) -> tuple[float, Regularization]:
-        """The least held-out error of this blend, and the blend with the ridge that gives it."""
+        """Try all `RIDGES` with this blend; return the least held-out error and its parameters."""
         how = replace(how, ridge=0.0)
         if how not in self._scans:
             self._scans[how] = self.held_out(lambda fold: fold.scan_ridges(how))

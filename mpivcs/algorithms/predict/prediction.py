@@ -29,7 +29,10 @@ _CLOSE_FIT = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Arrays of columns cover this rank's block. Errors are sums of squares over the rows of A."""
+    """The regularised fit of every column to the chosen ones, and its errors.
+
+    Arrays of columns cover this rank's block. Errors are sums of squares over the rows of A.
+    """
 
     how: Regularization
     coefficients: np.ndarray  # r × own
@@ -39,7 +42,7 @@ class Prediction:
 
     @classmethod
     def stacked(cls, parts: list["Prediction"]) -> "Prediction":
-        """Of several variables: their factors along a new first axis, and their errors summed."""
+        """Join several variables' predictions: stack coefficients and factors, and sum errors."""
         summed = {
             name: np.sum([getattr(part.errors, name) for part in parts], axis=0)
             for name in vars(parts[0].errors)
@@ -60,11 +63,11 @@ def predict(
     how: Regularization,
     facts: KnownFacts,
 ) -> Prediction:
-    """Collective. Replaces least squares by the regularised fit. It reads no data.
+    """Collective. Return the regularised fit that replaces a least-squares one. It reads no data.
 
     Args:
         noise: The energy that errors of measurement add to each chosen column.
-        locations_of: Gives those of any columns of the fit.
+        locations_of: Gives the `Locations` of any columns of the fit.
     """
     r = len(fit.columns)
     index = fit.layout.blocks.index

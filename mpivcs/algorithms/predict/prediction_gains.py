@@ -67,7 +67,7 @@ class PredictionGains:
             is_target: A mask of this rank's columns whose errors count.
             r: How many columns will be chosen, which sets the number of targets.
             how: The blend and the ridge of the covariance.
-            locations_of: Gives those of any columns.
+            locations_of: Gives the `Locations` of any columns.
             has_mean: Whether the data is not centred.
             seed: For the draw.
         """
@@ -85,13 +85,13 @@ class PredictionGains:
 
     @property
     def is_least_squares(self) -> bool:
-        """Whether it judges columns as refinement does, which leaves nothing to exchange."""
+        """Whether this model judges columns as refinement does, so that exchanges cannot help."""
         return not self.how.smooth_share and self.mixing is None
 
     def relative_gains(self, sketch: Sketch, chosen: np.ndarray) -> np.ndarray:
-        """Collective. What each of this rank's columns would add to the chosen ones.
+        """Collective. Return how much each of this rank's columns would gain beside the `chosen`.
 
-        It is a fraction of the energy of what is to be predicted.
+        A gain is a fall in squared error, as a fraction of the energy of what is to be predicted.
         """
         network = Pool.gather(sketch, chosen)
         count = len(chosen)
@@ -118,12 +118,17 @@ class PredictionGains:
         return grow
 
     def in_order(self, pool: Pool, fixed: int, count: int | None = None) -> np.ndarray:
-        """The pool's first `fixed` columns, then the most useful, up to `count` or all. Local."""
+        """Local. Return the pool's first `fixed` columns and then the others, most useful first.
+
+        With a `count`, only that many are returned in all.
+        """
         count = min(count or len(pool.index), len(pool.index))
         return pool.index[self._covariances(pool).order(fixed, count)]
 
     def exchanged(self, pool: Pool, fixed: int, count: int) -> np.ndarray:
-        """The pool's first `count` columns after a round of exchanges, in order. Local.
+        """Local. Improve the pool's first `count` columns by a round of exchanges with the rest.
+
+        Returns the new choice in order of usefulness.
 
         The first `fixed` stay as they are.
         """
@@ -195,7 +200,7 @@ def complete_choice(
         eligible: A mask of this rank's columns that may be chosen.
         r: How many columns to return. There are fewer if no nonzero column is left.
         model: Gives the gain of a column.
-        rounds: Of exchanges. Each draws a new pool, so that more of the columns are tried.
+        rounds: How many rounds of exchanges to make. Each draws a new pool, to try more columns.
         seed: For drawing the pools.
     """
     is_usable = eligible & (sketch.squared_norms + sketch.leftover > 0)

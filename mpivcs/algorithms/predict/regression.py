@@ -32,7 +32,7 @@ class RowBlock:
     noise: np.ndarray  # The energy that errors of measurement add to each chosen column there.
 
     def compressed(self) -> "RowBlock":
-        """The same in a basis of at most r vectors."""
+        """Return an equivalent block of at most r rows, in a basis of the chosen columns' span."""
         if len(self.chosen) <= self.chosen.shape[1]:
             return self
         # Cholesky QR and a difference of energies are quicker, where they keep enough digits.
@@ -51,7 +51,7 @@ class RowBlock:
         return RowBlock(triangle, inside, self.leftover + energies(outside), self.noise)
 
     def scaled(self, weight: float) -> "RowBlock":
-        """The same with each row counted `weight` times."""
+        """Return the block with each row counted `weight` times."""
         factor = weight**0.5
         return RowBlock(
             factor * self.chosen, factor * self.targets, weight * self.leftover, weight * self.noise
@@ -71,7 +71,7 @@ class RowBlock:
         return energies(self.targets) + self.leftover
 
     def residual(self, coefficients: np.ndarray) -> np.ndarray:
-        """The targets less their predictions."""
+        """Return the targets less their predictions from the chosen columns."""
         predicted = _times(self.chosen, coefficients)
         return np.subtract(self.targets, predicted, out=predicted)
 
@@ -142,7 +142,7 @@ class Predictor:
         self.condition = float(np.sqrt(sizes @ energies(self.inverse, axis=1)))
 
     def whiten(self, targets: np.ndarray, covariances: Callable[[], Covariances]) -> np.ndarray:
-        """F for targets that are not chosen, given in the basis of the chosen columns.
+        """Return F for targets that are not chosen, given in the basis of the chosen columns.
 
         Only a blend asks for their `covariances` with the sensors.
         """
@@ -151,16 +151,19 @@ class Predictor:
         return _times(adjoint(self.inverse), covariances().blended(self.how))
 
     def whiten_chosen(self) -> np.ndarray:
-        """F for the chosen columns themselves, whose readings lack only their noise."""
+        """Return F for the chosen columns themselves, which are their readings less the noise."""
         return self.factor - adjoint(self.inverse) * self._noise
 
     def coefficients(self, whitened: np.ndarray) -> np.ndarray:
+        """Return the coefficients X = U⁻¹F, given the `whitened` targets F."""
         if self.condition > _WORST_CONDITION_TO_INVERT:
             return np.linalg.solve(self.factor, whitened)
         return _times(self.inverse, whitened)
 
     def errors(self, rows: RowBlock, residuals: Residuals) -> "PredictionErrors":
-        """From the residuals in `rows`, which may be other rows than it has seen.
+        """Return the errors by column, and with fewer places, from the `residuals` in `rows`.
+
+        These may be other rows than the predictor was fitted to.
 
         The targets of `rows` play no part.
         """
@@ -227,7 +230,7 @@ class Predictor:
 
 @dataclass(frozen=True, eq=False)
 class PredictionErrors:
-    """Sums of squares. Entry k of a curve is for the first k + 1 places."""
+    """The squared errors of a prediction. Entry k of a curve is for the first k + 1 places."""
 
     by_column: np.ndarray  # From exact readings.
     noise_by_column: np.ndarray  # What the readings' noise is expected to add.
@@ -241,7 +244,10 @@ class PredictionErrors:
 
     @property
     def of_subsets(self) -> np.ndarray:
-        """From noisy readings. Row 0 is for the first 1, 2, … places; row 1 for all but each."""
+        """The squared errors from noisy readings at subsets of the places.
+
+        Row 0 is for the first 1, 2, … places. Entry k of row 1 is for all places but the k-th.
+        """
         curve = self.curve + self.noise_curve
         return np.array([curve, curve[-1] + self.losses])
 

@@ -52,7 +52,7 @@ class ValidationSubmatrix:
         columns: np.ndarray,
         sample: RowSample | None,
     ) -> None:
-        """For validating a fit of the matrix's rows `part`.
+        """Gather the values needed to validate a fit of the matrix's rows `part`.
 
         Args:
             panel: The raw values that the survey has kept.
@@ -91,7 +91,9 @@ class ValidationSubmatrix:
         mixing: np.ndarray | None = None,
         sensors: np.ndarray | None = None,
     ) -> list[Stretch]:
-        """For fitting these of the targets, or their product with a `mixing`, to the readings.
+        """Return each fold's rows, for fitting these `targets` to the readings.
+
+        With a `mixing`, the targets' product with it is fitted instead.
 
         The readings are those of the chosen columns, or else of the `sensors` among the targets.
         """
@@ -108,7 +110,10 @@ class ValidationSubmatrix:
         return self._joined(in_threads(reduced, self._own_batches.values()))
 
     def stretches_of_targets(self, noise: np.ndarray) -> list[Stretch]:
-        """With all targets as readings, which have this `noise`, and nothing to fit to them."""
+        """Return each fold's rows with all targets as readings, and nothing to fit to them.
+
+        `noise` is that of those readings.
+        """
         batches = self._own_batches.values()
         return self._joined(
             [self._block(each, each.targets, each.targets[:, :0], noise) for each in batches]

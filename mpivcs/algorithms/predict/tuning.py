@@ -44,11 +44,11 @@ def tune_blend(
     mean_count: int,
     facts: KnownFacts,
 ) -> Regularization:
-    """Collective. The blend and ridge that suit about r sensors.
+    """Collective. Return the blend and ridge that cross-validate best for about r sensors.
 
     Args:
         stretches: With the targets in the place of the chosen columns, and nothing to fit.
-        locations: Those of the targets.
+        locations: The locations of the targets.
         mean_count: The number of vectors that centring takes out.
     """
     count = min(r, MOST_STAND_INS, len(locations.places) // _TARGETS_PER_SENSOR)

@@ -34,7 +34,7 @@ class Overfit:
 
 
 class Validation:
-    """Of the fit from the chosen columns to the targets. Its methods are collective."""
+    """Cross-validates the fit of the targets to the chosen columns. Its methods are collective."""
 
     def __init__(self, folds: SharedFolds) -> None:
         """The `folds` include that of `ALL_ROWS`."""
@@ -43,7 +43,11 @@ class Validation:
     def tune(
         self, blend: Callable[[], Regularization] | None, is_joint: bool = False
     ) -> Regularization:
-        """What suits these columns: only a ridge, or one with a blend near the given one."""
+        """Return the regularisation that suits the chosen columns best on held-out rows.
+
+        Without `blend`, or if the fit is all but exact, only a ridge is tuned. Otherwise the search
+        starts from what `blend()` returns. `is_joint` also tunes the coupling between variables.
+        """
         folds = self._folds
         plain_error, plain = folds.with_best_ridge(Regularization())
         if plain_error <= _RESOLVED * self._held_out_energy:
@@ -63,14 +67,14 @@ class Validation:
         return descend(folds, start, _BEYOND_CHANCE)[1]
 
     def overfit(self, tuned: Regularization) -> Overfit:
-        """Of the tuned fit."""
+        """Return how much worse the tuned fit does on held-out rows than on rows it has seen."""
         held_out = self._folds.held_out(lambda fold: fold.errors(tuned).of_subsets)
         seen = self._folds.on_all_rows(lambda fold: fold.errors(tuned).of_subsets)
         excess = np.maximum(held_out - seen, 0)
         return self._overfit(excess, excess[0, -1], seen[0, -1])
 
     def overfit_of_least_squares(self, tuned: Regularization) -> Overfit:
-        """Likewise, but quickly and only for all the columns together.
+        """Return how much worse least squares does on unseen rows, only for all chosen columns.
 
         Its own folds could mislead, as least squares does better with fewer rows than columns than
         with as many. So it is charged the tuned fit's error, and its distance from that fit.
@@ -105,7 +109,9 @@ class Validation:
 def excess_with_all_rows(
     excess: np.ndarray, squared_error: float, counts: np.ndarray, rows: int, share: float
 ) -> np.ndarray:
-    """From the `excess` of a validation on so many `rows`, which are this `share` of all.
+    """Return the excess error to expect with all rows, from that of a validation on fewer.
+
+    The validation found `excess` on `rows` rows, which are the fraction `share` of all.
 
     `counts` are the numbers k of readings to which its entries belong. With N independent rows,
     least squares is k / N of the squared error too good on its own rows, and as much too bad on

@@ -32,7 +32,9 @@ def with_small_coefficients(
     squared_error: float,
     refine_on: Callable[[Sketch, np.ndarray], tuple[np.ndarray, float]],
 ) -> tuple[np.ndarray, float]:
-    """Collective. These refined columns or less sensitive ones, and their squared error.
+    """Collective. Swap refined columns for ones with smaller coefficients, if that costs little.
+
+    Returns the columns, changed or not, and their squared error.
 
     `refine_on` refines some columns on another sketch.
     """

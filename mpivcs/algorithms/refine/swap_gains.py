@@ -53,7 +53,7 @@ class SwapOperators:
 
     @cached_property
     def losses(self) -> np.ndarray:
-        """Each position's L."""
+        """Each position's L: the relative rise in squared error if its column is removed."""
         return self.target_weights @ np.abs(self.duals) ** 2 - 2 * self.leftover_terms
 
 
@@ -165,7 +165,7 @@ class FactoredChoice:
 
 
 def ranking(gains: np.ndarray) -> np.ndarray:
-    """Relative gains, rounded so that their order does not depend on the number of ranks."""
+    """Return relative gains, offset and rounded so that any number of ranks orders them alike."""
     return (gains + _RANKING_OFFSET).astype(np.float32, copy=False)
 
 
@@ -175,7 +175,7 @@ class SwapScorer:
     Args:
         operators: Describe the present choice.
         fixed: How many of the first positions are left out.
-        dtype: That of the candidates' points, in which the product is computed.
+        dtype: The type of the candidates' points, in which the product is computed.
     """
 
     def __init__(self, operators: SwapOperators, fixed: int, dtype: np.dtype) -> None:

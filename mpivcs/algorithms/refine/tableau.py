@@ -175,7 +175,7 @@ class Tableau:
         return gains
 
     def swap(self, position: int, column: int) -> None:
-        """Give the position to that one of `columns`."""
+        """Put the entry of `columns` numbered `column` at this position, and update the tableau."""
         # The old column leaves first. Otherwise a new one close to it would be a tiny pivot.
         for pivot, sign in ((int(self.slots[position]), _LEAVES), (column, _ENTERS)):
             multiples, factor = _sweep(self._gram, pivot, sign)

@@ -24,7 +24,7 @@ _ROUNDINGS_IN_A_PRODUCT = 8  # How many rounding units of ‖A‖ our own arithm
 
 @dataclass(frozen=True, eq=False)
 class SvdErrors:
-    """What a sketch says of the best relative error of each rank. Replicated."""
+    """Lower bounds and estimates of the SVD's relative error at each matrix rank. Replicated."""
 
     lower_bounds: np.ndarray  # For the ranks 0, 1, …; the last holds for all higher ones.
     estimates: np.ndarray
@@ -49,7 +49,7 @@ class Sketches:
     subspace: Subspace | None = None
 
     def svd_errors(self) -> SvdErrors:
-        """Collective.
+        """Collective. Return lower bounds and estimates of the truncated SVD's relative errors.
 
         No singular value of QᴴA exceeds A's, which gives the bounds. Adding the leftovers gives the
         error of an actual matrix of each rank, which is the estimate.
@@ -65,14 +65,14 @@ class Sketches:
 
 
 def long_side_leftover(matrix: DistributedMatrix, projection: Projection) -> np.ndarray:
-    """The energy outside the subspace, of each column if A is wide and of each row if tall."""
+    """Return the energy outside the subspace, of each column if A is wide and each row if tall."""
     if not matrix.layout.is_tall:
         return projection.leftover
     return row_leftover(projection.row_energies, projection.spanning)
 
 
 def row_leftover(row_energies: np.ndarray, products: np.ndarray) -> np.ndarray:
-    """The energy of each row that its `products` with an orthonormal basis lack."""
+    """Return each row's energy outside an orthonormal basis, given its `products` with it."""
     beyond_rounding = row_energies * (1 - ROUNDINGS_IN_A_SUM * epsilon(products.dtype))
     return np.maximum(beyond_rounding - energies(products, COLUMNS), 0)
 
@@ -80,7 +80,9 @@ def row_leftover(row_energies: np.ndarray, products: np.ndarray) -> np.ndarray:
 def projected_sketches(
     matrix: DistributedMatrix, projection: Projection, leftover: np.ndarray, with_rows: bool
 ) -> Sketches:
-    """Collective. The sketch QᴴA. `leftover` follows the long side.
+    """Collective. Return the sketch QᴴA of the columns and, if `with_rows`, a sketch of the rows.
+
+    `leftover` follows the long side.
 
     It may overwrite the projection's coordinates.
     """
@@ -99,7 +101,7 @@ def projected_sketches(
 
 
 def gaussian_product(matrix: DistributedMatrix, axis: int, size: int, seed: int) -> np.ndarray:
-    """Collective; one pass. The paper's (ΓA)ᵀ if `axis` is the rows, else AΓ."""
+    """Collective; one pass. Return (ΓA)ᵀ if `axis` is the rows, else AΓ, for a Gaussian Γ."""
     gamma = gaussian(seed, f"gamma {axis}", matrix.layout.sides[axis].own, size)
     gamma = (gamma * size**-0.5).astype(matrix.dtype)
     return matrix.times(gamma) if axis == COLUMNS else matrix.adjoint_times(gamma).conj()
@@ -111,7 +113,7 @@ def gaussian_sketches(
     of_rows: np.ndarray | None,
     subspace: Subspace,
 ) -> Sketches:
-    """Collective. From the results of `gaussian_product`. Such a sketch has no leftovers.
+    """Collective. Turn the results of `gaussian_product` into sketches, which have no leftovers.
 
     It may overwrite `of_columns`.
     """
@@ -121,7 +123,7 @@ def gaussian_sketches(
 
 
 def row_sketch(matrix: DistributedMatrix, points: np.ndarray, leftover: np.ndarray) -> Sketch:
-    """Collective. From A·W, for some basis W, and what that lacks of each row's energy."""
+    """Collective. Return the sketch of A's rows, from `points` = A·W and each row's leftover."""
     layout = matrix.layout
     share = layout.row_share
     local = layout.rows.local(share.own)
@@ -133,7 +135,7 @@ def row_sketch(matrix: DistributedMatrix, points: np.ndarray, leftover: np.ndarr
 
 
 def noise_in_choice(matrix: DistributedMatrix) -> np.ndarray:
-    """Local. The energy of noise that a choice allows for, in each column of this rank's block."""
+    """Local. Return the energy of noise that a choice allows for, in each column of the block."""
     return _NOISE_IN_CHOICE * matrix.noise.sum(axis=0)
 
 
@@ -143,8 +145,8 @@ def needs_double(
     """Whether the first singular value that r columns leave out is lost in single precision.
 
     Args:
-        spectrum: Of a sketch or a subspace of this `size`.
-        floor: Its noise, in the same units.
+        spectrum: The singular values of a sketch or a subspace of this `size`.
+        floor: The rounding noise in those singular values.
     """
     if matrix.dtype == double(matrix.dtype):
         return False

@@ -87,7 +87,7 @@ class Target:
 
     @classmethod
     def all_of(cls, sketch: Sketch) -> "Target":
-        """The whole matrix that was sketched. Collective."""
+        """Collective. Return the target that is the whole matrix which was sketched."""
         rotation = adjoint(sketch.directions)
         return cls(rotation, sketch.spectrum**2, sketch.total_leftover, sketch.rounding)
 

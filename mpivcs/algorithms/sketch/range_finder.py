@@ -37,7 +37,7 @@ class Subspace:
     spectrum: np.ndarray  # Relative to the matrix's Frobenius norm, and a little low.
 
     def error_beyond(self, r: int) -> float:
-        """About the best relative error of rank r."""
+        """Estimate the relative error of the best approximation of rank r."""
         outside = 1 - float(np.sum(self.spectrum**2))
         if outside < ROUNDINGS_IN_A_SUM * epsilon(self.basis.dtype):
             outside = 0
@@ -45,20 +45,20 @@ class Subspace:
 
 
 def power_axes(layout: Layout, powers: int) -> list[int]:
-    """For each product of the iteration, the side that its result lies on: the short one last."""
+    """Return the side along which each product of the iteration lies. The last is the short one."""
     products = 2 * powers if layout.is_tall else 2 * powers + 1
     return [COLUMNS if step % 2 else ROWS for step in range(products)]
 
 
 def random_start(matrix: DistributedMatrix, size: int, seed: int) -> np.ndarray:
-    """Local. This rank's rows of a Gaussian matrix along the columns."""
+    """Local. Return this rank's rows of the Gaussian n × `size` start of the iteration."""
     return gaussian(seed, "subspace", matrix.layout.columns.own, size).astype(matrix.dtype)
 
 
 def power_step(
     matrix: DistributedMatrix, thin: np.ndarray, axis: int, is_last: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Collective; one pass. Q and R of A·thin if `axis` is the rows, else of Aᴴ·thin.
+    """Collective; one pass. Return Q and R of A·thin if `axis` is the rows, else of Aᴴ·thin.
 
     Without orthonormalising after every product, directions weaker than the square root of the
     rounding unit would be lost. Only the last Q has to be orthonormal to full precision.
@@ -68,7 +68,7 @@ def power_step(
 
 
 def subspace_from(matrix: DistributedMatrix, basis: np.ndarray, triangle: np.ndarray) -> Subspace:
-    """Collective. From the last `power_step`.
+    """Collective. Return the subspace and its spectrum, from Q and R of the last `power_step`.
 
     Directions that are rounding alone are left out, since they depend on the rank count.
     """
@@ -100,7 +100,7 @@ def _significant(triangle: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.
 def with_candidates(
     matrix: DistributedMatrix, basis: np.ndarray, candidates: np.ndarray, count: int, seed: int
 ) -> np.ndarray:
-    """Collective. `basis`, and up to `count` more directions for these columns.
+    """Collective. Return `basis` with up to `count` more directions, to span the `candidates` too.
 
     Only candidates get chosen, so a sketch that spans them gives any choice its true error. Their
     fine differences, which the leading subspace lacks, may be what tells of the other columns.

@@ -39,7 +39,7 @@ _TOLERATED_ROUNDING = 1e-2
 def corrected_columns(
     layout: Layout, values: np.ndarray, columns: np.ndarray, correction: Correction
 ) -> np.ndarray:
-    """Collective. The exact C, from the provisional `values` of these columns."""
+    """Collective. Return the exactly prepared C, from the provisional `values` of these columns."""
     ratios = _at(layout, correction.ratios, columns)
     shifts = _at(layout, correction.shifts.T, columns).T.astype(values.dtype)
     model = correction.model
@@ -61,10 +61,10 @@ def corrected_projection(
     sums: np.ndarray | None,
     exact_columns: np.ndarray,
 ) -> Projection | None:
-    """Collective. The projection of A on these columns. It overwrites the provisional one.
+    """Collective. Return the exact projection of A on these columns, overwriting the provisional.
 
     Args:
-        layout: That of one variable's rows.
+        layout: The layout of one variable's rows.
         sums: (MᵀA₀)ᵀ, if the matrix is centred.
         exact_columns: From `corrected_columns`.
 

@@ -134,11 +134,11 @@ class Sketch:
         return int(np.sum(self.spectrum > self.floor))
 
     def with_rounding(self, rounding: float, floor_ratio: float = 1.0) -> "Sketch":
-        """The same columns with other levels of rounding. Local."""
+        """Local. Return a sketch of the same columns with other levels of rounding."""
         return self._sharing_cache(replace(self, rounding=rounding, floor_ratio=floor_ratio))
 
     def with_noise(self, noise: np.ndarray) -> "Sketch":
-        """The same columns with other noise. Local."""
+        """Local. Return a sketch of the same columns with other noise."""
         return self._sharing_cache(replace(self, noise=noise))
 
     def _sharing_cache(self, changed: "Sketch") -> "Sketch":
@@ -148,7 +148,7 @@ class Sketch:
         return changed
 
     def subset(self, mask: np.ndarray) -> "Sketch":
-        """Only the columns in each rank's mask; this very sketch if that is all. Collective."""
+        """Collective. Return the sketch of the columns in the ranks' masks; `self` if all."""
         if not self.team.any(not mask.all()):
             return self
         return replace(
@@ -162,16 +162,16 @@ class Sketch:
     def priority_sample(
         self, weights: np.ndarray, count: int, seed: int, purpose: str
     ) -> np.ndarray:
-        """Collective. The indices of up to `count` columns, drawn with these odds."""
+        """Collective. Draw up to `count` columns with these odds, and return their indices."""
         return search.priority_sample(self.team, self.index, weights, count, seed, purpose)[0]
 
     def columns(self, wanted: np.ndarray) -> np.ndarray:
-        """Collective. Y[:, wanted] in double, on every rank."""
+        """Collective. Return Y[:, wanted] in double, on every rank. `wanted` are global indices."""
         points = search.fetch(self.team, self.points, self.index, wanted)
         return points.T.astype(double(points.dtype))
 
     def total_of(self, values: np.ndarray) -> float:
-        """Collective. The sum of one number for each column, over all ranks."""
+        """Collective. Return the sum over all ranks of `values`, which has one for each column."""
         return float(self.team.sum(float(values.sum())))
 
     def private_energies(self, wanted: np.ndarray) -> np.ndarray:
@@ -182,7 +182,7 @@ class Sketch:
         return self.team.sum(found)
 
     def factor_of(self, members: np.ndarray, center: np.ndarray | None = None) -> np.ndarray:
-        """Local. A small F with FᴴF = VVᴴ, for V the columns at these positions, less `center`."""
+        """Local. Return a small F with FᴴF = VVᴴ, for V the columns `members` less `center`."""
 
         def factor_of_part(part: slice) -> np.ndarray:
             points = self._at(members[part])
@@ -194,7 +194,10 @@ class Sketch:
         return reduce(join_factors, in_threads(factor_of_part, parts), nothing)
 
     def along(self, directions: np.ndarray, members: np.ndarray | None = None) -> np.ndarray:
-        """Local. directionsᴴ·Y[:, members], for ascending positions; by default for all."""
+        """Local. Return directionsᴴ·Y[:, members]: the columns' components along the directions.
+
+        `members` are ascending positions, by default all of this rank's.
+        """
         positions = np.arange(len(self.index)) if members is None else members
         operator = adjoint(directions).astype(self.points.dtype)
         components = np.empty((len(operator), len(positions)), self.points.dtype)
