@@ -1,7 +1,7 @@
 """Finds the leading singular subspace of a matrix, on which the sketch projects it.
 
 The method is the randomised subspace iteration of Halko, Martinsson and Tropp, "Finding structure
-with randomness". pipeline/make_sketch.py takes these steps in order.
+with randomness". stages/sketch.py takes these steps in order.
 """
 
 from dataclasses import dataclass
