@@ -29,6 +29,7 @@ _VALUES_IN_A_TILE = 1 << 20  # A few such arrays stay in the cache, and Python's
 # BLAS is slow on fewer columns, or fewer rows, than these.
 _FEWEST_TILE_COLUMNS = 256
 _FEWEST_TILE_ROWS = 384
+_TILE_ROWS_PER_WIDTH = 4  # With fewer, adding up a tile's product costs much beside making it.
 # Rows that are summed by one product. More would lose float32 digits, and need more indicators if
 # there are several periods.
 _ROWS_AT_ONCE = 4096
@@ -43,9 +44,13 @@ class SurveyingPass(Combined):
     task while it is in the cache. The tasks `begin` on the whole stripe, which is still raw.
     """
 
-    def __init__(self, matrix: DistributedMatrix, survey: SurveyPass, tasks: dict[str, Pass]):
+    def __init__(
+        self, matrix: DistributedMatrix, survey: SurveyPass, tasks: dict[str, Pass], width: int
+    ) -> None:
+        """`width` is that of the widest product that a task adds up over the tiles."""
         super().__init__(matrix.layout, {"survey": survey, **tasks})
         self._survey = survey
+        self._fewest_rows = max(_FEWEST_TILE_ROWS, _TILE_ROWS_PER_WIDTH * width)
         self._others = tasks.values()
         self._dtype = matrix.dtype
         self._preparation = matrix.preparation.without_gaps()
@@ -84,7 +89,7 @@ class SurveyingPass(Combined):
         height, length = values.shape
         is_by_rows = values.strides[ROWS] > values.strides[COLUMNS]
         may_cut_rows = is_by_rows and not self.copies_stripes
-        fewest_rows = min(height, _FEWEST_TILE_ROWS) if may_cut_rows else height
+        fewest_rows = min(height, self._fewest_rows) if may_cut_rows else height
         across = -(-length // max(_VALUES_IN_A_TILE // fewest_rows, _FEWEST_TILE_COLUMNS))
         if length >= thread_count() * _FEWEST_TILE_COLUMNS:
             across += -across % thread_count()  # Equally many ranges of columns for each thread.

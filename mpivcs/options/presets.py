@@ -45,7 +45,7 @@ class Preset:
 
 _BALANCED = Preset(
     rows_per_column=15,
-    pool_per_column=30,
+    pool_per_column=20,
     sketch_per_column=1.25,
     sketch_extra=10,
     sketch_step=16,

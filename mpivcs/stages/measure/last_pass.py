@@ -251,7 +251,7 @@ def _combined_pass(
         tasks["fit"] = projector.task
     if survey and matrix.preparation.period_count:
         tasks["sums"] = SideBySide(layout, [_mean_sums(job, matrix, part) for part in parts], parts)
-    task = SurveyingPass(matrix, survey, tasks) if survey else Combined(layout, tasks)
+    task = SurveyingPass(matrix, survey, tasks, len(columns)) if survey else Combined(layout, tasks)
 
     def run() -> Arrays:
         # A survey needs the raw stripes, so its task itself prepares them for the others.
