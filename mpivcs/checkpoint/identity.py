@@ -1,7 +1,8 @@
 """Ties a checkpoint to the input and the options that made it.
 
-Checkpoints store the identity. A key that is new, or has a new meaning, needs a translation in
-migration.py, unless it is an option: an older checkpoint is taken to have had its default.
+Checkpoints store the identity. A new option needs nothing here: an older checkpoint is taken to
+have had its default. Any other new key, or a new meaning, needs a new format version and a
+translation in `migration.differences`.
 """
 
 from typing import Any
@@ -74,7 +75,8 @@ def _of_columns(options: Options, layout: Layout, per_column: PerColumn) -> dict
     if per_column.networks:
         identity["networks"] = [each.columns.tolist() for each in per_column.networks]
     if per_column.places:
-        # They are computed with sines, whose last digits may differ between machines.
+        # They are computed with sines, whose last digits may differ between machines. Adding 0.0
+        # turns −0.0 into 0.0. The key "places", below, serves a least distance in the same way.
         places = per_column.places.at(blocks.index).round(_DECIMALS_OF_A_PLACE) + 0.0
         identity["positions"] = [checksum_along(blocks, coordinate) for coordinate in places.T]
     if first_sets := per_column.first_sets:

@@ -67,7 +67,7 @@ def add_flag(parser: Any, name: str, entry: Option, about: str) -> None:
 def keywords_of(arguments: argparse.Namespace) -> dict[str, Any]:
     """The options that were typed, as a Python caller would pass them."""
     keywords = {}
-    for name, entry in table(SELECT).items():
+    for name, entry in table(SELECT).items():  # Every command's table has all options.
         if (typed := getattr(arguments, name, None)) is not None:
             keywords[name] = entry.from_text(typed) if entry.from_text else typed
     return keywords
@@ -135,6 +135,7 @@ def open_input(arguments: argparse.Namespace, team: "Team | None" = None) -> "So
 
     query = query_of(arguments)
     if query.conditions:  # One may pick a level of the weights, say, which the input lacks.
+        # A subset does not apply to the file of a partition.
         texts = [text for name, text in _references(arguments) if name != "init"]
         known = (team or Team()).on_root(lambda: set().union(*map(names_in_overlay, texts)))
         query = replace(query, optional=tuple(sorted(known & query.conditions.keys())))

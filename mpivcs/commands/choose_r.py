@@ -28,9 +28,7 @@ from mpivcs.run.values import (
     Sketched,
 )
 from mpivcs.runtime.resources import format_size
-from mpivcs.stages.choose.columns import (
-    with_sets,
-)
+from mpivcs.stages.choose.columns import with_sets
 from mpivcs.stages.choose.trials import USUAL_RATIO, Trials, fewest_reaching
 from mpivcs.stages.measure.check import measure
 from mpivcs.stages.sample.take import after_refusal, large_enough_for, take_sample
@@ -58,7 +56,8 @@ class _Range:
 
 def sketch_for_choice(sample: Sample) -> Sketched:
     """Collective. A sketch for the r that was asked for, or for as many as a budget might buy."""
-    if r := sample.job.options.exact_r:  # With `add`, the sample's gaps have settled it.
+    # With `add`, r is known only now, as gaps may make kept stations share a column.
+    if r := sample.job.options.exact_r:
         return make_sketch(sample, r)
     affordable = _range_of_r(sample.job)
     sketched, possible = _sketch_within_memory(sample, affordable.most, affordable)
@@ -79,19 +78,19 @@ def fewest_columns(attempt: Attempt, plan: PlanPass, fit: FitChoice) -> FittedCh
     Returns:
         That trial's fit or, if the sample has misled, the attempt that is to follow.
     """
-    try:
-        search = _Search(take_sample(attempt), fit)
-        request = plan(search.sketched, search.next_trials())
-    except InputError as error:
-        return after_refusal(attempt, error)
+    search = None
     while True:  # Each turn narrows the range of r.
+        try:
+            search = search or _Search(take_sample(attempt), fit)
+            if not (choices := search.next_trials()):
+                return search.outcome()
+            request = plan(search.sketched, choices)
+        except InputError as error:
+            return after_refusal(search.sample.attempt if search else attempt, error)
         if isinstance(measured := measure(request), Attempt):
             return measured
         search.judge(measured)
         del measured
-        if not (choices := search.next_trials()):
-            return search.outcome()
-        request = plan(search.sketched, choices)
 
 
 class _Search:
@@ -99,7 +98,7 @@ class _Search:
 
     def __init__(self, sample: Sample, fit: FitChoice) -> None:
         self._fit = fit
-        self._sample = sample
+        self.sample = sample
         self._options = sample.job.options
         assert self._options.max_error is not None
         self._max_error = self._options.max_error
@@ -113,7 +112,8 @@ class _Search:
 
     @property
     def sketched(self) -> Sketched:
-        return replace(self._trials.sketched, sample=self._sample)
+        """The trials' sketch, with the sample as the latest pass has left it."""
+        return replace(self._trials.sketched, sample=self.sample)
 
     def next_trials(self) -> list[Choice]:
         """Those that the next pass should measure. There are none once the search has ended.
@@ -126,7 +126,7 @@ class _Search:
             return self._propose()
         if self._final_failure:
             return []
-        while self._range.too_few >= self._sketch_r or not (choices := self._propose()):
+        while self._is_outgrown() or not (choices := self._propose()):
             bias = self._trials.bias
             del self._trials  # The larger sketch needs its memory.
             self._trials = self._trials_for(2 * self._sketch_r, bias)
@@ -134,12 +134,12 @@ class _Search:
 
     def judge(self, measured: Measured) -> None:
         """Fit the measured trials from the smallest up, until one is enough."""
-        self._sample = measured.sample
+        self.sample = measured.sample
         for choice in sorted(measured.request.choices, key=lambda each: each.r):
             fitted = self._fitted(measured, choice)
             kind = "unseen " if self._options.predicts else ""
             note = f"r = {choice.r} leaves an {kind}error of {fitted.goal_error:.4g}"
-            self._sample.job.monitor.note(note)
+            self.sample.job.monitor.note(note)
             self._trials.learn_from(fitted)
             if fitted.goal_error <= self._max_error:
                 fitted = self._shortened(measured, fitted)
@@ -162,6 +162,10 @@ class _Search:
             warn(f"{option('max_error', self._max_error)} is out of reach: {self._reached(fitted)}")
         return replace(fitted, choice=with_sets(self.sketched, fitted.choice))
 
+    def _is_outgrown(self) -> bool:
+        """Whether all that the sketch supports are too few, and a larger one is possible."""
+        return self._sketch_r <= self._range.too_few and self._sketch_r < self._range.most
+
     def _propose(self) -> list[Choice]:
         may_grow = self._sketch_r < self._range.most
         return self._trials.propose(next(self._turns), self._range.too_few, self._best, may_grow)
@@ -169,8 +173,8 @@ class _Search:
     def _trials_for(self, r: int, bias: float | None) -> Trials:
         """On a new sketch, for up to r columns."""
         wanted = min(r, self._range.most)
-        sketched, self._range = _sketch_within_memory(self._sample, wanted, self._range)
-        self._sample, self._sketch_r = sketched.sample, sketched.r
+        sketched, self._range = _sketch_within_memory(self.sample, wanted, self._range)
+        self.sample, self._sketch_r = sketched.sample, sketched.r
         return Trials(sketched, bias)
 
     def _fitted(self, measured: Measured, choice: Choice) -> FittedChoice:
@@ -182,7 +186,8 @@ class _Search:
         options = self._options
         columns = fitted.fit.columns
         needed = fewest_reaching(fitted.goal_curve(), self._max_error)
-        needed = max(needed, len(self._sample.job.per_column.keep))
+        needed = max(needed, len(self.sample.job.per_column.keep))
+        # CUR's rows, and the limits, were settled for all r columns.
         may_shorten = options.refine and fitted.rows is None and not options.has_limits
         if not may_shorten or len(fitted.choice.final.redundant) or needed >= len(columns):
             return fitted

@@ -17,9 +17,9 @@ def partition(team: Team, source: Source, options: Options, monitor: Monitor) ->
     shape, block_edges = global_shape(team, source)
     start = settle_start(team, source, options, shape, block_edges)
     with set_up(team, source, start.options, monitor, start.identity) as job:
-        whole = take_sample(first_attempt(fill_gaps(job)))  # Its plan allows no working sample.
+        whole = take_sample(first_attempt(fill_gaps(job)))  # Here the sample is always all of it.
         sketched = make_sketch(whole, min(int(start.dims.sum()), *shape))
-        sets = find_sets(sketched, start)
+        sets = find_sets(sketched, start)  # The best of several starts.
         prepared = sketched.sample.prepared
         del sketched  # The next passes need its memory.
         bases = find_bases(prepared, start, sets)

@@ -23,12 +23,12 @@ def select(team: Team, source: Source, options: Options, monitor: Monitor) -> Se
     """Collective. Choose columns on a sample, fit the whole input to them, and judge that fit."""
     with set_up(team, source, options, monitor) as job:
         outcome: Attempt | FittedChoice = first_attempt(fill_gaps(job))
-        while isinstance(outcome, Attempt):  # At the latest, one on the whole matrix succeeds.
+        while isinstance(outcome, Attempt):  # This ends: the whole matrix cannot mislead.
             outcome = _choose_and_fit(outcome)
 
         fitted = validate(assign_sets(outcome))
         errors = errors_of(fitted, random_error_curve=random_error_curve(fitted))
-        coefficients = coefficients_of(fitted)
+        coefficients = coefficients_of(fitted)  # Overwrites what `errors_of` needs of the fit.
         return make_result(fitted, coefficients, corrected(errors, fitted, coefficients))
 
 
@@ -41,7 +41,7 @@ def _choose_and_fit(attempt: Attempt) -> FittedChoice | Attempt:
         choice = choose_columns(sketched)
         request = plan_pass(sketched, [choice])
     except InputError as error:
-        return after_refusal(attempt, error)
+        return after_refusal(attempt, error)  # It raises, unless the sample may be to blame.
     del sketched  # The last pass needs its memory.
     measured = measure(request)
     return measured if isinstance(measured, Attempt) else fit_columns(measured, choice)

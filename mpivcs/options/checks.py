@@ -46,6 +46,7 @@ def is_on(value: Any) -> bool:
 
 def _check_companions(options: Options) -> None:
     """Refuse an option that means nothing without another."""
+    # Only the command line gets here: `cur` has these as hidden flags, so as to give this advice.
     if options.command == CUR and options.predicts:
         raise InputError(
             "cur approximates the input itself. For --goal or --noise, use select, as for "

@@ -1,4 +1,4 @@
-"""All errors of a run in one value, so that a correction cannot miss any."""
+"""All errors of a run in one value, which gaps and summaries correct as a whole."""
 
 import math
 from dataclasses import dataclass, field, fields, replace
@@ -7,12 +7,13 @@ from typing import Any, Literal
 import numpy as np
 
 # "seen" errors are those of the input's own rows, and "unseen" ones are estimates for new rows.
-Kind = Literal["seen", "unseen"]
+# A "norm" is summed over the rows, and so unlike a ratio or a mean it grows with their number.
+Kind = Literal["seen", "unseen", "norm"]
 
 
-def _figure(kind: Kind, default: Any = None) -> Any:
-    """A field that grows in proportion to the residuals of this kind."""
-    return field(default=default, metadata={"kind": kind})
+def _figure(*kinds: Kind, default: Any = None) -> Any:
+    """A field that grows in proportion to the residuals, and is corrected as these kinds are."""
+    return field(default=default, metadata={"kinds": kinds})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,15 +28,16 @@ class Errors:
     column_error: float | None = _figure("seen")  # Only CUR has it.
     error_curve: np.ndarray = _figure("seen")
     error_before_refinement: float = _figure("seen")
-    column_errors: np.ndarray = _figure("seen")
+    column_errors: np.ndarray = _figure("seen", "norm")
     rms_error: Any = _figure("seen")
+    # It also holds unseen errors, so the correction for gaps builds it anew.
     variable_errors: dict[str, dict[str, float]] | None = _figure("seen")
-    variable_column_errors: np.ndarray | None = _figure("seen")
+    variable_column_errors: np.ndarray | None = _figure("seen", "norm")
     set_errors: np.ndarray = _figure("seen")
     error_bound: float = _figure("seen")
     svd_error_estimate: float = _figure("seen")
 
-    unseen_error: float = _figure("unseen", math.nan)
+    unseen_error: float = _figure("unseen", default=math.nan)
     unseen_rms_error: Any = _figure("unseen")
     unseen_error_curve: np.ndarray | None = _figure("unseen")
     unseen_column_errors: np.ndarray | None = _figure("unseen")
@@ -45,14 +47,16 @@ class Errors:
     random_error_curve: np.ndarray | None = _figure("unseen")
     gains: np.ndarray | None = _figure("unseen")
 
-    # These are never scaled. A bound would cease to be one.
+    # Never scaled. The SVD's lower bound does not grow with this fit's residuals.
     svd_error_lower_bound: float
     error_before_refinement_is_estimate: bool
     error_is_estimate: bool = False
 
     def scaled(self, factor: float, *kinds: Kind) -> "Errors":
-        """With every figure of these kinds multiplied by the factor."""
-        names = [each.name for each in fields(self) if each.metadata.get("kind") in kinds]
+        """With every figure of any of these kinds multiplied by the factor."""
+        names = [
+            each.name for each in fields(self) if set(kinds) & set(each.metadata.get("kinds", ()))
+        ]
         return replace(self, **{name: _times(getattr(self, name), factor) for name in names})
 
 

@@ -26,9 +26,10 @@ class Attempt:
     """What to choose columns on next, and what earlier attempts have found out."""
 
     job: Job  # That of the input.
-    takes_whole: bool  # Whether the input is its own sample. If not, the sample has:
-    rows: RowSample | None = None
-    pool_size: int = 0
+    takes_whole: bool  # Whether the input is its own sample.
+    rows: RowSample | None = None  # Those of the working sample,
+    pool_size: int = 0  # and about how many columns it has.
+    is_checked: bool = False  # Whether a last pass has found that this sample stands for the input.
     whole: Prepared | None = None  # The input, once a pass has surveyed it.
     # What a failed choice has left of each column of this rank's block. The pool favours those.
     residuals: np.ndarray | None = None
@@ -73,7 +74,6 @@ class WorkingSample(Sample):
     rows: RowSample
     pool: ColumnPool
     pilot: Pilot | None  # None if the pool has all columns.
-    is_checked: bool = False  # Whether a last pass has found that it stands for the input.
 
     @property
     def drawn_rows(self) -> RowSample | None:

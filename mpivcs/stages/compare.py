@@ -11,13 +11,7 @@ from mpivcs.parallel.streams import generator
 from mpivcs.ranges import evenly_spaced
 from mpivcs.run.errors import Errors
 from mpivcs.run.job import Job
-from mpivcs.run.values import (
-    Choice,
-    ChosenColumns,
-    FittedChoice,
-    Sketched,
-    WorkingSample,
-)
+from mpivcs.run.values import Choice, ChosenColumns, FittedChoice, Sketched, WorkingSample
 
 # Each size gets enough random networks to have about `_RANDOM_SENSORS` among them, within limits.
 _FEWEST_RANDOM = 3
@@ -31,8 +25,22 @@ class Networks:
 
     given: list[Choice]
     at_random: list[Choice]  # Some for each size that a given one has, the smallest first.
-    # After a pool: further columns, with which all together span as much as a sketch would.
-    spanning: list[Choice]
+    # If the sample lacks some columns: more to measure, whose span then stands in for a sketch.
+    for_gains: list[Choice]
+
+
+@dataclass(frozen=True, eq=False)
+class Rating:
+    """The few errors of a network by which it is compared."""
+
+    curve: np.ndarray  # The unseen error with its first 1, 2, … columns.
+    figures: dict[str, Any]  # As the table gives them.
+
+    @classmethod
+    def of(cls, errors: Errors) -> "Rating":
+        assert errors.unseen_error_curve is not None
+        figures = {"unseen_error": errors.unseen_error, "unseen_rms_error": errors.unseen_rms_error}
+        return cls(errors.unseen_error_curve, figures)
 
 
 def networks_to_measure(sketched: Sketched) -> Networks:
@@ -42,12 +50,12 @@ def networks_to_measure(sketched: Sketched) -> Networks:
     given = [_as_choice(each.columns) for each in job.per_column.networks]
     is_usable = _varying_columns(sketched) & job.per_column.candidates
     drawn = _random_networks(job, is_usable, sorted({each.r for each in given}))
-    spanning = []
+    for_gains = []
     if not sample.has_all_columns:
-        # A pass keeps room for two copies of its coordinates. These take half of the second.
+        # A pass has room for a second copy of its coordinates. These columns use half of that room.
         usable = job.team.concatenate(job.layout.blocks.index[is_usable])
-        spanning.append(_as_choice(evenly_spaced(usable, job.plan.most_measured(given[0].r) // 2)))
-    return Networks(given, drawn, spanning)
+        for_gains.append(_as_choice(evenly_spaced(usable, job.plan.most_measured(given[0].r) // 2)))
+    return Networks(given, drawn, for_gains)
 
 
 def gains_in_error(relative_gains: np.ndarray, fitted: FittedChoice) -> np.ndarray:
@@ -65,28 +73,31 @@ def gains_in_error(relative_gains: np.ndarray, fitted: FittedChoice) -> np.ndarr
     return np.where(fitted.whole.kept_in_block(), error - np.sqrt(np.maximum(squares, 0)), np.nan)
 
 
-def with_random_errors(errors: Errors, at_random: list[Errors]) -> Errors:
+def with_random_errors(errors: Errors, at_random: list[Rating]) -> Errors:
     """A network's errors, with the median ones of the random networks of its size."""
-    alike = _of_same_size(errors, at_random)
-    if not alike:
+    if not (alike := _of_same_size(Rating.of(errors), at_random)):
         return errors
-    curve = np.median(np.array([each.unseen_error_curve for each in alike]), axis=0)
+    curve = np.median([each.curve for each in alike], axis=0)
     return replace(errors, random_error=float(curve[-1]), random_error_curve=curve)
 
 
-def comparison(job: Job, given: list[Errors], at_random: list[Errors]) -> dict[str, Any]:
+def comparison(
+    job: Job, first: Errors, others: list[Rating], at_random: list[Rating]
+) -> dict[str, Any]:
     """For the result's `network`: a table of the given networks, and the first's best new place."""
     table = [
         {
             "name": network.name,
             "size": len(network.columns),
-            **_unseen_errors(errors),
-            "random": _median([_unseen_errors(each) for each in _of_same_size(errors, at_random)]),
+            **rating.figures,
+            "random": _median([each.figures for each in _of_same_size(rating, at_random)]),
         }
-        for network, errors in zip(job.per_column.networks, given, strict=True)
+        for network, rating in zip(
+            job.per_column.networks, [Rating.of(first), *others], strict=True
+        )
     ]
-    assert given[0].gains is not None
-    scores = np.where(job.per_column.candidates, np.nan_to_num(given[0].gains), 0)
+    assert first.gains is not None
+    scores = np.where(job.per_column.candidates, np.nan_to_num(first.gains), 0)
     gain, column = largest(job.team, scores, job.layout.blocks.index, 1)
     best_addition = {"column": int(column[0]), "gain": float(gain[0])}
     return {"comparison": table, "best_addition": best_addition}
@@ -127,12 +138,8 @@ def _random_networks(job: Job, is_usable: np.ndarray, sizes: list[int]) -> list[
     return found
 
 
-def _of_same_size(errors: Errors, others: list[Errors]) -> list[Errors]:
-    return [each for each in others if len(each.error_curve) == len(errors.error_curve)]
-
-
-def _unseen_errors(errors: Errors) -> dict[str, Any]:
-    return {"unseen_error": errors.unseen_error, "unseen_rms_error": errors.unseen_rms_error}
+def _of_same_size(rating: Rating, others: list[Rating]) -> list[Rating]:
+    return [each for each in others if len(each.curve) == len(rating.curve)]
 
 
 def _median(items: list[Any]) -> Any:

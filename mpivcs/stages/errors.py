@@ -22,9 +22,7 @@ from mpivcs.records.selection.record import one_or_by_name
 from mpivcs.run.errors import Errors
 from mpivcs.run.job import Job
 from mpivcs.run.prepare import Prepared
-from mpivcs.run.values import (
-    FittedChoice,
-)
+from mpivcs.run.values import FittedChoice
 
 _NOTABLE_CORRECTION = 1.1
 # Weights get a warning if they multiply the discarded share of the energy by more than this.
@@ -69,15 +67,8 @@ def for_all_rows(errors: Errors, fitted: FittedChoice, coefficients: np.ndarray)
             f"These Snapshots have discarded so much that the error is {reached:.3g}, which is "
             f"{factor - 1:.0%} more than the choice expected. A larger size would do better."
         )
-    growth = (
-        summary.count / matrix.layout.rows.length
-    )  # A norm, unlike a ratio, grows with the rows.
-    return replace(
-        errors,
-        column_errors=errors.column_errors * np.sqrt(growth),
-        error_is_estimate=True,
-        error_before_refinement_is_estimate=True,
-    )
+    errors = errors.scaled(math.sqrt(summary.count / matrix.layout.rows.length), "norm")
+    return replace(errors, error_is_estimate=True, error_before_refinement_is_estimate=True)
 
 
 def at_known_values(errors: Errors, fitted: FittedChoice, coefficients: np.ndarray) -> Errors:
@@ -92,6 +83,7 @@ def at_known_values(errors: Errors, fitted: FittedChoice, coefficients: np.ndarr
     with job.step("gaps"):
         squares, energies = _measure_at_values(fitted, coefficients, job.known.raw)
     error = math.sqrt(job.team.sum(float(squares.sum())) / energies.sum())
+    # For CUR, the pass has measured the fit of the columns alone.
     before = errors.column_error or errors.relative_error
     coverage = job.layout.to_block(job.known.coverage.T).T
     errors = replace(

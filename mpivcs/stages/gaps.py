@@ -1,7 +1,7 @@
 """The option `missing="estimate"`: fills the gaps before a run.
 
-The run itself sees a whole matrix. `algorithms/completion.py` says how they are filled, and
-`errors.py` leaves them out of the errors afterwards.
+The run itself sees a matrix without gaps. `algorithms/completion.py` estimates the missing values,
+and `stages/errors.py` leaves those out of the errors afterwards.
 """
 
 from dataclasses import replace

@@ -23,9 +23,7 @@ from mpivcs.run.errors import Errors
 from mpivcs.run.facts import facts_of_run, stored_preparation
 from mpivcs.run.job import Job
 from mpivcs.run.prepare import Prepared
-from mpivcs.run.values import (
-    FittedChoice,
-)
+from mpivcs.run.values import FittedChoice
 
 _LARGE_COEFFICIENT = 100  # Well-chosen columns of like sizes give a few at most.
 _COLUMNS_AT_ONCE = 1024
@@ -81,9 +79,8 @@ def make_result(
     with np.errstate(over="ignore"):  # The square of the scale may be out of range by itself.
         energy = sets.energy / fitted.request.scale / fitted.request.scale / sampled.row_fraction
     if summary := matrix.summary:  # The result is about the rows that were added.
-        summary.check_size(
-            job.team, len(columns)
-        )  # A search or a list may have settled r only now.
+        # With `max_error`, a budget or `add`, r is known only now.
+        summary.check_size(job.team, len(columns))
         height, width = job.layout.shape
         description = job.source.description
         rows = replace(description.row_grid, shape=(summary.count,))
@@ -266,7 +263,8 @@ def _warn_of_scarce_columns(job: Job, result: Selection) -> None:
 def _never_negative(whole: Prepared) -> Any:
     """Collective. For each variable, whether the survey's panel has values, and none below zero.
 
-    Looking at every value would slow each pass, for the sake of a warning.
+    Looking at every value would slow each pass, only so that `reconstruct` can warn of a field
+    that turns negative.
     """
     job = whole.job
     panel = whole.survey.panel

@@ -63,7 +63,10 @@ class Start:
 
     @property
     def identity(self) -> dict[str, Any]:
-        """For a checkpoint, which stores the sketch's size itself in case the presets change."""
+        """What a checkpoint must match besides the options.
+
+        The sketch's size is the one that was asked for, so that retuned presets refuse nothing.
+        """
         return {"first sets": steps.checksum(self.labels), "sketch_size": self.asked.sketch_size}
 
 
@@ -380,12 +383,12 @@ def _rms_error(matrix: DistributedMatrix, energy: float) -> float:
 
 
 def _warn_of_lost_sets(result: Partition, start: Start, max_iter: int, is_settled: bool) -> None:
-    options, asked = start.asked, start.dims
+    options, first_dims = start.asked, start.dims
     left = len(result.dims)
     is_adaptive = METHODS[options.method].is_adaptive
-    if left < len(asked):
+    if left < len(first_dims):
         cause = f"the others' {options.of} lie on those sets' subspaces as well"
-        if result.sizes.sum() < asked.sum() + len(asked):
+        if result.sizes.sum() < first_dims.sum() + len(first_dims):
             cause = (
                 f"{result.sizes.sum()} {options.of} are too few for so many dimensions. Check "
                 f"{option('of')}"
@@ -397,9 +400,11 @@ def _warn_of_lost_sets(result: Partition, start: Start, max_iter: int, is_settle
             )
         elif options.preset == "paper":
             cause = "the preset 'paper' does not seed an empty set again"
-        warn(f"Only {left} of the {len(asked)} sets are left: {cause}.")
-    elif result.dims.sum() < asked.sum() or not (is_adaptive or (result.dims == asked).all()):
-        wanted = f"{asked.sum()} in all" if is_adaptive else " ".join(map(str, asked))
+        warn(f"Only {left} of the {len(first_dims)} sets are left: {cause}.")
+    elif result.dims.sum() < first_dims.sum() or not (
+        is_adaptive or (result.dims == first_dims).all()
+    ):
+        wanted = f"{first_dims.sum()} in all" if is_adaptive else " ".join(map(str, first_dims))
         warn(
             f"The sets have the dimensions {' '.join(map(str, result.dims))}, not {wanted}: some "
             f"sets have too few independent {options.of}."

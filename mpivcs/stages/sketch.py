@@ -39,10 +39,7 @@ from mpivcs.run.job import Job
 from mpivcs.run.memory import reserve
 from mpivcs.run.prepare import Prepared, subsample_serves_sketch
 from mpivcs.run.projections import saved_projections
-from mpivcs.run.values import (
-    Sample,
-    Sketched,
-)
+from mpivcs.run.values import Sample, Sketched
 
 # A Gaussian sketch uses the subspace only to estimate the SVD's error. That takes more directions.
 _OVERSAMPLING = 10

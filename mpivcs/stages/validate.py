@@ -47,8 +47,9 @@ def validate(fitted: FittedChoice, is_random: bool = False) -> FittedChoice:
         return fitted
     fit = fitted.fit
     sample = fitted.request.sample.drawn_rows
-    # Networks that are compared get the same rows, whatever their sizes.
-    r = (fitted.request.are_given and job.options.r) or len(fit.columns)
+    # Networks that are compared all get the rows that suit the first, whatever their sizes.
+    networks = job.per_column.networks
+    r = len(networks[0].columns if networks else fit.columns)
     parts = []
     with job.step("validate"), small_algebra(len(fit.columns)):
         all_readings = _readings_of(fitted)

@@ -99,3 +99,11 @@ def test_the_rows_of_cur_explain_the_chosen_columns(shape, sketch_size, seed):
     result = mpivcs.cur(A, 3, candidates=candidates, sketch_size=sketch_size, seed=seed)
     product = result.C @ result.U @ result.R
     np.testing.assert_allclose(product[:, candidates], A[:, candidates], atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::mpivcs.MpivcsWarning")
+@pytest.mark.parametrize(("kept", "sketch_size"), [(12, None), (6, 4)])
+def test_a_search_ends_though_more_are_kept_than_it_could_choose(kept, sketch_size):
+    A = np.random.default_rng(0).standard_normal((10, 300))
+    result = mpivcs.select_columns(A, keep=range(kept), max_error=0.1, sketch_size=sketch_size)
+    assert set(result.columns) == set(range(kept))

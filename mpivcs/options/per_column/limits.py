@@ -7,13 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs.algorithms.column_sampling import ColumnPool
-from mpivcs.algorithms.constraints.limits import (
-    COST,
-    PLACE,
-    Constraints,
-    Limits,
-    squared_distances,
-)
+from mpivcs.algorithms.constraints.limits import COST, PLACE, Constraints, Limits, squared_distances
 from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.coordinates import Grid
 from mpivcs.grid.distances import Ruler, own_ruler, ruler_in_km

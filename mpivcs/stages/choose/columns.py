@@ -24,14 +24,7 @@ from mpivcs.options.per_column.gathered import PerColumn
 from mpivcs.run.folds import submatrix_for, tuned_blend
 from mpivcs.run.job import Job
 from mpivcs.run.prepare import Prepared
-from mpivcs.run.values import (
-    Choice,
-    ChosenColumns,
-    FittedChoice,
-    Measured,
-    PassRequest,
-    Sketched,
-)
+from mpivcs.run.values import Choice, ChosenColumns, FittedChoice, Measured, PassRequest, Sketched
 from mpivcs.runtime.threads import small_algebra
 from mpivcs.stages.choose.limits import WithinLimits
 from mpivcs.stages.choose.steps import ChoiceSteps

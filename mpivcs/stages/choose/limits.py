@@ -11,9 +11,7 @@ from mpivcs.algorithms.predict.prediction_gains import PredictionGains
 from mpivcs.algorithms.sketch.pool import Pool
 from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import refusal
-from mpivcs.run.values import (
-    ChosenColumns,
-)
+from mpivcs.run.values import ChosenColumns
 from mpivcs.stages.choose.steps import ChoiceSteps, chosen_from
 
 # Merged columns that cost more than this many budgets are no guide to an affordable choice, so

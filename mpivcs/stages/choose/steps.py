@@ -27,11 +27,7 @@ from mpivcs.algorithms.partition.voronoi import (
     partition,
     with_centroids,
 )
-from mpivcs.algorithms.refine.local_search import (
-    SearchEffort,
-    estimate_error,
-    refine,
-)
+from mpivcs.algorithms.refine.local_search import SearchEffort, estimate_error, refine
 from mpivcs.algorithms.refine.small_coefficients import with_small_coefficients
 from mpivcs.algorithms.sketch.pool import Target
 from mpivcs.algorithms.sketch.sketch import Sketch
@@ -41,9 +37,7 @@ from mpivcs.matrix.passes import Arrays, Sides
 from mpivcs.options.per_column.gathered import PerColumn
 from mpivcs.parallel.team import refusal
 from mpivcs.run.job import Job
-from mpivcs.run.values import (
-    ChosenColumns,
-)
+from mpivcs.run.values import ChosenColumns
 from mpivcs.runtime.threads import small_algebra
 
 

@@ -7,11 +7,7 @@ import numpy as np
 from mpivcs.algorithms.sketch.from_products import SvdErrors
 from mpivcs.checkpoint import steps
 from mpivcs.matrix.passes import Arrays, numbered, unnumbered
-from mpivcs.run.values import (
-    Choice,
-    FittedChoice,
-    Sketched,
-)
+from mpivcs.run.values import Choice, FittedChoice, Sketched
 from mpivcs.stages.choose.columns import choose_in_sample, column_steps
 from mpivcs.stages.choose.steps import chosen_from
 

@@ -11,12 +11,7 @@ from mpivcs.linalg import energies
 from mpivcs.matrix.layout import COLUMNS
 from mpivcs.parallel.search import fetch
 from mpivcs.run.job import Job
-from mpivcs.run.values import (
-    Attempt,
-    Measured,
-    PassRequest,
-    WorkingSample,
-)
+from mpivcs.run.values import Attempt, Measured, PassRequest, WorkingSample
 from mpivcs.stages.measure.fit import measured_from
 from mpivcs.stages.measure.last_pass import LastPassFindings, project_and_check, project_exactly
 
@@ -58,7 +53,7 @@ def _measure_and_check(sample: WorkingSample, request: PassRequest) -> Measured 
 
     # Every pass checks the gaps. Rows and columns need it only in the first pass of a search for r.
     scores = remedy = None
-    if not (sample.is_checked or request.are_given):
+    if not (attempt.is_checked or request.are_given):
         scores = _row_scores(request, found)
         remedy = _check_rows(sample, scores)
     may_improve = scores is not None and remedy is None and scores.has_residual()
@@ -70,7 +65,7 @@ def _measure_and_check(sample: WorkingSample, request: PassRequest) -> Measured 
     projections = project_exactly(job, matrix, request, found.projections)
     if may_improve and (remedy := _check_columns(sample, whole.job, request, projections)):
         return _next_attempt(attempt, remedy, request, projections)
-    checked = replace(sample, attempt=attempt, is_checked=True)
+    checked = replace(sample, attempt=replace(attempt, is_checked=True))
     measured = measured_from(request, whole, checked, projections)
     return replace(measured, row_points=found.row_points, row_leftover=found.row_leftover)
 
@@ -87,7 +82,12 @@ def _next_attempt(
     matrix = "the whole matrix" if takes_whole else "a better sample"
     failed.job.monitor.note(f"{remedy.reason}; choosing again on {matrix}")
     return replace(
-        failed, takes_whole=takes_whole, rows=remedy.rows, residuals=residuals, failures=failures
+        failed,
+        takes_whole=takes_whole,
+        rows=remedy.rows,
+        is_checked=False,
+        residuals=residuals,
+        failures=failures,
     )
 
 

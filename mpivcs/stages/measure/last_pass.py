@@ -25,15 +25,7 @@ from mpivcs.linalg import energies, subtraction_is_safe
 from mpivcs.matrix.cleaning import Gaps
 from mpivcs.matrix.distributed import DistributedMatrix, RowProductsPass, Take
 from mpivcs.matrix.layout import COLUMNS, Side
-from mpivcs.matrix.passes import (
-    Arrays,
-    Combined,
-    Pass,
-    SideBySide,
-    labelled,
-    totals_of,
-    unnumbered,
-)
+from mpivcs.matrix.passes import Arrays, Combined, Pass, SideBySide, labelled, totals_of, unnumbered
 from mpivcs.matrix.provisional import (
     Correction,
     MeanModel,
@@ -53,10 +45,7 @@ from mpivcs.run.projections import (
     ready_for_pass,
     saved_projections,
 )
-from mpivcs.run.values import (
-    PassRequest,
-    WorkingSample,
-)
+from mpivcs.run.values import PassRequest, WorkingSample
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,12 +17,7 @@ from mpivcs.options.plan import LIKELY_MOST
 from mpivcs.parallel.team import raised_on_all
 from mpivcs.run.job import Job
 from mpivcs.run.memory import demand_of, first_precision, load_if_it_fits, reserve
-from mpivcs.run.prepare import (
-    prepare,
-    prepare_like,
-    settled,
-    survey,
-)
+from mpivcs.run.prepare import prepare, prepare_like, settled, survey
 from mpivcs.run.values import Attempt, Sample, WorkingSample
 from mpivcs.runtime.resources import format_size
 from mpivcs.stages.sample.pool import draw_pool, read_pilot
@@ -48,7 +43,8 @@ def after_refusal(attempt: Attempt, error: InputError) -> Attempt:
         InputError: The error itself, if no sample is to blame or some ranks do not know of it.
     """
     is_known_to_all = attempt.job.team.size == 1 or raised_on_all(error)
-    if attempt.takes_whole or isinstance(error, TooLittleMemory) or not is_known_to_all:
+    may_be_to_blame = not (attempt.takes_whole or attempt.is_checked)
+    if not (may_be_to_blame and is_known_to_all) or isinstance(error, TooLittleMemory):
         raise error
     return replace(attempt, takes_whole=True)
 
@@ -88,7 +84,7 @@ def _sized_for(attempt: Attempt, r: int) -> Attempt:
             return attempt
     rows = RowSample.draw(m, size, job.options.seed)
     rows = rows.with_heavy(earlier.heavy) if earlier else rows
-    return replace(attempt, rows=rows, pool_size=pool_size)
+    return replace(attempt, rows=rows, pool_size=pool_size, is_checked=False)
 
 
 def _make_room_for_sample(job: Job, r: int) -> bool:
@@ -122,7 +118,7 @@ def _working_sample(attempt: Attempt) -> WorkingSample:
         if pool_size < blocks.length:
             pilot, held = read_pilot(job, rows.rows, pool_size)
             if whole:
-                has_data = job.layout.to_block(whole.matrix.gaps.kept[COLUMNS])
+                has_data = whole.kept_in_block()
             else:
                 has_data = pilot.has_data(job.team, job.source.missing)
                 with without_warnings():  # They would rest on few rows. The whole's follow later.
