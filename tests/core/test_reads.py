@@ -12,7 +12,7 @@ import mpivcs
 from mpivcs.records.selection.summary import summary_text
 from tests.inputs.grib_files import message
 from tests.literal import true_error
-from tests.matrices import waves
+from tests.matrices import waves, write_hdf5
 from tests.memory import least_memory
 from tests.reads import COUNTS, bytes_in, reads_so_far
 
@@ -142,3 +142,12 @@ def test_the_summary_gives_the_passes_to_two_decimals(tmp_path, packed):
     assert f"{result.exact_passes:.2f} passes" in summary_text(result)
     result.save(tmp_path / "result.nc")
     assert mpivcs.load(tmp_path / "result.nc").exact_passes == result.exact_passes
+
+
+def test_a_transposed_file_is_streamed_like_its_transpose(tmp_path):
+    A = waves(300, 15000)
+    source = mpivcs.open_matrix(write_hdf5(tmp_path / "A.h5", A, chunks=(1, 15000)), transpose=True)
+    memory = least_memory(mpivcs.select_columns, source, R)
+    streamed = mpivcs.select_columns(source, R, memory=memory)
+    assert "sample" in streamed.timings and "read" not in streamed.timings
+    np.testing.assert_array_equal(streamed.columns, mpivcs.select_columns(A.T, R).columns)

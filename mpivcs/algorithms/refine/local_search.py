@@ -33,6 +33,9 @@ _SMALLEST_GAIN = 1e-6
 # A swap must gain this fraction of its position's share of what a round must gain. Smaller swaps
 # would take as long and add little.
 _LEAST_SHARE_OF_SWAP = 0.1
+# All rounds together may spend this fraction of a pass's arithmetic on scoring. More would let
+# each round see more columns.
+_SCORING_SHARE_OF_PASS = 0.33
 
 # A round takes long if there are many columns or many positions, so it must then gain more. The
 # required gain grows beyond these sizes, up to the given factor.
@@ -59,6 +62,7 @@ class SearchEffort:
     restarts: bool  # Whether to restart from a perturbed choice after stalling, rather than stop.
     patience: int  # Fruitless swaps that a tabu search tries before it gives up; 0 for no search.
     seed: int
+    pass_cost: float  # The multiplications in the last pass, beside which a round should be cheap.
 
 
 def estimate_error(sketch: Sketch, target: Target, columns: np.ndarray) -> float:
@@ -148,7 +152,9 @@ class _LocalSearch:
 
         state = _SearchState(self.target, self.fixed, threshold, effort.seed, limits)
         team.on_root(partial(state.start, self._gather(columns)))
-        nominator = Nominator(sketch, self.eligible, self.fixed, self.constraints)
+        nominator = Nominator(
+            sketch, self.eligible, self.fixed, self._scoring_work(), self.constraints
+        )
         rounds = effort.rounds if self.fixed < len(columns) else 0
         is_stalled = False
         for number in range(rounds):
@@ -164,9 +170,10 @@ class _LocalSearch:
             gain = team.on_root(partial(state.reconcile, this_round, pool, swaps))
             after_round(number)
 
-            # The first round may gain little only because its nominees are few and alike, so any
-            # gain at all earns a second.
-            is_stalled = gain <= (rtol if number else 0)
+            # The first round may gain little only because its nominees are few and alike. If it
+            # has scored all columns, any gain at all therefore earns a second round.
+            required = 0 if number == 0 and nominator.slices == 1 else rtol
+            is_stalled = gain <= required and nominator.has_scored_enough
             if is_stalled and not may_restart:
                 break
         return team.on_root(state.best_in_order)
@@ -189,6 +196,12 @@ class _LocalSearch:
         for_columns = self.sketch.count / (_MANY_COLUMNS_PER_SKETCH_ROW * self.sketch.size)
         for_positions = (r / _MANY_POSITIONS) ** 2
         return self.effort.rtol * np.clip(max(for_columns, for_positions), 1, _LARGEST_RTOL_FACTOR)
+
+    def _scoring_work(self) -> float:
+        """The multiplications that one round may spend on scoring."""
+        if self.effort.restarts:
+            return np.inf
+        return _SCORING_SHARE_OF_PASS * self.effort.pass_cost / max(self.effort.rounds, 1)
 
     def _gather(self, columns: np.ndarray) -> Pool:
         traits = self.constraints.traits if self.constraints else None

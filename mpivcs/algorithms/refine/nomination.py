@@ -14,7 +14,7 @@ import numpy as np
 from mpivcs.algorithms.constraints.limits import Admissibility, Constraints
 from mpivcs.algorithms.refine.swap_gains import SwapOperators, SwapScorer, ranking
 from mpivcs.algorithms.sketch.sketch import Sketch
-from mpivcs.parallel.search import NOWHERE
+from mpivcs.parallel.search import NOWHERE, locate
 from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads
 
@@ -28,17 +28,30 @@ _DISTINCT_NOMINEES = 2
 _BUCKETS = 32
 # So many are scored by one product: enough for BLAS to be efficient, and few enough for the cache.
 _CANDIDATES_AT_ONCE = 640
+# A round scores at least so many columns, and so many for each position, whatever that costs.
+# With fewer, the search in the tableaus would take most of the time and have little to work with.
+_FEWEST_SCORED = 6000
+_FEWEST_SCORED_PER_POSITION = 12
+# So many of each position's best are scored again in the next round, whichever slice that takes.
+_CARRIED_OVER = 6
+# The search may stall only after so many slices. Further ones are unlikely to hold a column far
+# better than these have.
+_SLICES_BEFORE_STALLING = 3
 
 _PADDING = -1  # In the table of buckets, where there is no candidate.
 
 
 class Nominator:
-    """Scores the sketch's columns, round after round.
+    """Scores the sketch's columns, round after round. Creating it is collective.
+
+    If it would take too long to score all of them, they are split into interleaved `slices`. A
+    round then scores the next slice, and the best columns of the round before.
 
     Args:
         sketch: The columns to choose from.
         eligible: A mask of this rank's columns that may be nominated.
         fixed: How many of the first positions get no nominees.
+        work: How many multiplications a round may take.
         constraints: If given, a column is nominated only where the swap is admissible.
     """
 
@@ -47,26 +60,57 @@ class Nominator:
         sketch: Sketch,
         eligible: np.ndarray,
         fixed: int,
+        work: float,
         constraints: Constraints | None,
     ) -> None:
         self._sketch = sketch
         self._eligible = eligible
         self._fixed = fixed
+        self._work = work
         self._constraints = constraints
+        own_count = int(eligible.sum())
+        self._eligible_count = sketch.team.sum(own_count)
+        # Numbering the eligible columns across the ranks keeps the slices the same for any count.
+        self._ordinals = sketch.team.sum_below(own_count) + np.cumsum(eligible)
+        self._carried_over = np.empty(0, int)
+        self._rounds_done = 0
+        self.slices = 1
+
+    @property
+    def has_scored_enough(self) -> bool:
+        """Whether a round that gains little may be taken to mean that the search has stalled."""
+        return self._rounds_done >= min(self.slices, _SLICES_BEFORE_STALLING)
 
     def nominate(self, operators: SwapOperators) -> np.ndarray:
-        """Score all candidates against the choice that `operators` describe. Collective.
+        """Score one round's candidates against the choice that `operators` describe. Collective.
 
         Returns:
             Column numbers, as nominees × free positions, with NOWHERE where there is none.
         """
         scorer = SwapScorer(operators, self._fixed, self._sketch.points.dtype)
-        is_chosen = np.isin(self._sketch.index, operators.chosen.index)
-        candidates = np.flatnonzero(self._eligible & ~is_chosen)
+        candidates = self._next_candidates(operators.chosen.index)
         score = partial(self._scores, scorer, operators)
         scores, columns = self._best_of_buckets(score, scorer.positions, candidates)
         ranked = np.take_along_axis(columns, np.argsort(-scores, axis=0, kind="stable"), axis=0)
+        self._carried_over = np.unique(ranked[:_CARRIED_OVER])
+        self._rounds_done += 1
         return _nominees_from(ranked)
+
+    def _next_candidates(self, chosen: np.ndarray) -> np.ndarray:
+        """Where this round's candidates lie in this rank's part of the sketch."""
+        index = self._sketch.index
+        size = self._sketch.size
+        r = len(chosen)
+        affordable = self._work / size / (size + 2 * r)  # The scorer's matrix is (l + 2r) × l.
+        per_round = max(affordable, _FEWEST_SCORED, _FEWEST_SCORED_PER_POSITION * r)
+        self.slices = max(1, int(self._eligible_count / per_round))
+
+        is_scored = self._ordinals % self.slices == self._rounds_done % self.slices
+        _, own_carried_over = locate(index, self._carried_over)
+        _, own_chosen = locate(index, chosen)
+        is_scored[own_carried_over] = True
+        is_scored[own_chosen] = False
+        return np.flatnonzero(is_scored & self._eligible)
 
     def _scores(
         self, scorer: SwapScorer, operators: SwapOperators, candidates: np.ndarray

@@ -124,9 +124,9 @@ class FileSource(OrientedSource):
         self, out: np.ndarray, rows: slice, columns: slice, picks: Picks | None = None
     ) -> None:
         """As `Source.read_into`, but decode straight into `out` where the layout allows."""
-        files = list(self._files_of(rows))
-        is_direct = len(files) == 1 and out.size and out.flags.c_contiguous
-        if is_direct and not (self.collective or self._transposed or self.gap_numbers):
+        is_as_stored = not (self.collective or self._transposed or self.gap_numbers)
+        files = list(self._files_of(rows)) if is_as_stored else []
+        if len(files) == 1 and out.size and out.flags.c_contiguous:
             segment, own, _ = files[0]
             if segment.matrix.is_decoded_by_value and segment.matrix.decoding.dtype == out.dtype:
                 with self._keeping_open(), reporting_damage(segment.path):

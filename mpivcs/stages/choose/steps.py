@@ -40,6 +40,10 @@ from mpivcs.run.job import Job
 from mpivcs.run.values import ChosenColumns
 from mpivcs.runtime.threads import small_algebra
 
+# Refinement may spend a fixed share of the last pass's arithmetic. CUR's rows take no pass of their
+# own, and a tall matrix has many more of them than columns, so they get this many times as much.
+_EFFORT_FOR_ROWS = 10
+
 
 @dataclass(frozen=True, eq=False)
 class ChoiceSteps:
@@ -210,12 +214,14 @@ class ChoiceSteps:
     def _refine(self, columns: np.ndarray, constraints: Constraints | None) -> dict:
         options = self.job.options
         preset = self.job.plan.preset
+        m, n = self.job.input_shape
         effort = SearchEffort(
             rounds=options.refine,
             rtol=preset.refine_rtol,
             restarts=preset.restarts,
             patience=preset.patience,
             seed=options.seed,
+            pass_cost=float(m) * n * len(columns) * (_EFFORT_FOR_ROWS if self.of_rows else 1),
         )
         fixed = int(np.isin(columns, self.per_column.keep).sum())
         after_round = self._progress_callback(options.refine)
