@@ -110,7 +110,8 @@ def _read_and_describe(
         if len(strips) > 1:
             held = held.at(_likely_columns(job, pilot, size))
         job.monitor.advance(number / len(strips))
-        job.journal.stop_if_asked()
+        if number < len(strips):  # After the last, the pilot is saved before the run stops.
+            job.journal.stop_if_asked()
     return pilot, held
 
 
