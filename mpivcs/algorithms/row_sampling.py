@@ -92,6 +92,7 @@ class RowScores:
         probed: np.ndarray,
         is_known: np.ndarray,
         rounding: float,
+        factor: np.ndarray | None = None,
     ) -> "RowScores":
         """Collective. Score each row by its leverage in C, and by its share of the residual.
 
@@ -100,12 +101,13 @@ class RowScores:
             probed: The matrix times some Gaussian vectors.
             is_known: The rows whose residual counts.
             rounding: The relative error that rounding alone may leave.
+            factor: F with FᴴF = CᴴC, if that is known already.
         """
         rows = layout.row_share
         own = layout.rows.local(rows.own)
         team = rows.team
         C = C[own]
-        inverse = _inverse_factor(team, C)
+        inverse = _inverse_factor(team, C, factor)
         residual = probed[own]
         total_energy = team.sum(float(energies(residual).sum()))
         for _ in range(2):  # The second time makes up for what the normal equations lose.
@@ -157,9 +159,10 @@ class RowScores:
         return mask
 
 
-def _inverse_factor(team: Team, C: np.ndarray) -> np.ndarray:
+def _inverse_factor(team: Team, C: np.ndarray, factor: np.ndarray | None) -> np.ndarray:
     """Collective. A matrix W such that C·W is an orthonormal basis of the span of C."""
-    factor = team.reduce_to_owners([compress(C)], [0], join_factors).get(0)
+    if factor is None:
+        factor = team.reduce_to_owners([compress(C)], [0], join_factors).get(0)
 
     def invert() -> np.ndarray:
         assert factor is not None

@@ -84,6 +84,11 @@ class DistributedMatrix:
         """Not collective. Return a mask of the columns that are kept and have a weight."""
         return self.gaps.kept[COLUMNS] & (self.preparation.factors(COLUMNS) > 0)
 
+    def block_weights(self) -> np.ndarray | None:
+        """Not collective. Return the weights of this rank's block; None if none were given."""
+        weights = self.preparation.stored().get("weights")
+        return None if weights is None else self.layout.to_block(weights)
+
     def unit_factors(self) -> np.ndarray:
         """Not collective. Return the factors that take a difference to prepared units.
 

@@ -159,10 +159,9 @@ def _in_physical_units(whole: Prepared, squares: np.ndarray) -> np.ndarray:
 
 def _over_columns(whole: Prepared, errors: np.ndarray, coverage: Any = 1.0) -> list[float]:
     """Each variable's root mean square of these errors, with the columns' weights."""
-    weights = whole.matrix.preparation.stored().get("weights")
     counts = np.broadcast_to(coverage, errors.shape)
-    if weights is not None:
-        counts = counts * whole.job.layout.to_block(weights)
+    if (weights := whole.matrix.block_weights()) is not None:
+        counts = counts * weights
     return [over_columns(*pair, whole.job.team) for pair in zip(errors, counts, strict=True)]
 
 
@@ -271,11 +270,10 @@ def _measure_at_values(
 def _warn_of_discarded_weight(matrix: DistributedMatrix, squared_error: float) -> None:
     """The summary kept what was large before it knew the weights."""
     summary = matrix.summary
-    weights = matrix.preparation.stored().get("weights")
+    weights = matrix.block_weights()
     if summary is None or weights is None:
         return
     team = matrix.layout.team
-    weights = matrix.layout.to_block(weights)
     weighted, unweighted = (
         team.sum(float(each @ summary.discarded)) / (team.sum(float(each @ summary.spread)) or 1)
         for each in (weights, np.ones(len(weights)))

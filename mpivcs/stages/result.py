@@ -181,11 +181,10 @@ def _factors(fitted: FittedChoice, coefficients: np.ndarray) -> dict[str, Any]:
 def _largest_coefficient(fitted: FittedChoice, coefficients: np.ndarray) -> float:
     """Collective. Without the columns' weights, which magnify no error. It warns if it is large."""
     job = fitted.whole.job
-    weights = fitted.whole.matrix.preparation.stored().get("weights")
-    if weights is not None:
+    if (weights := fitted.whole.matrix.block_weights()) is not None:
         # Without the weights, X[i, j] is X[i, j] · factor of chosen column i / factor of column j.
         # Only each row's largest is formed, a few columns at a time, which spares a copy of X.
-        factors = np.sqrt(job.layout.to_block(weights))
+        factors = np.sqrt(weights)
         of_chosen = fetch(job.team, factors, job.layout.blocks.index, fitted.fit.columns)
         of_readings = of_chosen.repeat(coefficients.shape[-2] // len(of_chosen))
         inverses = np.divide(1, factors, out=np.zeros_like(factors), where=factors > 0)

@@ -167,7 +167,10 @@ def _row_scores(request: PassRequest, found: LastPassFindings) -> RowScores | No
         # The pass took gaps as zeros. Beside a large mean, their rows would seem to be outliers.
         empty_columns = found.whole.matrix.gaps.counts["empty_columns"]
         is_known = found.whole.survey.row_gaps <= empty_columns
-    return RowScores.of(job.layout, C, found.probed, is_known, request.rounding)
+    factor = None
+    if found.projections:
+        factor = np.vstack([each.triangle[:, is_chosen] for each in found.projections])
+    return RowScores.of(job.layout, C, found.probed, is_known, request.rounding, factor)
 
 
 def _has_data(found: LastPassFindings, columns: np.ndarray) -> np.ndarray:
