@@ -152,7 +152,7 @@ def restart(number: int) -> str:
 
 
 def local_bases(name: str) -> str:
-    """A pass of `find_bases` in stages/sets.py, which names it and its arrays."""
+    """A pass of `find_bases` in stages/sets/find.py, which names it and its arrays."""
     return f"local bases {name}"
 
 

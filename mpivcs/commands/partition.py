@@ -8,7 +8,8 @@ from mpivcs.results.partition_result import Partition
 from mpivcs.stages.gaps import fill_gaps
 from mpivcs.stages.sample.take import first_attempt, take_sample
 from mpivcs.stages.set_up import global_shape, set_up
-from mpivcs.stages.sets import find_bases, find_sets, make_partition, settle_start
+from mpivcs.stages.sets.find import find_bases, find_sets, make_partition
+from mpivcs.stages.sets.start import settle_start
 from mpivcs.stages.sketch import make_sketch
 
 
