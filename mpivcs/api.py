@@ -73,6 +73,7 @@ def select_columns(
     transpose: bool = False,
     missing: str = "drop",
     preset: str = "balanced",
+    neighbours: int | str | None = None,
     method: str = "adapt-cvod",
     n_sets: int | None = None,
     dims: Sequence[int] | None = None,
@@ -183,6 +184,8 @@ def evaluate(
     transpose: bool = False,
     missing: str = "drop",
     preset: str = "balanced",
+    neighbours: int | str | None = None,
+    sparse: bool = False,
     seed: int = 0,
     memory: str | int | None = None,
     checkpoint: StrPath | None = None,
@@ -192,7 +195,7 @@ def evaluate(
     """Judge a given network: how good it is, which station may close, and where one more helps.
 
     The result is one of the goal "predict", with exactly these columns in this order. It also has
-    `gains`, `random_error`, and the errors of all networks in `network["comparison"]`.
+    `gains`, `random_error`, `even_error`, and all networks' errors in `network["comparison"]`.
 
     Example:
         >>> import numpy as np, mpivcs
@@ -341,9 +344,8 @@ def _warn_of_copied_blocks(team: Team, source: Source) -> None:
 
 
 def _with_whole_c(team: Team, result: Selection) -> Selection:
-    """Collective. The run leaves each rank only some rows of a tall C."""
-    m, n = result.shape
-    if (result.summary_rows or m) <= n:
+    """Collective. Join the ranks' shares of C, unless the result is a sparse one by sets."""
+    if is_sparse(result.coefficients) or not team.any(result.C.shape[0] < rows_in_c(result)):
         return result
     if is_sparse(result.C):
         whole = scipy.sparse.vstack(team.allgather(result.C), format="csc")

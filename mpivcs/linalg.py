@@ -16,6 +16,7 @@ _WORTH_A_CALL = 1024  # Gathering so many values takes far longer than calling N
 # efficient, and few enough for the threads to finish together.
 _NARROWEST_PART = 256
 _WIDEST_PART = 2048
+_POWER_STEPS = 6
 
 
 def adjoint(matrix: np.ndarray) -> np.ndarray:
@@ -62,6 +63,12 @@ def columns_of(values: Any, columns: np.ndarray) -> np.ndarray:
         pieces(len(values), len(values) // 8),
     )
     return taken
+
+
+def in_column_order(values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Return values[:, order] as a new array, in the way that is faster for their memory order."""
+    is_by_rows = values.strides[0] > values.strides[1]
+    return values.take(order, axis=1, mode="clip") if is_by_rows else values.T[order].T
 
 
 def gather(values: Any, rows: np.ndarray, columns: slice | np.ndarray, out: np.ndarray) -> None:
@@ -208,6 +215,18 @@ def leading_directions(
             return values, adjoint(factor) @ vectors / values if is_wide else vectors
     _, values, vectors = np.linalg.svd(factor, full_matrices=False)
     return values[:count], adjoint(vectors[:count])
+
+
+def dominant_direction(columns: np.ndarray) -> np.ndarray:
+    """Return roughly the leading left singular vector, as a column, by a few power steps.
+
+    They suffice if one direction dominates. If none does, the result is one of the strong ones.
+    """
+    direction = columns[:, [np.argmax(energies(columns))]]
+    for _ in range(_POWER_STEPS):
+        direction = columns @ (adjoint(columns) @ (direction / (np.linalg.norm(direction) or 1)))
+        direction /= np.abs(direction).max() or 1
+    return direction / (np.linalg.norm(direction) or 1)
 
 
 def compress(rows: np.ndarray) -> np.ndarray:

@@ -60,3 +60,14 @@ def positions_in(indices: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Return the position of each of `wanted` among `indices`, which may be in any order."""
     order = np.argsort(indices)
     return order[np.searchsorted(indices, wanted, sorter=order)]
+
+
+def padded(lists: list[np.ndarray]) -> np.ndarray:
+    """Return these lists of indices as the rows of one array, with −1 after the end of each."""
+    width = max(map(len, lists))
+    return np.array([np.pad(each, (0, width - len(each)), constant_values=-1) for each in lists])
+
+
+def unpadded(rows: np.ndarray) -> list[np.ndarray]:
+    """The reverse of `padded`."""
+    return [row[row >= 0] for row in rows]

@@ -7,7 +7,7 @@ import numpy as np
 from mpivcs.algorithms.sketch.projection import Projection
 from mpivcs.algorithms.sketch.sketch import COLUMNS_AT_ONCE
 from mpivcs.linalg import columns_of, energies, epsilon, invert_triangle, multiply
-from mpivcs.matrix.layout import COLUMNS, ROWS, Layout
+from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.parallel.search import fetch, locate
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import block, overlap, pieces, positions_in, relative
@@ -15,6 +15,30 @@ from mpivcs.runtime.threads import in_threads, small_algebra
 
 # Multiplying by R⁻¹ may add this fraction of the error. Beyond that, the slower solve is used.
 _TOLERATED_ROUNDING = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    """Some columns of this rank's block, and the chosen columns to which they are fitted.
+
+    A fit by sets has one for each set. A global fit has a single one, with all columns.
+    """
+
+    number: int
+    sensors: np.ndarray  # Ascending positions among the chosen columns.
+    members: np.ndarray  # Ascending positions in the block.
+    triangle: np.ndarray  # The sensors as columns, in an orthonormal basis of their span.
+    coordinates: np.ndarray  # The members as rows, in that basis.
+
+    def energy_beyond(self, is_used: np.ndarray, members: np.ndarray) -> float:
+        """What only some of the sensors leave of these rows of the `coordinates`."""
+        basis = np.linalg.qr(self.triangle[:, is_used])[0].astype(self.coordinates.dtype)
+        total = 0.0
+        for part in pieces(len(members), COLUMNS_AT_ONCE):
+            points = self.coordinates[members[part]]
+            points -= (points @ basis.conj()) @ basis.T
+            total += energies(points).sum()
+        return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +126,22 @@ class Fit:
         return self.layout.team
 
     @property
+    def rows(self) -> Side:
+        """Which rank holds which rows of C."""
+        return self.layout.rows
+
+    @property
+    def neighbourhoods(self) -> list[Neighbourhood]:
+        sensors, members = np.arange(len(self.columns)), np.arange(len(self.leftover))
+        return [Neighbourhood(0, sensors, members, self.triangle, self.coordinates)]
+
+    @property
     def relative_error(self) -> float:
         return (self.squared_error / self.energy) ** 0.5
+
+    def readings_in_use(self, counts: np.ndarray) -> np.ndarray:
+        """Local. To how many readings a column is fitted, if the network has so many."""
+        return counts
 
     def error_curve(self) -> np.ndarray:
         """Collective. Return the relative errors with the first 1, 2, … chosen columns."""
@@ -171,17 +209,12 @@ class Fit:
 
         That is ‖(I − C_iC_i⁺)V_i‖ / ‖A‖, where C_i holds the chosen columns of set V_i.
         """
+        (whole,) = self.neighbourhoods
 
         def squared_error_of(number: int) -> float:
-            basis = np.linalg.qr(self.triangle[:, chosen_labels == number])[0]
-            basis = basis.astype(self.coordinates.dtype)
             members = np.flatnonzero(labels == number)
-            total = self.leftover[members].sum()
-            for part in pieces(len(members), COLUMNS_AT_ONCE):
-                points = self.coordinates[members[part]]
-                points -= (points @ basis.conj()) @ basis.T
-                total += energies(points).sum()
-            return total
+            in_span = whole.energy_beyond(chosen_labels == number, members)
+            return self.leftover[members].sum() + in_span
 
         squares = np.array(in_threads(squared_error_of, range(sets)))
         return np.sqrt(self.team.sum(squares) / self.energy)

@@ -12,7 +12,8 @@ import numpy as np
 
 from mpivcs.algorithms.sketch.pool import ROUNDING_MARGIN, Pool, Target
 from mpivcs.algorithms.sketch.sketch import Sketch
-from mpivcs.linalg import adjoint, deflate, energies
+from mpivcs.linalg import adjoint, deflate, energies, invert_triangle
+from mpivcs.parallel.monitor import Tick, no_tick
 from mpivcs.parallel.qr import orthonormalize
 from mpivcs.parallel.team import Team
 
@@ -71,6 +72,7 @@ def greedy_order(
     count: int,
     least_gain: float = 0.0,
     rule: PivotRule | None = None,
+    tick: Tick = no_tick,
 ) -> np.ndarray:
     """Take candidates one at a time, each the one that explains most of the targets. Local.
 
@@ -87,6 +89,7 @@ def greedy_order(
         least_gain: It stops early if the best gain falls below this fraction of the first, or a
             pivot below this fraction of its length.
         rule: Chooses the candidates after the fixed ones, and stops early if it allows none.
+        tick: Called at each step.
 
     Returns:
         The positions of the candidates, in the order in which they were taken.
@@ -100,6 +103,7 @@ def greedy_order(
     order = np.empty(count, int)
     least_score = 0.0
     for step in range(count):
+        tick()
         is_free = step >= fixed
         gains = np.maximum(numerators, 0) / np.maximum(residual_variances, floors)
         gains[order[:step]] = -1
@@ -143,12 +147,29 @@ class CandidateCovariances:
     variances: np.ndarray
 
     def order(
-        self, fixed: int, count: int, least_gain: float = 0.0, rule: PivotRule | None = None
+        self,
+        fixed: int,
+        count: int,
+        least_gain: float = 0.0,
+        rule: PivotRule | None = None,
+        tick: Tick = no_tick,
     ) -> np.ndarray:
         """Return the positions of the candidates that `greedy_order` takes, in its order."""
         return greedy_order(
-            self.with_targets, self.among, self.variances, fixed, count, least_gain, rule
+            self.with_targets, self.among, self.variances, fixed, count, least_gain, rule, tick
         )
+
+    def spectrum_beside(self, fixed: int) -> np.ndarray:
+        """The singular values of what the other candidates explain beyond the first `fixed`.
+
+        They descend, and there is one for each of those candidates. If the candidates are the
+        targets and none is fixed, these are the targets' own singular values.
+        """
+        covariance = self.among.copy()
+        np.fill_diagonal(covariance, self.variances)
+        inverse = invert_triangle(adjoint(np.linalg.cholesky(covariance)))
+        explained = adjoint(inverse[:, fixed:]) @ self.with_targets
+        return np.sqrt(np.maximum(np.linalg.eigvalsh(explained @ adjoint(explained))[::-1], 0))
 
     def gains_beside(self, fixed: int) -> np.ndarray:
         """The gain of each other candidate, if it alone joins the first `fixed`.

@@ -109,17 +109,24 @@ class RowScores:
         C = C[own]
         inverse = _inverse_factor(team, C, factor)
         residual = probed[own]
-        total_energy = team.sum(float(energies(residual).sum()))
         for _ in range(2):  # The second time makes up for what the normal equations lose.
             coordinates = adjoint(inverse) @ team.sum(adjoint(C) @ residual)
             residual = residual - C @ (inverse @ coordinates)
-        squares = energies(residual, COLUMNS) * is_known[own]
-        total = team.sum(float(squares.sum()))
-        is_above_rounding = total > (_ABOVE_ROUNDING * rounding) ** 2 * total_energy
-        shares = squares / total if is_above_rounding else np.zeros_like(squares)
+        shares = _shares_of(team, residual * is_known[own, None], probed[own], rounding)
         blocks = [C[some] for some in pieces(len(C), _ROWS_AT_ONCE)]
         leverage = in_threads(lambda block: energies(block @ inverse, COLUMNS), blocks)
         return cls(rows, np.concatenate([np.empty(0), *leverage]), C.shape[1] * shares)
+
+    @classmethod
+    def of_residual(
+        cls, rows: Side, residual: np.ndarray, probed: np.ndarray, count: int, rounding: float
+    ) -> "RowScores":
+        """Collective. Score each row only by its share of what a fit by sets leaves of `probed`.
+
+        `count` is the number of sensors in a neighbourhood.
+        """
+        shares = _shares_of(rows.team, residual, probed, rounding)
+        return cls(rows, np.zeros(len(shares)), count * shares)
 
     def has_residual(self) -> bool:
         """Collective. Return whether the chosen columns leave a residual larger than rounding."""
@@ -157,6 +164,14 @@ class RowScores:
         mask = np.zeros(self.rows.own_length, bool)
         mask[locate(self.rows.index, rows)[1]] = True
         return mask
+
+
+def _shares_of(team: Team, residual: np.ndarray, probed: np.ndarray, rounding: float) -> np.ndarray:
+    """Collective. Each row's share of the residual's energy; zero if that is only rounding."""
+    squares = energies(residual, COLUMNS)
+    total, energy = team.sum(np.array([squares.sum(), energies(probed).sum()]))
+    is_above_rounding = total > (_ABOVE_ROUNDING * rounding) ** 2 * energy
+    return squares / total if is_above_rounding else np.zeros_like(squares)
 
 
 def _inverse_factor(team: Team, C: np.ndarray, factor: np.ndarray | None) -> np.ndarray:

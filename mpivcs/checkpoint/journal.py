@@ -15,7 +15,7 @@ from mpivcs.errors import Interrupted
 from mpivcs.io.checkpoint import CheckpointFolder, SavedStep
 from mpivcs.matrix.passes import Arrays, Bookmarks, Sides
 from mpivcs.options.plan import Plan
-from mpivcs.parallel.team import Team, on_all_ranks
+from mpivcs.parallel.team import Team
 from mpivcs.runtime.signals import StopRequest
 
 
@@ -67,12 +67,15 @@ class Checkpoint:
         return self._team.any(self._stop.is_made or is_late)
 
     def stop_if_asked(self) -> None:
-        if self._team.any(self._stop.is_made):
-            raise on_all_ranks(
-                Interrupted(
-                    f"Stopped by a signal. Progress is saved in {self._folder.directory}; "
-                    "run the same command again to resume."
-                )
+        with self._team.agree():
+            self.stop_here_if_asked()
+
+    def stop_here_if_asked(self) -> None:
+        """Local."""
+        if self._stop.is_made:
+            raise Interrupted(
+                f"Stopped by a signal. Progress is saved in {self._folder.directory}; "
+                "run the same command again to resume."
             )
 
 
@@ -141,3 +144,8 @@ class Journal(Bookmarks):
     def stop_if_asked(self) -> None:
         if self._checkpoint:
             self._checkpoint.stop_if_asked()
+
+    def stop_here_if_asked(self) -> None:
+        """Local. Raise Interrupted if a signal has reached this rank."""
+        if self._checkpoint:
+            self._checkpoint.stop_here_if_asked()

@@ -25,6 +25,8 @@ FIRST_SIZE = "first size"  # The r that a search for `max_error` makes its first
 # Of `partition`, after Lloyd's iteration: combinations, dims, energy, dims_history, is_settled,
 # restart_energies and agreement.
 FINAL_SETS = "final sets"
+# What the keys begin with once a run by sets has found that the data is not local.
+AS_ONE_PROBLEM = "as one problem: "
 
 
 def pilot(rows: np.ndarray) -> str:
@@ -92,6 +94,16 @@ def choice(stage: str, r: int, of_rows: bool) -> str:
     return f"{stage} r={r} rows" if of_rows else f"{stage} r={r}"
 
 
+def by_sets(name: str) -> str:
+    """A step on the sample of a run by sets. The modules of stages/by_sets name its arrays."""
+    return f"by sets {name}"
+
+
+def evenly_spread(size: int) -> str:
+    """So many sensors, with which `evaluate` compares a network: columns."""
+    return f"evenly spread r={size}"
+
+
 def trials(number: int) -> str:
     """Choices that a search for `max_error` measures together: r, columns, redundant and error.
 
@@ -102,13 +114,18 @@ def trials(number: int) -> str:
 
 
 def is_choice(key: str) -> bool:
-    """Whether the step follows a finished sketch."""
-    return bool(re.search(r"(^|: )(partition|trials) ", key))
+    """Whether the step follows a finished sketch, or is one of a run by sets, which has none."""
+    return bool(re.search(r"(^|: )(partition|trials|by sets) ", key))
 
 
 def fit(sizes: list[int], has_merged: bool) -> str:
     """The last pass, for the choices of these sizes: the fields of each variable's Projection."""
     return f"fit r={_listed(sizes)} both" if has_merged else f"fit r={_listed(sizes)}"
+
+
+def fit_by_sets(sizes: list[int], neighbours: int) -> str:
+    """The last pass, for networks of these sizes: the totals of a ProductsPass."""
+    return f"fit r={_listed(sizes)} with {neighbours} neighbours"
 
 
 def merged_too(sizes: list[int]) -> str:
@@ -132,7 +149,7 @@ def with_check(fit_key: str) -> str:
 
 
 def is_last_pass(key: str) -> bool:
-    """Whether the step is a finished pass of `fit`, `again`, `jointly` or `with_check`."""
+    """Whether the step is a finished last pass, under any of the keys above."""
     return bool(re.search(r"(^|: )fit r=[^/]*$", key))
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpivcs import names
 from mpivcs.cli.arguments import (
+    add_flag,
     add_headed_group,
     add_matrix_options,
     keywords_of,
@@ -14,6 +15,7 @@ from mpivcs.cli.arguments import (
     query_of,
 )
 from mpivcs.errors import InputError
+from mpivcs.options.table import taken_by
 from mpivcs.runtime.resources import format_size
 
 if TYPE_CHECKING:
@@ -44,6 +46,8 @@ def register(commands: Any) -> None:
     add("-r", type=int, default=_DEFAULT_R, help=f"columns to size a job for ({_DEFAULT_R})")
     add("--preset", choices=names.PRESETS, help="the preset to size a job for (balanced)")
     add("--goal", choices=names.GOALS, help="the goal to size a job for (approximate)")
+    for name in "neighbours", "sparse":
+        add_flag(parser, name, taken_by("select")[name], "as for select, to size that job")
     add("--json", action="store_true", help="print JSON")
     add_matrix_options(parser)
     add_headed_group(parser, "select", "preparation")
@@ -94,7 +98,11 @@ def _size_up(source: "Source", arguments: argparse.Namespace) -> dict[str, Any]:
     from mpivcs.run.memory import demand
 
     plan = Plan(check_options("select", keywords_of(arguments)), source.shape)
-    description, r = source.description, min(arguments.r, *source.shape)
+    if source.is_sparse:
+        plan = plan.with_neighbours(None)
+    m, n = source.shape
+    may_exceed_rows = m and (plan.options.predicts or plan.is_by_sets)
+    description, r = source.description, min(arguments.r, n if may_exceed_rows else min(m, n))
     needs = [demand(source, plan, r, Team())] if r else []
     return {
         "variable": description.variable,
@@ -109,6 +117,7 @@ def _size_up(source: "Source", arguments: argparse.Namespace) -> dict[str, Any]:
             if name != "variable" and "grid_mapping_name" not in coordinate.attrs
         },
         "r": r,
+        "neighbours": names.ALL_NEIGHBOURS if plan.neighbours is None else plan.neighbours,
         "memory_per_rank": [
             {"ranks": ranks, "streamed": need.on(ranks).least, "resident": need.on(ranks).resident}
             for need in needs
@@ -134,7 +143,9 @@ def _as_lines(facts: dict[str, Any]) -> Iterator[str]:
         f"({', '.join(matrix['rows'])}) by {n} columns ({', '.join(matrix['columns'])})."
     )
     yield from _table(list(matrix["extents"].items()))
-    yield f"\nMemory for each rank, to choose {matrix['r']} columns:\n"
+    how = f" by sets, with {matrix['neighbours']} neighbours each"
+    how = "" if matrix["neighbours"] == names.ALL_NEIGHBOURS else how
+    yield f"\nMemory for each rank, to choose {matrix['r']} columns{how}:\n"
     sizes = [
         (str(row["ranks"]), format_size(row["streamed"]), format_size(row["resident"]))
         for row in matrix["memory_per_rank"]

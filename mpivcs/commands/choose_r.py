@@ -33,7 +33,7 @@ from mpivcs.stages.choose.trials import USUAL_RATIO, Trials, fewest_reaching
 from mpivcs.stages.measure.check import measure
 from mpivcs.stages.sample.take import after_refusal, large_enough_for, take_sample
 from mpivcs.stages.sketch import make_sketch, quick_subspace
-from mpivcs.stages.validate import validate
+from mpivcs.stages.validate.unseen import validate
 
 _MOST_SENSORS_PER_ROW = 8  # To predict, r may exceed the rows, but hardly gains beyond this.
 _WORTH_DOUBLING = 0.97  # Twice the columns must bring the unseen error below this fraction of it.

@@ -16,7 +16,7 @@ from mpivcs.stages.measure.fit import fit_columns, fit_rows, plan_pass
 from mpivcs.stages.result import coefficients_of, make_result
 from mpivcs.stages.sample.take import after_refusal, first_attempt, take_sample
 from mpivcs.stages.set_up import set_up
-from mpivcs.stages.validate import validate
+from mpivcs.stages.validate.unseen import validate
 
 
 def cur(team: Team, source: Source, options: Options, monitor: Monitor) -> Selection:

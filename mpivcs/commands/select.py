@@ -7,16 +7,20 @@ from mpivcs.options.table import Options
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
 from mpivcs.results.selection import Selection
-from mpivcs.run.values import Attempt, FittedChoice
+from mpivcs.run.values import Attempt, FittedChoice, PassRequest, Sample
+from mpivcs.stages.by_sets.choose import choose_by_sets
+from mpivcs.stages.by_sets.locality import find_locality
+from mpivcs.stages.by_sets.networks import plan_pass_by_sets, with_random_curve
 from mpivcs.stages.choose.columns import assign_sets, choose_columns
 from mpivcs.stages.errors import corrected, errors_of
 from mpivcs.stages.gaps import fill_gaps
 from mpivcs.stages.measure.check import measure
 from mpivcs.stages.measure.fit import fit_columns, plan_pass
 from mpivcs.stages.result import coefficients_of, make_result
-from mpivcs.stages.sample.take import after_refusal, first_attempt, take_sample
+from mpivcs.stages.sample.take import after_refusal, as_one_problem, first_attempt, take_sample
 from mpivcs.stages.set_up import set_up
-from mpivcs.stages.validate import random_error_curve, validate
+from mpivcs.stages.validate.random_curve import random_error_curve
+from mpivcs.stages.validate.unseen import validate
 
 
 def select(team: Team, source: Source, options: Options, monitor: Monitor) -> Selection:
@@ -36,12 +40,24 @@ def _choose_and_fit(attempt: Attempt) -> FittedChoice | Attempt:
     """The fit or, if the sample has misled, the attempt that is to follow."""
     if attempt.job.options.max_error:
         return fewest_columns(attempt, plan_pass, fit_columns)
+    choose = _choose_by_sets if attempt.job.plan.is_by_sets else _choose_as_one_problem
     try:
-        sketched = sketch_for_choice(take_sample(attempt))
-        choice = choose_columns(sketched)
-        request = plan_pass(sketched, [choice])
+        request = choose(take_sample(attempt))
     except InputError as error:
         return after_refusal(attempt, error)  # It raises, unless the sample may be to blame.
-    del sketched  # The last pass needs its memory.
+    if request is None:
+        return as_one_problem(attempt)
     measured = measure(request)
-    return measured if isinstance(measured, Attempt) else fit_columns(measured, choice)
+    return measured if isinstance(measured, Attempt) else fit_columns(measured, request.choices[0])
+
+
+def _choose_as_one_problem(sample: Sample) -> PassRequest:
+    sketched = sketch_for_choice(sample)
+    return plan_pass(sketched, [choose_columns(sketched)])
+
+
+def _choose_by_sets(sample: Sample) -> PassRequest | None:
+    """None if the data is not local."""
+    if (locality := find_locality(sample)) is None:
+        return None
+    return with_random_curve(locality, plan_pass_by_sets(locality, [choose_by_sets(locality)]))

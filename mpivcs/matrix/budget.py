@@ -35,6 +35,8 @@ class SampleSize:
     pilot_rows: int  # These are held at all columns, until the sample's columns are drawn.
     held_rows: int  # Those, and the rows in the same chunks, are held while the others are read.
     matrix_columns: int  # How many the whole matrix has.
+    # By sets, no run can do without the sample, and its prepared values are held so many times.
+    copies_by_sets: int = 0
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,9 @@ class Demand:
     by_index: tuple[int, int] = (0, 0)  # Further bytes for each index of the long and short side.
     sharers: int = 1  # Ranks that keep one copy of the short side's thin arrays, if resident.
     sample: SampleSize | None = None
+    # Further bytes for the last pass and the result: on all ranks together, and on each.
+    on_all_and_each: tuple[int, int] = (0, 0)
+    by_rows: bool = False  # Whether passes must take stripes of rows, even of a wide matrix.
 
     @property
     def working(self) -> int:
@@ -102,13 +107,16 @@ class Demand:
         # of the held rows.
         of_pilot = sample.pilot_rows * (block + columns) * self.data_itemsize
         of_values = (sample.rows + 2 * sample.held_rows) * columns * self.data_itemsize
+        if sample.copies_by_sets:
+            thin = sample.copies_by_sets * sample.rows * columns * self.itemsize
         of_sample = max(of_values + thin, of_pilot)
         return of_sample - self._divided - (self._replicated if self.sharers == 1 else 0)
 
     @property
     def _divided(self) -> int:
-        """Bytes of the thin arrays along the long side."""
-        return 2 * self.share * self.width * self.itemsize
+        """Bytes of the thin arrays along the long side, and of the further ones."""
+        on_all, on_each = self.on_all_and_each
+        return 2 * self.share * self.width * self.itemsize + on_all // self.ranks + on_each
 
     def _working(self, replicated: int) -> int:
         thin = self._divided + replicated
@@ -142,13 +150,18 @@ class Demand:
         shares = range(self.long + 1)
         return bisect_right(shares, budget, key=lambda share: need(replace(self, share=share))) - 1
 
+    @property
+    def without_sample(self) -> "Demand":
+        """The same if the matrix is its own sample, provided that the run can do so."""
+        return self if self.sample and self.sample.copies_by_sets else replace(self, sample=None)
+
     def within(self, budget: int) -> "Demand":
         """Return this demand if it fits the budget, or else the one without a working sample.
 
         Raises:
             TooLittleMemory: With advice, if neither fits.
         """
-        for demand in self, replace(self, sample=None):
+        for demand in self, self.without_sample:
             if demand.least <= budget:
                 return demand
         cure = f"Give each rank that much ({option('memory', format_size(self.least))})"
@@ -159,6 +172,9 @@ class Demand:
         if READ_OVERHEADS * self.read_overhead > self.least / 2 and narrowest.least > budget:
             cause = f"stored in chunks of about {format_size(self.read_overhead / 2)}"
             cure += ", or copy the input with smaller chunks, as nccopy -c and h5repack -l do"
+        elif self.without_sample.sample:
+            cause = f"in neighbourhoods of up to {self.width} sensors"
+            cure += f", or lower {option('r')}"
         elif narrowest.least <= budget:
             cure += f", or lower {option('r')} and {option('sketch_size')}"
         raise on_all_ranks(

@@ -1,10 +1,11 @@
 """Passes over a matrix with gaps: where it has values, and a fit's errors at those."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpivcs.linalg import energies, multiply
+from mpivcs.linalg import energies
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout
 from mpivcs.matrix.passes import Arrays, Pass
@@ -12,6 +13,9 @@ from mpivcs.matrix.reader import Stripe
 
 FEWEST_VALUES = 10  # A column needs so many, or else values in half of the rows.
 _RECENT = 0.1  # The last rows, as a fraction of all.
+
+# Multiplies some rows of readings by the coefficients of a range of the layout's columns.
+Rebuilder = Callable[[np.ndarray, slice], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,14 +95,14 @@ class ErrorsAtValues(Pass):
         matrix: DistributedMatrix,
         first_row: int,
         readings: np.ndarray,
-        coefficients: np.ndarray,
+        rebuilder: Rebuilder,
     ) -> None:
         super().__init__(layout)
         self._matrix = matrix
         self._preparation = matrix.preparation.without_gaps()
         self._first_row = first_row
         self._readings = readings
-        self._coefficients = coefficients
+        self._rebuilder = rebuilder
         self._errors = self.tally("errors", layout.columns, float)
         self._energies = self.tally("energies", layout.columns, float)
 
@@ -115,6 +119,6 @@ class ErrorsAtValues(Pass):
         is_there = ~np.isnan(values) & matrix.gaps.kept[COLUMNS][columns]
         values = np.where(is_there, values, 0)
         self._energies[columns] += energies(values)
-        values -= multiply(self._readings[stripe.rows], self._coefficients[:, columns])
+        values -= self._rebuilder(self._readings[stripe.rows], columns)
         values *= is_there
         self._errors[columns] += energies(values)

@@ -20,11 +20,14 @@ class ColumnPlaces:
 
     def __init__(self, source: Source, team: Team, count: int) -> None:
         """`count` is the number of all columns."""
+        has_ruler = not team.any(nearness_ruler(source.description.column_grid) is None)
         self._unscaled = _unscaled_places(source, team)
         some = self._unscaled(evenly_spaced(np.arange(count), _COLUMNS_FOR_THE_SPREAD))
         known = some[np.isfinite(some).all(axis=1)]
         self._centre = known.sum(axis=0) / max(len(known), 1)
         self._spread = np.linalg.norm(known - self._centre) / max(len(known), 1) ** 0.5
+        # Whether the input says where the columns lie. Otherwise any places are indices in a grid.
+        self.are_positions = has_ruler and bool(self._spread)
 
     def at(self, columns: np.ndarray) -> np.ndarray:
         """Local. Return the places of any columns, a row each; empty rows if they have no places.

@@ -25,6 +25,7 @@ from mpivcs.parallel.redistribution import redistribute
 from mpivcs.ranges import block, even_edges, extent, overlap, pieces, relative, within
 
 _LONGEST_VIEW = 16384  # Indices in a stripe of resident data that is used without a copy.
+_LONGEST_ACROSS = 1024  # Likewise, if it runs across the whole part.
 _LONGEST_READ = 1 << 30  # No signal is answered during a read.
 _LARGEST_REUSED = 1 << 25  # Bytes. The C library hands larger arrays back to the system when freed.
 _READS_PER_BAND = 8  # A read may take twice the memory of its result, so a band takes several.
@@ -91,6 +92,7 @@ class Reader:
         self._width = 1  # Of the thin arrays that each stripe updates.
         self._room = 1 << 62  # For how many values there is memory, in bands and stripes.
         self._streaming_axis = layout.long_axis
+        self._resident_axis = layout.long_axis
 
     @property
     def source(self) -> Source:
@@ -108,7 +110,7 @@ class Reader:
 
     @property
     def axis(self) -> int:
-        return self.layout.long_axis if self.is_resident else self._streaming_axis
+        return self._resident_axis if self.is_resident else self._streaming_axis
 
     @property
     def _stripe_limit(self) -> int:
@@ -125,7 +127,8 @@ class Reader:
         self._width = demand.width
         self._room = free // demand.itemsize
         self.room_beside_sample = (free - demand.sample_excess) // demand.itemsize
-        self._streaming_axis = self._cheaper_axis()
+        self._streaming_axis = ROWS if demand.by_rows else self._cheaper_axis()
+        self._resident_axis = ROWS if demand.by_rows else self.layout.long_axis
         is_short = demand.part <= min(_LONGEST_READ, free // STRIPE_COPIES)
         self._reads_at_once = is_short and self._shares_are_whole_chunks
         return fits
@@ -180,17 +183,22 @@ class Reader:
         return self._from_memory(size)
 
     def _from_memory(self, size: int | None) -> Iterator[Stripe]:
-        long, short = self.layout.long, self.layout.short
-        limit = max(1, 2 * self._stripe_limit // short.length)
+        axis = self.axis
+        side, across = self.layout.sides[axis], self.layout.sides[1 - axis]
+        limit = max(1, 2 * self._stripe_limit // self._across(axis))
         if size is None:  # Views are free; only their products with thin arrays take memory.
-            wanted = _LONGEST_VIEW
+            wanted = _LONGEST_VIEW if axis == self.layout.long_axis else _LONGEST_ACROSS
             limit = max(limit, self._stripe_limit // self._width)
         else:
-            wanted = max(size // self.resident.dtype.itemsize // short.length, 8 * self._width)
-        ranges = ranges_on_cuts(long.own, None, wanted, limit)
+            if axis != self.layout.long_axis:  # All ranks must take the same, on any threads.
+                size = STRIPE_BYTES
+            wanted = max(
+                size // self.resident.dtype.itemsize // self._across(axis), 8 * self._width
+            )
+        ranges = ranges_on_cuts(side.own, None, wanted, limit)
         for number, along in enumerate(ranges, 1):
-            values = self.resident[ordered(self.axis, long.local(along), slice(None))]
-            where = ordered(self.axis, along, short.own)
+            values = self.resident[ordered(axis, side.local(along), slice(None))]
+            where = ordered(axis, along, across.own)
             yield Stripe(where, values, is_scratch=False, progress=number / len(ranges))
 
     def _streamed(

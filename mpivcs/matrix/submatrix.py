@@ -156,17 +156,21 @@ def sharing_chunks_with(whole: Reader, some: np.ndarray, rows: np.ndarray) -> np
     return rows[np.isin(np.searchsorted(cuts, rows, "right"), np.searchsorted(cuts, some, "right"))]
 
 
-def strips_of_blocks(whole: Reader, width: int) -> list[np.ndarray] | None:
+def strips_of_blocks(
+    whole: Reader, width: int, may_cut_chunks: bool = False
+) -> list[np.ndarray] | None:
     """Local. Divide all columns into groups of whole chunks, with at most `width` of each block.
 
-    None if the chunks are too wide for that.
+    None if the chunks are too wide for that, unless it `may_cut_chunks`.
     """
     blocks = whole.layout.blocks
     cuts = whole.cuts(COLUMNS)
     if np.diff(blocks.edges).max() <= width:
         return [np.arange(blocks.length)]
     if longest_chunk(cuts) > width:
-        return None
+        if not may_cut_chunks:
+            return None
+        cuts = None
     by_rank = [
         ranges_on_cuts(block(blocks.edges, rank), cuts, width, width)
         for rank in range(blocks.team.size)

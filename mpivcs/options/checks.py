@@ -63,10 +63,13 @@ def _check_companions(options: Options) -> None:
                 f"{option(name)} is about new readings, and so needs {option('goal', 'predict')}. "
                 "Leave out one of the two options."
             )
-    if options.sparse and options.center:
+    if options.command == CUR and options.neighbours is not None:
+        raise InputError(f"cur is one global problem. For {option('neighbours')}, use select.")
+    if options.asks_for_sets and (names := options.needing_one_problem):
+        named = option("preset", options.preset) if names[0] == "preset" else option(names[0])
         raise InputError(
-            f"{option('sparse')} keeps C and R sparse, but centred columns have no zeros. Leave "
-            f"out {option('sparse')}, or {option('center')} and the options that imply it."
+            f"{named} needs one global problem, which {option('neighbours', options.neighbours)} "
+            "would divide among the sets. Leave out one of the two options."
         )
     if options.budget is not None and options.cost is None:
         raise InputError(

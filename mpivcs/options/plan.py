@@ -21,6 +21,7 @@ _FEWEST_SAMPLED = 1200  # With fewer, chance alone would often fail the check of
 _SAMPLED_PER_SKETCH_ROW = 8  # At least. It binds only if a large sketch is asked for.
 _MOST_SAMPLED_PER_COLUMN = 40
 _MOST_SAMPLED_FOR_SMALL_R = 4096
+_SAMPLED_PER_VARIABLE = 750  # By sets, at least. Each variable is tuned on its own rows.
 _LARGEST_USEFUL_SHARE = 2 / 3  # A larger sample saves less than its own survey costs.
 
 # The pool of the columns is a sixteenth of them too, within these limits. With few rows it costs
@@ -49,6 +50,10 @@ _VALIDATED_PER_COLUMN = 16
 # or more, up to this number, while that takes at most this share of the last pass's arithmetic.
 _MOST_VALIDATED = 32768
 _VALIDATION_SHARE = 1 / 32
+
+# From so many sensors on, the goal `predict` goes by sets, unless the data is not local.
+_FEWEST_BY_SETS = 300
+FIRST_NEIGHBOURS = 48  # A neighbourhood has so many sensors of other sets, until it is widened.
 
 _SMALLEST_RANDOM_POOL = 128
 _CHEAP_PRODUCT = 2e9  # A pass of fewer multiplications takes no noticeable time.
@@ -83,6 +88,9 @@ class Plan:
         )
         is_thorough = self.preset.is_gaussian or self.preset.restarts
         self.may_sample_columns = bool(self.options.refine) and not (is_steered or is_thorough)
+        self.has_given_selector = given.selector is not None
+        # How many sensors of other sets each neighbourhood has. None for one global problem.
+        self.neighbours = _first_neighbours(given) if self.preset.sensors_per_set else None
 
     def as_json(self) -> dict[str, Any]:
         return {"preset": asdict(self.preset), "sizes": dict(self._sizes)}
@@ -98,6 +106,16 @@ class Plan:
         changed = copy.copy(self)
         changed.options = options
         return changed
+
+    def with_neighbours(self, neighbours: int | None) -> "Plan":
+        """Likewise, with other neighbourhoods. None makes one global problem."""
+        changed = copy.copy(self)
+        changed.neighbours = neighbours
+        return changed
+
+    @property
+    def is_by_sets(self) -> bool:
+        return self.neighbours is not None
 
     def fix_size(self, name: str, size: int) -> int:
         """Stores and returns `size`, unless this run or the one that it resumes has stored one."""
@@ -131,12 +149,15 @@ class Plan:
         periods = math.prod(PERIODS[part] for part in parts)
         return min(periods * len(description.variable_rows), description.row_grid.size)
 
-    def sample_size(self, r: int, means: int) -> int:
+    def sample_size(self, r: int, means: int, variables: int = 1) -> int:
         """How many rows r columns are chosen on; all of them if a sample would not pay.
 
         Each of a column's `means` uses up one row.
         """
         m = self.shape[0]
+        if self.is_by_sets:
+            size = max(self.preset.rows_by_sets, _SAMPLED_PER_VARIABLE * variables) + means
+            return self.fix_size("rows by sets", size if size <= _LARGEST_USEFUL_SHARE * m else m)
         per_column = self.preset.rows_per_column
         if not per_column or self._is_never_sampled:
             return m
@@ -149,6 +170,9 @@ class Plan:
     def pool_size(self, r: int, rows: int) -> int:
         """On how many columns, at so many rows, r are chosen; all if a pool would not pay."""
         n = self.shape[1]
+        if self.is_by_sets:
+            size = max(self.preset.pool_per_sensor * max(r, self._compared), _FEWEST_POOLED)
+            return self.fix_size("pool by sets", size if size <= _LARGEST_USEFUL_SHARE * n else n)
         per_column = self.preset.pool_per_column
         if not per_column or self._is_never_sampled:
             return n
@@ -196,6 +220,8 @@ class Plan:
 
     def subsample_size(self) -> int:
         """How many indices of the long side the sketch's subspace is found in; 0 for no use."""
+        if self.is_by_sets:  # There is no sketch.
+            return 0
         r = self.likely_r
         rows = self.sketch_size(r)
         if rows > _FULLY_SUBSAMPLED:
@@ -209,6 +235,8 @@ class Plan:
         Whole rows of a tall sparse matrix would be larger than itself, so a panel serves there.
         """
         m, n = self.shape
+        if self.is_by_sets:  # The working sample serves for validation. These show the signs.
+            return self.fix_size("spare sample by sets", min(_TARGETS // 4, max(m, n)))
         r = self.options.r or FIRST_GUESS
         wanted = max(_FEWEST_VALIDATED, _VALIDATED_PER_COLUMN * r) if m > n else self.panel_size
         is_kept = self.validates and not (is_sparse and m > n)
@@ -235,7 +263,14 @@ class Plan:
         """More sets make more, smaller problems, but leave more for refinement to repair."""
         if self.options.method == "none":
             return 1
+        if self.is_by_sets:
+            return min(r, self.options.n_sets or max(1, round(r / self.preset.sensors_per_set)))
         return min(r, self.options.n_sets or max(2, round(r**0.5 / 2)))
+
+    def network_sizes(self, r: int) -> list[int]:
+        """Upper bounds on the sizes of the networks that a last pass by sets measures."""
+        given = [r, *[self._compared] * (len(self.options.networks or [r]) - 1)]
+        return given * 3 if self.options.networks else given  # Each with a random and an even one.
 
     def may_measure_merged(self, r: int) -> bool:
         """Whether the last pass measures the merged columns too, for up to twice the arithmetic.
@@ -252,9 +287,20 @@ class Plan:
         if not self.options.fits_columns:
             return 0
         if self.options.networks:
-            return min(r + self._compared + random_pool_size(max(r, self._compared)), self.shape[1])
+            given_and_even = (r + self._compared) * (1 + self.preset.compares_even)
+            return min(given_and_even + random_pool_size(max(r, self._compared)), self.shape[1])
         is_search = self.options.max_error is not None and bool(self.options.refine)
         return 2 * r if is_search or self.may_measure_merged(r) else r
+
+
+def _first_neighbours(given: Options) -> int | None:
+    if isinstance(given.neighbours, int):
+        return given.neighbours
+    # Whoever names the number of sets or a selector has the global method in mind.
+    is_steered = given.n_sets is not None or given.selector is not None
+    if given.neighbours or not given.predicts or given.needing_one_problem or is_steered:
+        return None
+    return FIRST_NEIGHBOURS if given.sparse or (given.r or 0) >= _FEWEST_BY_SETS else None
 
 
 def random_pool_size(r: int) -> int:

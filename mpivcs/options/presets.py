@@ -35,6 +35,13 @@ class Preset:
     patience: int = 0
     exchange_rounds: int = 0  # To predict from a short record, under the blended covariance.
 
+    # For a run by sets. With no sensors per set, every run is one global problem.
+    sensors_per_set: int = 0
+    sweeps: int = 0  # How many turns each set has.
+    rows_by_sets: int = 0  # The sampled rows, however many sensors there are.
+    pool_per_sensor: int = 0
+
+    compares_even: bool = False  # Whether `evaluate` measures evenly spread sensors too.
     validates: bool = False  # Whether the unseen error is estimated for any goal.
     has_targets: bool = False  # Whether columns of weight zero may be chosen, and are rebuilt.
 
@@ -61,6 +68,11 @@ _BALANCED = Preset(
     refine=8,
     refine_rtol=0.004,
     exchange_rounds=3,
+    sensors_per_set=32,
+    sweeps=2,
+    rows_by_sets=1500,
+    pool_per_sensor=10,
+    compares_even=True,
     validates=True,
     has_targets=True,
 )
@@ -76,6 +88,8 @@ PRESETS = {
         max_iter=1,
         refine=2,
         exchange_rounds=1,
+        sweeps=1,
+        pool_per_sensor=8,
         validates=False,
     ),
     "best": replace(
@@ -95,6 +109,9 @@ PRESETS = {
         restarts=True,
         patience=100,
         exchange_rounds=8,
+        sweeps=4,
+        rows_by_sets=3000,
+        pool_per_sensor=20,
     ),
     "paper": Preset(
         sketch_per_column=1,

@@ -265,6 +265,19 @@ class Options:
             },
         },
     )
+    neighbours: int | str | None = declare(
+        commands=_PREDICTING,
+        check=values.neighbours,
+        help="For many sensors: each Voronoi set is chosen and rebuilt with its own sensors and so "
+        'many of the nearest others. "all" makes one global problem. By default the goal "predict" '
+        'decides for itself, and the other takes "all".',
+        flag_help="work by sets, each with its N nearest other sensors; or all (default: decided "
+        "from the data to predict, else all)",
+        group="method",
+        parsing={"metavar": "N"},
+        hint="Only select_columns and evaluate work by sets.",
+        for_snapshots=_STORE_THE_ROWS,
+    )
     method: str = declare(
         **_METHOD,
         default="adapt-cvod",
@@ -413,10 +426,17 @@ class Options:
     # The form of the result, and the use of the machine.
     sparse: bool = declare(
         **_SWITCH,
-        commands=_CHOOSING,
-        help="For a sparse A that is not centred: return C, and CUR's R, as SciPy sparse arrays.",
-        flag_help="for a sparse input, keep C and R sparse too",
+        commands=(SELECT, CUR, EVALUATE),
+        help="For a dense A that goes by sets: return the coefficients as a SciPy sparse array, "
+        "and hold nothing of size r × r or r × n. For a sparse A that is not centred: return C so.",
+        flag_help="keep the coefficients of a run by sets sparse, or the C of a sparse input",
         affects="form",
+        differs={
+            CUR: {
+                "help": "For a sparse A that is not centred: return C and R as sparse arrays.",
+                "flag_help": "for a sparse input, keep C and R sparse too",
+            }
+        },
         for_snapshots=_STORE_THE_ROWS,
     )
     memory: int | None = declare(
@@ -467,6 +487,20 @@ class Options:
     @property
     def has_limits(self) -> bool:
         return bool(self.min_distance or self.quota) or self.budget is not None
+
+    @property
+    def asks_for_sets(self) -> bool:
+        """Whether `neighbours` is a number, so that the run must go by sets."""
+        return isinstance(self.neighbours, int)
+
+    @property
+    def needing_one_problem(self) -> list[str]:
+        """The options that were given and cannot work by sets. Ask before a preset fills any in."""
+        of_the_purpose = "max_error", "budget", "quota", "index", "observe"
+        of_the_sketch = "sketch_size", "dims", "init", "tol", "rtol", "max_iter"
+        found = [name for name in of_the_purpose + of_the_sketch if getattr(self, name) is not None]
+        found += ["joint"] * self.joint + ["preset"] * (self.preset == "paper")
+        return found + ["method"] * (self.method != table(self.command)["method"].default)
 
     @property
     def has_first_sets(self) -> bool:

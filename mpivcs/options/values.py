@@ -51,6 +51,18 @@ def count(name: str, value: Any) -> int:
     return whole_number(name, value, least=0)
 
 
+def neighbours(name: str, value: Any) -> int | str:
+    """A whole number, which may be given as text, or "all"."""
+    text = value.strip().lower() if isinstance(value, str) else None
+    if text == names.ALL_NEIGHBOURS:
+        return text
+    if text is not None and not text.isdecimal():
+        raise InputError(
+            f"{option(name)} must be a number of sensors, such as 48, or 'all', not {value!r}."
+        )
+    return count(name, value if text is None else int(text))
+
+
 def real(name: str, value: Any) -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise InputError(f"{option(name)} must be a finite number of at least 0, not {value!r}.")

@@ -2,10 +2,18 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mpivcs.parallel.team import Team, Traffic
+
+# Long work calls this after each of its many turns, to show progress. If a signal has asked the run
+# to stop, it raises on this rank alone. So it may be called only within `agree` or `on_root`.
+Tick = Callable[[], None]
+
+
+def no_tick() -> None:
+    """The `Tick` of work that is too short to need one."""
 
 
 class Monitor:

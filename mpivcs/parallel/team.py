@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mpivcs.errors import InputError, collecting_warnings, warn
+from mpivcs.errors import InputError, Interrupted, collecting_warnings, warn
 from mpivcs.runtime.launch import abort
 
 T = TypeVar("T")
@@ -326,7 +326,7 @@ def _portable(error: Any, rank: int) -> Exception:
         copy = pickle.loads(pickle.dumps(error))
     except Exception:
         copy = RuntimeError(repr(error))
-    if not isinstance(copy, InputError):
+    if not isinstance(copy, InputError | Interrupted):
         copy.add_note(f"Raised on rank {rank}:\n{''.join(traceback.format_exception(error))}")
     return copy
 

@@ -67,6 +67,11 @@ def _draw_unseen_curves(axes: Any, result: Record, counts: np.ndarray, style: st
         axes.plot(
             counts, unit * result.random_error_curve, "--", color=RANDOM, label="random places"
         )
+    if np.isfinite(result.even_error):
+        label = "evenly spread"
+        axes.plot(
+            counts[-1], unit * result.even_error, "o", color=LINE, fillstyle="none", label=label
+        )
     for other, marker in zip(networks[1:], cycle("sD^vP*X")):
         label = _shortened(other["name"])
         axes.plot(other["size"], unit * other["unseen_error"], marker, label=label)

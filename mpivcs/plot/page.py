@@ -104,6 +104,8 @@ def _panels_of(result: Record | PartitionRecord, asked: Panels) -> list[str]:
         possible = [name for name in every if not lacks.get(name)]
         usual = _FOR_A_NETWORK if result.regularization else _FOR_COLUMNS
         default = [name for name in usual if name in possible]
+        if result.neighbourhoods is not None:  # Its sets come from no iteration.
+            default = [name for name in default if name not in ("energy", "dimensions")]
     if asked is None:
         return default
     words = asked.split(",") if isinstance(asked, str) else asked

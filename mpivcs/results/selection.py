@@ -28,7 +28,8 @@ class Selection(Record):
         columns: The r indices, the most useful first.
         coordinates: The input's coordinates at those columns.
         C: Those columns of the prepared matrix.
-        coefficients: r×n. `C @ coefficients` approximates the prepared matrix.
+        coefficients: r×n. `C @ coefficients` approximates the prepared matrix. With `sparse`,
+            a run by sets gives them as a SciPy sparse array.
         largest_coefficient: The largest magnitude in `coefficients`. An error in a chosen
             column may be amplified by this factor.
         relative_error: The error of that approximation, on the rows that it saw.
@@ -40,6 +41,7 @@ class Selection(Record):
         index_errors: With `index`, each one's estimated RMS error in physical units.
         gains, random_error: From `evaluate`, how far the unseen error would fall with one more
             sensor at each column, and its median for random networks of this size.
+        even_error: From `evaluate`, the unseen error of as many evenly spread sensors.
         rms_error, unseen_rms_error: The seen and the unseen error as root mean squares, in
             physical units; by name for several variables, whose unseen ones need "predict".
         network: The `cost`, `least_spacing` and `region_counts`, where options bear on them.

@@ -45,6 +45,7 @@ class Errors:
     index_errors: dict[str, Any] | None = _figure("unseen")
     random_error: float | None = _figure("unseen")
     random_error_curve: np.ndarray | None = _figure("unseen")
+    even_error: float | None = _figure("unseen")
     gains: np.ndarray | None = _figure("unseen")
 
     # Never scaled. The SVD's lower bound does not grow with this fit's residuals.

@@ -30,7 +30,9 @@ def submatrix_for(
     targets = _choose_targets(whole, r)
     rows = _choose_rows(whole, part, r, sample)
     panel = whole.survey.panel
-    return ValidationSubmatrix(whole.matrix, panel, targets, rows, part, C, columns, sample)
+    return ValidationSubmatrix.gathered(
+        whole.matrix, panel, targets, rows, part, C, columns, sample
+    )
 
 
 def tuned_blend(

@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,12 @@ from mpivcs.matrix.source import Source
 from mpivcs.options.per_column.gathered import PerColumn
 from mpivcs.options.plan import Plan
 from mpivcs.options.table import Options
-from mpivcs.parallel.monitor import Monitor
+from mpivcs.parallel.monitor import Monitor, Tick
 from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import overlap
+
+_NEARLY_DONE = 0.99  # The progress of work that takes more turns than expected.
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +96,16 @@ class Job:
     def step(self, name: str) -> AbstractContextManager[None]:
         """Collective. Time a step, and show its progress."""
         return self.monitor.step(name, self.team)
+
+    def ticker(self, expected: float) -> Tick:
+        """Local. The `Tick` for work of which this rank is expected to do about so many turns."""
+        turns = count(1)
+
+        def tick() -> None:
+            self.monitor.advance(min(next(turns) / max(expected, 1), _NEARLY_DONE))
+            self.journal.stop_here_if_asked()
+
+        return tick
 
     def on_sample(
         self, sample: RowSample, pool: ColumnPool, reader: Reader, journal: Journal

@@ -1,16 +1,18 @@
 """How much memory each rank needs for a run, and what that allows: precision, r, and residence."""
 
+import math
 from bisect import bisect_left
 from dataclasses import replace
 
 import numpy as np
 
+from mpivcs.algorithms.by_sets.network import LARGEST_SET
 from mpivcs.algorithms.greedy import pool_values
 from mpivcs.algorithms.predict.choice_heuristics import ROWS_TO_TRUST_THE_SAMPLE
 from mpivcs.checkpoint import steps
 from mpivcs.errors import option
 from mpivcs.linalg import double
-from mpivcs.matrix.budget import Demand, SampleSize
+from mpivcs.matrix.budget import STRIPE_BYTES, Demand, SampleSize
 from mpivcs.matrix.layout import ROWS
 from mpivcs.matrix.moments import BYTES_PER_GROUP
 from mpivcs.matrix.scheduling import longest_chunk
@@ -20,6 +22,9 @@ from mpivcs.parallel import replicas
 from mpivcs.parallel.team import Team, refusal
 from mpivcs.run.job import Job
 from mpivcs.runtime.resources import format_size
+
+# By sets, the prepared sample is held in blocks, on its way to the owners, and with the owners.
+_COPIES_BY_SETS = 3
 
 
 def first_precision(source: Source, shape: tuple[int, int]) -> np.dtype:
@@ -45,6 +50,12 @@ def load_if_it_fits(job: Job) -> None:
 def reserve(job: Job, r: int, dtype: np.dtype) -> bool:
     """Collective. Make room for r columns, or refuse. Returns whether the data fits as well."""
     return job.reader.plan(demand_of(job, r, dtype), job.memory_bytes)
+
+
+def has_room(job: Job, dtype: np.dtype) -> bool:
+    """Collective. Whether the memory is enough for the job's plan. It fixes none of the sizes."""
+    needs = demand_of(replace(job, plan=job.plan.copy()), job.plan.first_r, dtype)
+    return needs.without_sample.least <= job.memory_bytes
 
 
 def most_that_fit(job: Job, r: int, dtype: np.dtype) -> int:
@@ -73,6 +84,8 @@ def demand(source: Source, plan: Plan, r: int, team: Team) -> Demand:
     It is enough for the working sample, and for the whole matrix, which takes its place if it
     misleads.
     """
+    if plan.is_by_sets:
+        return _demand_by_sets(source, plan, r, team)
     options = plan.options
     m, n = plan.shape
     short, long = sorted(plan.shape)
@@ -128,24 +141,66 @@ def demand(source: Source, plan: Plan, r: int, team: Team) -> Demand:
     return needs.on(team.size)
 
 
+def _demand_by_sets(source: Source, plan: Plan, r: int, team: Team) -> Demand:
+    """Collective. The thin arrays are as wide as a neighbourhood, however large r is."""
+    assert plan.neighbours is not None
+    options = plan.options
+    m, n = plan.shape
+    short, long = sorted(plan.shape)
+    itemsize = first_precision(source, plan.shape).itemsize
+    variables = len(source.description.variable_rows)
+    sizes = plan.network_sizes(r)
+    sets = plan.sets_for(r)
+    width = min(math.ceil(LARGEST_SET * r / sets) + plan.neighbours, max(sizes))
+
+    # Each network has products and coordinates, and one at a time its coefficients and indices.
+    thin_arrays = variables * (2 * len(sizes) + 2)
+    of_c = m * min(sum(sizes), n) * itemsize
+    on_all = thin_arrays * n * width * itemsize + 3 * of_c
+    on_each = 3 * variables * sets * width**2 * 8  # The neighbourhoods' Gram matrices and factors.
+    if m > n:  # Each rank has partial sums of the products of all columns.
+        on_each += variables * len(sizes) * n * width * itemsize
+    if not options.sparse:  # The dense coefficients, the whole C and the readings' factor.
+        on_all += variables * r * n * itemsize
+        on_each += m * r * itemsize + (6 + variables) * r**2 * 8
+
+    # Stripes of columns need all of C on every rank. That is less only if the chunks are long.
+    band = team.max(longest_chunk(source.cuts(ROWS))) * n // team.size * itemsize
+    by_rows = band <= max(2 * of_c, STRIPE_BYTES)
+    by_column = BYTES_PER_GROUP * plan.most_means(source.description)
+    needs = Demand(
+        short=short,
+        long=long,
+        data_itemsize=source.dtype.itemsize,
+        itemsize=itemsize,
+        width=width,
+        subsample=plan.spare_subsample_size(is_sparse=False),
+        read_overhead=team.max(source.read_overhead),
+        ranks=1,
+        share=long,
+        by_index=(0, by_column) if m > n else (by_column, 0),
+        sample=_sample_size(source, plan.copy(), r, team),
+        on_all_and_each=(on_all, on_each + (0 if by_rows else 2 * of_c)),
+        by_rows=by_rows,
+    )
+    return needs.on(team.size)
+
+
 def _sample_size(source: Source, plan: Plan, r: int, team: Team) -> SampleSize | None:
     """Collective. None if the columns are chosen on the whole matrix."""
     options = plan.options
     m, n = plan.shape
     r = r if options.exact_r else max(r, options.r or LIKELY_MOST)
-    rows = plan.sample_size(r, plan.most_means(source.description))
-    columns = plan.pool_size(r, rows)
-    if columns == n:
-        return (
-            None if rows == m else SampleSize(rows, n, pilot_rows=0, held_rows=0, matrix_columns=n)
-        )
-    columns += sum(plan.further_draws(columns).values())
     variables = len(source.description.variable_rows)
+    rows = plan.sample_size(r, plan.most_means(source.description), variables)
+    columns = plan.pool_size(r, rows)
+    copies = _COPIES_BY_SETS * plan.is_by_sets
+    if columns == n:
+        return SampleSize(rows, n, 0, 0, n, copies) if rows < m or copies else None
+    columns += sum(plan.further_draws(columns).values())
     in_chunk = (team.max(longest_chunk(source.cuts(ROWS))) - 1) * rows // m
     held = variables * (PILOT_ROWS + 2 * PILOT_RUNS * in_chunk)
-    return SampleSize(
-        rows, columns, min(variables * PILOT_ROWS, rows), min(held, rows), matrix_columns=n
-    )
+    return SampleSize(rows, columns, min(variables * PILOT_ROWS, rows), min(held, rows), n, copies)
 
 
 def make_room_for_gaps(job: Job, taken: int, panel: int, width: int) -> None:
@@ -173,7 +228,8 @@ def make_room_for_gaps(job: Job, taken: int, panel: int, width: int) -> None:
             f"Raise {option('memory')}."
         )
     left = job.memory_bytes - during_passes
-    fits = reserve(replace(job, memory_bytes=left), 1, job.source.dtype)
+    for_one_column = replace(job, memory_bytes=left, plan=job.plan.with_neighbours(None))
+    fits = reserve(for_one_column, 1, job.source.dtype)
     is_resumed = job.journal.has_finished(steps.gaps("survey"))
     has_room = needed + itemsize * own_rows * own_columns < job.memory_bytes
     is_worth_loading = not job.reader.is_resident and not is_resumed

@@ -119,6 +119,8 @@ def _panel(job: Job, subsampled: int, is_usable: np.ndarray) -> Subsample | None
     layout = job.layout
     targets = job.per_column.targets
     r = plan.likely_r
+    if plan.is_by_sets:
+        return None
     if not layout.is_tall:
         return _panel_of_targets(job)
     if targets:

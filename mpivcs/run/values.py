@@ -2,7 +2,8 @@
 
     Attempt -> Sample -> Sketched -> Choice -> PassRequest -> Measured -> FittedChoice -> Errors
 
-A last pass that finds fault with the sample gives a new `Attempt` in place of `Measured`.
+A last pass that finds fault with the sample gives a new `Attempt` in place of `Measured`. A run by
+sets makes no sketch.
 """
 
 import math
@@ -12,11 +13,15 @@ import numpy as np
 
 from mpivcs.algorithms.column_sampling import ColumnPool
 from mpivcs.algorithms.fit import Fit
+from mpivcs.algorithms.fit_by_sets import FitBySets
 from mpivcs.algorithms.partition.voronoi import FinalSets
-from mpivcs.algorithms.predict.prediction import Prediction
+from mpivcs.algorithms.predict.prediction import Prediction, Readings
+from mpivcs.algorithms.predict.regression import KnownFacts
+from mpivcs.algorithms.predict.validation import CrossValidation
 from mpivcs.algorithms.row_sampling import RowSample
 from mpivcs.algorithms.sketch.from_products import Sketches, SvdErrors
 from mpivcs.matrix.pilot import Pilot
+from mpivcs.parallel.search import fetch
 from mpivcs.run.job import Job
 from mpivcs.run.prepare import Prepared
 
@@ -114,6 +119,18 @@ class ChosenColumns:
 
 
 @dataclass(frozen=True, eq=False)
+class SetsOfNetwork:
+    """How a network is fitted by sets, and what the sample has shown of that fit."""
+
+    neighbours: int  # How many sensors of other sets each neighbourhood has.
+    neighbourhoods: list[np.ndarray]  # For each set, ascending positions among the sensors.
+    nearest: np.ndarray  # For each column of this rank's block, likewise its nearest sensor.
+    validations: list[CrossValidation]  # For each fit, unless the preset spares them.
+    expected_error: float  # Relative, on A. It errs on the low side.
+    random_error_curve: np.ndarray | None = None  # As in the result.
+
+
+@dataclass(frozen=True, eq=False)
 class Choice:
     """Columns that look good on the sketch or were given, and how they were found."""
 
@@ -121,6 +138,7 @@ class Choice:
     final: ChosenColumns
     merged: ChosenColumns | None = None  # Before refinement, if that was a choice of r columns.
     partition: FinalSets | None = None  # Only a choice that becomes a result needs one.
+    by_sets: SetsOfNetwork | None = None  # None for one global problem.
 
     @property
     def count(self) -> int:
@@ -140,13 +158,17 @@ class PassRequest:
     key: str  # Of the pass, in a checkpoint.
     dtype: np.dtype  # In which the sketch had to be computed.
     explicit: bool  # Whether the error is expected to be too small to find by subtraction.
-    svd_errors: SvdErrors
+    svd_errors: SvdErrors | None  # None by sets, as they come from the sketch.
     rounding: float  # As in the Sketch.
     scale: float  # The power of two by which the sketched matrix was multiplied.
     # For CUR on the whole matrix: each choice's rows by its r, which the pass fetches.
     rows_by_r: dict[int, np.ndarray] = field(default_factory=dict)
     # For CUR on a working sample: a basis W along its columns. Rows are then chosen from A·W.
     row_space: np.ndarray | None = None
+
+    @property
+    def is_by_sets(self) -> bool:
+        return self.choices[0].by_sets is not None
 
     @property
     def rows(self) -> np.ndarray:
@@ -163,6 +185,7 @@ class Measured:
     sample: Sample  # Checked, and ready for a further choice.
     parts: list[Fit]  # Each variable's fit to its own values in those columns.
     joint_parts: list[Fit]  # With `joint`, each variable's fit to the readings of all.
+    by_sets: list[FitBySets] = field(default_factory=list)  # In their place, one for each choice.
     # For CUR after a working sample: A·W, and the energy of each row that this lacks.
     row_points: np.ndarray | None = None
     row_leftover: np.ndarray | None = None
@@ -179,9 +202,8 @@ class UnseenError:
     sensitivity: float
     # Only for the goal `predict`:
     errors_without: np.ndarray | None = None  # The relative error without each column in turn.
-    prediction: Prediction | None = None
     column_errors: np.ndarray | None = None  # This rank's block; sums of squares over m rows.
-    variance_ratio: float = 1.0  # See `Validation.variance_ratio`.
+    variance_ratio: float = 1.0  # See `FoldErrors.variance_ratio`.
     index_errors: np.ndarray | None = None  # Norms over m rows, in physical units.
     parts: tuple["UnseenError", ...] = ()  # Of several variables, each one's own.
 
@@ -197,7 +219,9 @@ class FittedChoice:
     request: PassRequest
     whole: Prepared
     choice: Choice
-    fit: Fit  # By least squares. Its columns are the merged ones if those proved better.
+    fit: (
+        Fit | FitBySets
+    )  # By least squares. Its columns are the merged ones if those proved better.
     redundant_values: np.ndarray  # The choice's redundant columns, like `fit.C`.
     merged_error: float | None  # If the pass has measured the merged columns.
     relative_error: float  # Of C·U·R for CUR, and of the tuned fit for the goal `predict`.
@@ -205,6 +229,9 @@ class FittedChoice:
     rows: np.ndarray | None = None  # CUR's.
     link: np.ndarray | None = None  # CUR's U.
     unseen: UnseenError | None = None
+    # The fits that the result gets, unless it is `fit` itself. To predict, there is a tuned one for
+    # each variable. For the default goal by sets, there is one by least squares.
+    predictions: tuple[Prediction, ...] = ()
 
     @property
     def columns(self) -> np.ndarray:
@@ -212,20 +239,47 @@ class FittedChoice:
         return np.concatenate([self.fit.columns, self.choice.final.redundant])
 
     @property
-    def prediction(self) -> Prediction | None:
-        """The fit that replaces least squares, for the goal `predict`."""
-        return self.unseen.prediction if self.unseen else None
+    def global_fit(self) -> Fit:
+        """The `fit`, for what never goes by sets."""
+        assert isinstance(self.fit, Fit)
+        return self.fit
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether it has the fit of the goal `predict`."""
+        return bool(self.predictions) and self.whole.job.options.predicts
+
+    @property
+    def most_readings(self) -> int:
+        """The most chosen columns to which any column is fitted."""
+        by_sets = self.choice.by_sets
+        return max(map(len, by_sets.neighbourhoods)) if by_sets else len(self.fit.columns)
+
+    @property
+    def facts(self) -> KnownFacts:
+        return KnownFacts(not self.whole.job.options.center, self.request.rounding)
+
+    def readings(self, variable: int | None = None) -> Readings:
+        """Collective. Those of one variable at the fit's columns, or with None of all together."""
+        job = self.whole.job
+        noise = self.whole.matrix.noise
+        own = noise.sum(axis=0) if variable is None else noise[variable]
+        return Readings(
+            job.per_column.locations_of(self.fit.columns, variable or 0),
+            fetch(job.team, own, job.layout.blocks.index, self.fit.columns),
+            self.facts,
+        )
 
     @property
     def goal_error(self) -> float:
         """The error that the goal is about: on A, or as estimated for unseen rows."""
-        if self.unseen and self.prediction:
+        if self.unseen and self.is_tuned:
             return float(self.unseen.curve[-1])
         return self.relative_error
 
     def goal_curve(self) -> np.ndarray:
         """Collective. The same with the first 1, 2, … columns; for CUR, of the columns alone."""
-        return self.unseen.curve if self.unseen and self.prediction else self.fit.error_curve()
+        return self.unseen.curve if self.unseen and self.is_tuned else self.global_fit.error_curve()
 
 
 def without_repeats(lists: list[np.ndarray]) -> np.ndarray:

@@ -1,22 +1,31 @@
-"""Sets the networks of `evaluate` beside each other and beside random ones. All is collective."""
+"""Sets the networks of `evaluate` beside each other, and beside random and evenly spread ones.
+
+All functions here are collective.
+"""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from mpivcs.algorithms.even_spread import evenly_spread
+from mpivcs.checkpoint import steps
 from mpivcs.options.plan import random_pool_size
-from mpivcs.parallel.search import largest, priority_sample
+from mpivcs.parallel.search import fetch, largest, priority_sample
 from mpivcs.parallel.streams import generator
 from mpivcs.ranges import evenly_spaced
 from mpivcs.run.errors import Errors
 from mpivcs.run.job import Job
-from mpivcs.run.values import Choice, ChosenColumns, FittedChoice, Sketched, WorkingSample
+from mpivcs.run.values import Choice, ChosenColumns, FittedChoice, Sample, Sketched, WorkingSample
 
 # Each size gets enough random networks to have about `_RANDOM_SENSORS` among them, within limits.
 _FEWEST_RANDOM = 3
 _MOST_RANDOM = 15
 _RANDOM_SENSORS = 750
+# Sensors are spread evenly among so many candidates for each, and no fewer than so many in all.
+_PLACES_PER_EVEN_SENSOR = 64
+_FEWEST_PLACES = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +34,20 @@ class Networks:
 
     given: list[Choice]
     at_random: list[Choice]  # Some for each size that a given one has, the smallest first.
+    even: list[Choice]  # One for each size, if the columns have positions.
     # If the sample lacks some columns: more to measure, whose span then stands in for a sketch.
     for_gains: list[Choice]
+
+    @property
+    def all(self) -> list[Choice]:
+        return self.given + self.at_random + self.even + self.for_gains
+
+    def replaced_by(self, choices: list[Choice]) -> "Networks":
+        """With these in place of `all`."""
+        remaining = iter(choices)
+        return Networks(
+            **{name: [next(remaining) for _ in own] for name, own in vars(self).items()}
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,19 +64,23 @@ class Rating:
         return cls(errors.unseen_error_curve, figures)
 
 
-def networks_to_measure(sketched: Sketched) -> Networks:
-    """The given networks, and random ones among the candidates that are not known to be zero."""
-    sample = sketched.sample
+def networks_to_measure(sample: Sample, is_usable: np.ndarray) -> Networks:
+    """The given networks, and others among the columns of this rank's block that are usable."""
     job = sample.input_job
     given = [_as_choice(each.columns) for each in job.per_column.networks]
-    is_usable = _varying_columns(sketched) & job.per_column.candidates
-    drawn = _random_networks(job, is_usable, sorted({each.r for each in given}))
+    sizes = sorted({each.r for each in given})
     for_gains = []
-    if not sample.has_all_columns:
+    if not (sample.has_all_columns or job.plan.is_by_sets):
         # A pass has room for a second copy of its coordinates. These columns use half of that room.
         usable = job.team.concatenate(job.layout.blocks.index[is_usable])
         for_gains.append(_as_choice(evenly_spaced(usable, job.plan.most_measured(given[0].r) // 2)))
-    return Networks(given, drawn, for_gains)
+    at_random = _random_networks(job, is_usable, sizes)
+    return Networks(given, at_random, _even_networks(sample, is_usable, sizes), for_gains)
+
+
+def usable_columns(sketched: Sketched) -> np.ndarray:
+    """A mask of this rank's block: the candidates that are not known to be zero or dropped."""
+    return _varying_columns(sketched) & sketched.sample.input_job.per_column.candidates
 
 
 def gains_in_error(relative_gains: np.ndarray, fitted: FittedChoice) -> np.ndarray:
@@ -73,8 +98,10 @@ def gains_in_error(relative_gains: np.ndarray, fitted: FittedChoice) -> np.ndarr
     return np.where(fitted.whole.kept_in_block(), error - np.sqrt(np.maximum(squares, 0)), np.nan)
 
 
-def with_random_errors(errors: Errors, at_random: list[Rating]) -> Errors:
-    """A network's errors, with the median ones of the random networks of its size."""
+def with_yardsticks(errors: Errors, at_random: list[Rating], even: list[Rating]) -> Errors:
+    """A network's errors, with those of the even network and the median random one of its size."""
+    for each in _of_same_size(Rating.of(errors), even):
+        errors = replace(errors, even_error=float(each.curve[-1]))
     if not (alike := _of_same_size(Rating.of(errors), at_random)):
         return errors
     curve = np.median([each.curve for each in alike], axis=0)
@@ -82,7 +109,7 @@ def with_random_errors(errors: Errors, at_random: list[Rating]) -> Errors:
 
 
 def comparison(
-    job: Job, first: Errors, others: list[Rating], at_random: list[Rating]
+    job: Job, first: Errors, others: list[Rating], at_random: list[Rating], even: list[Rating]
 ) -> dict[str, Any]:
     """For the result's `network`: a table of the given networks, and the first's best new place."""
     table = [
@@ -91,6 +118,7 @@ def comparison(
             "size": len(network.columns),
             **rating.figures,
             "random": _median([each.figures for each in _of_same_size(rating, at_random)]),
+            "even": _median([each.figures for each in _of_same_size(rating, even)]),
         }
         for network, rating in zip(
             job.per_column.networks, [Rating.of(first), *others], strict=True
@@ -108,7 +136,6 @@ def _as_choice(columns: np.ndarray) -> Choice:
 
 
 def _varying_columns(sketched: Sketched) -> np.ndarray:
-    """A mask of this rank's block: the columns that are not known to be zero or dropped."""
     sample = sketched.sample
     job = sample.input_job
     if not isinstance(sample, WorkingSample) or sample.pilot is None:
@@ -133,9 +160,46 @@ def _random_networks(job: Job, is_usable: np.ndarray, sizes: list[int]) -> list[
     found = []
     for size in (size for size in sizes if size <= len(columns)):
         draws = generator(seed, "random networks", size)
-        for _ in range(np.clip(_RANDOM_SENSORS // size, _FEWEST_RANDOM, _MOST_RANDOM)):
+        # By sets one will do, as its many sets average out.
+        fewest = 1 if job.plan.is_by_sets else _FEWEST_RANDOM
+        most = 1 if job.plan.is_by_sets else _MOST_RANDOM
+        for _ in range(np.clip(_RANDOM_SENSORS // size, fewest, most)):
             found.append(_as_choice(draws.choice(columns, size, replace=False)))
     return found
+
+
+def _even_networks(sample: Sample, is_usable: np.ndarray, sizes: list[int]) -> list[Choice]:
+    """None without positions, or of a size that exceeds the usable columns."""
+    job = sample.input_job
+    places = job.per_column.places
+    assert places is not None
+    if not (job.plan.preset.compares_even and places.are_positions):
+        return []
+    index = job.layout.blocks.index
+    # Weights tell each column's area. Zeros among them would rather mark a region of interest.
+    areas = is_usable * (
+        1.0 if job.per_column.targets else job.per_column.usable_weights(job.layout)
+    )
+    if isinstance(sample, WorkingSample) and job.plan.is_by_sets:
+        areas *= sample.pool.spread(sample.pool.own_counts, 0)
+
+    def spread(size: int) -> dict:
+        count = max(_PLACES_PER_EVEN_SENSOR * size, _FEWEST_PLACES)
+        columns, threshold = priority_sample(
+            job.team, index, areas, count, job.options.seed, "even"
+        )
+        weights = np.maximum(fetch(job.team, areas, index, columns), threshold)
+        found = job.team.on_root(lambda: evenly_spread(places.at(columns), weights, size))
+        return {"columns": columns[found]}
+
+    usable = job.team.sum(int(np.count_nonzero(areas)))
+    with job.step("partition"):
+        saved = [
+            sample.job.journal.remember(steps.evenly_spread(size), partial(spread, size))
+            for size in sizes
+            if size <= usable
+        ]
+    return [_as_choice(each["columns"]) for each in saved]
 
 
 def _of_same_size(rating: Rating, others: list[Rating]) -> list[Rating]:

@@ -8,12 +8,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy  # Loads scipy.sparse on first use.
 
+from mpivcs.algorithms.fit_by_sets import Block, FitBySets, blocks_of, times_blocks
 from mpivcs.algorithms.running_summary import correction_by_probes
 from mpivcs.checkpoint import steps
 from mpivcs.errors import option, warn
-from mpivcs.matrix.coverage import ErrorsAtValues
+from mpivcs.linalg import multiply
+from mpivcs.matrix.coverage import ErrorsAtValues, Rebuilder
 from mpivcs.matrix.distributed import DistributedMatrix
+from mpivcs.matrix.layout import Layout
 from mpivcs.matrix.passes import Pass, SideBySide, unnumbered
 from mpivcs.parallel.search import fetch, locate
 from mpivcs.records.fields.reconstruction import interleaved
@@ -32,9 +36,11 @@ _NOTABLE_REWEIGHTING = 4
 def errors_of(fitted: FittedChoice, **further: Any) -> Errors:
     """The errors on the matrix that the run has seen, with any `further` fields of `Errors`."""
     fit = fitted.fit
-    prediction = fitted.prediction
     with fitted.whole.job.step("finish"):
-        curve = np.sqrt(prediction.errors.curve / fit.energy) if prediction else fit.error_curve()
+        if fitted.predictions:
+            curve = np.sqrt(sum(each.curve for each in fitted.predictions) / fit.energy)
+        else:
+            curve = fitted.global_fit.error_curve()
         seen = _by_column(fitted, _squared_errors(fitted), [own.energy for own in fit.parts])
         return Errors(
             relative_error=fitted.relative_error,
@@ -49,7 +55,7 @@ def errors_of(fitted: FittedChoice, **further: Any) -> Errors:
         )
 
 
-def for_all_rows(errors: Errors, fitted: FittedChoice, coefficients: np.ndarray) -> Errors:
+def for_all_rows(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) -> Errors:
     """If the run has seen only the summary of `Snapshots`, the errors for all the added rows."""
     matrix = fitted.whole.matrix
     if (summary := matrix.summary) is None:
@@ -57,7 +63,7 @@ def for_all_rows(errors: Errors, fitted: FittedChoice, coefficients: np.ndarray)
     team = matrix.layout.team
     squared_error = team.sum(float(np.sum((errors.column_errors * matrix.scale) ** 2)))
     _warn_of_discarded_weight(matrix, squared_error)
-    factor = correction_by_probes(matrix, fitted.fit.columns, coefficients, squared_error)
+    factor = correction_by_probes(matrix, fitted.fit.columns, coefficients[0], squared_error)
     errors = errors.scaled(factor, "seen", "unseen")
 
     target = fitted.whole.job.options.max_error
@@ -71,7 +77,7 @@ def for_all_rows(errors: Errors, fitted: FittedChoice, coefficients: np.ndarray)
     return replace(errors, error_is_estimate=True, error_before_refinement_is_estimate=True)
 
 
-def at_known_values(errors: Errors, fitted: FittedChoice, coefficients: np.ndarray) -> Errors:
+def at_known_values(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) -> Errors:
     """If the run has seen estimates in place of gaps, the errors without those. It takes a pass.
 
     The errors of the columns are measured. All other seen errors are scaled in proportion.
@@ -94,7 +100,7 @@ def at_known_values(errors: Errors, fitted: FittedChoice, coefficients: np.ndarr
     )
     # The search for r has judged the completed matrix, whose error may be the smaller one.
     target = job.options.max_error
-    if target and not fitted.prediction and errors.relative_error > target:
+    if target and not fitted.is_tuned and errors.relative_error > target:
         warn(
             f"At the values that are there, the error is {errors.relative_error:.3g}, which is "
             f"above {option('max_error', target)}. Ask for a little less, or give {option('r')}."
@@ -102,7 +108,7 @@ def at_known_values(errors: Errors, fitted: FittedChoice, coefficients: np.ndarr
     return errors
 
 
-def corrected(errors: Errors, fitted: FittedChoice, coefficients: np.ndarray) -> Errors:
+def corrected(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) -> Errors:
     """The errors of the input itself, if the run has seen a summary or estimates in its place."""
     return at_known_values(for_all_rows(errors, fitted, coefficients), fitted, coefficients)
 
@@ -110,13 +116,26 @@ def corrected(errors: Errors, fitted: FittedChoice, coefficients: np.ndarray) ->
 def _squared_errors(fitted: FittedChoice) -> np.ndarray:
     """Variables × this rank's block, in the prepared matrix."""
     fit = fitted.fit
-    if fitted.unseen and fitted.prediction:
-        predictions = [own.prediction for own in fitted.unseen.by_variable]
-        return np.array([own.errors.by_column for own in predictions if own])
-    squares = fit.leftover_by_part() if fit.parts else np.array([fit.leftover])
+    if len(fitted.predictions) == len(fitted.whole.job.variable_rows):
+        return np.array([own.by_column for own in fitted.predictions])
+    if isinstance(fit, FitBySets):  # The variables share one fit.
+        squares = fit.errors_by_part(_blocks_of(fitted, fitted.predictions[0].coefficients))
+    else:
+        squares = fit.leftover_by_part() if fit.parts else np.array([fit.leftover])
     _, own_chosen = locate(fit.layout.blocks.index, fit.columns)
     squares[:, own_chosen] = 0  # A chosen column has no error, whatever rounding has left.
     return squares
+
+
+def _blocks_of(
+    fitted: FittedChoice, coefficients: Any, of_all_columns: bool = False
+) -> list[Block]:
+    """Those of coefficients by sets, which cover this rank's block or else all columns."""
+    sets, by_sets = fitted.choice.partition, fitted.choice.by_sets
+    assert sets is not None and by_sets is not None
+    labels = np.where(fitted.whole.kept_in_block(), sets.labels, -1)
+    labels = fitted.fit.team.concatenate(labels) if of_all_columns else labels
+    return blocks_of(coefficients, labels, by_sets.neighbourhoods)
 
 
 def _by_column(
@@ -192,6 +211,8 @@ def _before_refinement(fitted: FittedChoice) -> dict[str, Any]:
 
 
 def _of_svd(fitted: FittedChoice) -> dict[str, Any]:
+    if fitted.request.svd_errors is None:
+        return {"svd_error_lower_bound": 0.0, "svd_error_estimate": math.nan}
     r = len(fitted.choice.final.columns)
     lower_bound = fitted.request.svd_errors.lower_bound(r)
     estimate = fitted.request.svd_errors.estimate(r)
@@ -246,17 +267,15 @@ def _unseen(fitted: FittedChoice, rms_error: Any) -> dict[str, Any]:
 
 
 def _measure_at_values(
-    fitted: FittedChoice, coefficients: np.ndarray, raw: Job
+    fitted: FittedChoice, coefficients: list[Any], raw: Job
 ) -> tuple[np.ndarray, np.ndarray]:
     """The squared errors as variables × this rank's block, and each variable's energy."""
     layout = raw.layout
     parts = raw.variable_rows
-    C = layout.rows.team.concatenate(fitted.fit.C)
+    C = fitted.fit.rows.team.concatenate(fitted.fit.C)
     tasks: list[Pass] = []
     for number, part in enumerate(parts):
-        X = coefficients[number] if coefficients.ndim == 3 else coefficients
-        if layout.is_tall:  # The coefficients are this rank's block, but stripes have all columns.
-            X = layout.team.concatenate(np.ascontiguousarray(X.T)).T
+        X = _rebuilder(fitted, coefficients[number if len(coefficients) > 1 else 0], layout)
         readings = interleaved([C[parts[each]] for each in raw.per_column.observed or [number]])
         own_layout = layout.within_rows(part)
         tasks.append(ErrorsAtValues(own_layout, fitted.whole.matrix, part.start, readings, X))
@@ -265,6 +284,18 @@ def _measure_at_values(
     squares = np.array([each["errors"] for each in totals])
     energies = layout.columns.team.sum(np.array([each["energies"].sum() for each in totals]))
     return layout.to_block(squares.T).T, energies
+
+
+def _rebuilder(fitted: FittedChoice, coefficients: Any, layout: Layout) -> Rebuilder:
+    """The coefficients are this rank's block, but the stripes of a tall matrix have all columns."""
+    if fitted.choice.by_sets is None:
+        if layout.is_tall:
+            coefficients = layout.team.concatenate(np.ascontiguousarray(coefficients.T)).T
+        return lambda readings, columns: multiply(readings, coefficients[:, columns])
+    if layout.is_tall:
+        coefficients = scipy.sparse.hstack(layout.team.allgather(coefficients), format="csc")
+    blocks = _blocks_of(fitted, coefficients, of_all_columns=layout.is_tall)
+    return lambda readings, columns: times_blocks(readings, blocks, columns)
 
 
 def _warn_of_discarded_weight(matrix: DistributedMatrix, squared_error: float) -> None:

@@ -9,14 +9,20 @@ import scipy  # Loads scipy.sparse on first use.
 
 from mpivcs.algorithms.fit import largest_magnitude
 from mpivcs.algorithms.predict.prediction import Prediction
+from mpivcs.algorithms.predict.tuning import factor_of_gram
 from mpivcs.errors import option, warn
 from mpivcs.grid.stations import NO_MOVE
+from mpivcs.linalg import adjoint, dense, double, is_sparse
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, ROWS
+from mpivcs.names import ALL_NEIGHBOURS
 from mpivcs.options.per_column.gathered import whole_column_grid
+from mpivcs.parallel import replicas
 from mpivcs.parallel.search import fetch, locate
-from mpivcs.ranges import pieces, within
+from mpivcs.parallel.team import Team
+from mpivcs.ranges import padded, pieces, within
 from mpivcs.records.selection.file_format import ARRAYS, OPTIONAL
+from mpivcs.records.selection.neighbourhoods import packed_triangles
 from mpivcs.records.selection.record import one_or_by_name, title_at
 from mpivcs.results.selection import CUR, Selection
 from mpivcs.run.errors import Errors
@@ -33,34 +39,35 @@ _MOST_NAMED = 5
 _VISIBLE_IN_SINGLE = 1e-4  # Rounding the factors to float32 adds nothing to an error above this.
 
 
-def coefficients_of(fitted: FittedChoice) -> np.ndarray:
-    """Local. For this rank's block, and without rows for redundant columns.
+def coefficients_of(fitted: FittedChoice) -> list[Any]:
+    """Local. Those of each variable if it has its own, and else one array. By sets they are sparse.
 
-    They overwrite the fit's coordinates, so the errors must be taken first.
+    They cover this rank's block, and have no rows for redundant columns. They overwrite the fit's
+    coordinates, so the errors must be taken first.
     """
     matrix = fitted.whole.matrix
-    fit = fitted.fit
     with fitted.whole.job.step("finish"):
-        if fitted.prediction:
-            coefficients = fitted.prediction.coefficients
+        if fitted.predictions:
+            found = [each.coefficients for each in fitted.predictions]
             error = fitted.relative_error
         else:
-            coefficients = fit.into_coefficients()
+            fit = fitted.global_fit
+            found = [fit.into_coefficients()]
             is_here, positions = locate(matrix.layout.blocks.index, fit.columns)
             # Each chosen column is exactly itself.
-            coefficients[:, positions] = np.eye(len(is_here))[:, is_here]
+            found[0][:, positions] = np.eye(len(is_here))[:, is_here]
             error = fit.relative_error
         dtype = matrix.data_dtype if error > _VISIBLE_IN_SINGLE else matrix.dtype
-        return coefficients.astype(dtype, copy=False)
+        return [each.astype(dtype, copy=False) for each in found]
 
 
 def make_result(
     fitted: FittedChoice,
-    coefficients: np.ndarray,
+    coefficients: list[Any],
     errors: Errors,
     comparison: dict[str, Any] | None = None,
 ) -> Selection:
-    """Collective. Arrays of columns cover this rank's block, and a tall C its own rows."""
+    """Collective. Arrays of columns cover this rank's block, and C perhaps only some rows."""
     job = fitted.whole.job
     matrix = fitted.whole.matrix
     sets = fitted.choice.partition
@@ -69,11 +76,13 @@ def make_result(
     _warn_of_shortfalls(job, fitted)
     with job.step("finish"):
         found = _preparation(job, matrix, columns) | _factors(fitted, coefficients)
-        found |= _of_prediction(fitted)
+        found |= _of_prediction(fitted) | _of_neighbourhoods(fitted)
         found |= {"network": _network(job, columns) | (comparison or {})}
     found |= {name: figure for name, figure in vars(errors).items() if figure is not None}
     found |= facts_of_run(job, matrix)
     found["options"]["n_sets"] = sets.dims_history.shape[1]
+    by_sets = fitted.choice.by_sets
+    found["options"]["neighbours"] = by_sets.neighbours if by_sets else ALL_NEIGHBOURS
 
     sampled = fitted.request.sample.job
     with np.errstate(over="ignore"):  # The square of the scale may be out of range by itself.
@@ -126,7 +135,7 @@ def _warn_of_shortfalls(job: Job, fitted: FittedChoice) -> None:
         cause = f"that is the numerical rank of {among}"
         if job.options.has_limits:
             cause = "no other that the limits allow would add anything"
-        elif job.options.predicts:
+        elif job.options.predicts or fitted.choice.by_sets:
             cause = f"the rest of {among} is zero"
         warn(f"Only {count} of the {job.options.r} columns asked for were chosen: {cause}.")
 
@@ -142,35 +151,25 @@ def _name_of(job: Job, column: int) -> str:
     return f"{column} ('{names[0]}')" if names else str(column)
 
 
-def _factors(fitted: FittedChoice, coefficients: np.ndarray) -> dict[str, Any]:
+def _factors(fitted: FittedChoice, coefficients: list[Any]) -> dict[str, Any]:
     """C, the coefficients, and CUR's U and R."""
     job = fitted.whole.job
     matrix = fitted.whole.matrix
-    fit = fitted.fit
-    dtype = coefficients.dtype
+    dtype = coefficients[0].dtype
     # Redundant columns come last, with zero coefficients.
     redundant = len(fitted.choice.final.redundant)
     padding = (0, redundant), (0, 0)
-    present = np.flatnonzero(matrix.gaps.kept[ROWS])
-    start = job.layout.rows.team.sum_below(len(present))
-
-    def rows_of(some: slice) -> np.ndarray:
-        rows = present[some]
-        return np.hstack([fit.C[rows], fitted.redundant_values[rows]]) / matrix.scale
-
-    C = fit.C
-    needs_copy = redundant or len(present) < len(C) or matrix.scale != 1 or C.dtype != dtype
-    if job.team.any(needs_copy):
-        C = job.layout.computed(ROWS, (len(present), C.shape[1] + redundant), dtype, rows_of)
-    factors = {
-        "C": scipy.sparse.csc_array(C) if job.options.sparse else C,
-        "largest_coefficient": _largest_coefficient(fitted, coefficients),
-        "_c_rows": slice(start, start + len(present)),
-        "coefficients": np.pad(coefficients, padding) if redundant else coefficients,
-    }
+    factors = _chosen_columns(fitted, dtype)
+    factors["largest_coefficient"] = _largest_coefficient(fitted, coefficients)
+    if job.options.sparse and fitted.choice.by_sets:
+        has_several = len(coefficients) > 1  # SciPy's sparse arrays have only two axes.
+        joined = scipy.sparse.vstack(coefficients, format="csc") if has_several else coefficients[0]
+    else:
+        joined = _by_variable([dense(each) for each in coefficients])
+    factors["coefficients"] = np.pad(joined, padding) if redundant else joined
     if fitted.link is None:
         return factors
-    R = (fit.taken_rows.T / matrix.scale).astype(dtype, copy=False)
+    R = (fitted.global_fit.taken_rows.T / matrix.scale).astype(dtype, copy=False)
     return factors | {
         "rows": fitted.rows,
         "U": np.pad(fitted.link, padding) * matrix.scale,
@@ -178,24 +177,42 @@ def _factors(fitted: FittedChoice, coefficients: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _largest_coefficient(fitted: FittedChoice, coefficients: np.ndarray) -> float:
+def _chosen_columns(fitted: FittedChoice, dtype: np.dtype) -> dict[str, Any]:
+    """This rank's rows of C, without the dropped ones, and which rows those are."""
+    job = fitted.whole.job
+    matrix = fitted.whole.matrix
+    fit = fitted.fit
+    present = np.flatnonzero(matrix.gaps.kept[ROWS][job.layout.rows.local(fit.rows.own)])
+    start = fit.rows.team.sum_below(len(present))
+
+    def rows_of(some: slice) -> np.ndarray:
+        rows = present[some]
+        return np.hstack([fit.C[rows], fitted.redundant_values[rows]]) / matrix.scale
+
+    C = fit.C
+    shape = len(present), len(fitted.columns)
+    if job.team.any(shape != C.shape or matrix.scale != 1 or C.dtype != dtype):
+        sharers = Team() if fit.rows.team is job.team else job.team
+        C = replicas.computed(sharers, shape, dtype, rows_of)
+    return {
+        "C": scipy.sparse.csc_array(C) if job.options.sparse and job.is_sparse else C,
+        "_c_rows": slice(start, start + len(present)),
+    }
+
+
+def _largest_coefficient(fitted: FittedChoice, coefficients: list[Any]) -> float:
     """Collective. Without the columns' weights, which magnify no error. It warns if it is large."""
     job = fitted.whole.job
-    if (weights := fitted.whole.matrix.block_weights()) is not None:
+    if (weights := fitted.whole.matrix.block_weights()) is None:
+        magnitudes = [each.data if is_sparse(each) else each for each in coefficients]
+    else:
         # Without the weights, X[i, j] is X[i, j] · factor of chosen column i / factor of column j.
-        # Only each row's largest is formed, a few columns at a time, which spares a copy of X.
         factors = np.sqrt(weights)
         of_chosen = fetch(job.team, factors, job.layout.blocks.index, fitted.fit.columns)
-        of_readings = of_chosen.repeat(coefficients.shape[-2] // len(of_chosen))
+        of_readings = of_chosen.repeat(coefficients[0].shape[ROWS] // len(of_chosen))
         inverses = np.divide(1, factors, out=np.zeros_like(factors), where=factors > 0)
-        rows = coefficients.reshape(math.prod(coefficients.shape[:-1]), len(factors))
-        by_row = np.zeros(len(rows))
-        for some in pieces(len(factors), _COLUMNS_AT_ONCE):
-            sizes = np.abs(rows[:, some])
-            sizes *= inverses[some].astype(sizes.dtype)
-            by_row = np.maximum(by_row, sizes.max(axis=COLUMNS))
-        coefficients = by_row.reshape(coefficients.shape[:-1]) * of_readings
-    largest = largest_magnitude(job.team, coefficients)
+        magnitudes = [_largest_by_row(each, inverses) * of_readings for each in coefficients]
+    largest = max(largest_magnitude(job.team, each) for each in magnitudes)
     if largest > _LARGE_COEFFICIENT:
         warn(
             f"The largest coefficient is {largest:.3g}, so an error in a chosen column may grow as "
@@ -206,25 +223,74 @@ def _largest_coefficient(fitted: FittedChoice, coefficients: np.ndarray) -> floa
     return largest
 
 
+def _largest_by_row(coefficients: Any, factors: np.ndarray) -> np.ndarray:
+    """Local. With each column times its factor. A few columns at a time, which spares a copy."""
+    found = np.zeros(coefficients.shape[ROWS])
+    for some in pieces(len(factors), _COLUMNS_AT_ONCE):
+        sizes = abs(coefficients[:, some])
+        if is_sparse(sizes):
+            scaled = sizes.data * factors[some].repeat(np.diff(sizes.indptr))
+            np.maximum.at(found, sizes.indices, scaled)
+        else:
+            sizes *= factors[some].astype(sizes.dtype)
+            found = np.maximum(found, sizes.max(axis=COLUMNS))
+    return found
+
+
 def _of_prediction(fitted: FittedChoice) -> dict[str, Any]:
     """What `reconstruct` needs of the tuned fit, beyond its coefficients."""
     job = fitted.whole.job
     matrix = fitted.whole.matrix
     description = job.source.description
-    if fitted.unseen is None or fitted.prediction is None:
+    if fitted.unseen is None or not fitted.is_tuned:
         return {}
     parts = fitted.unseen.by_variable
     scales = [own.variance_ratio for own in parts] / job.sum_by_variable(matrix.row_weights())
-    tuned = [_regularization(own.prediction, job.options.joint) for own in parts if own.prediction]
+    tuned = [_regularization(own, job.options.joint) for own in fitted.predictions]
     variables = list(description.variables)
     targets = job.per_column.targets
     return {
         "observed": [variables[number] for number in job.per_column.observed],
         "index_weights": targets.index_weights(matrix) if targets and targets.index else None,
-        "readings_factor": fitted.prediction.factor / matrix.scale,
+        "readings_factor": _readings_factor(fitted),
         "readings_scale": one_or_by_name(description, scales.tolist()),
         "regularization": one_or_by_name(description, tuned),
     }
+
+
+def _readings_factor(fitted: FittedChoice) -> np.ndarray | None:
+    """Collective. That of all readings together. A sparse result by sets has none."""
+    job = fitted.whole.job
+    scale = fitted.whole.matrix.scale
+    if fitted.choice.by_sets is None:
+        return _by_variable([each.factors[0] / scale for each in fitted.predictions])
+    if job.options.sparse:
+        return None
+    fit = fitted.fit
+
+    def factor_of(variable: int) -> np.ndarray:
+        C = (fit.parts or [fit])[variable].C.astype(double(fit.C.dtype))
+        gram = job.team.sum(adjoint(C) @ C)
+        readings, how = fitted.readings(variable), fitted.predictions[variable].how
+        return job.team.on_root(lambda: readings.predictor(factor_of_gram(gram), how)[1].factor)
+
+    return _by_variable([factor_of(number) / scale for number in range(len(fitted.predictions))])
+
+
+def _of_neighbourhoods(fitted: FittedChoice) -> dict[str, Any]:
+    if (by_sets := fitted.choice.by_sets) is None:
+        return {}
+    scale = fitted.whole.matrix.scale
+    factors = [packed_triangles(each.factors) / scale for each in fitted.predictions]
+    return {
+        "neighbourhoods": padded(by_sets.neighbourhoods),
+        "neighbourhood_factors": _by_variable(factors),
+    }
+
+
+def _by_variable(arrays: list[np.ndarray]) -> np.ndarray:
+    """Along a new first axis, if there are several."""
+    return np.array(arrays) if len(arrays) > 1 else arrays[0]
 
 
 def _coverage(job: Job) -> np.ndarray | None:

@@ -22,6 +22,7 @@ from mpivcs.matrix.reader import Reader, own_part
 from mpivcs.matrix.scheduling import edges_on_cuts
 from mpivcs.matrix.source import Description, Source
 from mpivcs.options.checks import check_sketch_size
+from mpivcs.options.option import CUR
 from mpivcs.options.per_column.gathered import read_lists, read_per_column
 from mpivcs.options.plan import Plan
 from mpivcs.options.table import Options
@@ -31,7 +32,7 @@ from mpivcs.ranges import even_edges
 from mpivcs.run.job import Job
 from mpivcs.run.memory import demand
 from mpivcs.run.prepare import check_rows_to_validate
-from mpivcs.runtime.resources import memory_budget
+from mpivcs.runtime.resources import format_size, memory_budget
 from mpivcs.runtime.signals import catch_stop_signals
 
 _WORST_IMBALANCE = 1.15  # Shares follow the file's chunks unless one would be this much too long.
@@ -106,12 +107,9 @@ def _job_for(
     variable_rows = source.description.variable_rows
     _check_shape(shape, options, len(variable_rows))
     is_sparse = team.any(source.is_sparse)
-    if options.sparse and not is_sparse:
-        raise refusal(
-            f"{option('sparse')} keeps the columns of a sparse input sparse, but this input is "
-            "dense. Leave it out, or store the input as a sparse matrix."
-        )
     budget = team.min(memory_budget(options.memory, team.comm))
+    plan = _by_sets_if_possible(team, source, plan, budget)
+    _check_sparse(plan, is_sparse)
     needs = demand(source, plan, plan.first_r, team).within(budget)
     layout = _divide(team, source, shape, block_edges, needs.largest_share_within(budget))
     part = own_part(source, layout, budget)
@@ -162,10 +160,65 @@ def _check_shape(shape: tuple[int, int], options: Options, variables: int) -> No
                 f"r = {r} is too large: the matrix has only {n} columns. Lower r, or check which "
                 "dimensions form the rows."
             )
-    elif r is not None and r > min(shape):
+    elif r is not None and r > (n if options.asks_for_sets else min(shape)):
         raise refusal(
             f"r = {r} is too large: a matrix of {m} rows and {n} columns has at most "
             f"{min(shape)} independent columns. Lower r, or check which dimensions form the rows."
+        )
+
+
+def _by_sets_if_possible(team: Team, source: Source, plan: Plan, budget: int) -> Plan:
+    """Collective. The plan, or one for a global problem if the input or the memory demands that."""
+    options = plan.options
+    if not plan.is_by_sets:
+        return plan
+    as_one = plan.with_neighbours(None)
+    if team.any(source.is_sparse) or source.summary:
+        if options.asks_for_sets:
+            raise refusal(
+                f"{option('neighbours')} needs a dense input, of which it takes a sample. Leave it "
+                "out, or store the input as a dense matrix."
+            )
+        return as_one
+
+    def least_memory(of: Plan) -> int:
+        return demand(source, of.copy(), plan.first_r, team).without_sample.least
+
+    needed = least_memory(plan)
+    may_be_one = not (options.asks_for_sets or options.sparse)
+    must_be_one = needed > budget and may_be_one and least_memory(as_one) <= budget
+    if plan.fix_size("no room for sets", int(must_be_one)) and may_be_one:
+        warn(
+            "The memory is too small to work by sets, so this is one global problem, which takes "
+            f"longer. {option('memory', format_size(needed))} would be enough."
+        )
+        return as_one
+    if needed > budget and not options.sparse:
+        if_sparse = least_memory(plan.with_options(replace(options, sparse=True)))
+        cure = option("sparse") if if_sparse <= budget else f"{option('sparse')} and that much"
+        raise refusal(
+            f"With dense coefficients, {plan.first_r:,} sensors need {format_size(needed)} on each "
+            f"of {team.size} rank(s), but only {format_size(budget)} is allowed. With sparse ones "
+            f"they need {format_size(if_sparse)}. Give {cure}, or raise {option('memory')}."
+        )
+    return plan
+
+
+def _check_sparse(plan: Plan, is_sparse: bool) -> None:
+    """Refuse to make a result sparse that has no zeros."""
+    options = plan.options
+    if not options.sparse or plan.is_by_sets:
+        return
+    if not is_sparse:
+        by_sets = "" if options.command == CUR else f"go by sets with {option('neighbours', 48)}, "
+        raise refusal(
+            f"{option('sparse')} has nothing to keep sparse: this input is dense, and the run is "
+            f"one global problem. Leave it out, {by_sets}or store the input as a sparse matrix."
+        )
+    if options.center:
+        raise refusal(
+            f"{option('sparse')} keeps C and R sparse, but centred columns have no zeros. Leave "
+            f"out {option('sparse')}, or {option('center')} and the options that imply it."
         )
 
 

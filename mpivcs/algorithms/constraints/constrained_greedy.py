@@ -190,7 +190,7 @@ def _share_of_budget(limits: Limits, chosen_traits: np.ndarray, wanted: int) -> 
     return limits.spare(chosen_traits) / wanted or 1.0
 
 
-class _GreedyRun:
+class GreedyRun:
     """The `PivotRule` of one greedy run within limits, and a record of its outcome. Local."""
 
     def __init__(
@@ -233,12 +233,12 @@ def _best_picks(
     share = _share_of_budget(limits, pool.traits[:fixed], wanted)
     no_preference = np.zeros_like(is_preferred)
 
-    def run_with(markup: float, preference: np.ndarray = no_preference) -> _GreedyRun:
-        run = _GreedyRun(limits, pool, fixed, markup * share, preference)
+    def run_with(markup: float, preference: np.ndarray = no_preference) -> GreedyRun:
+        run = GreedyRun(limits, pool, fixed, markup * share, preference)
         run.error = grow(fixed + wanted, run)
         return run
 
-    def shortfall(run: _GreedyRun) -> tuple[int, int]:
+    def shortfall(run: GreedyRun) -> tuple[int, int]:
         """Quotas come first, and then the count, which under a budget is only a maximum."""
         return run.lacking, 0 if limits.has_budget else wanted - len(run.picks)
 
@@ -257,7 +257,7 @@ def _best_picks(
     return pool.index[best.picks]
 
 
-def _search_markups(run_with: Callable[[float], _GreedyRun], wanted: int) -> list[_GreedyRun]:
+def _search_markups(run_with: Callable[[float], GreedyRun], wanted: int) -> list[GreedyRun]:
     """Two or three runs that bracket the markup at which the budget lasts for `wanted` columns."""
     first = run_with(_FIRST_MARKUP)
     budget_lasts = len(first.picks) == wanted

@@ -11,16 +11,15 @@ by γ. Covariances are sums over the rows. Everything here is local.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mpivcs.linalg import adjoint, energies
+from mpivcs.linalg import adjoint, dominant_direction, energies
 
-_POWER_STEPS = 6  # For the direction of a mean, which dominates and so converges at once.
 _LARGEST_MEAN = 100  # For a choice: its energy, as a multiple of the rest's.
 
 
@@ -37,6 +36,15 @@ class Regularization:
     @property
     def is_blended(self) -> bool:
         return self.smooth_share > 0 or self.coupling < 1
+
+    def for_all_rows(self, fraction: float) -> "Regularization":
+        """Adapt parameters that were tuned on this fraction of the rows.
+
+        The smooth part and the ridge are a prior, which is worth a fixed number of rows.
+        """
+        smooth = self.smooth_share * fraction
+        share = smooth / (1 - self.smooth_share + smooth)
+        return replace(self, ridge=self.ridge * fraction, smooth_share=share)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +143,7 @@ class Sensors:
         Only the `reference` columns decide the mean's direction and the typical variance.
         """
         self._locations = locations
-        self._mean_direction = _leading_direction(chosen[:, reference]) if has_mean else None
+        self._mean_direction = dominant_direction(chosen[:, reference]) if has_mean else None
         self._mean, self._rest = self._split(chosen)
         self._variances = energies(self._rest) + leftover
         # A ridge follows each column's own scale, but must also hold back a nearly constant one.
@@ -172,23 +180,25 @@ class Sensors:
         return mean, columns - direction * mean
 
 
-def mean_damping(columns: np.ndarray, leftover: np.ndarray) -> np.ndarray:
-    """A matrix that shrinks a dominant mean of these columns, and leaves the rest as it is.
+@dataclass(frozen=True, eq=False)
+class MeanDamping:
+    """Shrinks a dominant mean of some columns, and leaves the rest of them as it is.
 
     A choice works with fourth powers, in which a mean of a thousand deviations would drown the
     variations. A smaller one leads to the same choice.
     """
-    direction = _leading_direction(columns)
-    of_mean = energies(adjoint(direction) @ columns).sum()
-    rest = energies(columns - direction @ (adjoint(direction) @ columns)).sum() + leftover.sum()
-    factor = min(1.0, (_LARGEST_MEAN * rest / of_mean) ** 0.5) if rest and of_mean else 1.0
-    return np.eye(len(columns)) - (1 - factor) * direction @ adjoint(direction)
 
+    direction: np.ndarray  # Of the mean, as a column of length one.
+    factor: float
 
-def _leading_direction(columns: np.ndarray) -> np.ndarray:
-    """By a few power steps, which suffice if a mean dominates. If none does, any will do."""
-    direction = columns[:, [np.argmax(energies(columns))]]
-    for _ in range(_POWER_STEPS):
-        direction = columns @ (adjoint(columns) @ (direction / (np.linalg.norm(direction) or 1)))
-        direction /= np.abs(direction).max() or 1
-    return direction / (np.linalg.norm(direction) or 1)
+    @classmethod
+    def of(cls, columns: np.ndarray, leftover: np.ndarray) -> "MeanDamping":
+        direction = dominant_direction(columns)
+        along = adjoint(direction) @ columns
+        of_mean = energies(along).sum()
+        rest = energies(columns - direction @ along).sum() + leftover.sum()
+        factor = min(1.0, (_LARGEST_MEAN * rest / of_mean) ** 0.5) if rest and of_mean else 1.0
+        return cls(direction, factor)
+
+    def apply(self, columns: np.ndarray) -> np.ndarray:
+        return columns - self.direction * ((1 - self.factor) * adjoint(self.direction) @ columns)

@@ -6,30 +6,46 @@ choice S explains the trace of B[S]ᴴ·K[S, S]⁻¹·B[S]. Only H = BBᴴ is ne
 
 import numpy as np
 
+from mpivcs.algorithms.constraints.limits import Admissibility
 from mpivcs.algorithms.greedy import (
     SMALLEST_RELATIVE_VARIANCE,
     CandidateCovariances,
     first_of_the_best,
 )
 from mpivcs.linalg import adjoint
+from mpivcs.parallel.monitor import Tick, no_tick
 
 # A candidate must gain this many times what the column in its place does, or chance would decide.
 _LEAST_GAIN_RATIO = 1.001
 
 
-def exchange(covariances: CandidateCovariances, chosen: np.ndarray, fixed: int) -> np.ndarray:
+def exchange(
+    covariances: CandidateCovariances,
+    chosen: np.ndarray,
+    fixed: int,
+    rounds: int = 1,
+    admissibility: Admissibility | None = None,
+    tick: Tick = no_tick,
+) -> np.ndarray:
     """Replace each column in turn by the best candidate for its place.
 
     Args:
         covariances: The covariances of all candidates. The diagonal of `among` is overwritten.
         chosen: The positions of the columns to start from.
         fixed: How many of the first stay.
+        rounds: How often each of the others has its turn.
+        admissibility: Of the candidates beside those others, if there are limits.
+        tick: Called at each turn.
     """
     K = covariances.among
     np.fill_diagonal(K, covariances.variances)
     network = _Network(K, covariances.with_targets @ adjoint(covariances.with_targets), chosen)
-    for slot in range(fixed, len(chosen)):
-        network.improve(slot)
+    for _ in range(rounds):
+        for slot in range(fixed, len(chosen)):
+            tick()
+            is_allowed = admissibility.may_swap(slot - fixed) if admissibility else True
+            if network.improve(slot, is_allowed) and admissibility:
+                admissibility.swap(slot - fixed, network.chosen[slot])
     return network.chosen
 
 
@@ -55,8 +71,8 @@ class _Network:
         explained = Z.conj() * (2 * self._H_chosen - self._H_chosen[:, chosen] @ Z)
         self._squares = (H.diagonal() - explained.sum(axis=0)).real
 
-    def improve(self, slot: int) -> None:
-        """Put the best candidate in the place of the chosen column with this number."""
+    def improve(self, slot: int, is_allowed: np.ndarray | bool) -> bool:
+        """Put the best allowed candidate in this place. Returns whether that changed anything."""
         column = self._precision[:, slot].copy()
         pivot = column[slot].real
         # Without that column, each residual gains this multiple of the column's own.
@@ -67,14 +83,16 @@ class _Network:
         gains = np.maximum(squares, 0) / np.maximum(variances, self._floors)
         present = gains[self.chosen[slot]]
         gains[self.chosen] = 0
+        gains *= is_allowed
         best = first_of_the_best(gains)
         if not gains[best] > _LEAST_GAIN_RATIO * present:
-            return
+            return False
         self._squares = squares
         self._variances = variances
         self._slopes -= np.outer(column, shares)
         self._precision -= np.outer(column, column.conj() / pivot)
         self._fill(slot, best)
+        return True
 
     def _fill(self, slot: int, candidate: int) -> None:
         """The slot is empty: its rows of the slopes and of the precision are zero."""

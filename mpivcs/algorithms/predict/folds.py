@@ -20,6 +20,7 @@ from mpivcs.algorithms.predict.regression import (
     RowBlock,
 )
 from mpivcs.linalg import adjoint, energies
+from mpivcs.parallel.monitor import Tick, no_tick
 from mpivcs.parallel.team import Team
 from mpivcs.runtime.threads import in_threads
 
@@ -196,22 +197,32 @@ class Fold:
 
 
 class SharedFolds:
-    """Folds that the ranks share out. Making this is collective, as are its methods."""
+    """Folds that the ranks share out. Its methods are collective."""
 
-    def __init__(self, team: Team, numbers: Iterable[int], make: Callable[[int], Fold]) -> None:
+    def __init__(self, team: Team, own: list[tuple[int, Fold]], tick: Tick = no_tick) -> None:
+        """`own` has this rank's folds, with their numbers, which repeat among several sets."""
         self._team = team
+        self._own = own
+        self._tick = tick
         self._scans: dict[Regularization, np.ndarray] = {}
+
+    @classmethod
+    def dealt(
+        cls, team: Team, numbers: Iterable[int], make: Callable[[int], Fold], tick: Tick = no_tick
+    ) -> "SharedFolds":
+        """Let each rank make some of the folds with these numbers."""
         own = team.own_tasks(list(numbers))
         with team.agree():
-            self._folds = dict(zip(own, in_threads(make, own), strict=True))
+            folds = in_threads(make, own)
+        return cls(team, list(zip(own, folds, strict=True)), tick)
 
     def held_out(self, measure: Callable[[Fold], Any]) -> Any:
         """Return the sum of `measure` over the folds that hold rows out."""
-        return self._sum(measure, [number for number in self._folds if number != ALL_ROWS])
+        return self._sum(measure, [fold for number, fold in self._own if number != ALL_ROWS])
 
     def on_all_rows(self, measure: Callable[[Fold], Any]) -> Any:
-        """Return `measure` of the fold that is trained and tested on all rows."""
-        return self._sum(measure, [number for number in self._folds if number == ALL_ROWS])
+        """Return the sum of `measure` over the folds that are trained and tested on all rows."""
+        return self._sum(measure, [fold for number, fold in self._own if number == ALL_ROWS])
 
     def with_best_ridge(self, how: Regularization) -> tuple[float, Regularization]:
         """Try all `RIDGES` with this blend; return the least held-out error and its parameters."""
@@ -222,7 +233,11 @@ class SharedFolds:
         first_best = np.argmax(errors <= errors.min() * (1 + _TIE))
         return errors.min(), replace(how, ridge=RIDGES[first_best])
 
-    def _sum(self, measure: Callable[[Fold], Any], numbers: list[int]) -> Any:
+    def _sum(self, measure: Callable[[Fold], Any], folds: list[Fold]) -> Any:
+        def of_fold(fold: Fold) -> Any:
+            self._tick()
+            return measure(fold)
+
         with self._team.agree():
-            own = in_threads(lambda number: measure(self._folds[number]), numbers)
+            own = in_threads(of_fold, folds)
         return self._team.broadcast(self._team.reduce_to_owners([sum(own)], [0], np.add).get(0))

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from mpivcs.algorithms.fit import Fit
+from mpivcs.algorithms.fit import Fit, Neighbourhood
+from mpivcs.algorithms.fit_by_sets import Block, FitBySets, sparse_from_blocks
 from mpivcs.algorithms.predict.covariance import Locations, Regularization, Sensors
 from mpivcs.algorithms.predict.regression import (
     KnownFacts,
@@ -13,8 +15,10 @@ from mpivcs.algorithms.predict.regression import (
     Predictor,
     Residuals,
     RowBlock,
+    among_all,
 )
 from mpivcs.linalg import double, energies
+from mpivcs.parallel.monitor import Tick
 from mpivcs.parallel.search import locate
 from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads, thread_count
@@ -35,89 +39,175 @@ class Prediction:
     """
 
     how: Regularization
-    coefficients: np.ndarray  # r × own
-    factor: np.ndarray  # U, with UᴴU the covariance of the readings.
-    errors: PredictionErrors  # Its curves are over all ranks.
+    coefficients: Any  # r × own. By sets, they are a SciPy sparse array.
+    factors: list[np.ndarray]  # Of each neighbourhood: U, with UᴴU the covariance of its readings.
+    by_column: np.ndarray  # The error from exact readings,
+    noise_by_column: np.ndarray  # and what their noise is expected to add.
     unexplained: np.ndarray  # The variance that the regularised covariance leaves in each column.
+    curve: np.ndarray  # Over all ranks: the error from exact readings at the first 1, 2, … places.
+    of_subsets: np.ndarray  # Over all ranks, and as in `PredictionErrors`.
 
-    @classmethod
-    def stacked(cls, parts: list["Prediction"]) -> "Prediction":
-        """Join several variables' predictions: stack coefficients and factors, and sum errors."""
-        summed = {
-            name: np.sum([getattr(part.errors, name) for part in parts], axis=0)
-            for name in vars(parts[0].errors)
-        }
-        return replace(
-            parts[0],
-            coefficients=np.array([part.coefficients for part in parts]),
-            factor=np.array([part.factor for part in parts]),
-            errors=PredictionErrors(**summed),
-        )
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """What a fit needs to know of its readings, besides their values."""
+
+    locations: Locations
+    noise: np.ndarray  # The energy that errors of measurement add to each.
+    facts: KnownFacts
+
+    def predictor(
+        self, values: np.ndarray, how: Regularization, positions: Any = slice(None)
+    ) -> tuple[Sensors, Predictor]:
+        """Local. For the readings at these positions, with `values` in any orthonormal basis."""
+        sensors = Sensors(values, self.locations.take(positions), self.facts.has_mean)
+        rows = _without_targets(values, self.noise[positions])
+        return sensors, Predictor(rows, sensors, how, self.facts)
+
+
+def turns_to_predict(fit: Fit | FitBySets) -> int:
+    """Local. How often `predict` ticks on this rank."""
+    return sum(
+        -(-len(own.members) // _columns_at_once(len(own.sensors))) for own in fit.neighbourhoods
+    )
 
 
 def predict(
-    fit: Fit,
-    of_chosen: Locations,
-    noise: np.ndarray,
+    fit: Fit | FitBySets,
+    readings: Readings,
     locations_of: Callable[[np.ndarray], Locations],
     how: Regularization,
-    facts: KnownFacts,
+    tick: Tick,
 ) -> Prediction:
     """Collective. Return the regularised fit that replaces a least-squares one. It reads no data.
 
-    Args:
-        noise: The energy that errors of measurement add to each chosen column.
-        locations_of: Gives the `Locations` of any columns of the fit.
+    `locations_of` gives the `Locations` of any columns of the fit.
     """
-    r = len(fit.columns)
-    index = fit.layout.blocks.index
-    dtype = fit.coordinates.dtype
-    chosen = RowBlock(fit.triangle, fit.triangle[:, :0], np.empty(0), noise)
+    regression = _Regression(fit, readings, locations_of, how, tick)
+    neighbourhoods = fit.neighbourhoods
 
-    def factorize() -> tuple[Sensors, Predictor]:
-        sensors = Sensors(fit.triangle, of_chosen, facts.has_mean)
-        return sensors, Predictor(chosen, sensors, how, facts)
+    def factorize(each: Neighbourhood) -> tuple[Sensors, Predictor]:
+        return readings.predictor(each.triangle, how, each.sensors)
 
-    sensors, predictor = fit.team.on_root(factorize)
-    may_be_close = not how.smooth_share and fit.relative_error < _CLOSE_FIT
-    needs_double = may_be_close or predictor.condition > _WORST_CONDITION_IN_SINGLE
-    working_dtype = double(dtype) if needs_double else dtype
-    whitened_chosen = predictor.whiten_chosen()
-    coefficients = np.empty((len(index), r), dtype)
-    by_column, noise_errors, unexplained = np.empty((3, len(index)))
-
-    def fit_part(part: slice) -> np.ndarray:
-        """Fills in the arrays above, and returns this part's F·Fᴴ above its E·Fᴴ."""
-        targets = fit.coordinates[part].T.astype(working_dtype, order="C")
-        block = replace(chosen, targets=targets, leftover=fit.leftover[part])
-        is_here, positions = locate(index[part], fit.columns)
-        whitened = predictor.whiten(
-            targets, lambda: sensors.covariances(targets, locations_of(index[part]), block.leftover)
-        )
-        whitened[:, positions] = whitened_chosen[:, is_here]
-        found = predictor.coefficients(whitened)
-        # A column that is read without noise is its own reading, exactly.
-        is_exact = noise[is_here] == 0
-        found[:, positions[is_exact]] = 0
-        found[np.flatnonzero(is_here)[is_exact], positions[is_exact]] = 1
-        residuals = Residuals.of(block, whitened, found)
-        coefficients[part] = found.T
-        by_column[part] = residuals.by_column
-        by_column[part][positions[is_exact]] = 0
-        noise_errors[part] = residuals.noise_by_column
-        unexplained[part] = np.maximum(block.target_energies - energies(whitened), 0)
-        unexplained[part][positions] = 0
-        return np.vstack([residuals.whitened_gram, residuals.with_whitened])
-
-    nothing = np.zeros((r + len(fit.triangle), r), double(dtype))
-    parts = list(pieces(len(index), max(_VALUES_AT_ONCE // r, _FEWEST_AT_ONCE)))
-    count = thread_count()
-    # Each thread keeps one running sum, since a matrix for each part would be as large as X.
-    shares = [parts[first::count] for first in range(min(count, len(parts)))]
-    products = sum(in_threads(lambda own: sum(map(fit_part, own), nothing), shares), nothing)
-    own = predictor.errors(chosen, Residuals(by_column, noise_errors, products[:r], products[r:]))
-    curve, noise_curve, losses = fit.team.sum(np.array([own.curve, own.noise_curve, own.losses]))
-    errors = PredictionErrors(
-        by_column, noise_errors, np.maximum(curve, 0), np.maximum(noise_curve, 0), losses
+    # The one large factorisation of a global fit is made once. Small ones are made where needed.
+    shared = (
+        fit.team.on_root(lambda: factorize(neighbourhoods[0])) if isinstance(fit, Fit) else None
     )
-    return Prediction(how, coefficients.T, predictor.factor, errors, unexplained)
+    with fit.team.agree():
+        found = in_threads(
+            lambda each: regression.fit(each, *(shared or factorize(each))), neighbourhoods
+        )
+    places = len(fit.columns) // readings.facts.per_place
+    curves = fit.team.sum(sum((each.curves for each in found), np.zeros((3, places))))
+    coefficients: Any
+    if isinstance(fit, Fit):
+        coefficients, factors = found[0].block.values, [found[0].factor]
+    else:
+        shape = len(fit.columns), len(fit.leftover)
+        coefficients = sparse_from_blocks([each.block for each in found], shape, fit.dtype)
+        factors = fit.for_all_sets([each.factor for each in found])
+    curves = np.maximum(curves, 0)
+    exact, of_noise, unexplained = regression.by_column
+    return Prediction(
+        how, coefficients, factors, exact, of_noise, unexplained, curves[0], curves[1:]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _FittedNeighbourhood:
+    block: Block
+    factor: np.ndarray
+    curves: np.ndarray  # Its terms of `Prediction.curve` and `of_subsets`, as three rows.
+
+
+class _Regression:
+    """Fits this rank's columns, one neighbourhood at a time. Local."""
+
+    def __init__(
+        self,
+        fit: Fit | FitBySets,
+        readings: Readings,
+        locations_of: Callable[[np.ndarray], Locations],
+        how: Regularization,
+        tick: Tick,
+    ) -> None:
+        self._fit = fit
+        self._readings = readings
+        self._locations_of = locations_of
+        self._tick = tick
+        self._may_be_close = not how.smooth_share and fit.relative_error < _CLOSE_FIT
+        # The three arrays of columns of a `Prediction`. Each neighbourhood fills in its members.
+        self.by_column = np.zeros((3, len(fit.leftover)))
+
+    def fit(
+        self, neighbourhood: Neighbourhood, sensors: Sensors, predictor: Predictor
+    ) -> _FittedNeighbourhood:
+        members = neighbourhood.members
+        index = members + self._fit.layout.blocks.own.start
+        columns = self._fit.columns[neighbourhood.sensors]
+        noise = self._readings.noise[neighbourhood.sensors]
+        chosen = _without_targets(neighbourhood.triangle, noise)
+        dtype = neighbourhood.coordinates.dtype
+        needs_double = self._may_be_close or predictor.condition > _WORST_CONDITION_IN_SINGLE
+        working_dtype = double(dtype) if needs_double else dtype
+        whitened_chosen = predictor.whiten_chosen()
+        coefficients = np.empty((len(members), len(columns)), dtype)
+        by_column, noise_errors, unexplained, totals = np.empty((4, len(members)))
+
+        def fit_part(part: slice) -> np.ndarray:
+            """Fills in the arrays above, and returns this part's F·Fᴴ above its E·Fᴴ."""
+            self._tick()
+            targets = neighbourhood.coordinates[part].T.astype(working_dtype, order="C")
+            block = replace(chosen, targets=targets, leftover=self._fit.leftover[members[part]])
+            is_here, positions = locate(index[part], columns)
+            whitened = predictor.whiten(
+                targets,
+                lambda: sensors.covariances(
+                    targets, self._locations_of(index[part]), block.leftover
+                ),
+            )
+            whitened[:, positions] = whitened_chosen[:, is_here]
+            found = predictor.coefficients(whitened)
+            # A column that is read without noise is its own reading, exactly.
+            is_exact = noise[is_here] == 0
+            found[:, positions[is_exact]] = 0
+            found[np.flatnonzero(is_here)[is_exact], positions[is_exact]] = 1
+            residuals = Residuals.of(block, whitened, found)
+            coefficients[part] = found.T
+            by_column[part] = residuals.by_column
+            by_column[part][positions[is_exact]] = 0
+            noise_errors[part] = residuals.noise_by_column
+            totals[part] = block.target_energies
+            unexplained[part] = np.maximum(totals[part] - energies(whitened), 0)
+            unexplained[part][positions] = 0
+            return np.vstack([residuals.whitened_gram, residuals.with_whitened])
+
+        k = len(columns)
+        nothing = np.zeros((k + len(chosen.chosen), k), double(dtype))
+        parts = list(pieces(len(members), _columns_at_once(k)))
+        count = thread_count()
+        # Each thread keeps one running sum, since a matrix for each part would be as large as X.
+        shares = [parts[first::count] for first in range(min(count, len(parts)))]
+        products = sum(in_threads(lambda own: sum(map(fit_part, own), nothing), shares), nothing)
+        self.by_column[:, members] = by_column, noise_errors, unexplained
+        residuals = Residuals(by_column, noise_errors, products[:k], products[k:])
+        return _FittedNeighbourhood(
+            Block(neighbourhood.sensors, members, coefficients.T),
+            predictor.factor,
+            self._curves(predictor.errors(chosen, residuals), totals.sum(), neighbourhood.sensors),
+        )
+
+    def _curves(self, errors: PredictionErrors, energy: float, sensors: np.ndarray) -> np.ndarray:
+        per_place = self._readings.facts.per_place
+        places = sensors[::per_place] // per_place
+        r = len(self._fit.columns) // per_place
+        exact, _ = among_all(np.array([errors.curve] * 2), energy, places, r)
+        return np.vstack([exact, among_all(errors.of_subsets, energy, places, r)])
+
+
+def _without_targets(values: np.ndarray, noise: np.ndarray) -> RowBlock:
+    return RowBlock(values, values[:, :0], np.empty(0), noise)
+
+
+def _columns_at_once(readings: int) -> int:
+    return max(_VALUES_AT_ONCE // readings, _FEWEST_AT_ONCE)

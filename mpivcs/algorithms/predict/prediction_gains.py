@@ -18,12 +18,13 @@ from mpivcs.algorithms.greedy import (
     pool_size,
     sampling_weights,
 )
-from mpivcs.algorithms.predict.covariance import Locations, Regularization, Sensors, mean_damping
+from mpivcs.algorithms.predict.covariance import Locations, MeanDamping, Regularization, Sensors
 from mpivcs.algorithms.predict.exchanges import exchange
 from mpivcs.algorithms.sketch.pool import Pool
 from mpivcs.algorithms.sketch.sketch import Sketch
 from mpivcs.linalg import energies
 from mpivcs.parallel import search
+from mpivcs.parallel.monitor import Tick, no_tick
 from mpivcs.parallel.streams import stratified
 from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads
@@ -31,7 +32,7 @@ from mpivcs.runtime.threads import in_threads
 _LEAST_RIDGE = 5e-5  # Keeps the covariance at full rank, even if the data is of low rank.
 _EXTRA_TARGETS = 1024  # So many more than the candidates, or exchanges would fit the draw.
 _UNITS_PER_DRAW = 1 << 30  # Odds are rounded to whole numbers, with so many for one expected draw.
-_COLUMNS_FOR_THE_MEAN = 256  # So many are drawn to find the direction of the mean.
+COLUMNS_FOR_THE_MEAN = 256  # So many are drawn to find the direction of the mean.
 _CANDIDATES_AT_ONCE = 512
 _COLUMNS_AT_ONCE = 64  # Blending takes several temporary arrays, which then stay in the cache.
 
@@ -44,9 +45,10 @@ class PredictionGains:
     counts: np.ndarray  # How many columns each target stands for.
     how: Regularization
     locations_of: Callable[[np.ndarray], Locations]
-    damping: np.ndarray | None  # From `mean_damping`, if the data is not centred.
+    damping: MeanDamping | None  # If the data is not centred.
     # Targets × indices, if only some indices matter: the targets times this are those.
     mixing: np.ndarray | None = None
+    tick: Tick = no_tick  # For `in_order` and `exchanged`.
     needs_independence: ClassVar = False
 
     @classmethod
@@ -74,14 +76,28 @@ class PredictionGains:
         targets, counts = _draw_targets(
             sketch.subset(is_target), _EXTRA_TARGETS + pool_size(r), seed
         )
+        # From all columns, since in a few targets the mean cannot be told apart.
+        some = None
+        if has_mean:
+            some = Pool.gather(sketch, _draw_targets(sketch, COLUMNS_FOR_THE_MEAN, seed)[0])
+        return cls.for_targets(Pool.gather(sketch, targets), counts, how, locations_of, some)
+
+    @classmethod
+    def for_targets(
+        cls,
+        targets: Pool,
+        counts: np.ndarray,
+        how: Regularization,
+        locations_of: Callable[[np.ndarray], Locations],
+        showing_mean: Pool | None,
+    ) -> "PredictionGains":
+        """Local. `showing_mean` has columns from which to find the mean, if it is not removed."""
         how = replace(how, ridge=max(how.ridge, _LEAST_RIDGE))
         damping = None
-        if has_mean:  # From all columns, since in a few targets the mean cannot be told apart.
-            drawn, _ = _draw_targets(sketch, _COLUMNS_FOR_THE_MEAN, seed)
-            some = Pool.gather(sketch, drawn)
+        if some := showing_mean:
             weights = locations_of(some.index).weights
-            damping = mean_damping(some.vectors / np.sqrt(weights), some.leftover / weights)
-        return cls(Pool.gather(sketch, targets), counts, how, locations_of, damping)
+            damping = MeanDamping.of(some.vectors / np.sqrt(weights), some.leftover / weights)
+        return cls(targets, counts, how, locations_of, damping)
 
     @property
     def is_least_squares(self) -> bool:
@@ -99,7 +115,7 @@ class PredictionGains:
         others = np.flatnonzero(~np.isin(sketch.index, chosen))
         for part in pieces(len(others), max(_CANDIDATES_AT_ONCE, 4 * count)):
             # No gain may depend on which other candidates are in its part.
-            covariances = self._covariances(network + Pool.at(sketch, others[part]), slice(count))
+            covariances = self.covariances(network + Pool.at(sketch, others[part]), slice(count))
             gains[others[part]] = covariances.gains_beside(count)
         return gains / (self._energy(self.targets.vectors) or 1.0)
 
@@ -108,7 +124,7 @@ class PredictionGains:
 
         The runs' errors leave out what the fixed columns explain, so they serve only to compare.
         """
-        covariances = self._covariances(pool)
+        covariances = self.covariances(pool)
         total_energy = self._energy(self._vectors_of(self.targets))
 
         def grow(count: int, rule: PivotRule) -> float:
@@ -123,7 +139,7 @@ class PredictionGains:
         With a `count`, only that many are returned in all.
         """
         count = min(count or len(pool.index), len(pool.index))
-        return pool.index[self._covariances(pool).order(fixed, count)]
+        return pool.index[self.covariances(pool).order(fixed, count, tick=self.tick)]
 
     def exchanged(self, pool: Pool, fixed: int, count: int) -> np.ndarray:
         """Local. Improve the pool's first `count` columns by a round of exchanges with the rest.
@@ -132,11 +148,14 @@ class PredictionGains:
 
         The first `fixed` stay as they are.
         """
-        chosen = exchange(self._covariances(pool), np.arange(count), fixed)
+        chosen = exchange(self.covariances(pool), np.arange(count), fixed, tick=self.tick)
         return self.in_order(pool.take(chosen), fixed)
 
-    def _covariances(self, pool: Pool, reference: slice = slice(None)) -> CandidateCovariances:
-        """Their `among` has only the `reference` columns, which also set the covariance's scale."""
+    def covariances(self, pool: Pool, reference: slice = slice(None)) -> CandidateCovariances:
+        """Local. Those of the pool's columns, among themselves and with the targets.
+
+        `among` has only the `reference` columns, which also set the covariance's scale.
+        """
         vectors = self._vectors_of(pool)
         has_mean = self.damping is not None
         sensors = Sensors(
@@ -163,7 +182,7 @@ class PredictionGains:
         return float(np.sum(energies(vectors @ self.mixing) + leftover @ self.mixing**2))
 
     def _vectors_of(self, pool: Pool) -> np.ndarray:
-        return pool.vectors if self.damping is None else self.damping @ pool.vectors
+        return pool.vectors if self.damping is None else self.damping.apply(pool.vectors)
 
     def _blended(self, sensors: Sensors, count: int, others: Pool) -> np.ndarray:
         """The covariances of these `count` sensors with the `others`."""

@@ -252,6 +252,21 @@ class PredictionErrors:
         return np.array([curve, curve[-1] + self.losses])
 
 
+def among_all(of_subsets: np.ndarray, energy: float, places: np.ndarray, r: int) -> np.ndarray:
+    """Turn one neighbourhood's errors with subsets of its places into those with subsets of all r.
+
+    Args:
+        of_subsets: As in `PredictionErrors`.
+        energy: The squared error without any place.
+        places: Its ascending positions among all.
+    """
+    curve, without = of_subsets
+    counts = np.searchsorted(places, np.arange(r), "right")
+    found = np.array([np.append(energy, curve)[counts], np.full(r, curve[-1])])
+    found[1, places] = without
+    return found
+
+
 def _times(small: np.ndarray, wide: np.ndarray) -> np.ndarray:
     """Their product, in the precision of the wide one."""
     return small.astype(wide.dtype, copy=False) @ wide

@@ -43,6 +43,35 @@ class ValidationSubmatrix:
 
     def __init__(
         self,
+        team: Team,
+        targets: np.ndarray,
+        part: slice,
+        row_count: int,
+        batches: list[_Batch],
+        own_batches: dict[int, _BatchValues],
+        mean_count: int,
+    ) -> None:
+        """`gathered` and `of_values` make one. Centring takes out `mean_count` vectors."""
+        self._team = team
+        self.targets = targets
+        self.part = part
+        self.row_count = row_count
+        self._batches = batches
+        self._own_batches = own_batches
+        # The weight of these rows, as a fraction of that of all rows in `part`.
+        own_shares = [values.share for values in self._own_batches.values()]
+        self.share = self._team.sum(sum(own_shares, 0.0))
+        # The vectors that centring removes are scaled alike, since a trend's days beside a mean's
+        # ones would look nearly dependent. That of a period with no row here is zero, and left out.
+        sizes = np.zeros(mean_count)
+        for values in self._own_batches.values():
+            sizes = np.maximum(sizes, np.abs(values.removed).max(axis=ROWS))
+        self._removed_sizes = self._team.max(sizes)
+        self.removed_count = int(np.count_nonzero(self._removed_sizes))
+
+    @classmethod
+    def gathered(
+        cls,
         matrix: DistributedMatrix,
         panel: Subsample,
         targets: np.ndarray,
@@ -51,7 +80,7 @@ class ValidationSubmatrix:
         C: np.ndarray,
         columns: np.ndarray,
         sample: RowSample | None,
-    ) -> None:
+    ) -> "ValidationSubmatrix":
         """Gather the values needed to validate a fit of the matrix's rows `part`.
 
         Args:
@@ -60,29 +89,39 @@ class ValidationSubmatrix:
             C, columns: The chosen columns' values and indices. Empty if they are yet to be chosen.
             sample: The rows on which those were chosen; None for all.
         """
-        self._matrix = matrix
-        self._panel = panel
-        self._team = matrix.layout.team
-        self.part = part
-        self.targets = targets
-        if summary := matrix.summary:
-            self.row_count = summary.count
-            self._batches = [_Batch(rows, fold, was_sampled=False) for fold in range(FOLDS)]
-            self._own_batches = self._folds_of_summary(summary, self._gather(C), columns)
-        else:
-            self.row_count = len(rows)
-            self._batches = _batches_of(rows, sample)
-            self._own_batches = self._gather(C)
-        # The weight of these rows, as a fraction of that of all rows in `part`.
-        own_shares = [values.share for values in self._own_batches.values()]
-        self.share = self._team.sum(sum(own_shares, 0.0))
-        # The vectors that centring removes are scaled alike, since a trend's days beside a mean's
-        # ones would look nearly dependent. That of a period with no row here is zero, and left out.
-        sizes = np.zeros(matrix.preparation.removed(np.empty(0, int)).shape[1])
-        for values in self._own_batches.values():
-            sizes = np.maximum(sizes, np.abs(values.removed).max(axis=ROWS))
-        self._removed_sizes = self._team.max(sizes)
-        self.removed_count = int(np.count_nonzero(self._removed_sizes))
+        summary = matrix.summary
+        batches = _batches_of(rows, sample)
+        if summary:
+            batches = [_Batch(rows, fold, was_sampled=False) for fold in range(FOLDS)]
+        own = _gather(matrix, panel, targets, part, batches, C)
+        if summary:
+            own = _folds_of_summary(matrix, summary, own, columns, targets)
+        row_count = summary.count if summary else len(rows)
+        mean_count = matrix.preparation.removed(np.empty(0, int)).shape[1]
+        return cls(matrix.layout.team, targets, part, row_count, batches, own, mean_count)
+
+    @classmethod
+    def of_values(
+        cls, matrix: DistributedMatrix, rows: np.ndarray, chosen: np.ndarray, targets: np.ndarray
+    ) -> "ValidationSubmatrix":
+        """For one rank alone, which has all rows of the matrix, and these prepared columns of it.
+
+        The `rows` to validate on are in the order of their times. The targets count from 0.
+        """
+        weights = matrix.row_weights() / matrix.row_weights()[rows].sum()
+        batches = _batches_of(rows, None)
+        own = {
+            number: _BatchValues(
+                float(weights[batch.rows].sum()),
+                matrix.preparation.removed(batch.rows),
+                chosen[batch.rows],
+                targets[batch.rows],
+            )
+            for number, batch in enumerate(batches)
+        }
+        numbers = np.arange(targets.shape[1])
+        mean_count = own[0].removed.shape[1]
+        return cls(Team(), numbers, slice(0, len(chosen)), len(rows), batches, own, mean_count)
 
     def stretches(
         self,
@@ -152,72 +191,84 @@ class ValidationSubmatrix:
             stretches.append(Stretch(training, test))
         return stretches
 
-    def _gather(self, C: np.ndarray) -> dict[int, _BatchValues]:
-        """The values of the batches that this rank reduces, by their numbers."""
-        layout = self._matrix.layout
-        matrix = self._matrix
-        team = self._team
-        weights = matrix.row_weights() * within(layout.rows.index, self.part)
-        weights /= layout.rows.team.sum(float(weights.sum()))
-        owners = [team.owner_of(number) for number in range(len(self._batches))]
 
-        def by_row(batch: _Batch) -> list[np.ndarray]:
-            own = batch.rows[within(batch.rows, layout.rows.own)] - layout.rows.own.start
-            return [weights[own], matrix.preparation.removed(own), C[own]]
+def _gather(
+    matrix: DistributedMatrix,
+    panel: Subsample,
+    targets: np.ndarray,
+    part: slice,
+    batches: list[_Batch],
+    C: np.ndarray,
+) -> dict[int, _BatchValues]:
+    """The values of the batches that this rank reduces, by their numbers."""
+    layout = matrix.layout
+    team = layout.team
+    weights = matrix.row_weights() * within(layout.rows.index, part)
+    weights /= layout.rows.team.sum(float(weights.sum()))
+    owners = [team.owner_of(number) for number in range(len(batches))]
 
-        targets = _on_owners(team, [[self._own_targets(each)] for each in self._batches], owners)
-        if layout.is_tall:
-            others = _on_owners(team, [by_row(batch) for batch in self._batches], owners)
-        else:  # Every rank has all rows.
-            others = {number: [by_row(self._batches[number])] for number in targets}
-        found = {}
-        for number in sorted(targets):
-            own_weights, removed, chosen = map(np.concatenate, zip(*others[number], strict=True))
-            joined = np.concatenate([each for (each,) in targets[number]], layout.long_axis)
-            found[number] = _BatchValues(float(own_weights.sum()), removed, chosen, joined)
-        return found
+    def by_row(batch: _Batch) -> list[np.ndarray]:
+        own = batch.rows[within(batch.rows, layout.rows.own)] - layout.rows.own.start
+        return [weights[own], matrix.preparation.removed(own), C[own]]
 
-    def _folds_of_summary(
-        self, summary: RowSummary, gathered: dict[int, _BatchValues], chosen: np.ndarray
-    ) -> dict[int, _BatchValues]:
-        """From all rows of the summary, those that stand for each fold that this rank reduces.
+    own_targets = [[_own_targets(matrix, panel, targets, each)] for each in batches]
+    of_targets = _on_owners(team, own_targets, owners)
+    if layout.is_tall:
+        others = _on_owners(team, [by_row(batch) for batch in batches], owners)
+    else:  # Every rank has all rows.
+        others = {number: [by_row(batches[number])] for number in of_targets}
+    found = {}
+    for number in sorted(of_targets):
+        own_weights, removed, chosen = map(np.concatenate, zip(*others[number], strict=True))
+        joined = np.concatenate([each for (each,) in of_targets[number]], layout.long_axis)
+        found[number] = _BatchValues(float(own_weights.sum()), removed, chosen, joined)
+    return found
 
-        What the summary lacks of a column becomes one further row, in which all others are zero.
-        """
-        columns = np.union1d(chosen, self.targets)
-        index = self._matrix.layout.blocks.index
-        discarded = fetch(self._team, self._matrix.discarded_energies(), index, columns)
-        folds = {}
-        for fold, values in gathered.items():
-            to_fold, share = summary.fold_maps[fold], float(summary.fold_shares[fold])
-            further = np.diag(np.sqrt(share * discarded))
-            folds[fold] = _BatchValues(
-                share,
-                np.pad(to_fold @ values.removed, ((0, len(columns)), (0, 0))),
-                np.vstack([to_fold @ values.chosen, further[:, columns.searchsorted(chosen)]]),
-                np.vstack(
-                    [to_fold @ values.targets, further[:, columns.searchsorted(self.targets)]]
-                ),
-            )
-        return folds
 
-    def _own_targets(self, batch: _Batch) -> np.ndarray:
-        """Local. This rank's part of the prepared targets at these rows."""
-        layout = self._matrix.layout
-        matrix = self._matrix
-        panel = self._panel
-        rows = batch.rows[within(batch.rows, layout.rows.own)]
-        columns = self.targets[within(self.targets, layout.columns.own)]
-        along, across = (rows, columns) if layout.is_tall else (columns, rows)
-        positions = np.searchsorted(panel.own_indices, along), np.searchsorted(panel.across, across)
-        raw = panel.values[np.ix_(*positions)]
-        return matrix.preparation.apply(
-            raw if layout.is_tall else raw.T,
-            matrix.dtype,
-            rows - layout.rows.own.start,
-            columns - layout.columns.own.start,
-            overwrite=True,
+def _folds_of_summary(
+    matrix: DistributedMatrix,
+    summary: RowSummary,
+    gathered: dict[int, _BatchValues],
+    chosen: np.ndarray,
+    targets: np.ndarray,
+) -> dict[int, _BatchValues]:
+    """From all rows of the summary, those that stand for each fold that this rank reduces.
+
+    What the summary lacks of a column becomes one further row, in which all others are zero.
+    """
+    columns = np.union1d(chosen, targets)
+    index = matrix.layout.blocks.index
+    discarded = fetch(matrix.layout.team, matrix.discarded_energies(), index, columns)
+    folds = {}
+    for fold, values in gathered.items():
+        to_fold, share = summary.fold_maps[fold], float(summary.fold_shares[fold])
+        further = np.diag(np.sqrt(share * discarded))
+        folds[fold] = _BatchValues(
+            share,
+            np.pad(to_fold @ values.removed, ((0, len(columns)), (0, 0))),
+            np.vstack([to_fold @ values.chosen, further[:, columns.searchsorted(chosen)]]),
+            np.vstack([to_fold @ values.targets, further[:, columns.searchsorted(targets)]]),
         )
+    return folds
+
+
+def _own_targets(
+    matrix: DistributedMatrix, panel: Subsample, targets: np.ndarray, batch: _Batch
+) -> np.ndarray:
+    """Local. This rank's part of the prepared targets at these rows."""
+    layout = matrix.layout
+    rows = batch.rows[within(batch.rows, layout.rows.own)]
+    columns = targets[within(targets, layout.columns.own)]
+    along, across = (rows, columns) if layout.is_tall else (columns, rows)
+    positions = np.searchsorted(panel.own_indices, along), np.searchsorted(panel.across, across)
+    raw = panel.values[np.ix_(*positions)]
+    return matrix.preparation.apply(
+        raw if layout.is_tall else raw.T,
+        matrix.dtype,
+        rows - layout.rows.own.start,
+        columns - layout.columns.own.start,
+        overwrite=True,
+    )
 
 
 def _batches_of(rows: np.ndarray, sample: RowSample | None) -> list[_Batch]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs.algorithms.greedy import greedy_order
-from mpivcs.algorithms.predict.covariance import Locations, Regularization, Sensors, mean_damping
+from mpivcs.algorithms.predict.covariance import Locations, MeanDamping, Regularization, Sensors
 from mpivcs.algorithms.predict.folds import FOLDS, Fold, SharedFolds, Split, Stretch
 from mpivcs.algorithms.predict.regression import KnownFacts, RowBlock
 from mpivcs.linalg import adjoint
@@ -65,7 +65,7 @@ def tune_blend(
     def make_fold(number: int) -> Fold:
         others = blocks[:number] + blocks[number + 1 :]
         if is_tall:
-            factor = _factor_of(sum(grams[:number] + grams[number + 1 :]))
+            factor = factor_of_gram(sum(grams[:number] + grams[number + 1 :]))
             noise = np.sum([block.noise for block in others], axis=0)
             training = RowBlock(factor, factor[:, :0], np.empty(0), noise)
         else:
@@ -73,10 +73,18 @@ def tune_blend(
         split = Split.centred(training, blocks[number], mean_count)
         return _with_own_sensors(split, locations, count, facts)
 
-    folds = SharedFolds(team, range(FOLDS), make_fold)
+    folds = SharedFolds.dealt(team, range(FOLDS), make_fold)
+    return search_blend(folds, _START.length_scale if locations.places.shape[1] else math.inf)
+
+
+def search_blend(folds: SharedFolds, length: float) -> Regularization:
+    """Collective. Return the blend and ridge that do best in these folds.
+
+    The search begins at a length scale near `length`, which is infinite if there are no places.
+    """
     without_places = replace(_START, length_scale=math.inf)
-    has_places = locations.places.shape[1] > 0
-    error, blended = descend(folds, _START if has_places else without_places, _LEAST_GAIN)
+    length = next(each for each in _VALUES["length_scale"] if each >= length)
+    error, blended = descend(folds, replace(_START, length_scale=length), _LEAST_GAIN)
     # Places may say nothing, and a descent that trusts them would not find that out.
     if folds.with_best_ridge(without_places)[0] < (1 - _GAIN_WITHOUT_PLACES) * error:
         error, blended = descend(folds, without_places, _LEAST_GAIN)
@@ -115,7 +123,7 @@ def _with_own_sensors(split: Split, locations: Locations, count: int, facts: Kno
     training = split.training
     columns = training.chosen
     if facts.has_mean:
-        columns = mean_damping(columns, np.zeros(1)) @ columns
+        columns = MeanDamping.of(columns, np.zeros(1)).apply(columns)
     sensors = Sensors(columns, locations, facts.has_mean)
     among = sensors.own.blended(_START)
     variances = among.diagonal().real + training.noise + _START.ridge * sensors.ridge_unit
@@ -136,7 +144,7 @@ def _with_own_sensors(split: Split, locations: Locations, count: int, facts: Kno
     )
 
 
-def _factor_of(gram: Any) -> np.ndarray:
+def factor_of_gram(gram: Any) -> np.ndarray:
     """R with RᴴR = `gram`, which is overwritten."""
     gram[np.diag_indices_from(gram)] *= 1 + _GRAM_FLOOR
     gram[np.diag_indices_from(gram)] += np.finfo(float).tiny ** 0.5

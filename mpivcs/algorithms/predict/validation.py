@@ -25,12 +25,72 @@ _BEYOND_CHANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Overfit:
-    """What the error on unseen rows adds to the one on A. Replicated."""
+class FoldErrors:
+    """One fit's squared errors in the targets. Those of several sets add up. Replicated.
 
-    excess: np.ndarray  # Sums of squares on the targets, for each subset of the columns.
-    share: float  # The part of the held-out squared error that the excess is, with all the columns.
-    energy_growth: float  # Held-out rows lie further from the others' mean than from their own.
+    The arrays are as `PredictionErrors.of_subsets`. For least squares they have only one entry,
+    which is for all the sensors.
+    """
+
+    held_out: np.ndarray  # Summed over the folds.
+    seen: np.ndarray  # Of the fit to all rows, on those.
+    held_out_energy: float  # Of the targets, likewise.
+    seen_energy: float
+    whitened_energy: float = 0.0  # See `Fold.whitened_energy`. Summed over the folds,
+    fits: int = 1  # and over so many sets.
+
+    def __add__(self, other: "FoldErrors") -> "FoldErrors":
+        theirs = vars(other)
+        return FoldErrors(**{name: ours + theirs[name] for name, ours in vars(self).items()})
+
+    @property
+    def excess(self) -> np.ndarray:
+        """What the error on unseen rows adds to that on the rows seen."""
+        return np.maximum(self.held_out - self.seen, 0)
+
+    @property
+    def excess_share(self) -> float:
+        """The part of the held-out squared error that the excess is, with all the sensors."""
+        return float(self.excess[0, -1] / (self.excess[0, -1] + self.seen[0, -1] or 1))
+
+    @property
+    def energy_growth(self) -> float:
+        """Held-out rows lie further from the others' mean than from their own, by this factor."""
+        return self.held_out_energy / self.seen_energy if self.seen_energy else 1.0
+
+    @property
+    def variance_ratio(self) -> float:
+        """How much more held-out readings vary than the tuned covariance says.
+
+        That is their mean squared Mahalanobis distance, divided by their number. The covariance is
+        tuned for its predictions, to which its scale makes no difference.
+        """
+        mean = self.whitened_energy / self.fits / FOLDS
+        return mean * (FOLDS - 1)  # The covariance sums over so many times the held-out rows.
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """What the folds have shown of the fit to some sensors. Replicated."""
+
+    tuned: Regularization  # For the fit to all rows.
+    errors: FoldErrors
+    energy: float  # Of the whole matrix, as the targets stand for it in `errors`.
+    row_count: int  # In the folds,
+    row_share: float  # and their weight, as a fraction of that of all rows.
+    seen_by_choice: float  # The fraction of the rows that the choice of the sensors had in view.
+
+    def relative_excess(self, squared_error: float, counts: np.ndarray) -> np.ndarray:
+        """Return what unseen rows add to the squared error on all of A. Both are relative.
+
+        `counts` are the numbers k of readings to which the entries belong. With N independent rows,
+        least squares is k / N of the squared error too good on its own rows, and as much too bad on
+        others. That part of the excess shrinks with more rows. The rest, which is drift, does not.
+        """
+        excess = self.errors.excess / self.energy
+        # The fit to all rows gains k / N. A fold trains on fewer rows, and so loses a little more.
+        of_chance = squared_error * counts / self.row_count * (1 + FOLDS / (FOLDS - 1))
+        return excess - np.minimum(excess, of_chance) * max(1 - self.row_share, 0)
 
 
 class Validation:
@@ -66,15 +126,19 @@ class Validation:
             start = trials[int(np.argmax(errors * (1 - _BEYOND_CHANCE) <= errors.min()))]
         return descend(folds, start, _BEYOND_CHANCE)[1]
 
-    def overfit(self, tuned: Regularization) -> Overfit:
-        """Return how much worse the tuned fit does on held-out rows than on rows it has seen."""
-        held_out = self._folds.held_out(lambda fold: fold.errors(tuned).of_subsets)
-        seen = self._folds.on_all_rows(lambda fold: fold.errors(tuned).of_subsets)
-        excess = np.maximum(held_out - seen, 0)
-        return self._overfit(excess, excess[0, -1], seen[0, -1])
+    def errors(self, tuned: Regularization) -> FoldErrors:
+        """Return the errors of the tuned fit, with each subset of the sensors."""
+        folds = self._folds
+        return FoldErrors(
+            folds.held_out(lambda fold: fold.errors(tuned).of_subsets),
+            folds.on_all_rows(lambda fold: fold.errors(tuned).of_subsets),
+            self._held_out_energy,
+            folds.on_all_rows(Fold.energy),
+            folds.held_out(lambda fold: fold.whitened_energy(tuned)),
+        )
 
-    def overfit_of_least_squares(self, tuned: Regularization) -> Overfit:
-        """Return how much worse least squares does on unseen rows, only for all chosen columns.
+    def errors_of_least_squares(self, tuned: Regularization) -> FoldErrors:
+        """Return the errors of least squares, only with all the sensors.
 
         Its own folds could mislead, as least squares does better with fewer rows than columns than
         with as many. So it is charged the tuned fit's error, and its distance from that fit.
@@ -83,40 +147,13 @@ class Validation:
         held_out = folds.held_out(lambda fold: fold.squared_error(tuned))
         seen = folds.on_all_rows(lambda fold: fold.squared_error(Regularization()))
         distance = folds.on_all_rows(lambda fold: fold.distance(Regularization(), tuned))
-        excess = max(held_out + distance - seen, 0)
-        return self._overfit(np.array([excess]), excess, seen)
-
-    def variance_ratio(self, tuned: Regularization) -> float:
-        """How much more held-out readings vary than the tuned covariance says.
-
-        That is their mean squared Mahalanobis distance, divided by r. The covariance is tuned
-        for its predictions, to which its scale makes no difference.
-        """
-        mean = self._folds.held_out(lambda fold: fold.whitened_energy(tuned)) / FOLDS
-        return mean * (FOLDS - 1)  # The covariance sums over so many times the held-out rows.
-
-    def _overfit(self, excess: np.ndarray, with_all: float, seen: float) -> Overfit:
-        """`with_all` is the excess with all the columns, and `seen` their error on all rows."""
-        energy = self._folds.on_all_rows(Fold.energy)
-        growth = self._held_out_energy / energy if energy else 1.0
-        return Overfit(excess, with_all / (with_all + seen or 1), growth)
+        return FoldErrors(
+            np.array([[held_out + distance]]),
+            np.array([[seen]]),
+            self._held_out_energy,
+            folds.on_all_rows(Fold.energy),
+        )
 
     @cached_property
     def _held_out_energy(self) -> float:
         return self._folds.held_out(Fold.energy)
-
-
-def excess_with_all_rows(
-    excess: np.ndarray, squared_error: float, counts: np.ndarray, rows: int, share: float
-) -> np.ndarray:
-    """Return the excess error to expect with all rows, from that of a validation on fewer.
-
-    The validation found `excess` on `rows` rows, which are the fraction `share` of all.
-
-    `counts` are the numbers k of readings to which its entries belong. With N independent rows,
-    least squares is k / N of the squared error too good on its own rows, and as much too bad on
-    others. That part of the excess shrinks with more rows. The rest, which is drift, does not.
-    """
-    # The fit to all rows gains k / N. A fold trains on fewer rows, and so loses a little more.
-    of_chance = squared_error * counts / rows * (1 + FOLDS / (FOLDS - 1))
-    return excess - np.minimum(excess, of_chance) * max(1 - share, 0)

@@ -18,7 +18,7 @@ _HEADROOM = 25
 # The choice allows for half the standard deviation of the readings' noise, and so a quarter of its
 # energy. All of it drives columns to where the seen rows happened to vary most, which costs more on
 # rows that have drifted than it gains on others.
-_NOISE_IN_CHOICE = 0.5**2
+NOISE_IN_CHOICE = 0.5**2
 _ROUNDINGS_IN_A_PRODUCT = 8  # How many rounding units of ‖A‖ our own arithmetic may add.
 
 
@@ -127,16 +127,21 @@ def row_sketch(matrix: DistributedMatrix, points: np.ndarray, leftover: np.ndarr
     layout = matrix.layout
     share = layout.row_share
     local = layout.rows.local(share.own)
-    of_means = layout.columns.team.sum(float(matrix.energies_of_means().sum()))
-    rounding = (1 + of_means / (matrix.energy() or 1)) ** 0.5 * _rounding(matrix)
+    rounding = relative_rounding(matrix)
     no_noise = np.zeros(share.own_length)
     sketch = Sketch(layout.team, points[local], leftover[local], no_noise, share.index, rounding)
     return sketch.subset(matrix.gaps.kept[ROWS][local])
 
 
+def relative_rounding(matrix: DistributedMatrix) -> float:
+    """Collective. Return the relative residual that rounding alone may leave of a column or row."""
+    of_means = matrix.layout.columns.team.sum(float(matrix.energies_of_means().sum()))
+    return (1 + of_means / (matrix.energy() or 1)) ** 0.5 * _rounding(matrix)
+
+
 def noise_in_choice(matrix: DistributedMatrix) -> np.ndarray:
     """Local. Return the energy of noise that a choice allows for, in each column of the block."""
-    return _NOISE_IN_CHOICE * matrix.noise.sum(axis=0)
+    return NOISE_IN_CHOICE * matrix.noise.sum(axis=0)
 
 
 def needs_double(

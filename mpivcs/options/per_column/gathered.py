@@ -40,7 +40,7 @@ class PerColumn:
         noise: The standard deviation of a reading's error, as variables × columns of the block.
         stations: For "keep" and "candidates", if they list stations: those, and their columns.
         network_limits: None unless there are costs, regions or a least distance.
-        places: Where the columns lie; only for the goal "predict".
+        places: Where the columns lie; only for the goal "predict", and by sets.
         targets: The columns in which the error counts; None if it counts in all.
         observed: For `joint`, the numbers of the variables that are measured.
         networks: The networks given to `evaluate`. The first is `keep`, in its own order.
@@ -134,6 +134,7 @@ def read_per_column(options: Options, source: Source, layout: Layout, preset: Pr
     blocks = layout.blocks
     # `partition` reads its own first sets, which may be of the rows.
     has_sets = options.has_first_sets and options.fits_columns
+    needs_places = options.predicts or options.asks_for_sets
     grid = source.description.column_grid
     weights = read_weights(options.weights, source, layout)
     observed = _observed(options, list(source.description.variables))
@@ -147,7 +148,7 @@ def read_per_column(options: Options, source: Source, layout: Layout, preset: Pr
         given_weights=weights,
         noise=noise,
         network_limits=_read_network_limits(options, source, blocks),
-        places=ColumnPlaces(source, blocks.team, blocks.length) if options.predicts else None,
+        places=ColumnPlaces(source, blocks.team, blocks.length) if needs_places else None,
         observed=observed,
     )
     _check_given_partition(found.first_sets, options)

@@ -51,7 +51,7 @@ class _FieldsLayout:
     column_grid: PlacedGrid
 
     def add_field(self, part: Record, given: np.dtype, team: Team, with_errors: bool) -> FieldNames:
-        dtype = np.result_type(given, part.coefficients)
+        dtype = np.result_type(given, part.coefficients.dtype)
         readings = ", ".join(part.observed) or "its values"
         comment = f"reconstructed from {readings} at {len(part.columns)} columns"
         attrs = storable_attributes(part.description.attrs) | {"comment": comment}

@@ -10,7 +10,8 @@ import scipy.linalg
 from mpivcs.errors import option, warn
 from mpivcs.linalg import dense, energies
 from mpivcs.parallel.team import Team
-from mpivcs.records.selection.record import Record, overfits, title_at
+from mpivcs.records.selection.neighbourhoods import Neighbourhoods
+from mpivcs.records.selection.record import Record, overfits, rows_in_c, title_at
 
 _FAR = 3  # A reading is doubted if it lies outside its column's range by so many widths of it.
 _FEWEST_ROWS_FOR_A_RANGE = 10
@@ -44,8 +45,11 @@ class Plausibility:
     The constructor and `report` are collective.
     """
 
-    def __init__(self, result: Record, team: Team, checks_range: bool = True) -> None:
+    def __init__(
+        self, result: Record, neighbourhoods: Neighbourhoods, team: Team, checks_range: bool = True
+    ) -> None:
         self._result = result
+        self._neighbourhoods = neighbourhoods
         self._team = team
         self._range = _plausible_range(result, team) if checks_range else (-np.inf, np.inf)
         self._counts = _Counts()
@@ -58,7 +62,7 @@ class Plausibility:
     def add_readings(self, values: np.ndarray, prepared: np.ndarray, first_row: int = 0) -> None:
         """Count the gaps and unusual values in some rows of readings.
 
-        `values` are the readings as given, and `prepared` the same once prepared and filled.
+        `values` are the readings as given, and `prepared` comes from `Reconstructor.prepare`.
         """
         if not self._has_readings:
             return
@@ -71,7 +75,9 @@ class Plausibility:
         low, high = (
             np.repeat(end, self._per_place) if np.ndim(end) else end for end in self._range
         )
-        is_far = ((prepared.real < low) | (prepared.real > high)) & is_there
+        neighbourhoods = self._neighbourhoods
+        each_once = prepared[:, neighbourhoods.first_occurrences].real
+        is_far = ((each_once < low) | (each_once > high)) & is_there
         counts.far_readings += int(is_far.sum())
         if is_far.any() and not counts.first_far:
             row, position = np.argwhere(is_far)[0].tolist()
@@ -82,15 +88,15 @@ class Plausibility:
             )
 
         result = self._result
-        if result.readings_factor is not None and result.readings_scale > 0:
+        if neighbourhoods.factors and result.readings_scale > 0:
             # A gap was filled with its expected value, which adds nothing to the distance.
             is_usual = ~is_empty & ~is_far.any(axis=1)
-            whitened = scipy.linalg.solve_triangular(
-                result.readings_factor, prepared[is_usual].T, "T", check_finite=False
-            )
-            counts.squared_distances += float(energies(whitened).sum()) / result.readings_scale
+            for factor, own in zip(neighbourhoods.factors, neighbourhoods.ranges, strict=True):
+                usual = prepared[is_usual, own].T
+                whitened = scipy.linalg.solve_triangular(factor, usual, "T", check_finite=False)
+                counts.squared_distances += float(energies(whitened).sum()) / result.readings_scale
             counts.usual_rows += int(is_usual.sum())
-            counts.usual_readings += int(is_there[is_usual].sum())
+            counts.usual_readings += int(is_there[is_usual][:, neighbourhoods.readings].sum())
 
     def add_fields(self, fields: np.ndarray) -> None:
         """Count the negative values in rebuilt rows, if the training data had none."""
@@ -182,7 +188,8 @@ def _lower_bound_of_zero(result: Record) -> str:
 def _plausible_range(result: Record, team: Team) -> tuple[Any, Any]:
     """Collective. Of each chosen column's prepared values, in their real part."""
     has_the_values = result.row_weights is None and not result.summary_rows
-    if not has_the_values or result.shape[0] < _FEWEST_ROWS_FOR_A_RANGE:
+    has_all_rows = team.sum(result.C.shape[0]) >= rows_in_c(result)
+    if not (has_the_values and has_all_rows) or result.shape[0] < _FEWEST_ROWS_FOR_A_RANGE:
         return -np.inf, np.inf
     values = dense(result.C).real
     low = team.min(values.min(axis=0, initial=np.inf).astype(float))

@@ -1,13 +1,14 @@
 """Whole rows, in physical units, from their values at the chosen columns."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from datetime import date
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from mpivcs.algorithms.fit_by_sets import Block, times_blocks
 from mpivcs.errors import InputError, import_extra, option, warn
 from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.grid.labels import find_clock, pair_labels
@@ -16,13 +17,15 @@ from mpivcs.io.inputs.overlays import Overlay
 from mpivcs.io.inputs.wrapping import is_labelled, to_numpy
 from mpivcs.io.stores.base import dim_names
 from mpivcs.io.tables.frames import as_coordinate
-from mpivcs.linalg import dense, double, energies
+from mpivcs.linalg import dense, double, epsilon
 from mpivcs.matrix.layout import COLUMNS
 from mpivcs.matrix.preparation import ALL, RowLabels
 from mpivcs.parallel.team import Team
 from mpivcs.records.fields.bounds import Bounds, bounds_by_variable
+from mpivcs.records.fields.lost_readings import LostReadings
 from mpivcs.records.fields.new_data import find_readings, split_off_steps, unlike_units
 from mpivcs.records.fields.plausibility import Plausibility, report_overfit
+from mpivcs.records.selection.neighbourhoods import Neighbourhoods
 from mpivcs.records.selection.record import (
     Record,
     by_variable,
@@ -46,6 +49,8 @@ class Reconstructor:
         Without the grid of the new `steps`, it serves only for standard errors.
         """
         self._result = result
+        self.neighbourhoods = Neighbourhoods.of(result)
+        self._of_lost_readings: dict[int, LostReadings] = {}
 
         def labels_for(part: Record) -> RowLabels | None:
             return None if steps is None else label_rows(part, steps)
@@ -59,24 +64,39 @@ class Reconstructor:
     def prepare(self, values: np.ndarray, rows: slice = ALL) -> np.ndarray:
         """Centre and scale readings as the matrix was, and estimate NaN from the rest of its row.
 
-        `values` are in the order that `interleaved` gives.
+        `values` are in the order that `interleaved` gives. The outcome is gathered, as
+        `Neighbourhoods` explains. A row without any reading stays NaN.
         """
         if np.isinf(values).any():
             raise InputError("The values at the chosen columns hold infinities. Use NaN for gaps.")
         count = len(self._at_chosen)
-        prepared = [
-            preparation.apply(values[:, number::count], double(values.dtype), rows, overwrite=False)
-            for number, preparation in enumerate(self._at_chosen)
-        ]
-        return self._fill_gaps(interleaved(prepared))
+        prepared = interleaved(
+            [
+                each.apply(values[:, number::count], double(values.dtype), rows, overwrite=False)
+                for number, each in enumerate(self._at_chosen)
+            ]
+        )
+        is_empty = np.isnan(prepared).all(axis=1)
+        gathered = prepared[:, self.neighbourhoods.readings]
+        gathered[is_empty] = 0
+        for number, own in enumerate(self.neighbourhoods.ranges):
+            if np.isnan(gathered[:, own]).any():
+                self._lost(number).fill(gathered[:, own])
+        gathered[is_empty] = np.nan
+        return gathered
 
     def expand(self, prepared: np.ndarray, dtype: np.dtype, rows: slice = ALL) -> np.ndarray:
         """Rebuild this rank's columns, in physical units, from the output of `prepare`.
 
         `dtype` is the type in which the readings were given.
         """
-        coefficients = self._result.coefficients
-        fields = prepared.astype(np.result_type(dtype, coefficients), copy=False) @ coefficients
+        result = self._result
+        readings = prepared.astype(np.result_type(dtype, result.coefficients.dtype), copy=False)
+        if result.neighbourhoods is None:
+            fields = readings @ result.coefficients
+        else:
+            all_columns = slice(0, len(result.labels))
+            fields = times_blocks(readings, list(self._blocks.values()), all_columns)
         self._at_all.undo(fields, rows)
         fields[:, ~self._is_known] = np.nan
         return fields
@@ -84,7 +104,7 @@ class Reconstructor:
     def standard_errors(self, gaps: np.ndarray) -> np.ndarray:
         """Return each rebuilt value's standard error, given a mask of the missing readings."""
         result = self._result
-        added = self._errors_from_gaps(gaps, result.coefficients)
+        added = self._errors_from_gaps(gaps, self._blocks, len(result.labels))
         self._at_all.for_differences().undo(added)
         return np.hypot(added, np.asarray(result.unseen_column_errors), out=added)
 
@@ -92,59 +112,41 @@ class Reconstructor:
         """Collective. Return standard errors as rows × indices, given the missing readings."""
         result = self._result
         weights = self._at_all.for_differences().undo(np.array(result.index_weights))
-        added = self._errors_from_gaps(gaps, team.sum(result.coefficients @ weights.T))
+        coefficients = team.sum(result.coefficients @ weights.T)
+        of_indices = Block(self.neighbourhoods.readings, np.arange(len(weights)), coefficients)
+        added = self._errors_from_gaps(gaps, {0: of_indices}, len(weights))
         return np.hypot(added, list(result.index_errors.values()))
 
-    def _errors_from_gaps(self, gaps: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Rows × the coefficients' columns; NaN in a row without readings.
-
-        A filled gap is wrong by what the other readings cannot tell of it. The coefficients carry
-        that error on. It is independent of the error that all the readings would have left.
-        """
-        added = np.zeros((len(gaps), coefficients.shape[1]))
-        for rows, absent, slopes in self._regressions(gaps):
-            factor, norms = self._factor_of_readings
-            # A factor of the covariance of the filled gaps' errors, relative to the largest norm.
-            unknown = np.linalg.qr(factor[:, absent] - factor[:, ~absent] @ slopes, mode="r")
-            unknown *= norms[absent] / norms.max()
-            spread = np.sqrt(energies(unknown @ coefficients[absent]))
-            added[rows] = spread * (norms.max() * _readings_scale(self._result) ** 0.5)
-        added[gaps.all(axis=1)] = np.nan
+    def _errors_from_gaps(
+        self, gaps: np.ndarray, blocks: dict[int, Block], width: int
+    ) -> np.ndarray:
+        """What they add in so many columns, with these coefficients; NaN without any reading."""
+        is_empty = np.asarray(gaps.all(axis=1))
+        gathered = gaps[:, self.neighbourhoods.readings] & ~is_empty[:, None]
+        added = np.zeros((len(gaps), width))
+        for number, block in blocks.items():
+            if (own := gathered[:, block.sensors]).any():
+                added[:, block.members] = self._lost(number).added_errors(own, block.values)
+        added *= _readings_scale(self._result) ** 0.5
+        added[is_empty] = np.nan
         return added
 
-    def _fill_gaps(self, prepared: np.ndarray) -> np.ndarray:
-        """Regress absent columns on present ones, with the covariance that the fit assumed.
-
-        What that leaves is uncorrelated with them, so this gives exactly the fit, be it least
-        squares or tuned, from the present columns alone. A row with none stays NaN.
-        """
-        filled = prepared.copy()
-        for rows, absent, slopes in self._regressions(np.isnan(prepared)):
-            norms = self._factor_of_readings[1]
-            present = prepared[np.ix_(rows, ~absent)] / norms[~absent]
-            filled[np.ix_(rows, absent)] = present @ slopes * norms[absent]
-        return filled
-
-    def _regressions(self, gaps: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each pattern of gaps: its rows, its mask, and the slopes on the scaled readings."""
-        rows = np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1))
-        patterns, pattern_of_row = np.unique(gaps[rows], axis=0, return_inverse=True)
-        cutoff = np.finfo(self._result.C.dtype).eps * gaps.shape[1]
-        for number, absent in enumerate(patterns):
-            factor = self._factor_of_readings[0]
-            slopes = np.linalg.lstsq(factor[:, ~absent], factor[:, absent], rcond=cutoff)[0]
-            yield rows[pattern_of_row.reshape(-1) == number], absent, slopes
-
     @cached_property
-    def _factor_of_readings(self) -> tuple[np.ndarray, np.ndarray]:
-        """A triangular factor of their covariance after scaling them alike, and those scales."""
+    def _blocks(self) -> dict[int, Block]:
+        return self.neighbourhoods.blocks(self._result)
+
+    def _lost(self, number: int) -> LostReadings:
+        """Those of one neighbourhood."""
         result = self._result
-        readings = dense(result.C) if result.readings_factor is None else result.readings_factor
-        if result.readings_factor is None and len(readings) < rows_in_c(result):
-            raise InputError("Gaps in the values need the whole C. Save the result and load it.")
-        scales = np.abs(readings).max(axis=0).astype(np.float64)
-        scales[scales == 0] = 1
-        return np.asarray(np.linalg.qr(readings / scales, mode="r")), scales
+        if number not in self._of_lost_readings:
+            factors = self.neighbourhoods.factors
+            if factors is None and result.C.shape[0] < rows_in_c(result):
+                raise InputError(
+                    "Gaps in the values need the whole C. Save the result and load it."
+                )
+            factor = factors[number] if factors else dense(result.C)
+            self._of_lost_readings[number] = LostReadings(factor, epsilon(result.C.dtype))
+        return self._of_lost_readings[number]
 
 
 def interleaved(readings: list[np.ndarray]) -> np.ndarray:
@@ -169,7 +171,7 @@ def reconstruct(result: Record, values: Any, times: Any, bounds: Any) -> Any:
 
     def rebuild(part: Record, readings: np.ndarray, steps: Grid) -> np.ndarray:
         reconstructor = Reconstructor(part, measured_for(result, part), steps)
-        checks = Plausibility(part, Team())
+        checks = Plausibility(part, reconstructor.neighbourhoods, Team())
         prepared = reconstructor.prepare(readings)
         checks.add_readings(readings, prepared)
         fields = reconstructor.expand(prepared, readings.dtype)

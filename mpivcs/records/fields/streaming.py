@@ -10,7 +10,7 @@ import scipy.linalg
 
 from mpivcs.errors import InputError, option
 from mpivcs.io.outputs import Output, StrPath, create_netcdf
-from mpivcs.linalg import dense, double
+from mpivcs.linalg import dense, double, is_sparse
 from mpivcs.matrix.budget import READ_OVERHEADS
 from mpivcs.matrix.layout import COLUMNS, ROWS
 from mpivcs.matrix.preparation import Preparation
@@ -77,8 +77,7 @@ def write_fields(
     fields to compare with.
     """
     edges = even_edges(result.shape[1], team.size)
-    held = sum(each.nbytes for each in vars(result).values() if isinstance(each, np.ndarray))
-    room = budget - held
+    room = budget - _bytes_held(result)
     result = _with_readings_factor(result, team)
     with team.agree():
         limits = bounds_by_variable(result, bounds)
@@ -133,9 +132,22 @@ def write_fields(
     }
 
 
+def _bytes_held(result: Record) -> int:
+    """Its arrays and, by sets, the dense blocks that are cut from its coefficients."""
+    held = sum(each.nbytes for each in vars(result).values() if isinstance(each, np.ndarray))
+    coefficients = result.coefficients
+    if is_sparse(coefficients):  # With several variables, each one's rows are copied first.
+        copies = 2 if result.description.variables else 1
+        held += copies * (coefficients.data.nbytes + coefficients.indices.nbytes)
+    if result.neighbourhoods is not None:
+        per_column = len(result.description.variable_rows) * result.neighbourhoods.shape[1]
+        held += per_column * len(result.labels) * coefficients.dtype.itemsize
+    return held
+
+
 def _with_readings_factor(result: Record, team: Team) -> Record:
     """Gaps are filled by the readings' covariance, for which the ranks' shares of C are joined."""
-    if result.readings_factor is not None or team.size == 1:
+    if result.readings_factor is not None or result.neighbourhoods is not None or team.size == 1:
         return result
     C = dense(result.C)
     scales = team.max(np.abs(C).max(axis=0, initial=0).astype(float))
@@ -186,7 +198,9 @@ class _Rebuilding:
             self._reconstructor = Reconstructor(part, measured_for(result, part), steps)
         weights = team.once(lambda: row_weights_for(part, source)) if self._truth else None
         # Whole fields show a wrong unit by their error, and readings by nothing else.
-        self.checks = Plausibility(part, team, checks_range=self._truth is None)
+        self.checks = Plausibility(
+            part, self._reconstructor.neighbourhoods, team, checks_range=self._truth is None
+        )
         self._preparation = preparation_of(part, labels, row_weights=weights)
         self._of_differences = self._preparation.for_differences()
 
@@ -279,10 +293,12 @@ def _rounds(
 ) -> Iterator[tuple[slice, slice]]:
     """The rows of each round, and those of them that this rank reads, which may be none."""
     m = source.shape[0]
-    itemsize = np.result_type(source.dtype, result.coefficients).itemsize
+    itemsize = np.result_type(source.dtype, result.coefficients.dtype).itemsize
     row_bytes = max(result.shape[1], source.shape[1]) * itemsize
     # For each row that it reads, a rank gets the readings of one row from every rank.
-    readings_bytes = team.size * result.coefficients.shape[-2] * itemsize
+    by_sets = result.neighbourhoods
+    readings = result.coefficients.shape[-2] if by_sets is None else by_sets.size
+    readings_bytes = team.size * readings * itemsize
     cost = _COPIES * row_bytes + 2 * readings_bytes  # As they were read, and prepared.
     room = team.min(float(room)) - READ_OVERHEADS * source.read_overhead
     if room < cost:

@@ -28,7 +28,7 @@ from mpivcs.records.selection import sparse_factors
 from mpivcs.records.selection.record import ONE_OR_BY_NAME, Record, kind_of
 from mpivcs.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 CONTENT_ATTRIBUTE = "mpivcs_content"
 CHECKSUM_MODULUS = 1 << 32
 
@@ -75,6 +75,12 @@ ARRAYS = {
     "errors_without": ArraySpec(("chosen",), "unseen error if this column alone is closed"),
     "gains": ArraySpec(("COLUMNS",), "fall of the unseen error with one more sensor here"),
     "index_weights": ArraySpec(("regional_mean", "COLUMNS"), "weight of each column in each index"),
+    "neighbourhoods": ArraySpec(
+        ("final_set", "neighbour"), "chosen columns that rebuild each set, from 0, and then -1"
+    ),
+    "neighbourhood_factors": ArraySpec(
+        ("final_set", "factor_entry"), "upper triangle of the factor of their readings' covariance"
+    ),
     "set_dims": ArraySpec(("final_set",), "dimension of each set"),
     "set_errors": ArraySpec(("final_set",), "relative error that a set's own columns leave in it"),
     "dims_history": ArraySpec(
@@ -91,6 +97,11 @@ ARRAYS = {
     "R_counts": ArraySpec(("flat_column",), "number of entries in each column of the sparse R"),
     "R_indices": ArraySpec(("entry_of_r",), "row of each entry of R, column by column, from 0"),
     "R_values": ArraySpec(("entry_of_r",), "value of each entry of R"),
+    "coefficients_counts": ArraySpec(
+        ("flat_column",), "number of sparse coefficients of each column"
+    ),
+    "coefficients_indices": ArraySpec(("coefficient",), "row of each, column by column, from 0"),
+    "coefficients_values": ArraySpec(("coefficient",), "value of each sparse coefficient"),
 }
 # In the file these are missing at dropped columns. If a record has other values than zero there,
 # they are kept in a second array, so that it loads as it was.
@@ -102,8 +113,10 @@ ARRAYS |= {
 }
 CUR_ONLY = ("rows", "U", "R", "column_error")
 _OF_NETWORKS = ("errors_without", "gains", "index_weights", "coverage", "random_error_curve")
+_OF_SETS = ("neighbourhoods", "neighbourhood_factors")
 OPTIONAL = (
     *_OF_NETWORKS,
+    *_OF_SETS,
     *("mean", "weights", "row_weights", "chosen_mean", "chosen_weights"),
     *("unseen_error_curve", "unseen_column_errors", "readings_factor"),
     *(*ZERO_IF_DROPPED, "chosen_climatology", "chosen_trend", "chosen_scale"),
@@ -115,6 +128,7 @@ _LATER_MAPPINGS = (
 )
 ADDED_LATER = (
     *("unseen_error", "random_error", "largest_coefficient", "summary_rows", "exact_passes"),
+    "even_error",
     *_LATER_MAPPINGS,
 )
 
@@ -123,6 +137,7 @@ NUMBERS: dict[str, type] = {
     "error_is_estimate": bool,
     "unseen_error": float,
     "random_error": float,
+    "even_error": float,
     "error_before_refinement": float,
     "error_before_refinement_is_estimate": bool,
     "error_bound": float,
@@ -212,6 +227,8 @@ def lay_out(
 
 
 def _lowest_version(result: Record, arrays: dict[str, np.ndarray], is_masked: bool) -> int:
+    if is_sparse(result.coefficients):
+        return 4
     # A reader of version 2 would rebuild each variable from its own readings, or misread C.
     if result.observed or result.summary_rows or is_sparse(result.C):
         return 3
@@ -224,6 +241,7 @@ def _lowest_version(result: Record, arrays: dict[str, np.ndarray], is_masked: bo
 def _reserved_names(arrays: dict[str, np.ndarray]) -> set[str]:
     """An input's "scale" or "period" keeps its name, unless this result has one of its own."""
     later = {*_OF_NETWORKS, *ZERO_IF_DROPPED, *(f"chosen_{name}" for name in ZERO_IF_DROPPED)}
+    later |= {*_OF_SETS, *sparse_factors.PARTS["coefficients"]}
     names = (ARRAYS.keys() - later) | arrays.keys()
     return {*names, *(dim for name in names for dim in ARRAYS[name].dims), "kept_row"}
 

@@ -9,9 +9,10 @@ import numpy as np
 from mpivcs.grid.coordinates import Grid
 from mpivcs.grid.seasons import Seasons
 from mpivcs.grid.stations import NO_MOVE, Stations, stations_at
+from mpivcs.linalg import is_sparse
 from mpivcs.matrix.preparation import Preparation, RowLabels
 from mpivcs.matrix.source import Description
-from mpivcs.ranges import within
+from mpivcs.ranges import pieces, within
 
 # As a fraction of what one column leaves, which is blind to a mean that was not taken out.
 _NEGLIGIBLE_ERROR = 0.01
@@ -22,6 +23,7 @@ _BY_VARIABLE = {
     **dict.fromkeys(["mean", "trend", "scale", "chosen_mean", "chosen_trend", "chosen_scale"], 1),
     **dict.fromkeys(["climatology", "chosen_climatology", "coefficients", "readings_factor"], 2),
     **dict.fromkeys(["unseen_column_errors", "coverage"], 1),
+    "neighbourhood_factors": 2,
 }
 # The fields that hold one value or, for several variables, a dict by their names.
 ONE_OR_BY_NAME = ("rms_error", "unseen_rms_error", "never_negative", "readings_scale")
@@ -37,7 +39,9 @@ class Record:
 
     columns: np.ndarray  # (r,)
     C: Any  # (m - dropped rows, r): those columns of the prepared matrix; sparse if asked for
-    coefficients: np.ndarray  # (r, own): C⁺A or the tuned fit; zero for dropped columns
+    # (r, own): C⁺A or the tuned fit; zero for dropped columns. By sets it is sparse if asked for,
+    # and the variables' are then one below the other.
+    coefficients: Any
     labels: np.ndarray  # (own,): each column's Voronoi set, -1 if it was dropped
     set_dims: np.ndarray  # (final sets,)
     dims_history: np.ndarray  # (iterations, first sets): zero once a set has gone
@@ -79,6 +83,10 @@ class Record:
     # Only from `evaluate`:
     gains: np.ndarray | None = None  # (own,): how far `unseen_error` falls if that column is added
     random_error: float = math.nan
+    even_error: float = math.nan  # Of as many evenly spread sensors, if the columns have positions.
+    # Only by sets. A column is rebuilt from the chosen ones in the neighbourhood of its set.
+    neighbourhoods: np.ndarray | None = None  # (sets, widest): positions in `columns`, then -1
+    neighbourhood_factors: np.ndarray | None = None  # Each one's factor U, packed in a row.
 
     # Only for several variables. The arrays in `_BY_VARIABLE` then have a first axis for those.
     variable_errors: dict[str, dict[str, float]] = field(default_factory=dict)
@@ -115,7 +123,7 @@ class Record:
     n_ranks: int
     versions: dict[str, str]
 
-    # Which rows of the whole C this rank's C holds. The command leaves a tall C in shares.
+    # Which rows of the whole C this rank's C holds. A run leaves a tall C, or one by sets, in shares.
     _c_rows: slice
     # The arrays above that stand for the preparation's transforms, in the order of those.
     # Results that do not say were centred first and weighted then.
@@ -188,12 +196,20 @@ def by_variable(result: R) -> dict[str, R]:
     rows = description.row_grid.without(description.row_grid.dims[:1])
     dropped = result.dropped_rows
     arrays = {key: getattr(result, key) for key in _BY_VARIABLE}
+    arrays = {
+        key: each for key, each in arrays.items() if getattr(each, "ndim", 0) > _BY_VARIABLE[key]
+    }
+    r = len(result.columns)
+    if is_sparse(result.coefficients) and result.coefficients.shape[0] > r:
+        arrays["coefficients"] = [
+            result.coefficients[rows] for rows in pieces(result.coefficients.shape[0], r)
+        ]
     numbers = {key: getattr(result, key) for key in ONE_OR_BY_NAME}
     parts = {}
     for number, (name, attrs) in enumerate(description.variables.items()):
         own = description.variable_rows[number]
         fields: dict[str, Any] = {
-            **{key: a[number] for key, a in arrays.items() if np.ndim(a) > _BY_VARIABLE[key]},
+            **{key: each[number] for key, each in arrays.items()},
             **{key: each[name] for key, each in numbers.items() if isinstance(each, dict)},
             **result.variable_errors[name],
             "index_errors": {key: each[name] for key, each in result.index_errors.items()},

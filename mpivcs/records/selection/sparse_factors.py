@@ -1,7 +1,7 @@
-"""A sparse C or R as the three plain arrays that a file holds.
+"""A sparse C, R or array of coefficients as the three plain arrays that a file holds.
 
-C is stored row by row and R column by column, since that is how ranks share them. Each row of C,
-or column of R, has a count of its entries; each entry has a value, and an index among the r chosen.
+C is stored row by row and the others column by column, since that is how ranks share them. Each of
+those has a count of its entries; each entry has a value, and an index among the chosen.
 """
 
 from typing import Any
@@ -11,11 +11,14 @@ import scipy  # Loads scipy.sparse on first use.
 
 from mpivcs.io.outputs.own_files import OwnFile
 
-PARTS = {name: (f"{name}_counts", f"{name}_indices", f"{name}_values") for name in ("C", "R")}
+PARTS = {
+    name: (f"{name}_counts", f"{name}_indices", f"{name}_values")
+    for name in ("C", "R", "coefficients")
+}
 
 
 def as_plain_arrays(name: str, factor: Any) -> dict[str, np.ndarray]:
-    """Return the counts, indices and values of the sparse factor `name`, "C" or "R"."""
+    """Return the counts, indices and values of the sparse factor `name`."""
     compressed = factor.tocsr() if name == "C" else factor.tocsc()
     counts = np.diff(compressed.indptr).astype(np.int32)
     indices = compressed.indices.astype(np.int32, copy=False)
@@ -23,7 +26,7 @@ def as_plain_arrays(name: str, factor: Any) -> dict[str, np.ndarray]:
 
 
 def read_plain_arrays(stored: OwnFile, name: str, own: slice) -> dict[str, np.ndarray]:
-    """Read the counts, indices and values for the range `own` of C's rows or R's columns."""
+    """Read the counts, indices and values for the range `own` of the factor's rows or columns."""
     of_counts, *of_entries = PARTS[name]
     counts = stored.values(of_counts)
     entries = slice(int(counts[: own.start].sum()), int(counts[: own.stop].sum()))
@@ -33,10 +36,12 @@ def read_plain_arrays(stored: OwnFile, name: str, own: slice) -> dict[str, np.nd
 
 
 def from_plain_arrays(name: str, arrays: dict[str, np.ndarray], r: int) -> Any:
-    """Build the sparse factor `name`, "C" or "R", from its counts, indices and values."""
+    """Build the sparse factor `name` from its counts, indices and values."""
     counts, indices, values = (arrays[part] for part in PARTS[name])
-    starts = np.append(0, np.cumsum(counts))
+    starts = np.append(0, np.cumsum(counts, dtype=np.int64))
     starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
     compressed = scipy.sparse.csr_array((values, indices, starts), (len(counts), r))
     compressed.check_format(full_check=True)  # SciPy's kernels trust the indices blindly.
+    if name == "coefficients":
+        return compressed.T
     return compressed.tocsc() if name == "C" else compressed.T.tocsr()

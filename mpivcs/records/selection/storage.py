@@ -62,7 +62,7 @@ def save(
         own_of_factors["C"] = result._c_rows
     if columns_are_spread:
         offsets |= {name: (0, result.block.start) for name in arrays if ARRAYS[name].is_by_column}
-        own_of_factors["R"] = result.block
+        own_of_factors["R"] = own_of_factors["coefficients"] = result.block
     lengths = {}
     for factor, own in own_of_factors.items():
         counts, indices, values = sparse_factors.PARTS[factor]
@@ -224,7 +224,7 @@ def _read(stored: OwnFile, team: Team, budget: float) -> tuple[dict[str, Any], d
     names = _arrays_to_read(checksums, [*absent, *sparse])
     _check_room(sum(map(stored.size, names)) // team.size, budget, team)
 
-    shape_of_c_rows = stored.shape("C_counts") if sparse else stored.shape("C")[:-1]
+    shape_of_c_rows = stored.shape("C_counts") if "C" in sparse else stored.shape("C")[:-1]
     rows = own_block(math.prod(shape_of_c_rows), team.rank, team.size)
     block = own_block(n, team.rank, team.size)
     sparse_parts: dict[str, np.ndarray] = {}
@@ -242,7 +242,9 @@ def _read(stored: OwnFile, team: Team, budget: float) -> tuple[dict[str, Any], d
         is_share = name == "C" or name in sparse_parts or ARRAYS[name].is_by_column
         differences[name] = _checksum_difference(values, checksums[name], is_share, team)
     for name in sparse:
-        r = len(fields["columns" if name == "C" else "rows"])
+        r = len(fields["rows" if name == "R" else "columns"])
+        if name == "coefficients":  # Each variable with factors of its own has its own rows.
+            r *= math.prod(fields["neighbourhood_factors"].shape[:-2])
         fields[name] = sparse_factors.from_plain_arrays(name, sparse_parts, r)
     fields["labels"] = fields["labels"].astype(np.int64)
     unmask(fields)
@@ -336,7 +338,7 @@ def to_xarray(result: Record) -> Any:
 
     The Dataset shares the result's arrays.
     """
-    if not is_whole(result):
+    if not is_whole(result) or result.C.shape[0] < rows_in_c(result):
         raise InputError(
             "This rank holds only part of the result. Save it with result.save(path, comm=comm), "
             "then open that file with xarray."

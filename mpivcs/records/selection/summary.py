@@ -104,9 +104,11 @@ def headline(result: Record) -> str:
 def _entries(result: Record) -> Iterator[tuple[str, str]]:
     yield from _errors(result)
     yield from _limits(result)
-    if "comparison" in result.network:  # Its sets had no part in a choice.
+    if "comparison" in result.network:
         yield from _evaluation(result)
-    else:
+    if result.neighbourhoods is not None:
+        yield _neighbourhoods(result)
+    elif "comparison" not in result.network:  # Its sets had no part in a choice.
         yield _sets(result)
     yield from gap_entries(result.gaps)
     for name, label in ("keep", "kept stations"), ("candidates", "candidates"):
@@ -134,7 +136,18 @@ def _sets(result: Record) -> tuple[str, str]:
         sets += f" (for up to {result.set_dims.sum()} columns)"
     if len(result.energy):
         sets += f", after {counted(len(result.energy), 'iteration')}"
+    if result.regularization:
+        sets += "; merged and fitted as one global problem"
     return "sets", textwrap.fill(sets, TEXT_WIDTH)
+
+
+def _neighbourhoods(result: Record) -> tuple[str, str]:
+    dims = result.set_dims
+    text = (
+        f"{len(dims)}, with {dims.min()} to {dims.max()} chosen columns; each is rebuilt from its "
+        f"own and {counted(result.options['neighbours'], 'neighbour')}"
+    )
+    return "by sets", textwrap.fill(text, TEXT_WIDTH)
 
 
 def _evaluation(result: Record) -> Iterator[tuple[str, str]]:
@@ -152,6 +165,8 @@ def _evaluation(result: Record) -> Iterator[tuple[str, str]]:
         "unseen error": [errors(each) for each in networks],
         "random networks": [errors(each["random"]) for each in networks],
     }
+    if any(each.get("even") for each in networks):
+        table["evenly spread"] = [errors(each["even"]) for each in networks]
     yield "networks", _aligned(table)
 
     assert result.errors_without is not None

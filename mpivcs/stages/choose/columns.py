@@ -85,7 +85,7 @@ def assign_sets(fitted: FittedChoice) -> FittedChoice:
     labels = np.where(is_kept, labels, -1)
     with job.step("finish"):
         if job.team.any((labels[is_kept] < 0).any()):
-            sketch = _as_sketch(fitted.whole, fitted.fit, fitted.request.rounding)
+            sketch = _as_sketch(fitted.whole, fitted.global_fit, fitted.request.rounding)
             with small_algebra(sketch.size):
                 # With r = 0, no set is raised above its own dimension.
                 labels, _ = with_all_in_sets(sketch, labels, sets.dims, r=0, centred=is_centred)
@@ -233,7 +233,8 @@ def _choose_to_predict(
     start = np.concatenate([refined.columns[is_kept], redundant, refined.columns[~is_kept]])[:r]
 
     def extend() -> dict:
-        model = gains()
+        # Each round of exchanges has two turns for a column, since it orders them anew.
+        model = replace(gains(), tick=job.ticker(r * (1 + 2 * rounds)))
         if full_limits:
             return {"columns": full_limits.extended(model, start)}
         seed = job.options.seed

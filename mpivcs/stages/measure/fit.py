@@ -9,6 +9,8 @@ import numpy as np
 
 from mpivcs.algorithms.cur import linking_matrix
 from mpivcs.algorithms.fit import Fit, largest_magnitude
+from mpivcs.algorithms.predict.covariance import Regularization
+from mpivcs.algorithms.predict.prediction import predict, turns_to_predict
 from mpivcs.algorithms.refine.small_coefficients import AFFORDABLE, MODEST_COEFFICIENT
 from mpivcs.algorithms.sketch.from_products import SvdErrors
 from mpivcs.algorithms.sketch.projection import Projection, ProjectionRequest, SpanningColumns
@@ -28,6 +30,7 @@ from mpivcs.run.values import (
     Sketched,
     without_repeats,
 )
+from mpivcs.runtime.threads import small_algebra
 
 # The true squared error may be below its estimate on the sketch by up to this factor.
 _OVERESTIMATE = 2
@@ -88,6 +91,8 @@ def fit_columns(measured: Measured, choice: Choice) -> FittedChoice:
 
     The merged columns replace the refined ones if they were measured, and prove better.
     """
+    if measured.by_sets:
+        return _fitted_by_sets(measured, choice)
     job = measured.whole.job
     columns = measured.request.columns
     with job.step("fit"):
@@ -120,7 +125,7 @@ def fit_rows(fitted: FittedChoice, rows: np.ndarray) -> FittedChoice:
     request = fitted.request
     with job.step("fit"):
         if request.rows_by_r:
-            taken = fitted.fit.taken_rows[:, positions_in(request.rows, rows)]
+            taken = fitted.global_fit.taken_rows[:, positions_in(request.rows, rows)]
         else:
             saved = job.journal.remember(
                 steps.fetched_rows(fitted.choice.r),
@@ -128,9 +133,33 @@ def fit_rows(fitted: FittedChoice, rows: np.ndarray) -> FittedChoice:
                 {"taken_rows": job.layout.columns},
             )
             taken = job.layout.to_block(saved["taken_rows"])
-        fit = replace(fitted.fit, taken_rows=taken)
+        fit = replace(fitted.global_fit, taken_rows=taken)
         link, error = linking_matrix(fit)
     return replace(fitted, fit=fit, rows=rows, link=link, relative_error=error)
+
+
+def _fitted_by_sets(measured: Measured, choice: Choice) -> FittedChoice:
+    """The default goal gets its coefficients and its curve as a tuned fit does, without a blend."""
+    job = measured.whole.job
+    fit = measured.by_sets[measured.request.choices.index(choice)]
+    fitted = FittedChoice(
+        request=measured.request,
+        whole=measured.whole,
+        choice=choice,
+        fit=fit,
+        redundant_values=fit.C[:, :0],
+        merged_error=None,
+        relative_error=fit.relative_error,
+        joint_fits=[],
+    )
+    if job.options.predicts:
+        return fitted
+    with job.step("fit"), small_algebra():
+        tick = job.ticker(turns_to_predict(fit))
+        found = predict(fit, fitted.readings(), job.per_column.locations_of, Regularization(), tick)
+    return replace(
+        fitted, predictions=(found,), relative_error=(found.curve[-1] / fit.energy) ** 0.5
+    )
 
 
 def _restricted_to(measured: Measured, columns: np.ndarray) -> Fit:

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from mpivcs.algorithms.by_sets.products import Products, correct_products
 from mpivcs.algorithms.column_sampling import ColumnPool
 from mpivcs.algorithms.row_sampling import PROBES
 from mpivcs.algorithms.sketch.from_products import row_leftover
@@ -46,6 +47,7 @@ from mpivcs.run.projections import (
     saved_projections,
 )
 from mpivcs.run.values import PassRequest, WorkingSample
+from mpivcs.stages.measure.by_sets import products_pass, sets_to_fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +57,10 @@ class LastPassFindings:
     whole: Prepared
     # On the measured columns, for each variable. None if exact ones take another sweep.
     projections: list[Projection] | None
-    C: np.ndarray  # The measured columns.
-    probed: np.ndarray  # The matrix times the probes.
+    by_sets: Products | None  # In their place, and likewise.
+    C: np.ndarray | None  # The measured columns. By sets, no rank holds them whole.
+    probed: np.ndarray  # The matrix times the probes,
+    probes: list[np.ndarray]  # and those for each variable, along the layout's columns.
     row_points: np.ndarray  # The matrix times `row_space`,
     row_leftover: np.ndarray  # and an estimate of each row's energy that this lacks.
     # Whether some column varies that did not in the sample, and so was zero in this pass.
@@ -119,6 +123,7 @@ def project_and_check(
     leftover = row_leftover(totals_of("probes", totals)["row_energies"], found.products[:, PROBES:])
 
     has_lost_columns = False
+    scales = np.ones((len(job.variable_rows), 1))  # From the exact columns to the probed ones.
     if whole is None:
         assert survey is not None
         whole = prepare(job, survey.survey_from(totals_of("survey", totals)))
@@ -130,13 +135,23 @@ def project_and_check(
         ]
         has_lost_columns = job.team.any(any(each.lost.any() for each in corrections))
         if exact.gaps.counts["filled_values"]:  # The pass took those gaps as zeros.
-            found = replace(found, projections=None)
+            found = replace(found, projections=None, by_sets=None)
         with np.errstate(over="ignore", invalid="ignore"):
-            found = found.corrected(job, request.columns, thin, corrections)
-    C = found.C[0] if len(found.C) == 1 else np.vstack(found.C)
+            found = found.corrected(job, request, thin, corrections)
+        ratios = np.array([each.ratios for each in corrections])
+        scales = np.divide(1, ratios, out=np.zeros_like(ratios), where=ratios > 0)
+    C = None if request.is_by_sets else found.C[0] if len(found.C) == 1 else np.vstack(found.C)
     probed, row_points = np.hsplit(found.products, [PROBES])
     return LastPassFindings(
-        whole, found.projections, C, probed, row_points, leftover, has_lost_columns
+        whole=whole,
+        projections=found.projections,
+        by_sets=found.by_sets,
+        C=C,
+        probed=probed,
+        probes=[thin[:, :PROBES] * each[:, None] for each in scales if request.is_by_sets],
+        row_points=row_points,
+        row_leftover=leftover,
+        has_lost_columns=has_lost_columns,
     )
 
 
@@ -145,36 +160,46 @@ class _PassTotals:
     """The totals of the combined pass, apart from its survey. Lists have one entry per variable."""
 
     projections: list[Projection] | None
-    C: list[np.ndarray]
+    by_sets: Products | None
+    C: list[np.ndarray]  # Empty by sets.
     sums: list[Arrays]  # Of each `MeanSumsPass`; empty if the matrix is not centred.
     products: np.ndarray  # The matrix times the probes and CUR's row space.
 
     @classmethod
     def of(cls, job: Job, totals: Arrays) -> "_PassTotals":
-        projections = None
+        projections = by_sets = None
+        C = []
         if fitted := totals_of("fit", totals):
             projections = [Projection(**each) for each in by_part(fitted, job.variable_rows)]
             C = [projection.spanning for projection in projections]
-        else:
-            C = job.split_by_variable(totals_of("chosen", totals)["taken"])
+        elif chosen := totals_of("chosen", totals):
+            C = job.split_by_variable(chosen["taken"])
+        elif of_sets := totals_of("sets", totals):
+            by_sets = Products.of(of_sets)
         sums = unnumbered(totals_of("sums", totals))
-        return cls(projections, C, sums, totals_of("probes", totals)["product"])
+        return cls(projections, by_sets, C, sums, totals_of("probes", totals)["product"])
 
     def corrected(
-        self, job: Job, columns: np.ndarray, thin: np.ndarray, corrections: list[Correction]
+        self, job: Job, request: PassRequest, thin: np.ndarray, corrections: list[Correction]
     ) -> "_PassTotals":
         """Collective. As for the exactly prepared matrix. It overwrites these arrays.
 
         The `products` are recentred in place. They keep the sample's scales, which is near enough
         for judging and choosing rows.
         """
-        layouts = [job.layout.within_rows(part) for part in job.variable_rows]
-        products = job.split_by_variable(self.products)
-        C = []
-        for number, correction in enumerate(corrections):
-            C.append(corrected_columns(layouts[number], self.C[number], columns, correction))
-            correction.recentre_products(products[number], thin, job.layout.columns.team)
+        for products, correction in zip(
+            job.split_by_variable(self.products), corrections, strict=True
+        ):
+            correction.recentre_products(products, thin, job.layout.columns.team)
+        if request.is_by_sets:
+            return replace(self, by_sets=self._corrected_by_sets(job, request, corrections))
 
+        columns = request.columns
+        layouts = [job.layout.within_rows(part) for part in job.variable_rows]
+        C = [
+            corrected_columns(layouts[number], self.C[number], columns, correction)
+            for number, correction in enumerate(corrections)
+        ]
         exact = []
         for number, projection in enumerate(self.projections or []):
             sums = self.sums[number]["sums"] if self.sums else None
@@ -185,6 +210,24 @@ class _PassTotals:
                 return replace(self, projections=None, C=C)
             exact.append(found)
         return replace(self, projections=exact or None, C=C)
+
+    def _corrected_by_sets(
+        self, job: Job, request: PassRequest, corrections: list[Correction]
+    ) -> Products | None:
+        if self.by_sets is None:
+            return None
+        networks = sets_to_fit(job.layout, request)
+        sums = [each["sums"] for each in self.sums]
+        found = correct_products(
+            job.layout,
+            self.by_sets,
+            request.columns,
+            networks,
+            job.variable_rows,
+            corrections,
+            sums,
+        )
+        return None if job.team.any(not np.isfinite(found.energies[0]).all()) else found
 
 
 def _may_have_data(job: Job, sample: WorkingSample, provisional: DistributedMatrix) -> np.ndarray:
@@ -214,7 +257,7 @@ def _combined_pass(
     probes: Pass,
     request: PassRequest,
 ) -> Arrays:
-    """The totals of its tasks: "probes"; "fit" and "sums", or else "chosen"; and any "survey"."""
+    """The totals of its tasks: "probes"; one of "fit", "chosen" and "sets"; "sums" and "survey"."""
     layout = job.layout
     parts = job.variable_rows
     columns = request.columns
@@ -224,8 +267,11 @@ def _combined_pass(
     needs_exact_means = survey is not None and matrix.gaps.counts["filled_values"] > 0
     # Without means or factors, the survey's own energies serve.
     reuses_energies = survey is not None and matrix.is_raw and len(parts) == 1
-    projector = None
-    if needs_exact_means or shares_coordinates(matrix, len(columns)):
+    projector = by_sets = None
+    if request.is_by_sets:
+        if not needs_exact_means:
+            by_sets = tasks["sets"] = products_pass(job, matrix, request, survey is not None)
+    elif needs_exact_means or shares_coordinates(matrix, len(columns)):
         tasks["chosen"] = Take(layout, COLUMNS, columns, matrix.dtype)
     else:
         spanning = chosen_columns(matrix, columns, parts)
@@ -240,9 +286,12 @@ def _combined_pass(
         tasks["fit"] = projector.task
     if survey and matrix.preparation.period_count:
         tasks["sums"] = SideBySide(layout, [_mean_sums(job, matrix, part) for part in parts], parts)
-    task = SurveyingPass(matrix, survey, tasks, len(columns)) if survey else Combined(layout, tasks)
+    width = by_sets.width if by_sets else len(columns)
+    task = SurveyingPass(matrix, survey, tasks, width) if survey else Combined(layout, tasks)
 
     def run() -> Arrays:
+        if by_sets:
+            by_sets.fetch_chosen()
         # A survey needs the raw stripes, so its task itself prepares them for the others.
         totals = matrix.runner.run(task) if survey else matrix.run(task)
         if projector is None:

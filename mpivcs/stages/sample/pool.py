@@ -58,6 +58,8 @@ def draw_pool(
     """
     per_column = job.per_column
     certain = per_column.keep
+    if job.plan.is_by_sets:  # Each network is then validated on the sample.
+        certain = np.concatenate([certain, *(each.columns for each in per_column.networks)])
     if limits := per_column.network_limits:
         assert limits.example is not None
         certain = np.append(certain, limits.example)

@@ -49,12 +49,23 @@ def after_refusal(attempt: Attempt, error: InputError) -> Attempt:
     return replace(attempt, takes_whole=True)
 
 
+def as_one_problem(attempt: Attempt) -> Attempt:
+    """The attempt that follows if the data is not local, so that the run cannot go by sets."""
+    job = attempt.job
+    journal = job.journal.under(steps.AS_ONE_PROBLEM)
+    job = replace(job, plan=job.plan.with_neighbours(None), journal=journal)
+    return replace(first_attempt(job), samples_taken=attempt.samples_taken + 1)
+
+
 def take_sample(attempt: Attempt) -> Sample:
     """Read, survey and prepare the matrix that the attempt asks for."""
     job = attempt.job
     if attempt.takes_whole:
         whole = attempt.whole or prepare(job, survey(job))
-        return Sample(attempt, whole, whole.job)
+        if not job.plan.is_by_sets:
+            return Sample(attempt, whole, whole.job)
+        # The sets need a sample. It now gets the whole's means and gaps, and is not doubted again.
+        attempt = replace(attempt, whole=whole, is_checked=True)
     return _working_sample(replace(attempt, samples_taken=attempt.samples_taken + 1))
 
 
@@ -73,9 +84,10 @@ def _sized_for(attempt: Attempt, r: int) -> Attempt:
         return attempt
     job = attempt.job
     m, n = job.input_shape
-    size = job.plan.sample_size(r, job.mean_count)
+    size = job.plan.sample_size(r, job.mean_count, len(job.variable_rows))
     pool_size = job.plan.pool_size(r, size)
-    if (size, pool_size) == (m, n) or not _make_room_for_sample(job, r):
+    needs_sample = job.plan.is_by_sets  # Its room was made with that for the last pass.
+    if not needs_sample and ((size, pool_size) == (m, n) or not _make_room_for_sample(job, r)):
         return replace(attempt, takes_whole=True)
     if earlier := attempt.rows:
         growth = max(size / len(earlier.drawn), pool_size / attempt.pool_size)
