@@ -71,7 +71,7 @@ _BALANCED = Preset(
     sensors_per_set=32,
     sweeps=2,
     rows_by_sets=1500,
-    pool_per_sensor=10,
+    pool_per_sensor=16,
     compares_even=True,
     validates=True,
     has_targets=True,
@@ -111,7 +111,7 @@ PRESETS = {
         exchange_rounds=8,
         sweeps=4,
         rows_by_sets=3000,
-        pool_per_sensor=20,
+        pool_per_sensor=32,
     ),
     "paper": Preset(
         sketch_per_column=1,

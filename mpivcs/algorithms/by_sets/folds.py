@@ -21,7 +21,7 @@ from mpivcs.parallel.team import Team
 from mpivcs.ranges import evenly_spaced, within
 from mpivcs.runtime.threads import in_threads
 
-TUNED_SETS = 6
+TUNED_SETS = 12  # With half as many, one unusual region could decide for all.
 # Each set is validated on so many of its members, or on more if the sets are too few to make up
 # the second number together.
 _TARGETS = 64

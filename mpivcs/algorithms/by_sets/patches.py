@@ -1,5 +1,7 @@
 """Each set's small problem of choice, on its *patch*: its own columns, and a ring around them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mpivcs.algorithms.by_sets.columns import SampleColumns
@@ -52,6 +54,7 @@ class Patches:
         showing_mean = None
         if sample.facts.has_mean:
             showing_mean = self.pool(evenly_spaced(self.columns[number], COLUMNS_FOR_THE_MEAN))
-        return PredictionGains.for_targets(
+        gains = PredictionGains.for_targets(
             self.pool(targets), counts, self._how, sample.locations_of, showing_mean
         )
+        return replace(gains, may_round_targets=True)

@@ -145,6 +145,7 @@ class Sensors:
         self._locations = locations
         self._mean_direction = dominant_direction(chosen[:, reference]) if has_mean else None
         self._mean, self._rest = self._split(chosen)
+        self._adjoints: dict[np.dtype, np.ndarray] = {}  # Of the rest, in the targets' precisions.
         self._variances = energies(self._rest) + leftover
         # A ridge follows each column's own scale, but must also hold back a nearly constant one.
         unweighted = (self._variances / locations.weights)[reference]
@@ -164,9 +165,11 @@ class Sensors:
     def _with(
         self, mean: Any, rest: np.ndarray, variances: np.ndarray, locations: Locations
     ) -> Covariances:
+        if rest.dtype not in self._adjoints:
+            self._adjoints[rest.dtype] = adjoint(self._rest.astype(rest.dtype, copy=False))
         return Covariances(
             None if mean is None else adjoint(self._mean).astype(mean.dtype) * mean,
-            adjoint(self._rest.astype(rest.dtype, copy=False)) @ rest,
+            self._adjoints[rest.dtype] @ rest,
             (self._variances, variances),
             (self._locations, locations),
         )

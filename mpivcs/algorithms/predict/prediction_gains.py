@@ -22,7 +22,7 @@ from mpivcs.algorithms.predict.covariance import Locations, MeanDamping, Regular
 from mpivcs.algorithms.predict.exchanges import exchange
 from mpivcs.algorithms.sketch.pool import Pool
 from mpivcs.algorithms.sketch.sketch import Sketch
-from mpivcs.linalg import energies
+from mpivcs.linalg import double, energies
 from mpivcs.parallel import search
 from mpivcs.parallel.monitor import Tick, no_tick
 from mpivcs.parallel.streams import stratified
@@ -34,7 +34,7 @@ _EXTRA_TARGETS = 1024  # So many more than the candidates, or exchanges would fi
 _UNITS_PER_DRAW = 1 << 30  # Odds are rounded to whole numbers, with so many for one expected draw.
 COLUMNS_FOR_THE_MEAN = 256  # So many are drawn to find the direction of the mean.
 _CANDIDATES_AT_ONCE = 512
-_COLUMNS_AT_ONCE = 64  # Blending takes several temporary arrays, which then stay in the cache.
+_COLUMNS_AT_ONCE = 128  # Blending takes several temporary arrays, which then stay in the cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,9 @@ class PredictionGains:
     # Targets × indices, if only some indices matter: the targets times this are those.
     mixing: np.ndarray | None = None
     tick: Tick = no_tick  # For `in_order` and `exchanged`.
+    # Whether covariances with the targets may be in the points' own precision. Those among the
+    # candidates are factorised, and so are always in double.
+    may_round_targets: bool = False
     needs_independence: ClassVar = False
 
     @classmethod
@@ -162,7 +165,8 @@ class PredictionGains:
             vectors, self.locations_of(pool.index), has_mean, pool.leftover, reference
         )
         pool_energies = energies(vectors) + pool.leftover
-        with_targets = self._blended(sensors, len(pool.index), self.targets)
+        dtype = self.targets.points.dtype if self.may_round_targets else vectors.dtype
+        with_targets = self._blended(sensors, len(pool.index), self.targets, dtype)
         # A candidate that is itself a target shares its leftover with that target.
         is_target, positions = search.locate(self.targets.index, pool.index)
         with_targets[is_target, positions] = pool_energies[is_target]
@@ -170,7 +174,7 @@ class PredictionGains:
             with_targets *= np.sqrt(self.counts)
         else:
             with_targets = with_targets @ self.mixing
-        among = self._blended(sensors, len(pool.index), pool.take(reference))
+        among = self._blended(sensors, len(pool.index), pool.take(reference), vectors.dtype)
         variances = pool_energies + pool.noise + self.how.ridge * sensors.ridge_unit
         return CandidateCovariances(with_targets, among, variances)
 
@@ -184,11 +188,14 @@ class PredictionGains:
     def _vectors_of(self, pool: Pool) -> np.ndarray:
         return pool.vectors if self.damping is None else self.damping.apply(pool.vectors)
 
-    def _blended(self, sensors: Sensors, count: int, others: Pool) -> np.ndarray:
-        """The covariances of these `count` sensors with the `others`."""
-        vectors = self._vectors_of(others)
+    def _blended(self, sensors: Sensors, count: int, others: Pool, dtype: np.dtype) -> np.ndarray:
+        """The covariances of these `count` sensors with the `others`, computed in `dtype`."""
+        is_ready = self.damping is None and dtype == others.points.dtype
+        vectors = (
+            others.points.T if is_ready else self._vectors_of(others).astype(dtype, copy=False)
+        )
         locations = self.locations_of(others.index)
-        found = np.empty((count, len(others.index)), vectors.dtype)
+        found = np.empty((count, len(others.index)), double(dtype))
 
         def fill(part: slice) -> None:
             covariances = sensors.covariances(

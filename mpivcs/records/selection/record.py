@@ -123,7 +123,7 @@ class Record:
     n_ranks: int
     versions: dict[str, str]
 
-    # Which rows of the whole C this rank's C holds. A run leaves a tall C, or one by sets, in shares.
+    # Which rows of the whole C this rank's C holds. A tall C, or one by sets, may be in shares.
     _c_rows: slice
     # The arrays above that stand for the preparation's transforms, in the order of those.
     # Results that do not say were centred first and weighted then.

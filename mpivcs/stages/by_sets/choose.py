@@ -1,6 +1,7 @@
 """Chooses the columns by sets. `algorithms/by_sets/merge.py` has the method."""
 
 from dataclasses import replace
+from functools import partial
 
 from mpivcs.algorithms.by_sets.merge import MergeBySets
 from mpivcs.algorithms.partition.selectors import selector_for
@@ -31,9 +32,12 @@ def _merge(locality: Locality, r: int) -> dict:
     # The selectors know nothing of the blend, under which greedy steps make the better start.
     has_selector = plan.has_given_selector or not options.predicts
     sweeps = plan.preset.sweeps if options.refine else 1
+    # Widening lowers the error of the fit, but hardly changes which columns are best.
+    neighbours = plan.neighbours
+    assert neighbours is not None
     merge = MergeBySets(
         sample=sample.columns,
-        network_of=locality.network,
+        network_of=partial(sample.network, neighbours=neighbours),
         how=locality.how,
         keep=keep,
         constraints=constraints,
