@@ -164,9 +164,12 @@ def _demand_by_sets(source: Source, plan: Plan, r: int, team: Team) -> Demand:
         on_all += variables * r * n * itemsize
         on_each += m * r * itemsize + (6 + variables) * r**2 * 8
 
-    # Stripes of columns need all of C on every rank. That is less only if the chunks are long.
+    # Stripes of a wide matrix's columns need all of C on every rank. Stripes of rows take less
+    # memory, unless the chunks are long.
     band = team.max(longest_chunk(source.cuts(ROWS))) * n // team.size * itemsize
-    by_rows = band <= max(2 * of_c, STRIPE_BYTES)
+    by_rows = m <= n and band <= max(2 * of_c, STRIPE_BYTES)
+    if not by_rows:
+        on_each += 2 * of_c // (1 if m <= n else team.size)
     by_column = BYTES_PER_GROUP * plan.most_means(source.description)
     needs = Demand(
         short=short,
@@ -180,7 +183,7 @@ def _demand_by_sets(source: Source, plan: Plan, r: int, team: Team) -> Demand:
         share=long,
         by_index=(0, by_column) if m > n else (by_column, 0),
         sample=_sample_size(source, plan.copy(), r, team),
-        on_all_and_each=(on_all, on_each + (0 if by_rows else 2 * of_c)),
+        on_all_and_each=(on_all, on_each),
         by_rows=by_rows,
     )
     return needs.on(team.size)

@@ -195,12 +195,16 @@ def _by_sets_if_possible(team: Team, source: Source, plan: Plan, budget: int) ->
         return as_one
     if needed > budget and not options.sparse:
         if_sparse = least_memory(plan.with_options(replace(options, sparse=True)))
-        cure = option("sparse") if if_sparse <= budget else f"{option('sparse')} and that much"
-        raise refusal(
-            f"With dense coefficients, {plan.first_r:,} sensors need {format_size(needed)} on each "
-            f"of {team.size} rank(s), but only {format_size(budget)} is allowed. With sparse ones "
-            f"they need {format_size(if_sparse)}. Give {cure}, or raise {option('memory')}."
-        )
+        cure = option("sparse", True)
+        if if_sparse > budget:
+            cure += f" with {option('memory', format_size(if_sparse))}"
+        if if_sparse <= max(budget, needed / 2):  # Otherwise the coefficients are not the cause.
+            raise refusal(
+                f"With dense coefficients, a network of {plan.first_r:,} sensors needs "
+                f"{format_size(needed)} of memory on each of {team.size} rank(s), but only "
+                f"{format_size(budget)} is allowed. Give {cure}, or else "
+                f"{option('memory', format_size(needed))}."
+            )
     return plan
 
 
