@@ -52,7 +52,7 @@ _MOST_VALIDATED = 32768
 _VALIDATION_SHARE = 1 / 32
 
 # From so many sensors on, the goal `predict` goes by sets, unless the data is not local.
-_FEWEST_BY_SETS = 300
+_FEWEST_BY_SETS = 400
 FIRST_NEIGHBOURS = 48  # A neighbourhood has so many sensors of other sets, until it is widened.
 
 _SMALLEST_RANDOM_POOL = 128

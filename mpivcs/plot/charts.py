@@ -98,7 +98,9 @@ def draw_closing(axes: Any, result: Record) -> None:
         axes.set_yticks(places, labels, fontsize=7 if len(order) > 12 else 9)
         axes.set(xlabel=title, ylim=(len(order) + 0.6, 0.4))
     else:
-        axes.bar(places, losses, color=colours)
+        edges = np.append(0, places) + 0.5  # Thousands of separate bars would give a moiré.
+        for colour in np.unique(colours).tolist():
+            axes.stairs(np.where(colours == colour, losses, 0), edges, fill=True, color=colour)
         axes.set(xlabel="sensors, the most needed first", ylabel=title)
     axes.set_title("If one sensor is closed")
 

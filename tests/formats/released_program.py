@@ -899,6 +899,18 @@ def passes_as_counted():
     assert round(result.exact_passes) == result.passes == 1
 
 
+def by_sets():
+    result = select_columns(BOTH["t"], 8, goal="predict", neighbours=2, n_sets=2, sparse=True)
+    assert result.options["neighbours"] == 2 and scipy.sparse.issparse(result.coefficients)
+    fields = result.reconstruct(T[:, result.columns]).reshape(T.shape)
+    close(fields, T[:, result.columns] @ result.coefficients)
+    assert len(result.neighbourhoods) == len(result.neighbourhood_factors) == 2
+    judged = mpivcs.evaluate(BOTH["t"], [7, 3], neighbours="all", sparse=False)
+    assert judged.options["neighbours"] == "all" and judged.even_error > 0
+    command("select both.nc --var t -r 8 --neighbours 2 --sparse -o near.nc --quiet")
+    assert scipy.sparse.issparse(load("near.nc").coefficients)
+
+
 def networks():
     write_later_inputs()
     predicting()
@@ -908,6 +920,7 @@ def networks():
     sparse_and_unstored()
     later_commands()
     passes_as_counted()
+    by_sets()
 
 
 if __name__ == "__main__":

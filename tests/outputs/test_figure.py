@@ -145,7 +145,8 @@ def test_a_network_leads_with_its_named_places_and_what_they_are_worth():
     assert [text.get_text() for text in error.texts] == list("ABCDE")
     largest_gain = 100 * np.nanmax(result.gains) / result.unseen_error
     assert np.nanmax(gains.images[0].get_array()) == pytest.approx(largest_gain)
-    ours, at_random = (line.get_ydata()[-1] for line in curve.lines)
+    ours, at_random, even = (line.get_ydata()[-1] for line in curve.lines)
+    assert even == pytest.approx(result.even_error * ours / result.unseen_error)
     assert ours == pytest.approx(result.unseen_rms_error)
     assert at_random == pytest.approx(result.random_error * ours / result.unseen_error)
     assert closing.get_yticklabels()[0].get_text() == "ABCDE"[result.errors_without.argmax()]

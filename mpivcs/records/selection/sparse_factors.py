@@ -21,7 +21,8 @@ def as_plain_arrays(name: str, factor: Any) -> dict[str, np.ndarray]:
     """Return the counts, indices and values of the sparse factor `name`."""
     compressed = factor.tocsr() if name == "C" else factor.tocsc()
     counts = np.diff(compressed.indptr).astype(np.int32)
-    indices = compressed.indices.astype(np.int32, copy=False)
+    index_count = factor.shape[1 if name == "C" else 0]
+    indices = compressed.indices.astype(np.int16 if index_count <= 2**15 else np.int32, copy=False)
     return dict(zip(PARTS[name], (counts, indices, compressed.data), strict=True))
 
 

@@ -22,7 +22,9 @@ from mpivcs.run.memory import has_room
 from mpivcs.run.values import Sample
 from mpivcs.stages.by_sets.sample import Locality, SampleBySets
 
-_WORTH_WIDENING = 0.015  # Twice the neighbours must lower the squared error by this fraction.
+# Twice the neighbours must gain this fraction of the squared error, or of what is explained if that
+# is less. Of a matrix of high rank that is not local, a few sensors explain almost nothing.
+_WORTH_WIDENING = 0.03
 # Beyond so many neighbours, or this share of all sensors, working by sets saves too little.
 _MOST_NEIGHBOURS = 192
 _LARGEST_SHARE = 1 / 6
@@ -124,7 +126,7 @@ def _widened(
         network = network.widened(job.team, sample.columns.nearness, wider)
         folds = sample.folds(network, None, tick, TUNED_SETS).for_tuning()
         before, error = error, _error_with_all_rows(folds, how, sample.job.row_fraction)
-        if error > (1 - _WORTH_WIDENING) * before:
+        if before - error <= _WORTH_WIDENING * min(before, abs(1 - before)):
             break
         if_wider = replace(job, plan=job.plan.with_neighbours(wider))
         if wider > most or not has_room(if_wider, sample.columns.matrix.dtype):

@@ -43,17 +43,18 @@ def plan_pass_by_sets(
     working = sample.working
     sides = numbered({"nearest": working.pool.blocks} for _ in choices)
     saved = sample.step("partition", "sets", lambda: _divide(locality, choices), sides)
-    expected_error = _BETTER_THAN_RANDOM * locality.error
-    with_sets = []
+    with_sets, expected_errors = [], []
     for number, (choice, own) in enumerate(zip(choices, unnumbered(saved), strict=True)):
         labels, dims = own["sets"][own["nearest"]], np.bincount(own["sets"])
         no_history = np.empty((0, len(dims)), int)
+        validations = _validations(locality, choice, number)
+        expected_errors.append(_expected_error(locality, validations))
         by_sets = SetsOfNetwork(
             neighbours=locality.neighbours,
             neighbourhoods=unpadded(own["neighbourhoods"]),
             nearest=own["nearest"],
-            validations=_validations(locality, choice, number),
-            expected_error=expected_error,
+            validations=validations,
+            expected_error=expected_errors[-1],
         )
         sets = FinalSets(labels, dims, np.empty((0, 0)), no_history, np.empty(0))
         with_sets.append(replace(choice, partition=sets, by_sets=by_sets))
@@ -61,7 +62,7 @@ def plan_pass_by_sets(
     job = working.attempt.job
     job = replace(job, plan=job.plan.with_neighbours(locality.neighbours))
     dtype = working.prepared.matrix.dtype
-    if not subtraction_is_safe(expected_error**2, dtype):
+    if not subtraction_is_safe(min(expected_errors) ** 2, dtype):
         # Without the room, the errors are exact all the same, but take a second pass.
         in_double = job.plan.fix_size("double by sets", int(has_room(job, double(dtype))))
         dtype = double(dtype) if in_double else dtype
@@ -95,6 +96,14 @@ def with_random_curve(locality: Locality, request: PassRequest) -> PassRequest:
 
 def network_of(locality: Locality, choice: Choice) -> Network:
     return locality.network(locality.sample.working.positions_of(choice.final.columns))
+
+
+def _expected_error(locality: Locality, validations: list[CrossValidation]) -> float:
+    """Local. The relative error on A, as the sample foretells it. It errs on the low side."""
+    if not validations:
+        return _BETTER_THAN_RANDOM * locality.error
+    seen = sum(max(each.errors.seen[0, -1], 0) for each in validations)
+    return math.sqrt(seen / (sum(each.energy for each in validations) or 1))
 
 
 def _divide(locality: Locality, choices: list[Choice]) -> Arrays:
