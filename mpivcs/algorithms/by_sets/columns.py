@@ -47,13 +47,13 @@ class SampleColumns:
         by_rank = defaultdict(list)
         for number, columns in wanted.items():
             by_rank[network.owner_of(number, team)].append(columns)
-        needs = {rank: np.unique(np.concatenate(lists)) for rank, lists in by_rank.items()}
+        needs = {rank: np.concatenate(lists) for rank, lists in by_rank.items()}
         outgoing = {
-            rank: self.points[own - blocks.own.start]
+            rank: self.points[np.unique(own) - blocks.own.start]
             for rank, columns in needs.items()
             if len(own := columns[within(columns, blocks.own)])
         }
-        columns = needs.get(team.rank, np.empty(0, int))
+        columns = np.unique(needs.get(team.rank, np.empty(0, int)))
         edges = np.searchsorted(columns, blocks.edges)
         received = team.exchange(outgoing, np.flatnonzero(np.diff(edges)).tolist())
         del outgoing

@@ -82,9 +82,16 @@ class Network:
     def owner_of(self, number: int, team: Team) -> int:
         """The rank that works on a set.
 
-        Sets with consecutive numbers lie close together and share columns, so a rank gets a run.
+        Sets with consecutive numbers lie close together and share columns, so a rank gets a run of
+        them. All runs have about equally many members.
         """
-        return team.owner_of(number * team.size // self.set_count)
+        return team.owner_of(int(self._middles[number] * team.size))
+
+    @cached_property
+    def _middles(self) -> np.ndarray:
+        """Where each set's middle is, from 0 to 1, if all members are lined up set by set."""
+        sizes = np.bincount(self.labels[self.is_member])
+        return (np.cumsum(sizes) - sizes / 2) / sizes.sum()
 
     def own_sets(self, team: Team, among: np.ndarray | None = None) -> list[int]:
         """The sets that this rank works on, of all or `among` some."""
