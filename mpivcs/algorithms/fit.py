@@ -27,7 +27,8 @@ class Neighbourhood:
     number: int
     sensors: np.ndarray  # Ascending positions among the chosen columns.
     members: np.ndarray  # Ascending positions in the block.
-    triangle: np.ndarray  # The sensors as columns, in an orthonormal basis of their span.
+    # The sensors as columns, in an orthonormal basis of their span. By sets it is not triangular.
+    triangle: np.ndarray
     coordinates: np.ndarray  # The members as rows, in that basis.
 
     def energy_beyond(self, is_used: np.ndarray, members: np.ndarray) -> float:

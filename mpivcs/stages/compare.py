@@ -74,8 +74,12 @@ def networks_to_measure(sample: Sample, is_usable: np.ndarray) -> Networks:
         # A pass has room for a second copy of its coordinates. These columns use half of that room.
         usable = job.team.concatenate(job.layout.blocks.index[is_usable])
         for_gains.append(_as_choice(evenly_spaced(usable, job.plan.most_measured(given[0].r) // 2)))
-    at_random = _random_networks(job, is_usable, sizes)
-    return Networks(given, at_random, _even_networks(sample, is_usable, sizes), for_gains)
+    # For how many usable columns each one stands. By sets, only those of the pool can be measured.
+    counts = 1.0 * is_usable
+    if isinstance(sample, WorkingSample) and job.plan.is_by_sets:
+        counts *= sample.pool.spread(sample.pool.own_counts, 0)
+    at_random = _random_networks(job, counts, sizes)
+    return Networks(given, at_random, _even_networks(sample, counts, sizes), for_gains)
 
 
 def usable_columns(sketched: Sketched) -> np.ndarray:
@@ -148,7 +152,7 @@ def _varying_columns(sketched: Sketched) -> np.ndarray:
     return varies & sample.pilot.has_data(job.team, job.source.missing)
 
 
-def _random_networks(job: Job, is_usable: np.ndarray, sizes: list[int]) -> list[Choice]:
+def _random_networks(job: Job, counts: np.ndarray, sizes: list[int]) -> list[Choice]:
     """All are drawn from the same few columns, since the pass must measure every one of those.
 
     There are none of a size that exceeds the usable columns.
@@ -156,20 +160,18 @@ def _random_networks(job: Job, is_usable: np.ndarray, sizes: list[int]) -> list[
     seed = job.options.seed
     index = job.layout.blocks.index
     count = random_pool_size(sizes[-1])
-    columns, _ = priority_sample(job.team, index, 1.0 * is_usable, count, seed, "random")
+    columns, _ = priority_sample(job.team, index, counts, count, seed, "random")
     found = []
     for size in (size for size in sizes if size <= len(columns)):
         draws = generator(seed, "random networks", size)
-        # By sets one will do, as its many sets average out.
-        fewest = 1 if job.plan.is_by_sets else _FEWEST_RANDOM
-        most = 1 if job.plan.is_by_sets else _MOST_RANDOM
-        for _ in range(np.clip(_RANDOM_SENSORS // size, fewest, most)):
+        repeats = np.clip(_RANDOM_SENSORS // size, _FEWEST_RANDOM, _MOST_RANDOM)
+        for _ in range(1 if job.plan.is_by_sets else repeats):  # Many sets average out.
             found.append(_as_choice(draws.choice(columns, size, replace=False)))
     return found
 
 
-def _even_networks(sample: Sample, is_usable: np.ndarray, sizes: list[int]) -> list[Choice]:
-    """None without positions, or of a size that exceeds the usable columns."""
+def _even_networks(sample: Sample, counts: np.ndarray, sizes: list[int]) -> list[Choice]:
+    """There are none without positions, or of a size that exceeds the usable columns."""
     job = sample.input_job
     places = job.per_column.places
     assert places is not None
@@ -177,11 +179,7 @@ def _even_networks(sample: Sample, is_usable: np.ndarray, sizes: list[int]) -> l
         return []
     index = job.layout.blocks.index
     # Weights tell each column's area. Zeros among them would rather mark a region of interest.
-    areas = is_usable * (
-        1.0 if job.per_column.targets else job.per_column.usable_weights(job.layout)
-    )
-    if isinstance(sample, WorkingSample) and job.plan.is_by_sets:
-        areas *= sample.pool.spread(sample.pool.own_counts, 0)
+    areas = counts * (1.0 if job.per_column.targets else job.per_column.usable_weights(job.layout))
 
     def spread(size: int) -> dict:
         count = max(_PLACES_PER_EVEN_SENSOR * size, _FEWEST_PLACES)

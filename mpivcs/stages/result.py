@@ -192,6 +192,7 @@ def _chosen_columns(fitted: FittedChoice, dtype: np.dtype) -> dict[str, Any]:
     C = fit.C
     shape = len(present), len(fitted.columns)
     if job.team.any(shape != C.shape or matrix.scale != 1 or C.dtype != dtype):
+        # The ranks of a node can share C only if they all hold the same rows of it.
         sharers = Team() if fit.rows.team is job.team else job.team
         C = replicas.computed(sharers, shape, dtype, rows_of)
     return {

@@ -24,7 +24,7 @@ from mpivcs.matrix.source import Description, Source
 from mpivcs.options.checks import check_sketch_size
 from mpivcs.options.option import CUR
 from mpivcs.options.per_column.gathered import read_lists, read_per_column
-from mpivcs.options.plan import Plan
+from mpivcs.options.plan import FIRST_NEIGHBOURS, Plan
 from mpivcs.options.table import Options
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team, refusal
@@ -214,7 +214,11 @@ def _check_sparse(plan: Plan, is_sparse: bool) -> None:
     if not options.sparse or plan.is_by_sets:
         return
     if not is_sparse:
-        by_sets = "" if options.command == CUR else f"go by sets with {option('neighbours', 48)}, "
+        by_sets = (
+            ""
+            if options.command == CUR
+            else f"go by sets with {option('neighbours', FIRST_NEIGHBOURS)}, "
+        )
         raise refusal(
             f"{option('sparse')} has nothing to keep sparse: this input is dense, and the run is "
             f"one global problem. Leave it out, {by_sets}or store the input as a sparse matrix."

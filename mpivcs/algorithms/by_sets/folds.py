@@ -22,10 +22,8 @@ from mpivcs.ranges import evenly_spaced, within
 from mpivcs.runtime.threads import in_threads
 
 TUNED_SETS = 12  # With half as many, one unusual region could decide for all.
-# Each set is validated on so many of its members, or on more if the sets are too few to make up
-# the second number together.
-_TARGETS = 64
-_FEWEST_TARGETS_IN_ALL = 384
+_TARGETS = 64  # Each set is validated on so many of its members,
+_FEWEST_TARGETS_IN_ALL = 384  # or on more, until all sets together have this many.
 
 
 class FoldsBySets:
@@ -85,12 +83,12 @@ class FoldsBySets:
 
         def of_set(number: int) -> FoldErrors:
             found = measure(Validation(SharedFolds(Team(), self._folds(number), self._tick)))
-            if len(found.seen) == 1:  # Least squares, with all sensors only.
+            if not found.has_subsets:
                 return found
-            places = self._network.neighbourhoods[number]
+            positions = self._network.neighbourhoods[number]
             return FoldErrors(
-                among_all(found.held_out, found.held_out_energy, places, r),
-                among_all(found.seen, found.seen_energy, places, r),
+                among_all(found.held_out, found.held_out_energy, positions, r),
+                among_all(found.seen, found.seen_energy, positions, r),
                 found.held_out_energy,
                 found.seen_energy,
                 found.whitened_energy,
@@ -131,7 +129,7 @@ class FoldsBySets:
         is_other = self._is_other[members]
         if not is_other.any():
             return 1.0
-        # A sensor stands for other columns too, which are like those that the rest stand for.
+        # A sensor in the pool also stands for columns outside it. The targets take those over.
         counts = sample.counts[members]
         with_sensors = (counts.sum() - np.sum(~is_other)) / counts[is_other].sum()
         return float(with_sensors * is_other.sum() / target_count)

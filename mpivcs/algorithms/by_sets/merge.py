@@ -6,8 +6,8 @@ One *sweep* has three steps:
 2. If sensors are missing, each owner computes its sets' singular values. The largest of all say
    how many more each set gets.
 3. The sets take turns, in ascending order of size. A set chooses among its own members, given the
-   sensors around it, so as to explain its whole patch. Sets whose patches leave each other alone
-   take their turns at once.
+   sensors around it, so as to explain its whole patch. Sets with no sensor in each other's
+   neighbourhood take their turns at once, in one *round*.
 """
 
 from collections.abc import Callable
@@ -74,6 +74,7 @@ class MergeBySets:
             if before == len(chosen) < wanted:  # No set could add a column.
                 if example is None:
                     break
+                # Start over from the columns that are known to keep the distance.
                 chosen, example, sweeps = example, None, 0
         return np.append(self.keep, chosen)
 
@@ -89,15 +90,17 @@ class MergeBySets:
         if len(chosen) < wanted:
             counts += self._allocate(patches, np.append(self.keep, chosen), wanted - len(chosen))
         stand_ins = stand_ins[counts[network.labels[stand_ins]] > 0]
-        for turn in team.on_root(lambda: _schedule(network, counts)):
+        for in_round in team.on_root(lambda: _schedule(network, counts)):
             sensors = np.concatenate([self.keep, *by_set])
-            offers = team.gather(self._offers(patches, turn, by_set, counts, sensors, stand_ins))
+            offers = team.gather(
+                self._offers(patches, in_round, by_set, counts, sensors, stand_ins)
+            )
             for number, own in team.on_root(lambda: self._accepted(offers)).items():  # noqa: B023
                 by_set[number] = own
-            stand_ins = stand_ins[~np.isin(network.labels[stand_ins], turn)]
+            stand_ins = stand_ins[~np.isin(network.labels[stand_ins], in_round)]
         # Each set's best sensors come first, so that the first few of all cover the whole field.
-        ranks = np.concatenate([(np.arange(len(own)) + 0.5) / max(len(own), 1) for own in by_set])
-        return np.concatenate(by_set)[np.argsort(ranks, kind="stable")]
+        depths = np.concatenate([(np.arange(len(own)) + 0.5) / max(len(own), 1) for own in by_set])
+        return np.concatenate(by_set)[np.argsort(depths, kind="stable")]
 
     def _allocate(self, patches: Patches, sensors: np.ndarray, count: int) -> np.ndarray:
         """How many of `count` further sensors each set gets, by its largest singular values."""
@@ -126,13 +129,13 @@ class MergeBySets:
     def _offers(
         self,
         patches: Patches,
-        turn: np.ndarray,
+        in_round: np.ndarray,
         by_set: list[np.ndarray],
         counts: np.ndarray,
         sensors: np.ndarray,
         stand_ins: np.ndarray,
     ) -> dict[int, np.ndarray]:
-        """The new sensors of those sets that have their `turn` and that this rank owns."""
+        """The new sensors of those sets `in_round` that this rank owns."""
         team = self.sample.team
         network = patches.network
 
@@ -145,12 +148,12 @@ class MergeBySets:
             problem = _SetProblem(self, patches, number, fixed, others)
             return problem.choose(by_set[number], candidates, counts[number])
 
-        own = network.own_sets(team, among=turn)
+        own = network.own_sets(team, among=in_round)
         with team.agree():
             return dict(zip(own, in_threads(offer, own), strict=True))
 
     def _accepted(self, offers: list[dict[int, np.ndarray]]) -> dict[int, np.ndarray]:
-        """All offers of one turn, less any that would come too close to an earlier one."""
+        """All offers of one round, less any that would come too close to an earlier one."""
         accepted: dict[int, np.ndarray] = {}
         for number, own in sorted(pair for of_rank in offers for pair in of_rank.items()):
             if self.constraints and accepted:
@@ -236,13 +239,13 @@ class _SetProblem:
 
 
 def _schedule(network: Network, counts: np.ndarray) -> list[np.ndarray]:
-    """The sets of each turn. From the smallest up, each joins the first that has no neighbour."""
+    """The sets of each round. From the smallest up, each joins the first without a neighbour."""
     are_neighbours = np.zeros((len(counts), len(counts)), bool)
     for number, neighbourhood in enumerate(network.neighbourhoods):
         are_neighbours[number, network.sets[neighbourhood]] = True
     are_neighbours |= are_neighbours.T
-    turns = np.full(len(counts), -1)
+    rounds = np.full(len(counts), -1)
     for number in np.argsort(counts, kind="stable"):
         if counts[number]:
-            turns[number] = np.setdiff1d(np.arange(len(counts)), turns[are_neighbours[number]])[0]
-    return [np.flatnonzero(turns == turn) for turn in range(turns.max() + 1)]
+            rounds[number] = np.setdiff1d(np.arange(len(counts)), rounds[are_neighbours[number]])[0]
+    return [np.flatnonzero(rounds == each) for each in range(rounds.max() + 1)]

@@ -20,7 +20,7 @@ _LLOYD_ITERATIONS = 10
 _PROBES = 64  # A set's distance from a sensor is measured from so many of its members.
 # From each member, distances count in units of that to its fourth nearest sensor. A dense cluster
 # on one side of a set then does not crowd out the sensors on its other sides.
-_SENSOR_FOR_THE_UNIT = 3
+_SENSOR_FOR_THE_UNIT = 4
 _SMALLEST_UNIT = 1e-12  # Several sensors may share a place.
 
 
@@ -106,7 +106,7 @@ class Network:
         def neighbourhood(number: int) -> np.ndarray:
             probes = evenly_spaced(self.members(number), _PROBES)
             squares = of_sensors.squared_distances(nearness.points[probes])
-            unit = min(_SENSOR_FOR_THE_UNIT, len(by_column) - 1)
+            unit = min(_SENSOR_FOR_THE_UNIT, len(by_column)) - 1
             units = np.partition(squares, unit, axis=1)[:, unit, None].clip(_SMALLEST_UNIT)
             is_own = self.sets[by_column] == number
             scores = np.where(is_own, -1, (squares / units).min(axis=0))

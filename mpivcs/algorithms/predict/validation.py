@@ -44,6 +44,11 @@ class FoldErrors:
         return FoldErrors(**{name: ours + theirs[name] for name, ours in vars(self).items()})
 
     @property
+    def has_subsets(self) -> bool:
+        """False for least squares."""
+        return len(self.seen) > 1
+
+    @property
     def excess(self) -> np.ndarray:
         """What the error on unseen rows adds to that on the rows seen."""
         return np.maximum(self.held_out - self.seen, 0)

@@ -47,4 +47,4 @@ def _merge(locality: Locality, r: int) -> dict:
         seed=options.seed,
         tick=job.ticker((1 + sweeps) * plan.sets_for(r) / job.team.size),
     )
-    return {"columns": merge.run(r, sample.at_random(r - len(keep), keep, "stand-ins"), example)}
+    return {"columns": merge.run(r, sample.stand_ins(r), example)}

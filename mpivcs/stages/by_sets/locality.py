@@ -30,7 +30,7 @@ _MOST_NEIGHBOURS = 192
 _LARGEST_SHARE = 1 / 6
 _RESOLVED = 1e-9  # A relative squared error below this is lost in the rounding of Gram matrices.
 _LENGTH_IN_SPACINGS = 3  # The search for the length scale begins at so many sensor spacings.
-_BLENDS_TRIED = 30  # About so many, which sets the pace of the progress bar.
+_BLENDS_TRIED = 30  # About so many in a search from scratch. It paces the progress bar.
 
 
 def find_locality(sample: Sample) -> Locality | None:
@@ -69,8 +69,8 @@ def first_length(sample: SampleBySets, network: Network) -> float:
 def _may_be_one_problem(job: Job, dtype: np.dtype) -> bool:
     """A resumed run keeps to what it once decided, whatever memory it has now."""
     as_one = replace(job, plan=job.plan.with_neighbours(None))
-    may_be = not job.options.sparse and has_room(as_one, dtype)
-    return bool(job.plan.fix_size("may be one problem", int(may_be)))
+    had_room = job.plan.fix_size("room for one problem", int(has_room(as_one, dtype)))
+    return bool(had_room) and not job.options.sparse
 
 
 def _examine(sample: SampleBySets) -> dict:
@@ -78,8 +78,7 @@ def _examine(sample: SampleBySets) -> dict:
     job = sample.job
     r, neighbours = job.options.exact_r, job.plan.neighbours
     assert r is not None and neighbours is not None
-    keep = job.per_column.keep
-    sensors = np.append(keep, sample.at_random(r - len(keep), keep, "stand-ins"))
+    sensors = np.append(job.per_column.keep, sample.stand_ins(r))
     _check_sample(sample, sensors)
     tick = job.ticker(_BLENDS_TRIED * TUNED_SETS * FOLDS / job.team.size)
     network = sample.network(sensors, neighbours)
@@ -128,9 +127,15 @@ def _widened(
         before, error = error, _error_with_all_rows(folds, how, sample.job.row_fraction)
         if before - error <= _WORTH_WIDENING * min(before, abs(1 - before)):
             break
-        if_wider = replace(job, plan=job.plan.with_neighbours(wider))
-        if wider > most or not has_room(if_wider, sample.columns.matrix.dtype):
+        if wider > most:
             return neighbours, False
+        if_wider = replace(job, plan=job.plan.with_neighbours(wider))
+        if not has_room(if_wider, sample.columns.matrix.dtype):
+            warn(
+                f"Each set is rebuilt with {neighbours} neighbours. More would lower the error, "
+                f"but need more {option('memory')}."
+            )
+            break
         neighbours = wider
     return neighbours, True
 

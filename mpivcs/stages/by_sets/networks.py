@@ -27,10 +27,12 @@ from mpivcs.stages.by_sets.labels import nearest_sensors
 from mpivcs.stages.by_sets.locality import first_length
 from mpivcs.stages.by_sets.sample import Locality
 
-# Chosen sensors may leave this fraction of the relative error that random ones do.
+# Chosen sensors may leave this fraction of the relative error that random ones do. The guess serves
+# only to pick the precision.
 _BETTER_THAN_RANDOM = 0.5
 _SETS_FOR_THE_RANDOM_CURVE = 32
-# For the pace of the progress bar: about how many blends are tried, and errors taken of each fold.
+# For the pace of the progress bar: about how many blends are tried near a known one, and how many
+# errors are taken of each fold.
 _BLENDS_TRIED = 10
 _ERRORS_OF_A_FOLD = 4
 
@@ -101,7 +103,7 @@ def network_of(locality: Locality, choice: Choice) -> Network:
 def _expected_error(locality: Locality, validations: list[CrossValidation]) -> float:
     """Local. The relative error on A, as the sample foretells it. It errs on the low side."""
     if not validations:
-        return _BETTER_THAN_RANDOM * locality.error
+        return _BETTER_THAN_RANDOM * locality.error_of_stand_ins
     seen = sum(max(each.errors.seen[0, -1], 0) for each in validations)
     return math.sqrt(seen / (sum(each.energy for each in validations) or 1))
 
@@ -118,7 +120,7 @@ def _divide(locality: Locality, choices: list[Choice]) -> Arrays:
 
 
 def _validations(locality: Locality, choice: Choice, number: int) -> list[CrossValidation]:
-    """One for each variable to predict, and else one for all. None if the preset spares them."""
+    """One for each variable to predict, and else one for all. Empty if the preset spares them."""
     sample = locality.sample
     job = sample.job
     if not job.plan.validates:
@@ -167,7 +169,7 @@ def _random_curve(locality: Locality, r: int) -> dict:
     """The arrays of the step "random curve". One network will do, as its many sets average out."""
     sample = locality.sample
     job = sample.job
-    network = locality.network(sample.at_random(r, np.empty(0, int), "random sensors"))
+    network = locality.network(sample.at_random(r))
     count = len(network.sensors)
     set_count = min(network.set_count, _SETS_FOR_THE_RANDOM_CURVE)
     variables = range(len(job.variable_rows))

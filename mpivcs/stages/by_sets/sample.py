@@ -85,10 +85,18 @@ class SampleBySets:
         )
         return profiles_of(raw, [slice(*pair) for pair in ends], self.working.prepared.matrix.dtype)
 
-    def at_random(self, count: int, beside: np.ndarray, purpose: str) -> np.ndarray:
-        """Up to `count` columns that may be chosen, and are not among those `beside`."""
-        eligible = np.setdiff1d(np.flatnonzero(self.columns.is_eligible), beside)
-        return eligible[np.argsort(uniform(self.job.options.seed, purpose, eligible))[:count]]
+    def stand_ins(self, r: int) -> np.ndarray:
+        """Random columns that complete the kept ones to r. Like the pool, they favour large ones."""
+        keep = self.job.per_column.keep
+        eligible = np.setdiff1d(np.flatnonzero(self.columns.is_eligible), keep)
+        draws = uniform(self.job.options.seed, "stand-ins", eligible)
+        return eligible[np.argsort(draws)[: r - len(keep)]]
+
+    def at_random(self, count: int) -> np.ndarray:
+        """Up to `count` columns that may be chosen, as if drawn evenly from all of the input's."""
+        eligible = np.flatnonzero(self.columns.is_eligible)
+        draws = uniform(self.job.options.seed, "random sensors", eligible)
+        return eligible[np.argsort(-np.log1p(-draws) / self.columns.counts[eligible])[:count]]
 
     def network(self, sensors: np.ndarray, neighbours: int) -> Network:
         set_count = self.job.plan.sets_for(len(sensors))
@@ -145,7 +153,7 @@ class Locality:
     sample: SampleBySets
     neighbours: int  # How many sensors of other sets each neighbourhood has.
     how: Regularization  # The blend for the sample's rows; least squares for the default goal.
-    error: float  # Relative, of random sensors on the rows that were fitted.
+    error_of_stand_ins: float  # Relative, on the rows that were fitted.
     rounding: float  # As in `KnownFacts`.
     is_eligible: np.ndarray  # As in `SampleColumns`.
 

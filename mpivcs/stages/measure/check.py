@@ -8,6 +8,7 @@ from mpivcs.algorithms.column_sampling import has_missed_columns
 from mpivcs.algorithms.fit_by_sets import FitBySets
 from mpivcs.algorithms.row_sampling import RowSample, RowScores, has_misled, with_missed_rows
 from mpivcs.algorithms.sketch.projection import Projection
+from mpivcs.errors import option, warn
 from mpivcs.linalg import double, energies
 from mpivcs.matrix.layout import COLUMNS
 from mpivcs.parallel.search import fetch
@@ -106,6 +107,12 @@ def _judge_by_sets(
             remedies.append(_check_columns(sample, job, request, fit.leftover, gains))
         if remedy := next((each for each in remedies if each and each.rows), None):
             return _next_attempt(sample.attempt, remedy, fit.leftover)
+        if remedies[0]:
+            warn(
+                "The rows differ so much that no sample stands for them all. The fit and its error "
+                f"hold for all rows, but {option('preset', 'best')} or "
+                f"{option('neighbours', 'all')} may choose better columns."
+            )
     return Measured(request, whole, _checked(sample), parts=[], joint_parts=[], by_sets=fits)
 
 

@@ -57,7 +57,7 @@ class LastPassFindings:
     whole: Prepared
     # On the measured columns, for each variable. None if exact ones take another sweep.
     projections: list[Projection] | None
-    by_sets: Products | None  # In their place, and likewise.
+    by_sets: Products | None  # By sets, these replace the `projections`.
     C: np.ndarray | None  # The measured columns. By sets, no rank holds them whole.
     probed: np.ndarray  # The matrix times the probes,
     probes: list[np.ndarray]  # and those for each variable, along the layout's columns.
