@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from mpivcs.api import cur, evaluate, partition, select_columns
     from mpivcs.io.inputs import open_matrix
     from mpivcs.results.partition_result import Partition
+    from mpivcs.results.scores import Scores
     from mpivcs.results.selection import CUR, Selection, load
     from mpivcs.snapshots import Snapshots
 
@@ -20,6 +21,7 @@ __all__ = [
     "Interrupted",
     "MpivcsWarning",
     "Partition",
+    "Scores",
     "Selection",
     "Snapshots",
     "__version__",
@@ -35,6 +37,7 @@ __all__ = [
 _HOMES = {
     "CUR": "results.selection",
     "Partition": "results.partition_result",
+    "Scores": "results.scores",
     "Selection": "results.selection",
     "Snapshots": "snapshots",
     "cur": "api",

@@ -8,6 +8,7 @@ SELECTORS = ("deim", "qdeim", "cpqr", "lupp", "leverage", "norm", "arp", "osinsk
 INITS = ("random", "seeded", "kmeans")
 INITS_IN_TURN = ("seeded", "kmeans", "random")  # No kind is the best on all data.
 MISSING = ("drop", "fill", "estimate", "error")
+SCORED_PERIODS = ("month", "season", "hour")
 IO_MODES = ("auto", "collective", "independent")
 ALL_NEIGHBOURS = "all"  # One global problem, in place of one for each set.
 GOALS = ("approximate", "predict")

@@ -14,7 +14,7 @@ import numpy as np
 
 from mpivcs.linalg import adjoint, compress, energies, epsilon, join_factors
 from mpivcs.matrix.layout import COLUMNS, Layout, Side
-from mpivcs.parallel.search import locate
+from mpivcs.parallel.search import largest, locate
 from mpivcs.parallel.streams import stratified
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import pieces
@@ -113,9 +113,7 @@ class RowScores:
             coordinates = adjoint(inverse) @ team.sum(adjoint(C) @ residual)
             residual = residual - C @ (inverse @ coordinates)
         shares = _shares_of(team, residual * is_known[own, None], probed[own], rounding)
-        blocks = [C[some] for some in pieces(len(C), _ROWS_AT_ONCE)]
-        leverage = in_threads(lambda block: energies(block @ inverse, COLUMNS), blocks)
-        return cls(rows, np.concatenate([np.empty(0), *leverage]), C.shape[1] * shares)
+        return cls(rows, _leverage(C, inverse), C.shape[1] * shares)
 
     @classmethod
     def of_residual(
@@ -164,6 +162,28 @@ class RowScores:
         mask = np.zeros(self.rows.own_length, bool)
         mask[locate(self.rows.index, rows)[1]] = True
         return mask
+
+
+def rows_of_high_leverage(
+    team: Team, rows: np.ndarray, C: np.ndarray, factor: np.ndarray, size: int
+) -> np.ndarray:
+    """Collective. Return the few rows for which a sample of this size could not stand, ascending.
+
+    Args:
+        rows, C: This rank's rows, and their values in the chosen columns.
+        factor: F with FᴴF = CᴴC over all ranks.
+    """
+    leverage = _leverage(C, _inverse_factor(team, C, factor))
+    count, total = team.sum(np.array([len(rows), leverage.sum()]))
+    least = max(_HEAVY * size / count, _STANDING_OUT * total / count)
+    found, heavy = largest(team, leverage, rows, max(int(_MOST_ADDED * size), 1))
+    return np.sort(heavy[found > least])
+
+
+def _leverage(C: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    blocks = [C[some] for some in pieces(len(C), _ROWS_AT_ONCE)]
+    found = in_threads(lambda block: energies(block @ inverse, COLUMNS), blocks)
+    return np.concatenate([np.empty(0), *found])
 
 
 def _shares_of(team: Team, residual: np.ndarray, probed: np.ndarray, rounding: float) -> np.ndarray:

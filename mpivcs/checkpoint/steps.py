@@ -22,6 +22,7 @@ FROM_SUBSAMPLE: Origin = "sample"  # The format has this word from before rows w
 NO_STEP = ""
 SURVEY = "survey"  # The tallies of a SurveyPass.
 FIRST_SIZE = "first size"  # The r that a search for `max_error` makes its first sketch for: r.
+INDEX_SERIES = "index series"  # The tallies of a RowProductsPass.
 # Of `partition`, after Lloyd's iteration: combinations, dims, energy, dims_history, is_settled,
 # restart_energies and agreement.
 FINAL_SETS = "final sets"

@@ -11,7 +11,17 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from mpivcs.cli import doctor, evaluate, generate, inspect, partition, plot, reconstruct, select
+from mpivcs.cli import (
+    doctor,
+    evaluate,
+    generate,
+    inspect,
+    partition,
+    plot,
+    reconstruct,
+    select,
+    verify,
+)
 from mpivcs.errors import InputError, Interrupted, MpivcsWarning, naming_flags, suggestion
 from mpivcs.runtime import launch
 from mpivcs.runtime.log import give_up_on, is_terminal, write_log
@@ -76,7 +86,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"mpivcs {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (select, evaluate, partition, reconstruct, inspect, plot, generate, doctor):
+    modules = select, evaluate, partition, reconstruct, verify, inspect, plot, generate, doctor
+    for command in modules:
         command.register(commands)
     return parser
 
@@ -160,13 +171,15 @@ def _report(error: BaseException, rank: int) -> int:
 
 
 def _show_warnings(is_root: bool) -> None:
-    """Our own arise on all ranks or on rank 0, so only that shows them."""
+    """Our own arise on all ranks or on rank 0, so only that shows them, and each once."""
     show_foreign = warnings.showwarning
+    shown: set[str] = set()  # Python forgets these whenever a library changes its filters.
 
     def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
         if not issubclass(category, MpivcsWarning):
             show_foreign(message, category, *where, **more)
-        elif is_root:
+        elif is_root and str(message) not in shown:
+            shown.add(str(message))
             _say(f"warning: {message}")
 
     warnings.showwarning = show

@@ -49,11 +49,12 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 
 def _plot(arguments: argparse.Namespace) -> None:
     from mpivcs.io.outputs import check_output
-    from mpivcs.plot.page import picture_format, save_figure
+    from mpivcs.plot.page import draw, picture_format, save_figure
     from mpivcs.results.selection import load
 
     picture_format(arguments.output)
     check_output(arguments.output, arguments.overwrite, [arguments.result])
-    save_figure(load(arguments.result), arguments.output, arguments.overwrite, arguments.panels)
+    figure = draw(load(arguments.result), arguments.panels)
+    save_figure(figure, arguments.output, arguments.overwrite)
     if not arguments.quiet:
         print(f"Wrote {arguments.output}")

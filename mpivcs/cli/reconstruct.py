@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from mpivcs import names
-from mpivcs.cli.arguments import add_input_choice, query_of
+from mpivcs.cli.new_data import add_new_data_options, open_stream
 
 if TYPE_CHECKING:
     from mpivcs.parallel.team import Team
-    from mpivcs.results.selection import Selection
+    from mpivcs.records.scores.record import ScoresRecord
+    from mpivcs.records.selection.record import Record
 
 _DESCRIPTION = """\
 Rebuild whole fields, in physical units, on the grid of a result.
@@ -38,8 +38,6 @@ def register(commands: Any) -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("result", metavar="RESULT", help="a file written by select or cur")
-    add("inputs", metavar="INPUT", nargs="+", help="files or quoted patterns")
     add("-o", "--output", metavar="OUT", required=True, help="the fields, NetCDF-4 or .csv")
     add(
         "--bounds",
@@ -47,61 +45,37 @@ def register(commands: Any) -> None:
         action="append",
         help="keep the fields within these, such as 0: for rain; by name for several variables",
     )
-    add("--memory", metavar="SIZE", help="for each rank's arrays, such as 512M (default: measured)")
-    add("--io", choices=names.IO_MODES, default="auto", help="whether HDF5 uses collective MPI-IO")
-    add("--overwrite", action="store_true", help="replace OUT if it exists")
-    add("--json", action="store_true", help="print the summary as JSON")
-    add("--quiet", action="store_true", help="show no progress")
-    add = parser.add_argument_group(
-        "from the input to a matrix (default: as in RESULT)"
-    ).add_argument
-    add_input_choice(add, "the variable; of a result's several, those to rebuild")
-    add("--rows", metavar="DIM", nargs="+", help="the dimensions that form the rows")
-    add("--transpose", action=argparse.BooleanOptionalAction, help="swap rows and columns")
+    add_new_data_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
-    from mpivcs.cli.progress import show_progress
     from mpivcs.io.outputs import check_format, check_output
     from mpivcs.records.fields.bounds import parse_bounds
-    from mpivcs.records.fields.new_data import open_new_data
     from mpivcs.records.fields.series_table import check_series_fit, write_series
-    from mpivcs.records.fields.streaming import write_fields
-    from mpivcs.results.selection import load_share
-    from mpivcs.runtime.resources import memory_budget, parse_size
+    from mpivcs.records.scores.summary import summary_json
 
     path, overwrite = arguments.output, arguments.overwrite
-    given = team.on_root(lambda: arguments.memory and parse_size(arguments.memory))
     bounds = team.on_root(lambda: parse_bounds(arguments.bounds))
-    budget = memory_budget(given, team.comm)
-    result = load_share(arguments.result, team, budget)
-    query = team.on_root(lambda: query_of(arguments))
-    source = open_new_data(result, arguments.inputs, query, arguments.transpose, team)
-    inputs = arguments.result, *source.files()
+    stream, inputs = open_stream(arguments, team)
+    result = stream.result
     is_table = team.on_root(lambda: check_format(path, "NetCDF", "CSV")) == "CSV"
     team.on_root(lambda: check_output(path, overwrite, inputs))
     if is_table:
         team.on_root(lambda: check_series_fit(result))
-    monitor = show_progress(team.is_root and not arguments.quiet)
-    with monitor.step("reconstruct", team), _fields_file(path, is_table, team) as fields_path:
-        outcome = write_fields(
-            result,
-            source,
-            fields_path,
-            team,
-            monitor,
-            bounds=bounds,
-            overwrite=overwrite or is_table,
-            mode=arguments.io,
-            budget=budget,
-        )
+    with (
+        stream.monitor.step("reconstruct", team),
+        _fields_file(path, is_table, team) as fields_path,
+    ):
+        outcome, scores = stream.write_fields(fields_path, bounds, overwrite or is_table)
         if is_table:
             series = outcome["variable"].split(","), outcome["indices"]
-            steps = source.by_variable()[0].description.row_grid
+            steps = stream.source.by_variable()[0].description.row_grid
             team.on_root(lambda: write_series(fields_path, *series, result, steps, path, overwrite))
-    if team.is_root:
-        print(json.dumps(outcome) if arguments.json else _as_text(outcome, result, path))
+    if team.is_root and arguments.json:
+        print(json.dumps(outcome | {"scores": scores and summary_json(scores)}))
+    elif team.is_root:
+        print(_as_text(outcome, scores, result, path))
 
 
 @contextmanager
@@ -120,7 +94,10 @@ def _fields_file(path: str, is_temporary: bool, team: "Team") -> Iterator[str]:
             draft.discard()
 
 
-def _as_text(outcome: dict[str, Any], result: "Selection", path: str) -> str:
+def _as_text(
+    outcome: dict[str, Any], scores: "ScoresRecord | None", result: "Record", path: str
+) -> str:
+    from mpivcs.records.scores.summary import summary_text
     from mpivcs.records.selection.record import by_variable
     from mpivcs.records.selection.summary import as_text, with_rms
 
@@ -139,8 +116,12 @@ def _as_text(outcome: dict[str, Any], result: "Selection", path: str) -> str:
             entries.append(
                 (f"  {name}", with_rms(f"{error:.4g}", outcome["rms_error"][name], part))
             )
-    if not math.isnan(result.unseen_error):
+    # Scores say what was foretold for their very values. The overall estimate is about others too.
+    if not math.isnan(result.unseen_error) and (
+        scores is None or result.unseen_column_errors is None or result.index_errors
+    ):
         subject = "the indices, not the field" if result.index_errors else "new rows"
         estimate = with_rms(f"{result.unseen_error:.4g}", result.unseen_rms_error, result)
         entries.append(("unseen error", f"{estimate} was the estimate for {subject}"))
-    return as_text(heading, entries)
+    text = as_text(heading, entries)
+    return f"{text}\n{summary_text(scores, with_tables=False)}" if scores else text

@@ -9,6 +9,7 @@ from mpivcs.errors import InputError, option
 from mpivcs.grid.coordinates import Coordinate, Grid, spread
 from mpivcs.grid.dates import convert_times, date_fields, has_epoch, seconds_per_unit
 from mpivcs.grid.labels import find_clock
+from mpivcs.names import SCORED_PERIODS
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,22 @@ class Seasons:
                 "trend. Convert them first."
             )
         return (values - origin) * ((seconds_per_unit(self.clock) or 86400) / 86400)
+
+
+def periods_of(rows: Grid, by: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the months, seasons or hours that occur in `rows`, and each row's index among them.
+
+    Without `by` there are none, and all indices are zero.
+    """
+    if by is None:
+        return np.empty(0, int), np.zeros(rows.size, int)
+    if by not in SCORED_PERIODS:
+        raise InputError(f"{option('by')} must be one of {', '.join(SCORED_PERIODS)}, not {by!r}.")
+    needs = option("by", by)
+    parts = _parts_of(_clock_of(rows, True, needs), ["hour" if by == "hour" else "month"], needs)
+    numbers = parts[:, 0] % 12 // 3 if by == "season" else parts[:, 0]
+    periods, indices = np.unique(numbers, return_inverse=True)
+    return np.array(["DJF", "MAM", "JJA", "SON"])[periods] if by == "season" else periods, indices
 
 
 def _clock_of(rows: Grid, needs_dates: bool, needs: str) -> Coordinate:

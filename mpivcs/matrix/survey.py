@@ -11,9 +11,10 @@ from mpivcs.matrix.budget import STRIPE_BYTES
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.matrix.moments import PREFIX, Grouping, MomentTallies
 from mpivcs.matrix.passes import Arrays, Pass
-from mpivcs.matrix.reader import Stripe
+from mpivcs.matrix.reader import Reader, Stripe
+from mpivcs.matrix.submatrix import read_submatrix
 from mpivcs.parallel.streams import stratified
-from mpivcs.ranges import pieces
+from mpivcs.ranges import pieces, within
 from mpivcs.runtime.threads import in_threads
 
 _SMALLEST_TRUSTED_ENERGY = 1e-20  # Below this, float32 squares may have underflowed.
@@ -48,6 +49,34 @@ class Subsample:
 
     def holding(self, values: np.ndarray) -> "Subsample":
         return Subsample(self.indices, self.side, self.across, values)
+
+    def covering(self, reader: Reader, rows: np.ndarray, columns: np.ndarray) -> "Subsample":
+        """Collective. Return one that has these ascending rows and columns. It may read."""
+        layout = reader.layout
+        along, across = (rows, columns) if layout.is_tall else (columns, rows)
+        has_all_across = np.isin(across, self.across).all()
+        lacking = np.setdiff1d(along, self.indices) if has_all_across else along
+        if not len(lacking):
+            return self
+        side = Side(layout.team, np.searchsorted(along, layout.long.edges))
+        is_read = np.isin(along[side.own], lacking)
+        values = np.empty((side.own_length, len(across)), self.values.dtype)
+        values[is_read] = _read_along(reader, lacking, across)
+        if not is_read.all():
+            held = np.searchsorted(self.own_indices, along[side.own][~is_read])
+            values[~is_read] = self.values[np.ix_(held, np.searchsorted(self.across, across))]
+        return Subsample(along, side, across, values)
+
+
+def _read_along(reader: Reader, along: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """Collective. The raw values at this rank's part of the long side's indices `along`."""
+    layout = reader.layout
+    rows, columns = (along, across) if layout.is_tall else (across, along)
+    values = np.empty((len(rows), within(columns, layout.blocks.own).sum()), reader.source.dtype)
+    read_submatrix(reader, rows, columns, reader.room_beside_sample, values)
+    if not layout.is_tall:
+        return values.T
+    return layout.team.concatenate(np.ascontiguousarray(values.T)).T[within(rows, layout.rows.own)]
 
 
 @dataclass(frozen=True, eq=False)

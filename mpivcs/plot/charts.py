@@ -16,7 +16,7 @@ from mpivcs.plot.style import (
     kept_among_chosen,
     literal,
 )
-from mpivcs.records.selection.record import Record, names_at_chosen
+from mpivcs.records.selection.record import Record, has_unseen_error, names_at_chosen
 
 _MOST_MARKED = 40  # A curve with more points is a plain line.
 _MOST_NAMED = 25
@@ -87,10 +87,11 @@ def draw_closing(axes: Any, result: Record) -> None:
     """Draw a bar for each sensor: how much the error rises if it is closed, largest first."""
     assert result.errors_without is not None
     order = np.argsort(-result.errors_without, kind="stable")
-    losses = 100 * (result.errors_without[order] / (result.unseen_error or 1) - 1)
+    title, losses = "relative error without it", result.errors_without[order]
+    if has_unseen_error(result):
+        title, losses = "rise of the error (%)", 100 * (losses / result.unseen_error - 1)
     colours = np.where(kept_among_chosen(result)[order], KEPT, LINE)
     places = 1 + np.arange(len(order))
-    title = "rise of the error (%)"
     if len(order) <= _MOST_NAMED:
         names = _sensor_names(result)
         labels = [_shortened(names[each]) for each in order]

@@ -49,10 +49,10 @@ def draw_map(axes: Any, panel: str, result: Record, plane: Plane) -> None:
     else:
         if panel == "error":
             title, values = shown_errors(result)
-            _paint_sizes(axes, plane, values[columns], error_title(result), "viridis")
+            paint_sizes(axes, plane, values[columns], error_title(result), "viridis")
         else:
             title, values = shown_gains(result)
-            _paint_sizes(axes, plane, values[columns], GAIN_TITLE, "cividis")
+            paint_sizes(axes, plane, values[columns], GAIN_TITLE, "cividis")
         title += f", over all {len(columns)} layers" if len(columns) > 1 else ""
         mark_chosen(axes, x, y, is_kept, "white")
     if panel != "gains":
@@ -110,7 +110,7 @@ def height_over_width(plane: Plane) -> float:
     return float(np.clip(ratio, 0.16, 1.3))
 
 
-def _paint_sizes(axes: Any, plane: Plane, layered: np.ndarray, label: str, colours: str) -> None:
+def paint_sizes(axes: Any, plane: Plane, layered: np.ndarray, label: str, colours: str) -> None:
     """The root mean square over the layers, with a colour bar."""
     counts = np.isfinite(layered).sum(axis=0)
     errors = np.hypot.reduce(np.nan_to_num(layered)) / np.sqrt(np.where(counts, counts, np.nan))

@@ -48,13 +48,12 @@ def picture_format(path: StrPath) -> str:
     return suffix
 
 
-def save_figure(
-    result: Record | PartitionRecord,
-    path: StrPath,
-    overwrite: bool = False,
-    panels: Panels = None,
-) -> None:
-    write_bytes(path, _as_picture(draw(result, panels), picture_format(path)), overwrite)
+def save_figure(figure: Any, path: StrPath, overwrite: bool) -> None:
+    write_bytes(path, _as_picture(figure, picture_format(path)), overwrite)
+
+
+def new_figure() -> Any:
+    return _figure_class()(layout="constrained")
 
 
 def draw(result: Record | PartitionRecord, panels: Panels = None) -> Any:
@@ -66,7 +65,7 @@ def draw(result: Record | PartitionRecord, panels: Panels = None) -> Any:
             "then load and plot that file."
         )
     names = _panels_of(result, panels)
-    figure = _figure_class()(layout="constrained")
+    figure = new_figure()
     if isinstance(result, PartitionRecord):
         draw_partition(figure, result, names)
         return figure
@@ -135,7 +134,7 @@ def _draw_selection(figure: Any, result: Record, names: list[str]) -> None:
     ]
     chart_names = [name for name in names if name in _CHARTS]
     aspect = maps.height_over_width(plane) if plane else _LINE_ASPECT
-    field_axes, chart_axes = _arrange(figure, len(fields), aspect, len(chart_names))
+    field_axes, chart_axes = arrange(figure, len(fields), aspect, len(chart_names))
     for axes, (name, part) in zip(field_axes, fields, strict=True):
         if plane:
             maps.draw_map(axes, name, part, plane)
@@ -145,7 +144,7 @@ def _draw_selection(figure: Any, result: Record, names: list[str]) -> None:
         _CHARTS[name](axes, result)
 
 
-def _arrange(figure: Any, field_count: int, aspect: float, chart_count: int) -> tuple[list, list]:
+def arrange(figure: Any, field_count: int, aspect: float, chart_count: int) -> tuple[list, list]:
     """Sizes the page, and returns the axes for the fields and those for the charts."""
 
     def axes_in(area: Any, count: int, across: int) -> list:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs.records.selection.physical_errors import rms_errors
-from mpivcs.records.selection.record import Record
+from mpivcs.records.selection.record import Record, has_unseen_error
 
 DROPPED = (0.88, 0.88, 0.88)
 LINE = "#27496d"
@@ -103,7 +103,9 @@ def shown_errors(result: Record) -> tuple[str, np.ndarray]:
 def shown_gains(result: Record) -> tuple[str, np.ndarray]:
     """A title, and by how many percent one more sensor at each column lowers the unseen error."""
     assert result.gains is not None
-    return "Gain from one more sensor", 100 * result.gains / (result.unseen_error or 1)
+    return "Gain from one more sensor", 100 * result.gains * has_unseen_error(result) / (
+        result.unseen_error or 1
+    )
 
 
 def error_title(result: Record) -> str:

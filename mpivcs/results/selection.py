@@ -9,11 +9,12 @@ import numpy as np
 
 from mpivcs.io.outputs import StrPath
 from mpivcs.parallel.team import Team
-from mpivcs.records.fields import reconstruction
+from mpivcs.records.fields import methods
 from mpivcs.records.selection import storage, summary, table
 from mpivcs.records.selection.physical_errors import with_physical_errors
 from mpivcs.records.selection.record import Record
 from mpivcs.results.partition_result import load_partition
+from mpivcs.results.scores import Scores
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -48,7 +49,15 @@ class Selection(Record):
         labels: Each column's Voronoi set, or -1 if it was dropped.
     """
 
-    def reconstruct(self, values: Any, times: Any = None, *, bounds: Any = None) -> Any:
+    def reconstruct(
+        self,
+        values: Any,
+        times: Any = None,
+        *,
+        bounds: Any = None,
+        screen: bool = False,
+        offsets: Any = None,
+    ) -> Any:
         """Rebuild whole fields from values at the chosen columns, in physical units.
 
         Not collective.
@@ -63,6 +72,10 @@ class Selection(Record):
                 `values`, unless that has its own.
             bounds: The least and the largest value that a field may take, such as `(0, None)` for
                 rain; or a dict of such pairs by the variables' names.
+            screen: Whether readings that the others contradict count as gaps. Otherwise they are
+                used, and a warning names their stations.
+            offsets: Readings from the training period, given like `values` or as a file. Each
+                station's mean difference from its column there is taken off its new readings.
 
         Returns:
             Fields of shape (..., *column grid), or flat if this rank holds only a block of them.
@@ -75,17 +88,19 @@ class Selection(Record):
             >>> result.reconstruct([12.0]).round(6).tolist()
             [3.0, 6.0, 12.0]
         """
-        return reconstruction.reconstruct(self, values, times, bounds)
+        return methods.reconstruct(self, values, times, bounds, screen, offsets)
 
-    def uncertainty(self, values: Any, times: Any = None) -> Any:
+    def uncertainty(
+        self, values: Any, times: Any = None, *, screen: bool = False, offsets: Any = None
+    ) -> Any:
         """The standard error of `reconstruct(values)`, for the goal "predict". Not collective.
 
-        In a row with all its readings this is `unseen_column_errors`. It grows where some are
-        missing. About 95% of the true values lie within twice this of the rebuilt ones.
+        In an average row with all its readings this is `unseen_column_errors`. It grows where some
+        are missing. If the training rows showed that to help, it also follows how much each row's
+        readings disagree. About 95% of the true values lie within twice this of the rebuilt ones.
 
         Args:
-            values: As for `reconstruct`. Only where they have gaps matters.
-            times: As for `reconstruct`.
+            values, times, screen, offsets: As for `reconstruct`.
 
         Returns:
             Errors in physical units, laid out as `reconstruct` returns the fields.
@@ -93,7 +108,45 @@ class Selection(Record):
         Raises:
             InputError: If the result is not of the goal "predict".
         """
-        return reconstruction.uncertainty(self, values, times)
+        return methods.uncertainty(self, values, times, screen, offsets)
+
+    def residuals(self, values: Any, times: Any = None) -> Any:
+        """Each reading less its estimate from the others in its row, in standard errors.
+
+        A sound reading is seldom beyond ±4. Not collective.
+
+        Args:
+            values, times: As for `reconstruct`.
+
+        Returns:
+            An array of shape (..., r), in the order of `columns`, with NaN at gaps. A Dataset or a
+            dict gives a dict of those.
+        """
+        return methods.residuals(self, values, times)
+
+    def verify(
+        self,
+        values: Any,
+        times: Any = None,
+        *,
+        by: str | None = None,
+        screen: bool = False,
+        offsets: Any = None,
+    ) -> Scores:
+        """Rebuild later data from its values at the sensors, and score that at the other columns.
+
+        Not collective, and it needs a whole result.
+
+        Args:
+            values: As for `reconstruct`, with true values at any other columns. If it has only the
+                sensors' readings, each of those is scored by its estimate from the others.
+            by: "month", "season" or "hour", for scores by that part of the rows' dates.
+            times, screen, offsets: As for `reconstruct`.
+
+        Returns:
+            The errors, beside what was foretold and beside simple baselines.
+        """
+        return Scores(**vars(methods.verify(self, values, times, by, screen, offsets)))
 
     def save(self, path: StrPath, overwrite: bool = False, comm: Any = None) -> None:
         """Write the NetCDF-4 file that `load` reads, atomically.

@@ -12,7 +12,7 @@ from mpivcs.algorithms.predict.covariance import Regularization
 from mpivcs.algorithms.predict.regression import KnownFacts
 from mpivcs.algorithms.predict.submatrix import ValidationSubmatrix
 from mpivcs.algorithms.predict.tuning import MOST_STAND_INS, tune_blend
-from mpivcs.algorithms.row_sampling import RowSample
+from mpivcs.algorithms.row_sampling import RowSample, rows_of_high_leverage
 from mpivcs.parallel.search import fetch
 from mpivcs.ranges import evenly_spaced, within
 from mpivcs.run.prepare import Prepared
@@ -25,13 +25,27 @@ def submatrix_for(
     C: np.ndarray,
     columns: np.ndarray,
     sample: RowSample | None = None,
+    factor: np.ndarray | None = None,
+    further: np.ndarray | None = None,
 ) -> ValidationSubmatrix:
-    """Collective. Enough to validate a fit to r columns. `ValidationSubmatrix` has the rest."""
-    targets = _choose_targets(whole, r)
-    rows = _choose_rows(whole, part, r, sample)
-    panel = whole.survey.panel
+    """Collective. Enough to validate a fit to r columns. `ValidationSubmatrix` has the rest.
+
+    Args:
+        factor: F with FᴴF = CᴴC in the rows `part`. With it, rare rows that stand out in C are
+            found, and take part too.
+        further: Columns that are wanted among the targets. Any that the panel lacks are read.
+    """
+    job = whole.job
+    targets = choose_targets(whole, r)
+    rows = _choose_rows(whole, part, r)
+    heavy = _heavy_rows(whole, part, C, factor, sample, len(rows))
+    rows = np.union1d(rows, heavy)
+    targets = targets if further is None else np.union1d(targets, further)
+    panel = whole.survey.panel.covering(job.reader, rows, targets)
+    steps_per_variable = job.variable_rows[0].stop  # The variables are stacked, all equally long.
+    rows = rows[np.argsort(rows % steps_per_variable, kind="stable")]
     return ValidationSubmatrix.gathered(
-        whole.matrix, panel, targets, rows, part, C, columns, sample
+        whole.matrix, panel, targets, rows, part, C, columns, sample, heavy
     )
 
 
@@ -72,25 +86,52 @@ def target_columns(whole: Prepared) -> np.ndarray:
     return index[whole.matrix.counted_columns() & is_target]
 
 
-def _choose_targets(whole: Prepared, r: int) -> np.ndarray:
-    """Collective. Evenly spaced columns of the survey's panel, which stand for all."""
-    job = whole.job
+def panel_columns(whole: Prepared) -> np.ndarray:
+    """Collective. Those columns of the survey's panel whose errors count."""
+    layout = whole.job.layout
     panel = whole.survey.panel
     counted = target_columns(whole)
-    own = counted[np.isin(counted, panel.across if job.layout.is_tall else panel.indices)]
-    found = job.layout.columns.team.concatenate(own)
+    own = counted[np.isin(counted, panel.across if layout.is_tall else panel.indices)]
+    return layout.columns.team.concatenate(own)
+
+
+def choose_targets(whole: Prepared, r: int) -> np.ndarray:
+    """Collective. Evenly spaced columns of the survey's panel, which stand for all."""
+    job = whole.job
+    found = panel_columns(whole)
     return found if job.options.index else evenly_spaced(found, job.plan.target_count(r))
 
 
-def _choose_rows(whole: Prepared, part: slice, r: int, sample: RowSample | None) -> np.ndarray:
-    """Collective. Evenly spaced rows of the panel within `part`, in the order of their times."""
+def _counted_rows(whole: Prepared, part: slice) -> np.ndarray:
+    """Local. Those of the layout's rows within `part` that have a weight."""
+    index = whole.job.layout.rows.index
+    return index[(whole.matrix.row_weights() > 0) & within(index, part)]
+
+
+def _choose_rows(whole: Prepared, part: slice, r: int) -> np.ndarray:
+    """Collective. Evenly spaced rows of the panel within `part`."""
     job = whole.job
-    side = job.layout.rows
     panel = whole.survey.panel
-    counted = side.index[(whole.matrix.row_weights() > 0) & within(side.index, part)]
+    counted = _counted_rows(whole, part)
     own = counted[np.isin(counted, panel.indices if job.layout.is_tall else panel.across)]
-    if sample is not None:  # Rows outside the sample could not stand for these.
-        own = own[~np.isin(own, sample.heavy)]
-    rows = evenly_spaced(side.team.concatenate(own), job.plan.validated_rows(r, job.mean_count))
-    steps_per_variable = job.variable_rows[0].stop  # The variables are stacked, all equally long.
-    return rows[np.argsort(rows % steps_per_variable, kind="stable")]
+    found = job.layout.rows.team.concatenate(own)
+    return evenly_spaced(found, job.plan.validated_rows(r, job.mean_count))
+
+
+def _heavy_rows(
+    whole: Prepared,
+    part: slice,
+    C: np.ndarray,
+    factor: np.ndarray | None,
+    sample: RowSample | None,
+    size: int,
+) -> np.ndarray:
+    """Collective. The rare rows within `part` for which so many evenly spaced ones cannot stand."""
+    layout = whole.job.layout
+    counted = _counted_rows(whole, part)
+    heavy = layout.rows.team.concatenate(counted[np.isin(counted, sample.heavy if sample else [])])
+    if factor is None or whole.matrix.summary or layout.rows.team.sum(len(counted)) == size:
+        return heavy
+    own = counted[within(counted, layout.row_share.own)]
+    values = C if len(own) == len(C) else C[own - layout.rows.own.start]
+    return np.union1d(heavy, rows_of_high_leverage(layout.team, own, values, factor, size))

@@ -17,6 +17,7 @@ from mpivcs.algorithms.fit_by_sets import FitBySets
 from mpivcs.algorithms.partition.voronoi import FinalSets
 from mpivcs.algorithms.predict.prediction import Prediction, Readings
 from mpivcs.algorithms.predict.regression import KnownFacts
+from mpivcs.algorithms.predict.residuals import ResidualModel
 from mpivcs.algorithms.predict.validation import CrossValidation
 from mpivcs.algorithms.row_sampling import RowSample
 from mpivcs.algorithms.sketch.from_products import Sketches, SvdErrors
@@ -204,6 +205,7 @@ class UnseenError:
     errors_without: np.ndarray | None = None  # The relative error without each column in turn.
     column_errors: np.ndarray | None = None  # This rank's block; sums of squares over m rows.
     variance_ratio: float = 1.0  # See `FoldErrors.variance_ratio`.
+    residual_model: ResidualModel = field(default_factory=ResidualModel)
     index_errors: np.ndarray | None = None  # Norms over m rows, in physical units.
     parts: tuple["UnseenError", ...] = ()  # Of several variables, each one's own.
 

@@ -1,7 +1,7 @@
 """Puts what a run has found into the result that users get, back in the data's own scale."""
 
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -255,6 +255,9 @@ def _of_prediction(fitted: FittedChoice) -> dict[str, Any]:
         "index_weights": targets.index_weights(matrix) if targets and targets.index else None,
         "readings_factor": _readings_factor(fitted),
         "readings_scale": one_or_by_name(description, scales.tolist()),
+        "residual_model": one_or_by_name(
+            description, [asdict(own.residual_model) for own in parts]
+        ),
         "regularization": one_or_by_name(description, tuned),
     }
 

@@ -107,7 +107,7 @@ def test_a_picture_is_written(grid, tmp_path):
         dims_history=np.empty((0, 1), int),
         description=dataclasses.replace(result.description, variable="$\\nonsense$"),
     )
-    save_figure(result, tmp_path / "picture.png")
+    save_figure(draw(result), tmp_path / "picture.png", overwrite=False)
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -4,6 +4,7 @@ Parameters are tuned once, on a few sets together. A blend for each set would do
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from operator import add
 
@@ -76,22 +77,27 @@ class FoldsBySets:
             folds = [each for of_set in in_threads(self._folds, own) for each in of_set]
         return SharedFolds(team, folds, self._tick)
 
-    def errors(self, measure: Callable[[Validation], FoldErrors]) -> FoldErrors:
-        """Return the sum of what `measure` finds in each set, for subsets of all the sensors."""
+    def errors(
+        self, measure: Callable[[Validation], FoldErrors], with_examples: bool = False
+    ) -> FoldErrors:
+        """Return the sum of what `measure` finds in each set, for subsets of all the sensors.
+
+        `with_examples` also looks at single rows, in a few of the sets.
+        """
+        of_a_few = evenly_spaced(self._numbers, TUNED_SETS)
         team = self._sample.team
         r = len(self._network.sensors)
 
         def of_set(number: int) -> FoldErrors:
-            found = measure(Validation(SharedFolds(Team(), self._folds(number), self._tick)))
+            folds = self._folds(number, with_examples and number in of_a_few)
+            found = measure(Validation(SharedFolds(Team(), folds, self._tick)))
             if not found.has_subsets:
                 return found
             positions = self._network.neighbourhoods[number]
-            return FoldErrors(
-                among_all(found.held_out, found.held_out_energy, positions, r),
-                among_all(found.seen, found.seen_energy, positions, r),
-                found.held_out_energy,
-                found.seen_energy,
-                found.whitened_energy,
+            return replace(
+                found,
+                held_out=among_all(found.held_out, found.held_out_energy, positions, r),
+                seen=among_all(found.seen, found.seen_energy, positions, r),
             )
 
         with team.agree():
@@ -106,14 +112,16 @@ class FoldsBySets:
         members = self._network.members(number)
         return evenly_spaced(members[self._is_other[members]], self._target_count)
 
-    def _folds(self, number: int) -> list[tuple[int, Fold]]:
+    def _folds(self, number: int, with_examples: bool = False) -> list[tuple[int, Fold]]:
         """Local. Those of one set, with their numbers."""
         sample = self._sample
         sensors, targets = self._sensors(number), self._targets(number)
         values = self._held.points_of(targets).T * self._target_weight(number, len(targets)) ** 0.5
         chosen = self._held.points_of(sensors).T
         submatrix = ValidationSubmatrix.of_values(sample.matrix, self.rows, chosen, values)
-        stretches = submatrix.stretches(submatrix.targets, self._noise[sensors])
+        stretches = submatrix.stretches(
+            submatrix.targets, self._noise[sensors], with_examples=with_examples
+        )
         of_sensors, of_targets = sample.locations_of(sensors), sample.locations_of(targets)
         folds = []
         for fold in *range(FOLDS), ALL_ROWS:

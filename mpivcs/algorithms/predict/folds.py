@@ -19,6 +19,7 @@ from mpivcs.algorithms.predict.regression import (
     Residuals,
     RowBlock,
 )
+from mpivcs.algorithms.predict.residuals import NO_ROW_STATISTICS, row_statistics
 from mpivcs.linalg import adjoint, energies
 from mpivcs.parallel.monitor import Tick, no_tick
 from mpivcs.parallel.team import Team
@@ -41,6 +42,9 @@ class Stretch:
 
     training: RowBlock  # All the fold's rows.
     test: RowBlock  # Those that the choice has not seen, weighted so as to stand for all.
+    # The blocks above are compressed. These are some of the rows themselves, each of which has the
+    # weight of the whole stretch. They show how the errors vary from row to row.
+    examples: RowBlock | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,7 @@ class Split:
 
     training: RowBlock
     test: RowBlock
+    examples: RowBlock | None = None  # As in `Stretch`, of the rows that are held out.
 
     @classmethod
     def of(cls, stretches: list[Stretch], number: int, mean_count: int) -> "Split":
@@ -56,14 +61,15 @@ class Split:
         others = [each for position, each in enumerate(stretches) if position != number]
         training = RowBlock.stacked([each.training for each in others])
         if number == ALL_ROWS:
-            training = test = training.compressed()  # Its errors then take fewer products.
-        else:
-            test = stretches[number].test
-        return cls.centred(training, test, mean_count)
+            training = training.compressed()  # Its errors then take fewer products.
+            return cls.centred(training, training, mean_count)
+        return cls.centred(training, stretches[number].test, mean_count, stretches[number].examples)
 
     @classmethod
-    def centred(cls, training: RowBlock, test: RowBlock, mean_count: int) -> "Split":
-        """Return the split with both parts centred by the means of the training rows alone.
+    def centred(
+        cls, training: RowBlock, test: RowBlock, mean_count: int, examples: RowBlock | None = None
+    ) -> "Split":
+        """Return the split with all parts centred by the means of the training rows alone.
 
         The first `mean_count` of each block's chosen columns are the vectors that centring takes
         out.
@@ -81,7 +87,8 @@ class Split:
             )
 
         trained = less_means(training)
-        return cls(trained, trained if test is training else less_means(test))
+        tested = trained if test is training else less_means(test)
+        return cls(trained, tested, examples and less_means(examples))
 
 
 def _less_product(values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -116,6 +123,7 @@ class Fold:
         self._mixing = mixing
         self._training = split.training
         self._test = split.test
+        self._examples = split.examples
         self._energy = float(split.test.target_energies.sum())
         self._facts = facts
         self._fits: dict[Regularization, _TrainedFit] = {}
@@ -150,6 +158,16 @@ class Fold:
         inverse = self._fit(how).predictor.inverse
         of_noise = self._test.noise @ energies(inverse, axis=1)
         return float(energies(self._test.chosen @ inverse).sum() + of_noise) / len(inverse)
+
+    def row_statistics(self, how: Regularization) -> np.ndarray:
+        """Return what `row_statistics` finds in each of the held-out examples, if there are any."""
+        if (rows := self._examples) is None:
+            return NO_ROW_STATISTICS
+        fit = self._fit(how)
+        noise = np.random.default_rng(0).standard_normal(rows.chosen.shape) * np.sqrt(rows.noise)
+        readings = rows.chosen + noise
+        errors = energies(rows.targets - readings @ fit.coefficients, axis=1)
+        return row_statistics(readings, fit.predictor.inverse, errors)
 
     def scan_ridges(self, how: Regularization) -> np.ndarray:
         """The squared error from noisy readings for each of `RIDGES`, from one eigendecomposition.
@@ -223,6 +241,12 @@ class SharedFolds:
     def on_all_rows(self, measure: Callable[[Fold], Any]) -> Any:
         """Return the sum of `measure` over the folds that are trained and tested on all rows."""
         return self._sum(measure, [fold for number, fold in self._own if number == ALL_ROWS])
+
+    def row_statistics(self, how: Regularization) -> np.ndarray:
+        """Return those of all folds, one below the other."""
+        with self._team.agree():
+            own = in_threads(lambda pair: pair[1].row_statistics(how), self._own)
+        return self._team.concatenate(np.vstack([NO_ROW_STATISTICS, *own]))
 
     def with_best_ridge(self, how: Regularization) -> tuple[float, Regularization]:
         """Try all `RIDGES` with this blend; return the least held-out error and its parameters."""

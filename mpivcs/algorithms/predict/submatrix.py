@@ -1,6 +1,6 @@
 """Collects the part of the matrix on which a fit is validated, reduced to a few small blocks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import add
 
 import numpy as np
@@ -15,10 +15,11 @@ from mpivcs.matrix.row_summary import RowSummary
 from mpivcs.matrix.survey import Subsample
 from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import Team
-from mpivcs.ranges import own_block, pieces, within
+from mpivcs.ranges import evenly_spaced, own_block, pieces, within
 from mpivcs.runtime.threads import in_threads
 
 _ROWS_AT_ONCE = 4096  # A rank holds so many in double while it reduces them.
+_EXAMPLES_OF_A_BATCH = 400  # All folds together then have a few thousand.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class _Batch:
     rows: np.ndarray  # Global indices, ascending.
     fold: int
     was_sampled: bool
+    # Usual rows each stand for several. A heavy one stands only for itself, and so counts less.
+    heavy_weight: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,12 @@ class _BatchValues:
     removed: np.ndarray  # The vectors that centring has taken out of each column.
     chosen: np.ndarray
     targets: np.ndarray
+    weights: np.ndarray  # Each row's part of the `share`.
+
+    def weighted(self, weight: float) -> "_BatchValues":
+        factor = weight**0.5
+        arrays = factor * self.removed, factor * self.chosen, factor * self.targets
+        return _BatchValues(weight * self.share, *arrays, weight * self.weights)
 
 
 class ValidationSubmatrix:
@@ -80,6 +89,7 @@ class ValidationSubmatrix:
         C: np.ndarray,
         columns: np.ndarray,
         sample: RowSample | None,
+        heavy: np.ndarray,
     ) -> "ValidationSubmatrix":
         """Gather the values needed to validate a fit of the matrix's rows `part`.
 
@@ -88,9 +98,12 @@ class ValidationSubmatrix:
             targets, rows: Some of the panel's columns, and of its rows in the order of their times.
             C, columns: The chosen columns' values and indices. Empty if they are yet to be chosen.
             sample: The rows on which those were chosen; None for all.
+            heavy: Those of the `rows` that were added because they matter much.
         """
         summary = matrix.summary
-        batches = _batches_of(rows, sample)
+        is_counted = (matrix.row_weights() > 0) & within(matrix.layout.rows.index, part)
+        usual_rows = matrix.layout.rows.team.sum(int(is_counted.sum())) - len(heavy)
+        batches = _batches_of(rows, sample, heavy, (len(rows) - len(heavy)) / max(usual_rows, 1))
         if summary:
             batches = [_Batch(rows, fold, was_sampled=False) for fold in range(FOLDS)]
         own = _gather(matrix, panel, targets, part, batches, C)
@@ -109,13 +122,14 @@ class ValidationSubmatrix:
         The `rows` to validate on are in the order of their times. The targets count from 0.
         """
         weights = matrix.row_weights() / matrix.row_weights()[rows].sum()
-        batches = _batches_of(rows, None)
+        batches = _batches_of(rows, None, np.empty(0, int), 1.0)
         own = {
             number: _BatchValues(
                 float(weights[batch.rows].sum()),
                 matrix.preparation.removed(batch.rows),
                 chosen[batch.rows],
                 targets[batch.rows],
+                weights[batch.rows],
             )
             for number, batch in enumerate(batches)
         }
@@ -129,12 +143,14 @@ class ValidationSubmatrix:
         noise: np.ndarray,
         mixing: np.ndarray | None = None,
         sensors: np.ndarray | None = None,
+        with_examples: bool = False,
     ) -> list[Stretch]:
         """Return each fold's rows, for fitting these `targets` to the readings.
 
         With a `mixing`, the targets' product with it is fitted instead.
 
         The readings are those of the chosen columns, or else of the `sensors` among the targets.
+        `Stretch` explains the examples.
         """
         is_wanted = np.isin(self.targets, targets)
 
@@ -146,7 +162,35 @@ class ValidationSubmatrix:
                 read = values.targets[:, self.targets.searchsorted(sensors)]
             return self._block(values, read, wanted, noise).compressed()
 
-        return self._joined(in_threads(reduced, self._own_batches.values()))
+        stretches = self._joined(in_threads(reduced, self._own_batches.values()))
+        if not with_examples:
+            return stretches
+        examples = self._examples(is_wanted, noise)
+        return [replace(own, examples=each) for own, each in zip(stretches, examples, strict=True)]
+
+    def _examples(self, is_wanted: np.ndarray, noise: np.ndarray) -> list[RowBlock]:
+        """Some single rows of each fold, each scaled to have the weight of the whole fold."""
+
+        def of_batch(number: int, values: _BatchValues) -> tuple[int, float, RowBlock]:
+            fold = self._batches[number].fold
+            rows = evenly_spaced(np.flatnonzero(values.weights), _EXAMPLES_OF_A_BATCH)
+            some = replace(values, removed=values.removed[rows], share=1.0)
+            block = self._block(
+                some, values.chosen[rows], values.targets[rows][:, is_wanted], noise
+            )
+            factors = values.weights[rows, None] ** -0.5
+            block = replace(block, chosen=factors * block.chosen, targets=factors * block.targets)
+            return fold, values.share, block
+
+        own = {number: of_batch(number, values) for number, values in self._own_batches.items()}
+        found = sorted(pair for of_rank in self._team.allgather(own) for pair in of_rank.items())
+        examples = []
+        for fold in range(FOLDS):
+            shares, blocks = zip(*(each[1:] for _, each in found if each[0] == fold), strict=True)
+            examples.append(
+                replace(RowBlock.stacked(list(blocks)), noise=noise).scaled(sum(shares))
+            )
+        return examples
 
     def stretches_of_targets(self, noise: np.ndarray) -> list[Stretch]:
         """Return each fold's rows with all targets as readings, and nothing to fit to them.
@@ -185,10 +229,12 @@ class ValidationSubmatrix:
             numbers = [n for n, batch in enumerate(self._batches) if batch.fold == fold]
             training = RowBlock.stacked([blocks[n] for n in numbers])
             # The test is on rows that had no part in the choice, weighted to stand for the fold.
-            unseen = [n for n in numbers if not self._batches[n].was_sampled] or numbers
-            weight = sum(shares[n] for n in numbers) / sum(shares[n] for n in unseen)
-            test = RowBlock.stacked([blocks[n] for n in unseen]).scaled(weight)
-            stretches.append(Stretch(training, test))
+            usual = [n for n in numbers if self._batches[n].heavy_weight is None]
+            unseen = [n for n in usual if not self._batches[n].was_sampled] or usual
+            weight = sum(shares[n] for n in usual) / (sum(shares[n] for n in unseen) or 1)
+            test = [blocks[n].scaled(weight) for n in unseen]
+            test += [blocks[n] for n in numbers if n not in usual]  # No other rows are like these.
+            stretches.append(Stretch(training, RowBlock.stacked(test)))
         return stretches
 
 
@@ -221,7 +267,9 @@ def _gather(
     for number in sorted(of_targets):
         own_weights, removed, chosen = map(np.concatenate, zip(*others[number], strict=True))
         joined = np.concatenate([each for (each,) in of_targets[number]], layout.long_axis)
-        found[number] = _BatchValues(float(own_weights.sum()), removed, chosen, joined)
+        found[number] = _BatchValues(float(own_weights.sum()), removed, chosen, joined, own_weights)
+        if weight := batches[number].heavy_weight:
+            found[number] = found[number].weighted(weight)
     return found
 
 
@@ -248,6 +296,7 @@ def _folds_of_summary(
             np.pad(to_fold @ values.removed, ((0, len(columns)), (0, 0))),
             np.vstack([to_fold @ values.chosen, further[:, columns.searchsorted(chosen)]]),
             np.vstack([to_fold @ values.targets, further[:, columns.searchsorted(targets)]]),
+            np.empty(0),  # These are no rows of the input.
         )
     return folds
 
@@ -271,10 +320,15 @@ def _own_targets(
     )
 
 
-def _batches_of(rows: np.ndarray, sample: RowSample | None) -> list[_Batch]:
+def _batches_of(
+    rows: np.ndarray, sample: RowSample | None, heavy: np.ndarray, heavy_weight: float
+) -> list[_Batch]:
     batches = []
     for fold in range(FOLDS):
         stretch = np.sort(rows[own_block(len(rows), fold, FOLDS)])
+        if (is_heavy := np.isin(stretch, heavy)).any():
+            batches.append(_Batch(stretch[is_heavy], fold, True, heavy_weight))
+            stretch = stretch[~is_heavy]
         is_sampled = np.isin(stretch, sample.drawn if sample else [])
         for was_sampled in (False, True):
             own = stretch[is_sampled == was_sampled]

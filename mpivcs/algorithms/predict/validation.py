@@ -5,13 +5,18 @@ estimate, whether they were chosen or kept.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from mpivcs.algorithms.predict.covariance import Regularization
 from mpivcs.algorithms.predict.folds import FOLDS, Fold, SharedFolds
+from mpivcs.algorithms.predict.residuals import (
+    NO_ROW_STATISTICS,
+    ResidualModel,
+    with_relative_errors,
+)
 from mpivcs.algorithms.predict.tuning import COUPLINGS, descend
 
 # A squared error below this fraction of the energy is lost in the rounding of Gram matrices.
@@ -38,10 +43,13 @@ class FoldErrors:
     seen_energy: float
     whitened_energy: float = 0.0  # See `Fold.whitened_energy`. Summed over the folds,
     fits: int = 1  # and over so many sets.
+    # See `row_statistics`. The errors are relative to their mean in each set.
+    by_row: np.ndarray = field(default_factory=NO_ROW_STATISTICS.copy)
 
     def __add__(self, other: "FoldErrors") -> "FoldErrors":
         theirs = vars(other)
-        return FoldErrors(**{name: ours + theirs[name] for name, ours in vars(self).items()})
+        sums = {name: ours + theirs[name] for name, ours in vars(self).items() if name != "by_row"}
+        return FoldErrors(**sums, by_row=np.vstack([self.by_row, other.by_row]))
 
     @property
     def has_subsets(self) -> bool:
@@ -62,6 +70,10 @@ class FoldErrors:
     def energy_growth(self) -> float:
         """Held-out rows lie further from the others' mean than from their own, by this factor."""
         return self.held_out_energy / self.seen_energy if self.seen_energy else 1.0
+
+    @property
+    def residual_model(self) -> ResidualModel:
+        return ResidualModel.tuned(self.by_row, self.whitened_energy / self.fits / FOLDS)
 
     @property
     def variance_ratio(self) -> float:
@@ -140,6 +152,7 @@ class Validation:
             self._held_out_energy,
             folds.on_all_rows(Fold.energy),
             folds.held_out(lambda fold: fold.whitened_energy(tuned)),
+            by_row=with_relative_errors(folds.row_statistics(tuned)),
         )
 
     def errors_of_least_squares(self, tuned: Regularization) -> FoldErrors:

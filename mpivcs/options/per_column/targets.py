@@ -55,7 +55,7 @@ class Targets:
         """
         layout = matrix.layout
         weights = np.array(list(self.index.values())) * layout.to_block(matrix.gaps.kept[COLUMNS])
-        totals = layout.team.sum(weights.sum(axis=1))
+        totals = self.weights_with_data(matrix)
         if not totals.all():
             name = list(self.index)[int(totals.argmin())]
             raise refusal(
@@ -63,6 +63,23 @@ class Targets:
                 f"mask, or keep columns with gaps by {option('missing', 'estimate')}."
             )
         return weights / totals[:, None]
+
+    def weights_with_data(self, matrix: DistributedMatrix) -> np.ndarray:
+        """Collective. Return each index's total weight in the columns that are not dropped."""
+        layout = matrix.layout
+        is_kept = layout.to_block(matrix.gaps.kept[COLUMNS])
+        return layout.team.sum(np.array(list(self.index.values())) @ is_kept)
+
+    def factors(self, matrix: DistributedMatrix) -> np.ndarray:
+        """Collective. Return those that give each index from the prepared columns.
+
+        The result is variables × this rank's block × indices.
+        """
+        return _to_physical(matrix)[:, :, None] * self.index_weights(matrix).T
+
+    def largest_factor(self, matrix: DistributedMatrix) -> float:
+        """Collective. Return the largest of the `factors`, or 1 if they are all zero."""
+        return matrix.layout.team.max(float(self.factors(matrix).max(initial=0))) or 1.0
 
     def mixing(
         self, matrix: DistributedMatrix, columns: np.ndarray, counts: np.ndarray
@@ -77,9 +94,14 @@ class Targets:
         own = matrix.layout.blocks.index
         weights = fetch(team, self.index_weights(matrix).T, own, columns) * counts
         totals = weights.sum(axis=0)
-        factors = fetch(team, matrix.unit_factors().T, own, columns).T
-        to_physical = np.divide(1, factors, out=np.zeros_like(factors), where=factors > 0)
+        to_physical = fetch(team, _to_physical(matrix).T, own, columns).T
         return to_physical[:, :, None] * (weights / np.where(totals > 0, totals, 1))
+
+
+def _to_physical(matrix: DistributedMatrix) -> np.ndarray:
+    """Variables × this rank's block: the factors from prepared differences to physical ones."""
+    factors = matrix.unit_factors()
+    return np.divide(1, factors, out=np.zeros(factors.shape), where=factors > 0)
 
 
 def read_targets(

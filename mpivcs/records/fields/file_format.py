@@ -1,10 +1,12 @@
 """The variables of the file that `mpivcs reconstruct` writes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from mpivcs.grid.coordinates import Grid
+from mpivcs.grid.labels import find_clock
 from mpivcs.io.outputs import Contents, StreamedArray, WholeArray
 from mpivcs.io.outputs.placement import (
     PlacedGrid,
@@ -13,6 +15,7 @@ from mpivcs.io.outputs.placement import (
     place_grid,
     storable_attributes,
 )
+from mpivcs.io.tables.fields import ROW
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.team import Team
 from mpivcs.records.selection.file_format import identifying_attributes, to_json
@@ -37,11 +40,21 @@ def lay_out_fields(
     """
     contents = Contents(attrs=identifying_attributes("reconstruction"))
     column_grid = place_grid(contents, parts[0].description.column_grid, ())
-    row_grid = place_grid(contents, source.description.row_grid, ())
+    row_grid = place_grid(contents, _with_time_axis(source.description.row_grid), ())
     layout = _FieldsLayout(contents, row_grid, column_grid)
     names = [layout.add_field(part, source.dtype, team, with_errors) for part in parts]
     contents.attrs |= {"inputs": to_json(paths), "columns": to_json(parts[0].columns)}
     return contents, names
+
+
+def _with_time_axis(steps: Grid) -> Grid:
+    """A table's dated rows become the dimension "time", which xarray pairs with a field's."""
+    found = find_clock(steps)
+    if steps.dims != (ROW,) or found is None or not found[1].dims:
+        return steps
+    coords = {**steps.coords, "time": found[1]}
+    renamed = {name: replace(c, dims=("time",) * len(c.dims)) for name, c in coords.items()}
+    return Grid(("time",), steps.shape, renamed)
 
 
 @dataclass(frozen=True)
@@ -72,7 +85,7 @@ class _FieldsLayout:
         grid = self.column_grid
         name = free_name(f"{field}_uncertainty", self.contents)
         attrs = {
-            "long_name": f"estimated RMS error of {field}, in rows that lack no reading",
+            "long_name": f"estimated RMS error of {field}, over rows that lack no reading",
             "_FillValue": np.nan,
             **grid_attributes(grid),
             **_attributes_of_errors(part),

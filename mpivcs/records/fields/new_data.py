@@ -1,22 +1,15 @@
-"""Where new data holds a result's chosen columns: among readings, or in whole fields.
-
-Nothing here is collective.
-"""
+"""New data for a result, and how its files are opened."""
 
 import glob
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError, option, warn
-from mpivcs.grid.alignment import ABSENT, Alignment, align
-from mpivcs.grid.coordinates import Coordinate, Grid, plain_units
-from mpivcs.grid.dates import has_epoch
-from mpivcs.grid.labels import LATITUDE, LONGITUDE, is_identifier, labels_of, pair_labels
-from mpivcs.grid.matching import find_values
-from mpivcs.grid.stations import Stations, find_sites
+from mpivcs.errors import InputError, warn
+from mpivcs.grid.coordinates import Grid, plain_units
 from mpivcs.grid.subsets import Conditions, conditions_on_places
 from mpivcs.io.boxes import squeezed
 from mpivcs.io.formats import examining, sparse_matrix_in
@@ -30,29 +23,54 @@ from mpivcs.io.stores.base import Variable
 from mpivcs.io.tables.fields import Table
 from mpivcs.matrix.source import Description, Source
 from mpivcs.parallel.team import Team
+from mpivcs.records.fields.matching import Match, find_readings
 from mpivcs.records.selection.record import (
     Record,
     by_variable,
-    is_whole,
-    stations_at_chosen,
-    title_at,
 )
-
-_REGRID = "Regrid the input, or choose columns again on it."
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
-    """Where the new data has each of the result's columns, as indices of its own columns."""
+class NewData:
+    """That of one variable, as a matrix with a row for each step and a column for each station."""
 
-    chosen: np.ndarray  # An index for each chosen column; ABSENT for a missing sensor.
-    whole: np.ndarray | None  # An index for each of the n columns, if the data has them all.
+    steps: Grid
+    stations: Grid
+    match: Match
+    read_raw: Callable[[slice], np.ndarray]  # Some rows.
+    offsets: np.ndarray | None = None  # For each station, what to take off its values.
 
-    def at_chosen(self, new: np.ndarray) -> np.ndarray:
-        """Return the values of `new` at the chosen columns, with NaN for absent sensors."""
-        values = new[..., self.chosen]
-        values[..., self.chosen == ABSENT] = np.nan
-        return values
+    def read(self, rows: slice) -> np.ndarray:
+        values = self.read_raw(rows)
+        return values if self.offsets is None else (values - self.offsets).astype(values.dtype)
+
+
+def sources_by_variable(result: Record, source: Source) -> dict[str, Source]:
+    """Split what `open_new_data` gives, by the names of the result's variables."""
+    given = list(by_variable(result))
+    if len(given) > 1:
+        given = list(source.description.variables) or [source.description.variable]
+    return dict(zip(given, source.by_variable(), strict=True))
+
+
+def new_data_from(result: Record, source: Source, team: Team) -> dict[str, NewData]:
+    """Collective. Return that of each variable in what `open_new_data` gives, by name."""
+    located = replace(result, labels=team.concatenate(result.labels))
+    parts = by_variable(located)
+
+    def of_one(part: Record, own: Source) -> NewData:
+        description = own.description
+        with team.agree():
+            if message := unlike_units(part.description, description.attrs):
+                raise InputError(message)
+        stations = description.column_grid
+        match = team.once(lambda: find_readings(part, stations))
+        all_stations = slice(0, own.shape[1])
+        steps = description.row_grid
+        return NewData(steps, stations, match, lambda rows: own.read(rows, all_stations))
+
+    sources = sources_by_variable(result, source)
+    return {name: of_one(parts[name], own) for name, own in sources.items()}
 
 
 def open_new_data(
@@ -176,58 +194,6 @@ def unlike_units(description: Description, attrs: dict[str, Any]) -> str | None:
     )
 
 
-def find_readings(result: Record, new: Grid) -> Reading:
-    """Find the result's chosen columns among the columns of new data, whose grid is `new`.
-
-    They are matched by labels if both have any, else by order. Raises InputError if neither works.
-    """
-    grid, r = result.description.column_grid, len(result.columns)
-    is_list = len(squeezed(new.shape)) < 2
-    if is_list and (found := _by_listed_names(result, new)) is not None:
-        return _with_sensors_missing(result, new, found)
-    try:
-        aligned = align(grid, new)
-    except InputError as error:
-        if new.size == r and not pair_labels(grid, new):  # Stations may share only a name, "x" say.
-            return Reading(np.arange(r), None)
-        raise InputError(
-            f"The input's grid {new.summary} is not the result's {grid.summary}: {error}. {_REGRID}"
-        ) from error
-    if aligned is None:
-        return _by_order(result, new)
-    is_clear = aligned.index == aligned.twin  # No second column of the input matches as well.
-    if aligned.is_complete and is_clear.all() and new.size >= grid.size:
-        return Reading(aligned.index[result.columns], aligned.index)
-    if new.size == r and _stand_in_order(grid.points(result.columns), new):
-        return Reading(np.arange(r), None)
-    chosen = np.where(is_clear, aligned.index, ABSENT)[result.columns]
-    if len(np.unique(chosen[chosen != ABSENT])) == r:
-        return Reading(chosen, None)
-    if is_list:
-        return _with_sensors_missing(result, new, _nearby(result, new, aligned, chosen))
-    raise InputError(
-        f"The input's coordinate '{aligned.differing}' differs from the result's, so that it lacks "
-        f"some of the chosen columns. {_REGRID}"
-    )
-
-
-def split_off_steps(result: Record, grid: Grid) -> tuple[list[int], Grid]:
-    """Split a labelled array's grid: return the axes that are steps, and the grid of places."""
-    own = result.description.column_grid
-    pairs = pair_labels(own, grid, guesses=False)
-    places = {dim for pair in pairs for dim in pair.theirs.dims}
-    places |= set(grid.dims) & (set(own.dims) - set(result.description.row_grid.dims))
-    if not places:  # Then they are the last undated axis, or the last ones if those fit a field.
-        dated = {dim for c in labels_of(grid).values() if has_epoch(c.attrs) for dim in c.dims}
-        places = set([dim for dim in grid.dims if dim not in dated][-1:] or grid.dims[-1:])
-        if grid.shape[-len(own.shape) :] == own.shape and grid.shape[-1] != len(result.columns):
-            places = set(grid.dims[-len(own.shape) :])
-    dims = tuple(dim for dim in grid.dims if dim in places)
-    coords = {name: c for name, c in grid.coords.items() if set(c.dims) <= places}
-    steps = [axis for axis, dim in enumerate(grid.dims) if dim not in places]
-    return steps, Grid(dims, tuple(map(grid.length_of, dims)), coords, grid.mappings)
-
-
 def row_weights_for(result: Record, source: Source) -> np.ndarray | None:
     """Weights for the rows of new data, so that its error is measured as the result's was.
 
@@ -244,134 +210,3 @@ def row_weights_for(result: Record, source: Source) -> np.ndarray | None:
         return np.nan_to_num(source.weights("area")[1]).ravel()
     warn("The result's row weights belong to other rows, so the error weighs the new ones equally.")
     return None
-
-
-def _by_order(result: Record, new: Grid) -> Reading:
-    grid, r = result.description.column_grid, len(result.columns)
-    if new.size not in (r, grid.size):
-        raise InputError(
-            f"The input has {new.size} columns {new.summary}, but the result needs "
-            f"its {r} chosen columns or all {grid.size} {grid.summary}. "
-            f"Check {option('var')}, {option('rows')} and {option('transpose')}."
-        )
-    if new.size != grid.size:
-        if names := [n for n, c in labels_of(new).items() if is_identifier(n, c)]:
-            warn(
-                f"The readings' '{names[0]}' does not name the result's columns, so they are taken "
-                "in the order of those."
-            )
-        return Reading(np.arange(r), None)
-    ours, theirs = squeezed(grid.shape), squeezed(new.shape)
-    if len(ours) > 1 and len(theirs) > 1 and ours != theirs:
-        raise InputError(
-            f"The input's grid {new.summary} is not the result's {grid.summary}. {_REGRID}"
-        )
-    return Reading(result.columns, np.arange(grid.size))
-
-
-@dataclass(frozen=True)
-class _KnownName:
-    """What a reading for a chosen column may be called."""
-
-    name: str
-    position: int  # Of that column, among the chosen ones.
-    is_index: bool  # Whether it is the column's index, rather than the name of a kept station.
-
-
-def _by_listed_names(result: Record, new: Grid) -> np.ndarray | None:
-    """The reading for each chosen column, if a label holds kept stations' names or their indices.
-
-    Indices are tried only if the new data shares no label with the result's own grid.
-    """
-    pairs = pair_labels(result.description.column_grid, new)
-    if any(pair.name in (LATITUDE, LONGITUDE) for pair in pairs):
-        return None
-    known = [
-        _KnownName(name, position, is_index=False)
-        for position, stations in enumerate(stations_at_chosen(result))
-        for station in stations
-        for name in station["names"]
-    ]
-    if not pairs:
-        known += [_KnownName(str(c), at, is_index=True) for at, c in enumerate(result.columns)]
-    if not known:
-        return None
-    names = Coordinate(("",), np.array([each.name for each in known]))
-    for title, label in labels_of(new).items():
-        is_whole_axis = label.is_numeric and new.size == result.shape[1]
-        if has_epoch(label.attrs) or label.values.dtype.kind == "f" or is_whole_axis:
-            continue
-        found = find_values(title, names, Coordinate(("",), label.values.ravel().astype(str)))
-        is_counter = label.is_numeric and (np.diff(label.values.ravel()) == 1).all()  # 1, 2, 3, …
-        may_match_in_part = not (pairs or is_counter)
-        if (found >= 0).all() or (may_match_in_part and _match_enough(result, found, known)):
-            return _one_for_each(result, found, known)
-    return None
-
-
-def _match_enough(result: Record, found: np.ndarray, known: list[_KnownName]) -> bool:
-    """Whether to go by names although some readings match none, which `found` marks with −1."""
-    r = len(result.columns)
-    matched = [(reading, known[number]) for reading, number in enumerate(found) if number >= 0]
-    if 2 * len(matched) > min(r, len(found)):
-        return True
-    # Even one station that stands elsewhere than its column rules out matching by order.
-    return len(found) == r and any(
-        not each.is_index and each.position != reading for reading, each in matched
-    )
-
-
-def _one_for_each(result: Record, found: np.ndarray, known: list[_KnownName]) -> np.ndarray:
-    """Of several readings for a chosen column, that whose name comes first among the `known`."""
-    chosen = np.full(len(result.columns), ABSENT)
-    order = np.argsort(found, kind="stable")
-    for reading in order[found[order] >= 0]:
-        own = known[found[reading]]
-        if chosen[own.position] == ABSENT:
-            chosen[own.position] = reading
-        else:
-            first = known[found[chosen[own.position]]]
-            warn(
-                f"The readings '{first.name}' and '{own.name}' are both for column "
-                f"{result.columns[own.position]}. The second is left out."
-            )
-    return chosen
-
-
-def _stand_in_order(chosen: Grid, new: Grid) -> bool:
-    """Whether labels that cannot tell stations apart, such as latitudes alone, at least agree."""
-    found = align(chosen, new.points(np.arange(new.size)))
-    return found is not None and np.array_equal(found.index, np.arange(new.size))
-
-
-def _nearby(result: Record, new: Grid, aligned: Alignment, chosen: np.ndarray) -> np.ndarray:
-    """Real stations are not at the centres of cells, so they go where `keep` would put them."""
-    if not {LATITUDE, LONGITUDE} <= set(aligned.by) or aligned.is_ours.all():
-        return chosen
-    grid = result.description.column_grid
-    has_data = result.labels >= 0 if is_whole(result) else np.ones(grid.size, bool)
-    sites = find_sites(Stations(new.points(np.arange(new.size))), grid, has_data)
-    nearest = np.full(grid.size, ABSENT)
-    order = np.argsort(-sites.distance)  # The nearest of several in a cell is written last.
-    nearest[sites.columns[order]] = sites.station[order]
-    return nearest[result.columns]
-
-
-def _with_sensors_missing(result: Record, new: Grid, chosen: np.ndarray) -> Reading:
-    """Readings may have extra stations, or lack some. Both at once is more likely a mistake."""
-    used = np.unique(chosen[chosen != ABSENT])
-    lacking = np.flatnonzero(chosen == ABSENT)
-    first = f", such as {title_at(result, lacking[0])}" if len(lacking) else ""
-    is_shared = len(used) < (chosen != ABSENT).sum()
-    if is_shared or (len(lacking) and len(used) < new.size):
-        unknown = np.setdiff1d(np.arange(new.size), used)
-        example = f", such as {Stations(new.points(unknown)).title(0)}," if len(unknown) else ""
-        raise InputError(
-            f"{len(unknown)} of the readings' stations{example} match no chosen column, and "
-            f"there are no readings for {len(lacking)} chosen column(s){first}. Label them with "
-            "the positions, names, ids or indices in the result's CSV, or leave labels out and "
-            "give them in the order of its 'columns'."
-        )
-    if len(lacking):
-        warn(f"There are no readings for {len(lacking)} chosen column(s){first}.")
-    return Reading(chosen, None)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
+from mpivcs.algorithms.predict.residuals import ResidualModel
 from mpivcs.errors import option, warn
-from mpivcs.linalg import dense, energies
+from mpivcs.linalg import dense
 from mpivcs.parallel.team import Team
-from mpivcs.records.selection.neighbourhoods import Neighbourhoods
+from mpivcs.records.fields.reconstruction import CheckedReadings
 from mpivcs.records.selection.record import Record, overfits, rows_in_c, title_at
 
 _FAR = 3  # A reading is doubted if it lies outside its column's range by so many widths of it.
@@ -19,6 +19,11 @@ _FEWEST_ROWS_FOR_A_RANGE = 10
 # Few rows may do so by chance, so the limit is _UNLIKE + _UNLIKE_BY_CHANCE / sqrt(rows).
 _UNLIKE = 2.0
 _UNLIKE_BY_CHANCE = 6.0
+# Sound readings are suspect now and then. So a station is named only if it is in this share of the
+# rows, or once has a squared residual of so many times the limit.
+_OFTEN = 0.05
+_GROSS = 4
+_MOST_NAMED = 5
 _FEW_NEGATIVE = 0.001  # Of the values. A quantity with no bound at zero may well have so many.
 _NEGLIGIBLE = 1e-5  # A relative error, or a value beside the largest, that rounding may have made.
 
@@ -27,6 +32,7 @@ _NEGLIGIBLE = 1e-5  # A relative error, or a value beside the largest, that roun
 class _Counts:
     """What one rank has seen so far."""
 
+    rows: int = 0
     incomplete_rows: int = 0
     empty_rows: int = 0
     far_readings: int = 0
@@ -45,58 +51,55 @@ class Plausibility:
     The constructor and `report` are collective.
     """
 
-    def __init__(
-        self, result: Record, neighbourhoods: Neighbourhoods, team: Team, checks_range: bool = True
-    ) -> None:
+    def __init__(self, result: Record, team: Team, screens: bool, checks_range: bool) -> None:
         self._result = result
-        self._neighbourhoods = neighbourhoods
         self._team = team
+        self._screens = screens
         self._range = _plausible_range(result, team) if checks_range else (-np.inf, np.inf)
         self._counts = _Counts()
         self._per_place = len(result.observed) or 1
+        # For each chosen column: in how many rows it is suspect, and its largest residual there.
+        self._suspect_rows, self._suspect_residuals = np.zeros((2, len(result.columns)))
         # A joint fit's variables share their readings, so only the first reports on those.
         self._has_readings = (
             not result.observed or result.observed[0] == result.description.variable
         )
 
-    def add_readings(self, values: np.ndarray, prepared: np.ndarray, first_row: int = 0) -> None:
-        """Count the gaps and unusual values in some rows of readings.
-
-        `values` are the readings as given, and `prepared` comes from `Reconstructor.prepare`.
-        """
+    def add_readings(self, readings: CheckedReadings, first_row: int) -> None:
+        """Count the gaps and unusual values in some rows of readings."""
         if not self._has_readings:
             return
         counts = self._counts
-        is_there = ~np.isnan(values)
+        is_there = ~readings.gaps
         is_empty = ~is_there.any(axis=1)
+        counts.rows += len(is_there)
         counts.empty_rows += int(is_empty.sum())
         counts.incomplete_rows += int(np.sum(~is_there.all(axis=1) & ~is_empty))
 
         low, high = (
             np.repeat(end, self._per_place) if np.ndim(end) else end for end in self._range
         )
-        neighbourhoods = self._neighbourhoods
-        each_once = prepared[:, neighbourhoods.first_occurrences].real
-        is_far = ((each_once < low) | (each_once > high)) & is_there
+        is_far = (readings.prepared.real < low) | (readings.prepared.real > high)
         counts.far_readings += int(is_far.sum())
         if is_far.any() and not counts.first_far:
             row, position = np.argwhere(is_far)[0].tolist()
-            counts.first_far = (
-                first_row + row,
-                position // self._per_place,
-                float(values[row, position].real),
-            )
+            value = float(readings.values[row, position].real)
+            counts.first_far = first_row + row, position // self._per_place, value
 
-        result = self._result
-        if neighbourhoods.factors and result.readings_scale > 0:
-            # A gap was filled with its expected value, which adds nothing to the distance.
+        is_calibrated = self._result.readings_scale > 0
+        if readings.residuals is None or not (is_calibrated or self._screens):
+            return
+        shape = len(is_there), len(self._suspect_rows), self._per_place
+        by_place = readings.suspect_residuals.reshape(shape).max(axis=2)
+        if not self._screens:  # A reading that is far outside its range has its own warning.
+            by_place[is_far.any(axis=1)] = 0
+        self._suspect_rows += np.count_nonzero(by_place, axis=0)
+        self._suspect_residuals = np.vstack([self._suspect_residuals, by_place]).max(axis=0)
+        if is_calibrated:
             is_usual = ~is_empty & ~is_far.any(axis=1)
-            for factor, own in zip(neighbourhoods.factors, neighbourhoods.ranges, strict=True):
-                usual = prepared[is_usual, own].T
-                whitened = scipy.linalg.solve_triangular(factor, usual, "T", check_finite=False)
-                counts.squared_distances += float(energies(whitened).sum()) / result.readings_scale
             counts.usual_rows += int(is_usual.sum())
-            counts.usual_readings += int(is_there[is_usual][:, neighbourhoods.readings].sum())
+            counts.usual_readings += int(readings.residuals.counts[is_usual].sum())
+            counts.squared_distances += float(readings.residuals.distances[is_usual].sum())
 
     def add_fields(self, fields: np.ndarray) -> None:
         """Count the negative values in rebuilt rows, if the training data had none."""
@@ -119,6 +122,7 @@ class Plausibility:
                 f"{total.empty_rows} rows have no value at any chosen column, and are left as NaN."
             )
         self._report_far(total)
+        self._report_suspects(total)
         self._report_unlike(total)
         if total.negative_values > _FEW_NEGATIVE * total.rebuilt_values:
             advice = _lower_bound_of_zero(self._result)
@@ -152,6 +156,28 @@ class Plausibility:
                 "a station failed."
             )
 
+    def _report_suspects(self, total: _Counts) -> None:
+        rows, residuals = (
+            self._team.sum(self._suspect_rows),
+            self._team.max(self._suspect_residuals),
+        )
+        model = ResidualModel(**self._result.residual_model)
+        is_gross = residuals**2 > _GROSS * model.limit_among(len(rows))
+        is_named = (rows > 0) & (self._screens | is_gross | (rows >= _OFTEN * total.rows))
+        if not is_named.any():
+            return
+        worst = np.lexsort((-residuals, -rows * is_named))[: min(is_named.sum(), _MOST_NAMED)]
+        named = "; ".join(
+            f"{title_at(self._result, each)} in {rows[each]:.0f} of {total.rows} row(s), by up to "
+            f"{residuals[each]:.3g} standard errors"
+            for each in worst
+        )
+        more = f"; and {is_named.sum() - len(worst)} more" if is_named.sum() > len(worst) else ""
+        outcome = "They were left out."
+        if not self._screens:
+            outcome = f"They were used. To leave them out, give {option('screen', True)}."
+        self._warn(f"Some readings contradict the others: {named}{more}. {outcome}")
+
     def _report_unlike(self, total: _Counts) -> None:
         if not total.usual_rows:
             return
@@ -160,10 +186,10 @@ class Plausibility:
         is_unlike = ratio > _UNLIKE + _UNLIKE_BY_CHANCE / math.sqrt(total.usual_rows)
         if is_unlike and factor * self._result.unseen_error > _NEGLIGIBLE:
             self._warn(
-                "The readings are unlike the training rows, by their "
-                f"Mahalanobis distance, so the error bars are about {factor:.1f} times too small. "
-                "Check the stations for offsets, train on data more like these, or state their "
-                f"errors with {option('noise')}."
+                "The readings are unlike the training rows, by their Mahalanobis distance, so the "
+                f"errors may be about {factor:.1f} times the usual ones. Take the stations' "
+                f"{option('offsets')} off, train on data more like these, or state their errors "
+                f"with {option('noise')}."
             )
 
 

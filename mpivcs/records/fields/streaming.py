@@ -1,4 +1,4 @@
-"""Stream new data through a result into a file of whole fields."""
+"""Streams the files of new data through a result: into a file of whole fields, or into scores."""
 
 import math
 from collections.abc import Iterator
@@ -6,38 +6,35 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from mpivcs.errors import InputError, option
+from mpivcs.errors import option
 from mpivcs.io.outputs import Output, StrPath, create_netcdf
 from mpivcs.linalg import dense, double, is_sparse
 from mpivcs.matrix.budget import READ_OVERHEADS
-from mpivcs.matrix.layout import COLUMNS, ROWS
-from mpivcs.matrix.preparation import Preparation
 from mpivcs.matrix.scheduling import NOTHING, ranges_on_cuts
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.qr import orthonormalize
-from mpivcs.parallel.redistribution import redistribute
 from mpivcs.parallel.team import Team, refusal
-from mpivcs.ranges import even_edges, pieces
-from mpivcs.records.fields.bounds import Bounds, bounds_by_variable
+from mpivcs.ranges import pieces
+from mpivcs.records.fields.bounds import bounds_by_variable
 from mpivcs.records.fields.file_format import FieldNames, lay_out_fields
-from mpivcs.records.fields.new_data import find_readings, row_weights_for, unlike_units
-from mpivcs.records.fields.plausibility import Plausibility, report_overfit
-from mpivcs.records.fields.reconstruction import Reconstructor, interleaved, keep_within
+from mpivcs.records.fields.matching import report_stations
+from mpivcs.records.fields.new_data import NewData, new_data_from, sources_by_variable
+from mpivcs.records.fields.offsets import with_offsets
+from mpivcs.records.fields.plausibility import report_overfit
+from mpivcs.records.fields.rebuilding import Rebuilding, RebuiltRows
+from mpivcs.records.fields.reconstruction import has_error_bars
+from mpivcs.records.fields.scoring import ScoreSums
+from mpivcs.records.fields.whole_error import WholeError, joined_errors
+from mpivcs.records.scores.record import ScoresRecord
 from mpivcs.records.selection.file_format import to_json
-from mpivcs.records.selection.record import (
-    Record,
-    by_variable,
-    label_rows,
-    measured_for,
-    preparation_of,
-)
+from mpivcs.records.selection.record import Record, by_variable
 from mpivcs.runtime.resources import format_size
 
 _STRIPE_BYTES = 1 << 24
 _COPIES = 8  # Of a stripe: read, ordered, sent, received, rebuilt, their difference, and written.
+_COPIES_FOR_SCORES = 12  # Further ones, as most of those are in double.
 _LARGEST_STRIPE_BYTES = 1 << 27  # Chunks that cover more rows than this are read more than once.
 
 
@@ -45,91 +42,163 @@ class _ReadingsHaveGaps(Exception):
     """Raised on all ranks. The file must be begun again, with room for the standard errors."""
 
 
-@dataclass
-class _Comparison:
-    """Norms of what one rank has compared with whole fields so far."""
-
-    # These two are prepared as the matrix was.
-    residual: float = 0.0
-    truth: float = 0.0
-    physical_residual: float = 0.0  # Weighted, but in the data's own units.
-    weight: float = 0.0  # The sum of those weights.
-
-
-def write_fields(
-    result: Record,
-    source: Source,
-    path: StrPath,
-    team: Team,
-    monitor: Monitor,
-    *,
-    bounds: Any = None,
-    overwrite: bool = False,
-    mode: str = "auto",
-    budget: float = math.inf,
-) -> dict[str, Any]:
-    """Collective. Rebuild whole fields from the readings in `source`, and write them to `path`.
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """New data on its way through a result. Its methods are collective.
 
     Each rank holds a share of the result, as from `load_share`, and rebuilds those columns. The
     ranks take turns at reading rows.
-
-    Returns JSON values that describe the file. The errors are None unless `source` holds whole
-    fields to compare with.
     """
-    edges = even_edges(result.shape[1], team.size)
-    room = budget - _bytes_held(result)
-    result = _with_readings_factor(result, team)
-    with team.agree():
-        limits = bounds_by_variable(result, bounds)
-        parts = by_variable(result)
-        given = list(parts)
-        if len(parts) > 1:
-            given = list(source.description.variables) or [source.description.variable]
-        sources = dict(zip(given, source.by_variable(), strict=True))
-        if not result.observed:  # Only a joint fit rebuilds variables that are not given.
-            parts = {name: parts[name] for name in given}
-    first = sources[given[0]]
 
-    def write(with_errors: bool) -> dict[str, Any]:
-        inputs = {name: _Input(parts[name], own, team) for name, own in sources.items()}
-        tasks = {
-            name: _Rebuilding(result, part, inputs, team, limits.get(name))
-            for name, part in parts.items()
-        }
-        contents, names = lay_out_fields(
-            list(parts.values()), first, source.description.paths, team, with_errors
-        )
-        with create_netcdf(path, contents, team, overwrite=overwrite, mode=mode) as output:
-            for own_names, task in zip(names, tasks.values(), strict=True):
-                for rows, own in _rounds(task.source, result, team, room):
-                    fields, gaps = task.rebuild(rows, own, edges)
-                    has_errors = result.unseen_column_errors is not None
-                    if gaps.any() and has_errors and not with_errors:
-                        raise _ReadingsHaveGaps
-                    task.write(output, own_names, fields, gaps, rows)
-                    monitor.advance(rows.stop / task.source.shape[0])
-            team.on_root(source.verify_unchanged)
-            outcome = _outcome(tasks, team)
-            contents.attrs |= {
-                key: to_json(value) if isinstance(value, dict) else value
-                for key, value in outcome.items()
-                if value is not None
+    result: Record
+    source: Source
+    past: Source | None  # The readings for `offsets`, opened by each rank alone.
+    screens: bool
+    team: Team
+    monitor: Monitor
+    mode: str
+    budget: float
+
+    def write_fields(
+        self, path: StrPath, bounds: Any, overwrite: bool
+    ) -> tuple[dict[str, Any], ScoresRecord | None]:
+        """Rebuild whole fields, and write them to `path`.
+
+        Returns:
+            JSON values that describe the file, whose errors are None unless the input holds whole
+            fields. And the scores, if it has values at any other columns than the chosen ones.
+        """
+        team = self.team
+        result = _with_readings_factor(self.result, team)
+        with team.agree():
+            limits = bounds_by_variable(result, bounds)
+        data = self._new_data(is_verification=False)
+        # Only a joint fit rebuilds variables that are not given.
+        parts = {n: part for n, part in by_variable(result).items() if result.observed or n in data}
+        first = next(iter(sources_by_variable(result, self.source).values()))
+        paths = self.source.description.paths
+
+        def write(with_errors: bool) -> tuple[dict[str, Any], ScoresRecord | None]:
+            contents, names = lay_out_fields(list(parts.values()), first, paths, team, with_errors)
+            tasks, errors, scores = [], {}, {}
+            with create_netcdf(path, contents, team, overwrite=overwrite, mode=self.mode) as output:
+                for own_names, (name, part) in zip(names, parts.items(), strict=True):
+                    compares = name in data and _has_other_columns(result, name, data[name])
+                    task = Rebuilding(
+                        result,
+                        part,
+                        data,
+                        team,
+                        bounds=limits.get(name),
+                        screens=self.screens,
+                        compares=compares,
+                    )
+                    tasks.append(task)
+                    errors[name] = WholeError(task, first, team)
+                    sums = ScoreSums(task, team, None, with_baselines=False) if compares else None
+                    for rebuilt in self._rebuilt(task):
+                        if has_error_bars(part) and not with_errors and rebuilt.readings.gaps.any():
+                            raise _ReadingsHaveGaps
+                        _write(output, own_names, part, rebuilt, team)
+                        errors[name].add(rebuilt)
+                        if sums:
+                            sums.add(rebuilt)
+                    if sums and not (own := sums.scores()).is_of_sensors:
+                        scores[name] = own
+                team.on_root(self.source.verify_unchanged)
+                counts = [task.checks.report() for task in tasks]
+                outcome = joined_errors(errors)
+                outcome |= {key: sum(each[key] for each in counts) for key in counts[0]}
+                contents.attrs |= {
+                    key: to_json(value) if isinstance(value, dict) else value
+                    for key, value in outcome.items()
+                    if value is not None
+                }
+            described = {
+                "input_variable": self.source.description.variable,
+                "shape": [first.shape[0], result.shape[1]],
+                "variable": ",".join(each.field for each in names),
+                "indices": [name for each in names for pair in each.indices for name in pair],
             }
-        indices = [name for each in names for pair in each.indices for name in pair]
-        return {"variable": ",".join(each.field for each in names), "indices": indices, **outcome}
+            return described | outcome, ScoresRecord.of(result, scores, None) if scores else None
 
-    # Only the readings can tell whether any are missing. If some are, that mostly shows early.
-    with source.reading(team, mode):
-        try:
-            outcome = write(with_errors=False)
-        except _ReadingsHaveGaps:
-            outcome = write(with_errors=True)
-    report_overfit(result)
-    return {
-        "input_variable": source.description.variable,
-        "shape": [first.shape[0], result.shape[1]],
-        **outcome,
-    }
+        errors_vary = any(each.residual_model.get("steady_share", 1) < 1 for each in parts.values())
+        # Only the readings can tell whether any are missing. If some are, that mostly shows early.
+        with self.source.reading(team, self.mode):
+            try:
+                found = write(with_errors=errors_vary)
+            except _ReadingsHaveGaps:
+                found = write(with_errors=True)
+        report_overfit(result)
+        return found
+
+    def scores(self, by: str | None) -> ScoresRecord:
+        """Rebuild the fields, and score them against the input's own values."""
+        team = self.team
+        result = _with_readings_factor(self.result, team)
+        data = self._new_data(is_verification=True)
+        found = {}
+        with self.source.reading(team, self.mode):
+            for name in data:
+                part = by_variable(result)[name]
+                task = Rebuilding(
+                    result, part, data, team, screens=self.screens, compares=True, examines=True
+                )
+                sums = ScoreSums(task, team, by, with_baselines=True)
+                for rebuilt in self._rebuilt(task):
+                    sums.add(rebuilt)
+                task.checks.report()
+                found[name] = sums.scores()
+            team.on_root(self.source.verify_unchanged)
+        with team.agree():
+            return ScoresRecord.of(result, found, by)
+
+    def _new_data(self, is_verification: bool) -> dict[str, NewData]:
+        result = self.result
+        data = new_data_from(result, self.source, self.team)
+        for name, own in data.items():
+            part = by_variable(result)[name]
+            report_stations(part, own.stations, own.match, expects_others=is_verification)
+        if self.past is None:
+            return data
+        return with_offsets(result, data, new_data_from(result, self.past, self.team), self.team)
+
+    def _rebuilt(self, task: Rebuilding) -> Iterator[RebuiltRows]:
+        result = self.result
+        name = (result.observed or [task.part.description.variable])[0]
+        source = sources_by_variable(result, self.source)[name]
+        copies = _COPIES + _COPIES_FOR_SCORES * (task.compared is not None)
+        room = self.budget - _bytes_held(result)
+        for rows, own in _rounds(source, result, self.team, room, copies):
+            yield task.rebuild(rows, own)
+            self.monitor.advance(rows.stop / source.shape[0])
+
+
+def _has_other_columns(result: Record, name: str, data: NewData) -> bool:
+    """Whether the data has anything to compare the fields of the variable `name` with."""
+    is_unobserved = bool(result.observed) and name not in result.observed
+    has_others = not np.isin(data.match.columns, result.columns).all()
+    return data.match.is_whole or is_unobserved or has_others
+
+
+def _write(
+    output: Output, names: FieldNames, result: Record, rebuilt: RebuiltRows, team: Team
+) -> None:
+    """Collective. Write the rows of one variable, with any standard errors and indices."""
+    fields, first_row = rebuilt.fields, rebuilt.rows.start
+    output.write(names.field, fields, first_row, result.block.start)
+    if names.standard_error:
+        errors = rebuilt.standard_errors.astype(fields.real.dtype)
+        output.write(names.standard_error, errors, first_row, result.block.start)
+    if result.index_weights is None:
+        return
+    means = team.sum(np.nan_to_num(fields) @ result.index_weights.T)
+    means[rebuilt.readings.gaps.all(axis=1)] = np.nan
+    errors = rebuilt.reconstructor.index_errors(rebuilt.readings, team)
+    written = slice(None) if team.is_root else slice(0)  # All ranks have the same values.
+    for number, (name, name_of_error) in enumerate(names.indices):
+        output.write(name, means[written, number, None], first_row)
+        output.write(name_of_error, errors[written, number, None], first_row)
 
 
 def _bytes_held(result: Record) -> int:
@@ -156,140 +225,8 @@ def _with_readings_factor(result: Record, team: Team) -> Record:
     return replace(result, readings_factor=triangle * scales)
 
 
-class _Input:
-    """The new data of one variable. Making one is collective."""
-
-    def __init__(self, result: Record, source: Source, team: Team) -> None:
-        self.source = source
-        with team.agree():
-            if message := unlike_units(result.description, source.description.attrs):
-                raise InputError(message)
-        located = replace(result, labels=team.concatenate(result.labels))
-        self.reading = team.once(lambda: find_readings(located, source.description.column_grid))
-
-    def read(self, rows: slice) -> np.ndarray:
-        return self.source.read(rows, slice(0, self.source.shape[1]))
-
-
-class _Rebuilding:
-    """Of one variable, the `part` of the result. Making one is collective, as are its methods."""
-
-    def __init__(
-        self,
-        result: Record,
-        part: Record,
-        inputs: dict[str, _Input],
-        team: Team,
-        bounds: Bounds | None,
-    ) -> None:
-        name = part.description.variable
-        self._part = part
-        self._team = team
-        self._bounds = bounds
-        self._measured = [inputs[each] for each in result.observed or [name]]
-        own = inputs.get(name)
-        # The input to compare with, if it holds whole fields of this variable.
-        self._truth = own if own and own.reading.whole is not None else None
-        self.source = source = self._measured[0].source
-        self.comparison = _Comparison()
-        steps = source.description.row_grid
-        with team.agree():
-            labels = label_rows(part, steps)
-            self._reconstructor = Reconstructor(part, measured_for(result, part), steps)
-        weights = team.once(lambda: row_weights_for(part, source)) if self._truth else None
-        # Whole fields show a wrong unit by their error, and readings by nothing else.
-        self.checks = Plausibility(
-            part, self._reconstructor.neighbourhoods, team, checks_range=self._truth is None
-        )
-        self._preparation = preparation_of(part, labels, row_weights=weights)
-        self._of_differences = self._preparation.for_differences()
-
-    def rebuild(self, rows: slice, own: slice, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return `rows` rebuilt at this rank's columns, and a mask of their missing readings.
-
-        This rank reads only the rows `own`, and gets the others from the other ranks.
-        """
-        team = self._team
-        readings = []
-        truth = None
-        inputs = list(self._measured)
-        if self._truth and self._truth not in inputs:
-            inputs.append(self._truth)
-        for each in inputs:
-            with team.agree():
-                new = each.read(own)
-            if each in self._measured:
-                readings.append(each.reading.at_chosen(new))
-            if each is self._truth:
-                truth = new[:, each.reading.whole]
-            del new
-        values = interleaved(readings)
-        with team.agree():
-            prepared = self._reconstructor.prepare(values, own)
-        self.checks.add_readings(values, prepared, own.start)
-        fields = self._reconstructor.expand(team.concatenate(prepared), values.dtype, rows)
-        keep_within(fields, self._bounds, self.checks)
-        if truth is not None:
-            if team.size > 1:
-                truth = redistribute(team, truth, own, slice(0, truth.shape[1]), rows, edges)
-            with team.agree():
-                self._compare(truth, fields, rows)
-        return fields, team.concatenate(np.isnan(values))
-
-    def write(
-        self, output: Output, names: FieldNames, fields: np.ndarray, gaps: np.ndarray, rows: slice
-    ) -> None:
-        """Write the output of `rebuild`, with any standard errors and indices."""
-        part = self._part
-        team = self._team
-        output.write(names.field, fields, rows.start, part.block.start)
-        if names.standard_error:
-            errors = self._reconstructor.standard_errors(gaps).astype(fields.real.dtype)
-            output.write(names.standard_error, errors, rows.start, part.block.start)
-        if part.index_weights is None:
-            return
-        means = team.sum(np.nan_to_num(fields) @ part.index_weights.T)
-        means[gaps.all(axis=1)] = np.nan
-        errors = self._reconstructor.index_errors(gaps, team)
-        written = slice(None) if team.is_root else slice(0)  # All ranks have the same values.
-        for number, (name, name_of_error) in enumerate(names.indices):
-            output.write(name, means[written, number, None], rows.start)
-            output.write(name_of_error, errors[written, number, None], rows.start)
-
-    def _compare(self, truth: np.ndarray, fields: np.ndarray, rows: slice) -> None:
-        """Add a stripe to the norms, over the entries that both the truth and the fields have."""
-        if np.isinf(truth).any():
-            raise InputError(
-                "The input holds infinities. Declare them as its fill value, or use NaN."
-            )
-        residual = truth - fields
-        unknown = np.isnan(residual)
-        residual[unknown] = 0
-        found = self.comparison
-
-        def joined(norm: float, values: np.ndarray) -> float:
-            return math.hypot(norm, scipy.linalg.norm(values.ravel("K")))  # No square overflows.
-
-        by_row = np.broadcast_to(self._preparation.factors(ROWS), self.source.shape[0])[rows]
-        by_column = np.broadcast_to(self._preparation.factors(COLUMNS), residual.shape[1])
-        weighted = residual * np.nan_to_num(by_column).astype(residual.real.dtype)
-        weighted *= by_row[:, None]
-        found.physical_residual = joined(found.physical_residual, weighted)
-        del weighted
-        found.weight += np.einsum("i,ij,j->", by_row**2, ~unknown, np.nan_to_num(by_column) ** 2)
-
-        def prepared_by(preparation: Preparation) -> np.ndarray:
-            prepared = preparation.apply(residual, residual.dtype, rows, overwrite=True)
-            prepared[unknown] = 0
-            return prepared
-
-        found.residual = joined(found.residual, prepared_by(self._of_differences))
-        residual[...] = truth
-        found.truth = joined(found.truth, prepared_by(self._preparation))
-
-
 def _rounds(
-    source: Source, result: Record, team: Team, room: float
+    source: Source, result: Record, team: Team, room: float, copies: int
 ) -> Iterator[tuple[slice, slice]]:
     """The rows of each round, and those of them that this rank reads, which may be none."""
     m = source.shape[0]
@@ -299,7 +236,7 @@ def _rounds(
     by_sets = result.neighbourhoods
     readings = result.coefficients.shape[-2] if by_sets is None else by_sets.size
     readings_bytes = team.size * readings * itemsize
-    cost = _COPIES * row_bytes + 2 * readings_bytes  # As they were read, and prepared.
+    cost = copies * row_bytes + _COPIES * readings_bytes
     room = team.min(float(room)) - READ_OVERHEADS * source.read_overhead
     if room < cost:
         raise refusal(
@@ -313,29 +250,3 @@ def _rounds(
         some = ranges[part]
         own = some[team.rank] if team.rank < len(some) else NOTHING
         yield slice(some[0].start, some[-1].stop), own
-
-
-def _outcome(tasks: dict[str, _Rebuilding], team: Team) -> dict[str, Any]:
-    """Collective. Gives the warnings about the readings, and returns the errors and the counts."""
-    counts = [task.checks.report() for task in tasks.values()]
-    compared = {name: team.allgather(task.comparison) for name, task in tasks.items()}
-    rms_errors = {name: _rms_error(own) for name, own in compared.items()}
-    outcome: dict[str, Any] = {
-        "relative_error": _relative_error([each for own in compared.values() for each in own]),
-        "rms_error": rms_errors if len(tasks) > 1 else next(iter(rms_errors.values())),
-        **{key: sum(each[key] for each in counts) for key in counts[0]},
-    }
-    if len(tasks) > 1:
-        outcome["variable_errors"] = {name: _relative_error(own) for name, own in compared.items()}
-    return outcome
-
-
-def _relative_error(comparisons: list[_Comparison]) -> float | None:
-    truth = math.hypot(*(each.truth for each in comparisons))
-    return math.hypot(*(each.residual for each in comparisons)) / truth if truth else None
-
-
-def _rms_error(comparisons: list[_Comparison]) -> float | None:
-    weight = sum(each.weight for each in comparisons)
-    norm = math.hypot(*(each.physical_residual for each in comparisons))
-    return norm / math.sqrt(weight) if weight else None

@@ -22,8 +22,8 @@ from mpivcs.matrix.cleaning import transforms_from
 from mpivcs.matrix.moments import Grouping, moments_of
 from mpivcs.matrix.preparation import Preparation, RowLabels
 from mpivcs.matrix.source import Description, Source
+from mpivcs.records.fields.given_arrays import steps_at
 from mpivcs.records.fields.new_data import unlike_units
-from mpivcs.records.fields.reconstruction import steps_at
 from mpivcs.records.partition.record import PartitionRecord, entry_grid, has_entry, member_grid
 
 

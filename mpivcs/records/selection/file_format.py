@@ -124,7 +124,7 @@ OPTIONAL = (
 # Attributes that older files lack.
 _LATER_MAPPINGS = (
     *("regularization", "stations", "seasons", "variable_errors", "network"),
-    *("index_errors", "observed"),
+    *("index_errors", "observed", "residual_model"),
 )
 ADDED_LATER = (
     *("unseen_error", "random_error", "largest_coefficient", "summary_rows", "exact_passes"),

@@ -73,6 +73,7 @@ class Record:
     readings_factor: np.ndarray | None = None  # (r, r): U, where UᴴU is the readings' covariance
     readings_scale: Any = math.nan  # UᴴU times this is the covariance of one new row of readings.
     regularization: dict[str, Any] = field(default_factory=dict)
+    residual_model: dict[str, Any] = field(default_factory=dict)  # The fields of a ResidualModel.
     errors_without: np.ndarray | None = None  # (r,): `unseen_error` if that column alone is closed
     # Only for `index`. Several variables each have an error, by name.
     index_weights: np.ndarray | None = None  # (indices, own): each mean's weights, which sum to one
@@ -187,6 +188,11 @@ def overfits(result: Record) -> bool:
     return not result.regularization and result.unseen_error > max(2 * seen, negligible)
 
 
+def has_unseen_error(result: Record) -> bool:
+    """Whether that is more than rounding, so that a percentage of it means something."""
+    return result.unseen_error > _ROUNDING
+
+
 def by_variable(result: R) -> dict[str, R]:
     """Split a result into one record per variable, by name. Each keeps the whole C."""
     description = result.description
@@ -213,6 +219,7 @@ def by_variable(result: R) -> dict[str, R]:
             **{key: each[name] for key, each in numbers.items() if isinstance(each, dict)},
             **result.variable_errors[name],
             "index_errors": {key: each[name] for key, each in result.index_errors.items()},
+            "residual_model": result.residual_model.get(name, {}),
             "column_errors": result.variable_column_errors[number],
             "row_weights": None if result.row_weights is None else result.row_weights[own],
             "dropped_rows": dropped[within(dropped, own)] - own.start,

@@ -351,7 +351,8 @@ def as_dataset(contents: Contents, arrays: dict[str, np.ndarray]) -> Any:
     """Build an `xarray.Dataset` from a file's contents and its streamed variables' `arrays`."""
     xarray = import_extra("xarray", "xarray", "to_xarray")
     # Decoding would turn the labels into floats, and -1 into NaN.
-    contents.variables["labels"].attrs.pop("_FillValue", None)
+    if "labels" in contents.variables:
+        contents.variables["labels"].attrs.pop("_FillValue", None)
     variables = {}
     for name, variable in contents.variables.items():
         values = variable.values if isinstance(variable, WholeArray) else arrays[name]

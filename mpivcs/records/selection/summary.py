@@ -11,12 +11,21 @@ import numpy as np
 from mpivcs.errors import option
 from mpivcs.grid.coordinates import Grid
 from mpivcs.grid.stations import NO_MOVE
+from mpivcs.matrix.source import Description
 from mpivcs.records.selection.file_format import NUMBERS, to_json
-from mpivcs.records.selection.record import Record, by_variable, kind_of, names_at_chosen, overfits
+from mpivcs.records.selection.record import (
+    Record,
+    by_variable,
+    has_unseen_error,
+    kind_of,
+    names_at_chosen,
+    overfits,
+)
 from mpivcs.records.selection.table import locations
 
 _SHOWN = 5
 _MOST_STATIONS_SHOWN = 30
+_NOTABLE_DIFFERENCE = 0.03
 _LABEL_WIDTH = 18
 TEXT_WIDTH = 78  # Of what stands beside a label.
 _GAPS = {
@@ -167,7 +176,7 @@ def _evaluation(result: Record) -> Iterator[tuple[str, str]]:
     }
     if any(each.get("even") for each in networks):
         table["evenly spread"] = [errors(each["even"]) for each in networks]
-    yield "networks", _aligned(table)
+    yield "networks", aligned(table)
 
     assert result.errors_without is not None
     order = np.argsort(result.errors_without, kind="stable")
@@ -179,15 +188,16 @@ def _evaluation(result: Record) -> Iterator[tuple[str, str]]:
         "column": result.columns[shown].tolist(),
         **({"station": [names[each] for each in shown]} if any(names) else {}),
         "unseen error": [f"{each:.4g}" for each in without],
-        "change": [f"{each / (result.unseen_error or 1) - 1:+.1%}" for each in without],
     }
-    lines = _aligned(table).splitlines()
+    if has_unseen_error(result):
+        table["change"] = [f"{each / result.unseen_error - 1:+.1%}" for each in without]
+    lines = aligned(table).splitlines()
     if is_long:
         lines.insert(1 + _SHOWN, f"... and {len(order) - len(shown)} between these")
     yield "if one is closed", "\n".join(lines)
 
     best = result.network["best_addition"]
-    if best["gain"] > 0:
+    if best["gain"] > 0 and has_unseen_error(result):
         where = _first(result.description.column_grid, np.array([best["column"]]), "column")
         share = best["gain"] / result.unseen_error
         yield "best new place", f"would lower the error by about {share:.1%}\n{where}"
@@ -272,17 +282,41 @@ def _unseen(result: Record, remark: str) -> str:
     if result.index_errors:
         text += ", for the indices"
     text = with_rms(text, result.unseen_rms_error, result)
+    if reason := _why_rms_differs(result):
+        text += f"\n{textwrap.fill(reason, TEXT_WIDTH)}"
     if overfits(result):
         text += f"\nthis fit is poor for new rows; for those, use {option('goal', 'predict')}"
     return text
+
+
+def _why_rms_differs(result: Record) -> str:
+    """Why the RMS error grows on new rows by another factor than the relative one, if it does."""
+    figures = result.rms_error, result.unseen_rms_error
+    is_comparable = all(isinstance(each, float) and each > 0 for each in figures)
+    if not (is_comparable and has_unseen_error(result)) or result.index_errors:
+        return ""
+    seen = getattr(result, "column_error", result.relative_error)
+    ratio = (result.unseen_rms_error / result.unseen_error) / (
+        result.rms_error / (seen or math.nan)
+    )
+    if not abs(ratio - 1) > _NOTABLE_DIFFERENCE:
+        return ""
+    if result.scale is not None:
+        return "the relative error counts all columns alike, and the RMS does not"
+    return f"the RMS grows more, as new rows lie about {ratio - 1:.0%} further from the mean"
 
 
 def with_rms(text: str, error: Any, result: Any) -> str:
     """Append the RMS `error` and its units to `text`, if that error is one finite number."""
     if not (isinstance(error, float) and np.isfinite(error)):
         return text
-    units = printable(str(result.description.attrs.get("units", ""))).partition(" since ")[0]
-    return f"{text} (RMS {error:.4g}{'' if units in ('', '1') else ' ' + units})"
+    return f"{text} (RMS {error:.4g}{units_of(result.description)})"
+
+
+def units_of(description: Description) -> str:
+    """Return the units of a difference, after a space; or nothing if there are none."""
+    units = printable(str(description.attrs.get("units", ""))).partition(" since ")[0]
+    return "" if units in ("", "1") else f" {units}"
 
 
 def _first(grid: Grid, indices: np.ndarray, heading: str) -> str:
@@ -290,7 +324,7 @@ def _first(grid: Grid, indices: np.ndarray, heading: str) -> str:
     located = locations(grid, indices[:_SHOWN])
     if not located:
         return _abridged(indices, 2 * _SHOWN, " ")
-    return _aligned(
+    return aligned(
         {heading: indices[:_SHOWN].tolist()}
         | {name if name != heading else f"input_{name}": cells for name, cells in located.items()}
     )
@@ -301,10 +335,11 @@ def _abridged(indices: np.ndarray, most: int, separator: str) -> str:
     return f"{text}{separator}..." if len(indices) > most else text
 
 
-def _aligned(table: dict[str, list[Any]]) -> str:
+def aligned(table: dict[str, list[Any]]) -> str:
+    """Format a table, which has a list of cells for each heading."""
     texts = [[_cell(cell) for cell in (name, *cells)] for name, cells in table.items()]
-    aligned = [[text.rjust(max(map(len, column))) for text in column] for column in texts]
-    return "\n".join("  ".join(line) for line in zip(*aligned, strict=True))
+    padded = [[text.rjust(max(map(len, column))) for text in column] for column in texts]
+    return "\n".join("  ".join(line) for line in zip(*padded, strict=True))
 
 
 def _cell(cell: Any) -> str:

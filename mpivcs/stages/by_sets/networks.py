@@ -157,7 +157,7 @@ def _cross_validate(locality: Locality, network: Network, variable: int | None, 
 
     if sample.job.options.predicts:
         tuned = Validation(of_a_few).tune(blend)
-        errors = folds.errors(lambda of_set: of_set.errors(tuned))
+        errors = folds.errors(lambda of_set: of_set.errors(tuned), with_examples=True)
     else:
         tuned = Validation(of_a_few).tune(None)
         errors = folds.errors(lambda of_set: of_set.errors_of_least_squares(tuned))

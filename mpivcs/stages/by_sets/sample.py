@@ -86,7 +86,7 @@ class SampleBySets:
         return profiles_of(raw, [slice(*pair) for pair in ends], self.working.prepared.matrix.dtype)
 
     def stand_ins(self, r: int) -> np.ndarray:
-        """Random columns that complete the kept ones to r. Like the pool, they favour large ones."""
+        """Random columns that complete the kept ones to r. They favour large columns."""
         keep = self.job.per_column.keep
         eligible = np.setdiff1d(np.flatnonzero(self.columns.is_eligible), keep)
         draws = uniform(self.job.options.seed, "stand-ins", eligible)

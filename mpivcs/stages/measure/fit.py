@@ -31,6 +31,7 @@ from mpivcs.run.values import (
     without_repeats,
 )
 from mpivcs.runtime.threads import small_algebra
+from mpivcs.stages.measure.indices import with_series
 
 # The true squared error may be below its estimate on the sketch by up to this factor.
 _OVERESTIMATE = 2
@@ -83,7 +84,7 @@ def measured_from(
         parts = [parts[0].with_discarded_energies(matrix.discarded_energies())]
     is_joint = whole.job.options.joint
     joint_parts = _fit_jointly(whole, parts, steps.jointly(request.key)) if is_joint else []
-    return Measured(request, whole, sample, parts, joint_parts)
+    return Measured(request, with_series(whole), sample, parts, joint_parts)
 
 
 def fit_columns(measured: Measured, choice: Choice) -> FittedChoice:

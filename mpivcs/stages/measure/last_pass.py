@@ -48,6 +48,7 @@ from mpivcs.run.projections import (
 )
 from mpivcs.run.values import PassRequest, WorkingSample
 from mpivcs.stages.measure.by_sets import products_pass, sets_to_fit
+from mpivcs.stages.measure.indices import index_pass, with_corrected_series
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +123,7 @@ def project_and_check(
     found = _PassTotals.of(job, totals)
     leftover = row_leftover(totals_of("probes", totals)["row_energies"], found.products[:, PROBES:])
 
+    of_indices = totals_of("indices", totals).get("product")
     has_lost_columns = False
     scales = np.ones((len(job.variable_rows), 1))  # From the exact columns to the probed ones.
     if whole is None:
@@ -138,6 +140,8 @@ def project_and_check(
             found = replace(found, projections=None, by_sets=None)
         with np.errstate(over="ignore", invalid="ignore"):
             found = found.corrected(job, request, thin, corrections)
+            if of_indices is not None and not has_lost_columns:
+                whole = with_corrected_series(whole, matrix, of_indices, corrections)
         ratios = np.array([each.ratios for each in corrections])
         scales = np.divide(1, ratios, out=np.zeros_like(ratios), where=ratios > 0)
     C = None if request.is_by_sets else found.C[0] if len(found.C) == 1 else np.vstack(found.C)
@@ -257,12 +261,17 @@ def _combined_pass(
     probes: Pass,
     request: PassRequest,
 ) -> Arrays:
-    """The totals of its tasks: "probes"; one of "fit", "chosen" and "sets"; "sums" and "survey"."""
+    """The totals of its tasks.
+
+    Those are "probes"; one of "fit", "chosen" and "sets"; and perhaps "indices", "sums", "survey".
+    """
     layout = job.layout
     parts = job.variable_rows
     columns = request.columns
     key = steps.with_check(request.key)
     tasks: dict[str, Pass] = {"probes": probes}
+    if survey and job.options.index:
+        tasks["indices"] = index_pass(job, matrix)
     # A filled gap takes the exact mean, which no correction can give it afterwards.
     needs_exact_means = survey is not None and matrix.gaps.counts["filled_values"] > 0
     # Without means or factors, the survey's own energies serve.

@@ -6,11 +6,13 @@ import numpy as np
 
 from mpivcs.algorithms.predict.covariance import Regularization
 from mpivcs.algorithms.predict.folds import ALL_ROWS, FEWEST_ROWS, FOLDS, Fold, SharedFolds, Split
+from mpivcs.algorithms.predict.prediction import Prediction
 from mpivcs.algorithms.predict.submatrix import ValidationSubmatrix
 from mpivcs.algorithms.predict.tuning import MOST_STAND_INS
 from mpivcs.algorithms.predict.validation import CrossValidation, Validation
+from mpivcs.linalg import energies
 from mpivcs.parallel.monitor import Tick
-from mpivcs.run.folds import remembered, submatrix_for, target_columns, tuned_blend
+from mpivcs.run.folds import remembered, target_columns, tuned_blend
 from mpivcs.run.prepare import Prepared
 from mpivcs.run.values import FittedChoice, UnseenError
 from mpivcs.stages.validate.variables import VariableFit
@@ -39,7 +41,7 @@ class PanelFolds:
         # Networks that are compared all get the rows that suit the first, whatever their sizes.
         networks = whole.job.per_column.networks
         r = len(networks[0].columns if networks else fitted.fit.columns)
-        submatrix = submatrix_for(whole, r, own.rows, own.C, own.fit.columns, sample)
+        submatrix = own.submatrix(whole, r, sample)
         if submatrix.row_count < FEWEST_ROWS:
             return None
         return cls(whole, own, submatrix, sample is None, tick)
@@ -50,7 +52,8 @@ class PanelFolds:
         submatrix = self.submatrix
         fit = self.own.fit
         others = np.setdiff1d(submatrix.targets, fit.columns)
-        validation = Validation(self._folds(others))
+        has_error_bars = job.options.predicts and not (is_random or self.whole.matrix.summary)
+        validation = Validation(self._folds(others, with_examples=has_error_bars))
         if job.options.predicts:
             tuned = self._tuned(validation, is_random)
             errors = validation.errors(tuned)
@@ -65,28 +68,52 @@ class PanelFolds:
             tuned, errors, energy, submatrix.row_count, submatrix.share, seen_by_choice
         )
 
-    def for_indices(self, of_field: UnseenError, tuned: Regularization) -> UnseenError:
-        """With the errors of the indices. These rest on the folds alone, as none on A are known."""
+    def for_indices(self, of_field: UnseenError, prediction: Prediction) -> UnseenError:
+        """With the errors of the indices.
+
+        The folds know only some of a mask's columns. So they tell by what factor the error grows on
+        held-out rows, and that multiplies the exact error on the rows seen.
+        """
         targets = self.whole.job.per_column.targets
         assert targets is not None
+        tuned = prediction.how
         columns = self.submatrix.targets
         is_sampled = np.column_stack([np.isin(columns, sample) for sample in targets.samples])
         mixing = targets.mixing(self.whole.matrix, columns, is_sampled)[self.own.variable]
-        size = np.abs(mixing).max(initial=0) or 1.0  # So that no square overflows.
+        size = targets.largest_factor(self.whole.matrix)  # So that no square overflows.
         folds = self._folds(columns, mixing / size)
-        by_index = folds.held_out(lambda fold: fold.errors(tuned).noisy_by_column)
+        share = self.submatrix.share
+        held_out = folds.held_out(lambda fold: fold.errors(tuned).noisy_by_column) / share
+        of_subsets = folds.held_out(lambda fold: fold.errors(tuned).of_subsets) / share
+        energy = folds.held_out(Fold.energy) / share
+        if not self.whole.matrix.summary:
+            seen = folds.on_all_rows(lambda fold: fold.errors(tuned).noisy_by_column) / share
+            exact, exact_energy = self._seen_in_indices(prediction, size)
+            held_out = exact * np.divide(held_out, seen, out=np.ones(len(seen)), where=seen > 0)
+            sampled = of_subsets[0, -1]
+            of_subsets = held_out.sum() * (of_subsets / sampled if sampled > 0 else 1 + of_subsets)
+            energy = exact_energy * (energy * share / (folds.on_all_rows(Fold.energy) or 1) or 1)
         allowance = 1 + (_OPTIMISM_OF_AN_INDEX if self.choice_saw_test_rows else 0)
-        of_subsets = folds.held_out(lambda fold: fold.errors(tuned).of_subsets)
-        energy = folds.held_out(Fold.energy) or 1.0
-        curve, without = np.sqrt(np.maximum(of_subsets, 0) * allowance / energy)
-        errors = size * np.sqrt(by_index * allowance / self.submatrix.share)
+        curve, without = np.sqrt(np.maximum(of_subsets, 0) * allowance / (energy or 1))
         return replace(
             of_field,
             curve=curve,
             sensitivity=allowance,
             errors_without=without,
-            index_errors=errors,
+            index_errors=size * np.sqrt(held_out * allowance),
         )
+
+    def _seen_in_indices(self, prediction: Prediction, size: float) -> tuple[np.ndarray, float]:
+        """Each index's squared error on all rows, and their energy, in units of `size`."""
+        job = self.whole.job
+        targets, variable = job.per_column.targets, self.own.variable
+        assert targets is not None and self.whole.index_series is not None
+        factors = targets.factors(self.whole.matrix)[variable] / size
+        coefficients = job.team.sum(prediction.coefficients @ factors)
+        series = job.split_by_variable(self.whole.index_series)[variable][:, variable] / size
+        residual = series - job.split_by_variable(self.own.C)[variable] @ coefficients
+        squares, energy = job.layout.rows.team.sum(np.array([energies(residual), energies(series)]))
+        return squares + self.own.readings.noise @ np.abs(coefficients) ** 2, float(energy.sum())
 
     def _tuned(self, validation: Validation, is_random: bool) -> Regularization:
         facts = self.own.readings.facts
@@ -104,12 +131,14 @@ class PanelFolds:
             return remembered(self.whole, self.submatrix, f"{r} at random", tune)
         return tune()
 
-    def _folds(self, targets: np.ndarray, mixing: np.ndarray | None = None) -> SharedFolds:
+    def _folds(
+        self, targets: np.ndarray, mixing: np.ndarray | None = None, with_examples: bool = False
+    ) -> SharedFolds:
         """For predicting these targets, or else their combinations by the `mixing`."""
         job = self.whole.job
         readings = self.own.readings
         mean_count = self.submatrix.removed_count
-        of_targets = self.submatrix.stretches(targets, readings.noise)
+        of_targets = self.submatrix.stretches(targets, readings.noise, with_examples=with_examples)
         of_mixed = (
             None if mixing is None else self.submatrix.stretches(targets, readings.noise, mixing)
         )

@@ -54,7 +54,7 @@ def validate(fitted: FittedChoice, is_random: bool = False) -> FittedChoice:
             predictions.append(_tuned_fit(job, own, validation, tick))
             unseen = _of_tuned_fit(own, validation, predictions[-1])
             if folds and job.options.index:
-                unseen = folds.for_indices(unseen, validation.tuned)
+                unseen = folds.for_indices(unseen, predictions[-1])
             parts.append(unseen)
     energy = fitted.fit.energy
     return replace(
@@ -115,6 +115,7 @@ def _of_tuned_fit(
         errors_without=without,
         column_errors=by_column,
         variance_ratio=validation.errors.variance_ratio,
+        residual_model=validation.errors.residual_model,
     )
 
 

@@ -7,7 +7,11 @@ import numpy as np
 from mpivcs.algorithms.fit import Fit
 from mpivcs.algorithms.fit_by_sets import FitBySets
 from mpivcs.algorithms.predict.prediction import Readings
+from mpivcs.algorithms.predict.submatrix import ValidationSubmatrix
+from mpivcs.algorithms.row_sampling import RowSample
 from mpivcs.parallel.search import fetch
+from mpivcs.run.folds import submatrix_for
+from mpivcs.run.prepare import Prepared
 from mpivcs.run.values import FittedChoice
 
 
@@ -20,6 +24,20 @@ class VariableFit:
     rows: slice  # Those of the variable.
     variable: int
     readings: Readings
+
+    def submatrix(
+        self,
+        whole: Prepared,
+        r: int,
+        sample: RowSample | None,
+        further: np.ndarray | None = None,
+    ) -> ValidationSubmatrix:
+        """Collective. That on which a global fit is validated. See `submatrix_for`."""
+        assert isinstance(self.fit, Fit)
+        # Least squares is not tuned, and its error on all rows is known, so it can miss rare rows.
+        factor = self.fit.triangle if whole.job.options.predicts else None
+        columns = self.fit.columns
+        return submatrix_for(whole, r, self.rows, self.C, columns, sample, factor, further)
 
 
 def variable_fits(fitted: FittedChoice) -> list[VariableFit]:

@@ -1,0 +1,164 @@
+"""What the methods of a `Selection` do with new values. Their docstrings explain it. Local."""
+
+import os
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from mpivcs.errors import InputError, import_extra, option
+from mpivcs.grid.coordinates import Grid
+from mpivcs.io.inputs.scanning import Query
+from mpivcs.parallel.team import Team
+from mpivcs.ranges import pieces
+from mpivcs.records.fields.bounds import bounds_by_variable
+from mpivcs.records.fields.given_arrays import is_by_name, new_data_in
+from mpivcs.records.fields.matching import report_stations
+from mpivcs.records.fields.new_data import NewData, new_data_from, open_new_data
+from mpivcs.records.fields.offsets import with_offsets
+from mpivcs.records.fields.plausibility import report_overfit
+from mpivcs.records.fields.rebuilding import Rebuilding, measured_data
+from mpivcs.records.fields.reconstruction import (
+    CheckedReadings,
+    Reconstructor,
+    has_error_bars,
+    interleaved,
+)
+from mpivcs.records.fields.scoring import ScoreSums
+from mpivcs.records.scores.record import ScoresRecord
+from mpivcs.records.selection.record import Record, by_variable, is_whole, measured_for
+
+_VALUES_AT_ONCE = 1 << 21  # Scoring takes several arrays of this size.
+
+
+def reconstruct(
+    result: Record, values: Any, times: Any, bounds: Any, screen: bool, offsets: Any
+) -> Any:
+    limits = bounds_by_variable(result, bounds)
+    data = _new_data(result, values, times, offsets)
+    found = {}
+    for name, part in by_variable(result).items():
+        task = Rebuilding(result, part, data, Team(), bounds=limits.get(name), screens=screen)
+        all_rows = slice(0, task.steps.size)
+        found[name] = task.rebuild(all_rows, all_rows).fields, task.steps
+        task.checks.report()
+    report_overfit(result)
+    return _like(values, result, found)
+
+
+def uncertainty(result: Record, values: Any, times: Any, screen: bool, offsets: Any) -> Any:
+    if not has_error_bars(result):
+        raise InputError(
+            "This result is a least-squares fit to the rows that it saw, and has no standard "
+            f"errors. Choose again with {option('goal', 'predict')}."
+        )
+    data = _new_data(result, values, times, offsets)
+    found = {}
+    for name, part in by_variable(result).items():
+        readings, steps = _readings_for(result, name, data)
+        # Without the dates that anomalies need, the gaps alone can tell the errors.
+        reconstructor = Reconstructor(part, [], None)
+        checked = CheckedReadings(readings, readings, np.zeros(readings.shape), None)
+        if screen or reconstructor.model.steady_share < 1:
+            with suppress(*() if screen else [InputError]):
+                reconstructor = Reconstructor(part, measured_for(result, part), steps)
+                checked = reconstructor.check(readings, screens=screen)
+        found[name] = reconstructor.standard_errors(checked), steps
+    return _like(values, result, found)
+
+
+def residuals(result: Record, values: Any, times: Any) -> Any:
+    data = _new_data(result, values, times, None)
+    found = {}
+    for name in result.observed or data:
+        part = by_variable(result)[name]
+        readings, steps = _readings_for(result, name, data)
+        of_all = Reconstructor(part, measured_for(result, part), steps).check(readings).residuals
+        assert of_all is not None
+        measured = result.observed or [name]
+        own = of_all.in_errors[:, measured.index(name) :: len(measured)]
+        found[name] = own.reshape(*steps.shape, len(result.columns))
+    return found if is_by_name(values) else next(iter(found.values()))
+
+
+def verify(
+    result: Record, values: Any, times: Any, by: str | None, screen: bool, offsets: Any
+) -> ScoresRecord:
+    if not is_whole(result):
+        raise InputError(
+            "This rank holds only part of the result. Save it with result.save(path, comm=comm), "
+            "then load and verify that file."
+        )
+    data = _new_data(result, values, times, offsets, is_verification=True)
+    found = {}
+    for name, part in by_variable(result).items():
+        if name in data:
+            task = Rebuilding(
+                result, part, data, Team(), screens=screen, compares=True, examines=True
+            )
+            sums = ScoreSums(task, Team(), by, with_baselines=True)
+            for rows in pieces(task.steps.size, _VALUES_AT_ONCE // result.shape[1]):
+                sums.add(task.rebuild(rows, rows))
+            task.checks.report()
+            found[name] = sums.scores()
+    return ScoresRecord.of(result, found, by)
+
+
+def _new_data(
+    result: Record, values: Any, times: Any, offsets: Any, is_verification: bool = False
+) -> dict[str, NewData]:
+    data = new_data_in(result, values, times, with_unobserved=is_verification)
+    parts = by_variable(result)
+    for name, own in data.items():
+        report_stations(parts[name], own.stations, own.match, expects_others=is_verification)
+    if offsets is None:
+        return data
+    if isinstance(offsets, str | os.PathLike):
+        past = new_data_from(result, open_new_data(result, offsets, Query(()), None), Team())
+    else:
+        past = new_data_in(result, offsets, None)
+    return with_offsets(result, data, past, Team())
+
+
+def _readings_for(result: Record, name: str, data: dict[str, NewData]) -> tuple[np.ndarray, Grid]:
+    """All from which one variable is rebuilt, and the grid of their steps."""
+    measured = measured_data(result, name, data)
+    steps = measured[0].steps
+    rows = slice(0, steps.size)
+    readings = [each.match.values_at(each.read(rows), result.columns) for each in measured]
+    return interleaved(readings), steps
+
+
+def _like(values: Any, result: Record, found: dict[str, tuple[np.ndarray, Grid]]) -> Any:
+    """Each variable's fields, given as a matrix with its steps, in the form of the `values`."""
+    shape = result.description.column_grid.shape if is_whole(result) else (len(result.labels),)
+    found = {
+        name: (own.reshape(steps.shape + shape), steps) for name, (own, steps) in found.items()
+    }
+    if hasattr(values, "data_vars"):
+        return _as_dataset(by_variable(result), values, found)
+    by_name = {name: fields for name, (fields, _) in found.items()}
+    return by_name if is_by_name(values) or len(found) > 1 else next(iter(by_name.values()))
+
+
+def _as_dataset(
+    parts: dict[str, Record], given: Any, found: dict[str, tuple[np.ndarray, Grid]]
+) -> Any:
+    xarray = import_extra("xarray", "xarray", "A Dataset")
+    arrays = {}
+    for name, (fields, steps) in found.items():
+        part = parts[name]
+        grid = (
+            part.description.column_grid if is_whole(part) else Grid(("column",), fields.shape[-1:])
+        )
+        readings = given[part.observed[0] if part.observed else name]
+        coords = {
+            n: c.variable
+            for n, c in readings.coords.items()
+            if c.dims and set(c.dims) <= set(steps.dims)
+        }
+        coords |= {n: (c.dims, c.values, c.attrs) for n, c in grid.coords.items()}
+        arrays[name] = xarray.DataArray(
+            fields, coords, steps.dims + grid.dims, attrs=part.description.attrs
+        )
+    return xarray.Dataset(arrays)

@@ -1,0 +1,95 @@
+"""Sets each new reading against the others, in all neighbourhoods of a result. Local.
+
+algorithms/predict/residuals.py explains the residuals. Readings here are prepared, and NaN at gaps.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpivcs.algorithms.predict.residuals import ResidualModel
+from mpivcs.records.fields.readings_covariance import ReadingsCovariance
+from mpivcs.records.selection.neighbourhoods import Neighbourhoods
+
+_MOST_SUSPECT = 1 / 3  # Of a row's readings. If more disagree, the rest are no better witnesses.
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Of some rows of readings. The first two arrays have their shape, and are NaN at gaps."""
+
+    in_errors: np.ndarray  # Each reading less its estimate from the others, in standard errors,
+    errors: np.ndarray  # and that standard error.
+    distances: np.ndarray  # Rows × neighbourhoods: squared Mahalanobis distances,
+    counts: np.ndarray  # and of how many readings.
+    is_suspect: np.ndarray  # At most one reading in each row and neighbourhood.
+
+
+class Screening:
+    """For the readings from which one variable is rebuilt."""
+
+    def __init__(
+        self,
+        neighbourhoods: Neighbourhoods,
+        covariances: list[ReadingsCovariance],
+        model: ResidualModel,
+    ) -> None:
+        self._readings = [neighbourhoods.readings[own] for own in neighbourhoods.ranges]
+        self._sizes = np.array([len(own) for own in self._readings])
+        self._covariances = covariances
+        self._model = model
+
+    def residuals(self, readings: np.ndarray) -> Residuals:
+        in_errors, errors = np.empty_like(readings), np.empty(readings.shape)
+        distances, counts = np.empty((2, len(readings), len(self._readings)))
+        is_suspect = np.zeros(readings.shape, bool)
+        limit = self._model.limit_among(readings.shape[1])
+        for number, own in enumerate(self._readings):
+            values = readings[:, own]
+            found = self._covariances[number].residuals(values, limit)
+            is_judged = self._judges[own] == number
+            for whole, part in zip((in_errors, errors, is_suspect), found, strict=False):
+                whole[:, own[is_judged]] = part[:, is_judged]
+            distances[:, number] = found.distances
+            counts[:, number] = np.sum(~np.isnan(values), axis=1)
+        return Residuals(in_errors, errors, distances, counts, is_suspect)
+
+    def suspect_residuals(self, readings: np.ndarray, residuals: Residuals) -> np.ndarray:
+        """Return the size of the residual of each reading that the others contradict, else zero.
+
+        A fault also spoils the residuals around it. So only the worst reading is doubted at first,
+        and the rest are then judged without it.
+        """
+        found = np.zeros(readings.shape)
+        most = _MOST_SUSPECT * np.sum(~np.isnan(readings), axis=1)
+        rows = np.arange(len(readings))
+        while True:
+            new = np.where(residuals.is_suspect, np.abs(residuals.in_errors), 0)
+            goes_on = new.any(axis=1) & (np.count_nonzero(found[rows], axis=1) + 1 <= most[rows])
+            if not len(rows := rows[goes_on]):
+                return found
+            found[rows] += new[goes_on]
+            residuals = self.residuals(np.where(found[rows], np.nan, readings[rows]))
+
+    def error_factors(self, residuals: Residuals) -> np.ndarray:
+        """Return how many times the usual error to expect, as rows × neighbourhoods."""
+        factors = self._model.variance_factors(residuals.distances, residuals.counts, self._sizes)
+        return np.sqrt(factors)
+
+    def foretold_errors(self, residuals: Residuals) -> np.ndarray:
+        """Return the standard error that each reading's estimate would get if that were lost."""
+        judges = self._judges
+        distances = (residuals.distances[:, judges] - np.abs(residuals.in_errors) ** 2).clip(0)
+        counts = (residuals.counts[:, judges] - 1).clip(0)
+        factors = self._model.variance_factors(distances, counts, self._sizes[judges])
+        return residuals.errors * np.sqrt(factors)
+
+    @cached_property
+    def _judges(self) -> np.ndarray:
+        """For each reading, the neighbourhood that estimates it best from its other readings."""
+        numbers = np.arange(len(self._sizes)).repeat(self._sizes)
+        readings = np.concatenate(self._readings)
+        errors = np.concatenate([each.errors_of_estimates for each in self._covariances])
+        order = np.lexsort((errors, readings))
+        return numbers[order][np.unique(readings[order], return_index=True)[1]]

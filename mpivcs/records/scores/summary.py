@@ -1,0 +1,100 @@
+"""The scores of a verification in a few lines, and as JSON."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mpivcs.grid.stations import Stations
+from mpivcs.matrix.source import Description
+from mpivcs.records.scores.record import BASELINES, ScoresRecord, VariableScores
+from mpivcs.records.selection.summary import (
+    aligned,
+    as_text,
+    counted,
+    printable,
+    strict_json,
+    units_of,
+)
+
+_SHOWN = 5
+_HEADINGS = {"rms": "RMS", "stated_rms": "foretold"}
+
+
+def summary_json(scores: ScoresRecord) -> dict[str, Any]:
+    """Return the overall scores and those by period, by name if there are several variables."""
+
+    def of_one(own: VariableScores) -> dict[str, Any]:
+        found = {name: each for name, each in own.overall.items() if name not in BASELINES}
+        baselines = {name: each for name, each in own.overall.items() if name in BASELINES}
+        scored = "sensors" if own.is_of_sensors else "unobserved columns"
+        return found | {"baselines": baselines, "by_period": own.by_period, "scored": scored}
+
+    by_name = {name: of_one(own) for name, own in scores._parts.items()}
+    if not scores._is_by_name:
+        return strict_json(by_name.popitem()[1])
+    keys = next(iter(by_name.values()))
+    return strict_json({key: {name: own[key] for name, own in by_name.items()} for key in keys})
+
+
+def summary_text(scores: ScoresRecord, with_tables: bool = True) -> str:
+    texts = []
+    for name, own in scores._parts.items():
+        description = scores._descriptions[name]
+        heading = f"Scores of {printable(name) or 'the matrix'} {where_scored(own)}"
+        entries = list(_overall_entries(own, description))
+        entries += _tables(own, description, scores._by) if with_tables else []
+        texts.append(as_text(heading, entries))
+    return "\n".join(texts)
+
+
+def where_scored(scores: VariableScores) -> str:
+    count = int(np.count_nonzero(scores.by_column["count"]))
+    values = counted(scores.overall["count"], "value")
+    if scores.is_of_sensors:
+        return f"at {counted(count, 'sensor')}, each estimated from the others ({values})"
+    return f"at {counted(count, 'unobserved column')} ({values})"
+
+
+def _overall_entries(scores: VariableScores, description: Description) -> Iterator[tuple[str, str]]:
+    """Yield a summary's (label, text) entries. All figures are over the very same values."""
+    overall, units = scores.overall, units_of(description)
+    rms, stated = overall["rms"], overall["stated_rms"]
+    foretold = "" if math.isnan(stated) else f", where {stated:.4g}{units} was foretold"
+    yield "RMS error", f"{rms:.4g}{units}{foretold}"
+    yield "bias", f"{overall['bias']:+.3g}{units}"
+    if foretold:
+        yield "95% error bars", f"hold {overall['coverage']:.1%} of the values"
+    for name in BASELINES:
+        if name in overall:
+            yield name, f"{overall[name]:.4g}{units}"
+
+
+def column_names(description: Description, columns: np.ndarray) -> list[str]:
+    """Return each column's name, or else its index."""
+    stations = Stations(description.column_grid.points(columns))
+    return [next(iter(stations.names(k)), str(column)) for k, column in enumerate(columns)]
+
+
+def _tables(
+    scores: VariableScores, description: Description, by: str | None
+) -> Iterator[tuple[str, str]]:
+    if by:
+        yield f"by {by}", _table(by, scores.by_period["period"], scores.by_period, slice(None))
+    scored = np.flatnonzero(scores.by_column["count"])
+    worst = scored[np.argsort(-scores.by_column["rms"][scored], kind="stable")[:_SHOWN]]
+    yield (
+        "largest errors",
+        _table("column", column_names(description, worst), scores.by_column, worst),
+    )
+
+
+def _table(heading: str, labels: Any, scores: dict[str, np.ndarray], shown: Any) -> str:
+    table = {heading: list(labels)}
+    for name, values in scores.items():
+        if name != "period" and not np.isnan(values[shown]).all():
+            form = {"count": "d", "coverage": ".0%"}.get(name, ".3g")
+            cells = [None if np.isnan(each) else format(each, form) for each in values[shown]]
+            table[_HEADINGS.get(name, name)] = cells
+    return aligned(table)
