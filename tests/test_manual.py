@@ -124,7 +124,14 @@ def test_the_python_page_has_every_public_name():
         for record in (mpivcs.CUR, mpivcs.Partition)
         for field in dataclasses.fields(record)
     ]
-    names = {*mpivcs.__all__, *dir(mpivcs.CUR), *dir(mpivcs.Partition), *fields, *table("select")}
+    names = {
+        *mpivcs.__all__,
+        *dir(mpivcs.CUR),
+        *dir(mpivcs.Partition),
+        *dir(mpivcs.Scores),
+        *fields,
+        *table("select"),
+    }
     documented = set(re.findall(r"\w+", " ".join(re.findall("`(.*?)`", prose("docs/python.md")))))
     assert {name for name in names if not name.startswith("_")} <= documented
 

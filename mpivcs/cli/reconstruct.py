@@ -98,30 +98,32 @@ def _as_text(
     outcome: dict[str, Any], scores: "ScoresRecord | None", result: "Record", path: str
 ) -> str:
     from mpivcs.records.scores.summary import summary_text
-    from mpivcs.records.selection.record import by_variable
-    from mpivcs.records.selection.summary import as_text, with_rms
+    from mpivcs.records.selection.summary import as_text
 
     m, n = outcome["shape"]
     origin = f"{len(result.columns)} columns of {outcome['input_variable'] or 'the input'}"
     heading = f"Wrote {outcome['variable']} ({m} x {n}), from {origin}, to {path}"
-    entries = []
+    # The errors of whole fields suit the result's own only if all columns had values.
+    is_complete = scores is None or all(each.is_complete for each in scores._parts.values())
+    entries = list(_whole_errors(outcome, result)) if is_complete else []
+    text = as_text(heading, entries)
+    return f"{text}\n{summary_text(scores, with_tables=False)}" if scores else text
+
+
+def _whole_errors(outcome: dict[str, Any], result: "Record") -> Iterator[tuple[str, str]]:
+    from mpivcs.records.selection.record import by_variable
+    from mpivcs.records.selection.summary import with_rms
+
     if outcome["relative_error"] is not None:
         here = with_rms(f"{outcome['relative_error']:.4g}", outcome["rms_error"], result)
         original = getattr(result, "column_error", result.relative_error)
         there = f"{original:.4g} on the one that the columns were chosen from"
-        entries.append(("relative error", f"{here} on this input, {there}"))
+        yield "relative error", f"{here} on this input, {there}"
     for name, error in outcome.get("variable_errors", {}).items():
         if error is not None:
             part = by_variable(result)[name]
-            entries.append(
-                (f"  {name}", with_rms(f"{error:.4g}", outcome["rms_error"][name], part))
-            )
-    # Scores say what was foretold for their very values. The overall estimate is about others too.
-    if not math.isnan(result.unseen_error) and (
-        scores is None or result.unseen_column_errors is None or result.index_errors
-    ):
+            yield f"  {name}", with_rms(f"{error:.4g}", outcome["rms_error"][name], part)
+    if not math.isnan(result.unseen_error):
         subject = "the indices, not the field" if result.index_errors else "new rows"
         estimate = with_rms(f"{result.unseen_error:.4g}", result.unseen_rms_error, result)
-        entries.append(("unseen error", f"{estimate} was the estimate for {subject}"))
-    text = as_text(heading, entries)
-    return f"{text}\n{summary_text(scores, with_tables=False)}" if scores else text
+        yield "unseen error", f"{estimate} was the estimate for {subject}"

@@ -17,7 +17,9 @@ from mpivcs.plot.style import (
     kept_among_chosen,
     literal,
     mark_chosen,
+    mark_not_chosen,
     name_stations,
+    not_chosen_of,
     set_colours,
     shown_errors,
     shown_gains,
@@ -73,6 +75,9 @@ def draw_line(axes: Any, panel: str, result: Record) -> None:
         heights = np.zeros(len(chosen))
         axes.set(title=title, ylabel=error_title(result) if panel == "error" else GAIN_TITLE)
         name_stations(axes, line.x[chosen], heights, names_at_chosen(result))
+        if panel == "error":
+            others, names = not_chosen_of(result)
+            mark_not_chosen(axes, line.x[others], values[others], names)
     mark_chosen(axes, line.x[chosen], heights, kept_among_chosen(result))
     explain_marks(axes)
     label_line(axes, line)

@@ -17,7 +17,9 @@ from mpivcs.plot.style import (
     kept_among_chosen,
     literal,
     mark_chosen,
+    mark_not_chosen,
     name_stations,
+    not_chosen_of,
     set_colours,
     shown_errors,
     shown_gains,
@@ -34,7 +36,8 @@ def draw_map(axes: Any, panel: str, result: Record, plane: Plane) -> None:
     grid = result.description.column_grid
     is_kept = kept_among_chosen(result)
     columns = layers_of(grid, plane)
-    layers, points = np.divmod(np.argsort(columns.ravel())[result.columns], columns.shape[1])
+    positions = np.argsort(columns.ravel())
+    layers, points = np.divmod(positions[result.columns], columns.shape[1])
     x, y = plane.x[points], plane.y[points]
     if panel == "sets":
         # Of several layers, the one with the most chosen places is shown.
@@ -57,6 +60,10 @@ def draw_map(axes: Any, panel: str, result: Record, plane: Plane) -> None:
         mark_chosen(axes, x, y, is_kept, "white")
     if panel != "gains":
         name_stations(axes, x, y, names_at_chosen(result))
+    if panel == "error":
+        others, names = not_chosen_of(result)
+        points = positions[others] % columns.shape[1]
+        mark_not_chosen(axes, plane.x[points], plane.y[points], names)
     axes.set_title(title)
     explain_marks(axes)
     frame_map(axes, plane, grid)

@@ -16,6 +16,7 @@ RANDOM = "0.45"
 GAIN_TITLE = "fall of the error (%)"
 
 _MOST_NAMES = 30  # More would hide the map.
+_MOST_NOT_CHOSEN = 60
 
 # In inches.
 PAGE_WIDTH = 12.0
@@ -47,13 +48,34 @@ def mark_chosen(
         axes.scatter(x[is_kept], y[is_kept], 2 * size, KEPT, **shape, **style)
 
 
-def name_stations(axes: Any, x: np.ndarray, y: np.ndarray, names: Sequence[str]) -> None:
+def not_chosen_of(result: Record) -> tuple[np.ndarray, list[str]]:
+    """Return the columns and the names of the stations that were not chosen."""
+    listed = result.network.get("not_chosen", [])
+    return np.array([each["column"] for each in listed], int), [each["name"] for each in listed]
+
+
+def mark_not_chosen(axes: Any, x: np.ndarray, y: np.ndarray, names: list[str]) -> None:
+    """Mark such stations with crosses, and name them in grey italics, unless there are too many."""
+    if 0 < len(names) <= _MOST_NOT_CHOSEN:
+        style = {"marker": "x", "linewidths": 0.9, "zorder": 2.5, "clip_on": False}
+        axes.scatter(x, y, 14, KEPT, label="not chosen", **style)
+        name_stations(axes, x, y, names, _MOST_NOT_CHOSEN, color="0.3", style="italic", size=6)
+
+
+def name_stations(
+    axes: Any,
+    x: np.ndarray,
+    y: np.ndarray,
+    names: Sequence[str],
+    most: int = _MOST_NAMES,
+    **font: Any,
+) -> None:
     """Write the names beside their marks, unless there are too many.
 
     A name stands below its mark if another mark lies close above.
     """
     named = [position for position, name in enumerate(names) if name]
-    if not 0 < len(named) <= _MOST_NAMES or not np.isfinite(x).any():
+    if not 0 < len(named) <= most or not np.isfinite(x).any():
         return
     across, up = (values / (np.ptp(values[np.isfinite(values)]) or 1) for values in (x, y))
     box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1}
@@ -64,7 +86,7 @@ def name_stations(axes: Any, x: np.ndarray, y: np.ndarray, names: Sequence[str])
         text = axes.annotate(
             literal(names[each]), (x[each], y[each]), offset, textcoords="offset points", bbox=box
         )
-        text.set(fontsize=7, horizontalalignment="center", in_layout=False)
+        text.set(**{"size": 7} | font, horizontalalignment="center", in_layout=False)
 
 
 def kept_among_chosen(result: Record) -> np.ndarray:
@@ -74,17 +96,18 @@ def kept_among_chosen(result: Record) -> np.ndarray:
 
 
 def explain_marks(axes: Any) -> None:
-    """Add a legend below the axes, if they show both kept and new columns."""
+    """Add a legend below the axes, if they have more than one kind of mark."""
     marks = {each.get_label(): each for each in reversed(axes.collections)}
-    if "kept" in marks:
+    if len(shown := [marks[each] for each in ("kept", "new", "not chosen") if each in marks]) > 1:
+        marks["new"].set_label("new" if "kept" in marks else "chosen")
         place = {
             "loc": "upper center",
             "bbox_to_anchor": (0.5, 0),
             "borderaxespad": 1.8,
-            "ncols": 2,
+            "ncols": 3,
         }
         spacing = {"handletextpad": 0, "columnspacing": 0.5, "borderpad": 0.2}
-        axes.legend(handles=[marks["kept"], marks["new"]], frameon=False, **place, **spacing)
+        axes.legend(handles=shown, frameon=False, **place, **spacing)
 
 
 def shown_errors(result: Record) -> tuple[str, np.ndarray]:

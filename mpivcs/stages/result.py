@@ -11,7 +11,7 @@ from mpivcs.algorithms.fit import largest_magnitude
 from mpivcs.algorithms.predict.prediction import Prediction
 from mpivcs.algorithms.predict.tuning import factor_of_gram
 from mpivcs.errors import option, warn
-from mpivcs.grid.stations import NO_MOVE
+from mpivcs.grid.stations import NO_MOVE, Stations
 from mpivcs.linalg import adjoint, dense, double, is_sparse
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, ROWS
@@ -36,6 +36,7 @@ _COLUMNS_AT_ONCE = 1024
 # A warning names a chosen column that has less than this share of all rows, or of the recent ones.
 _LOW_COVERAGE = 0.25
 _MOST_NAMED = 5
+_MOST_LISTED = 2000  # More stations that were not chosen are not listed in the result.
 _VISIBLE_IN_SINGLE = 1e-4  # Rounding the factors to float32 adds nothing to an error above this.
 
 
@@ -78,6 +79,7 @@ def make_result(
         found = _preparation(job, matrix, columns) | _factors(fitted, coefficients)
         found |= _of_prediction(fitted) | _of_neighbourhoods(fitted)
         found |= {"network": _network(job, columns) | (comparison or {})}
+        found["network"] |= _not_chosen(fitted, coefficients)
     found |= {name: figure for name, figure in vars(errors).items() if figure is not None}
     found |= facts_of_run(job, matrix)
     found["options"]["n_sets"] = sets.dims_history.shape[1]
@@ -343,9 +345,13 @@ def _never_negative(whole: Prepared) -> Any:
     is_known = len(panel.indices) > 0 and job.source.dtype.kind == "f" and not job.source.summary
     if not is_known:
         return one_or_by_name(job.source.description, [False] * len(job.variable_rows))
-    has_negative = np.asarray((values < 0).any(axis=COLUMNS))  # For each of the panel's rows.
+    # For each of the panel's rows:
+    has_negative = np.asarray((values < 0).any(axis=COLUMNS))
+    has_value = np.asarray(~np.isnan(values).all(axis=COLUMNS))
     never_negative = [
-        not job.team.any(has_negative[within(rows, part)].any()) for part in job.variable_rows
+        job.team.any(has_value[within(rows, part)].any())
+        and not job.team.any(has_negative[within(rows, part)].any())
+        for part in job.variable_rows
     ]
     return one_or_by_name(job.source.description, never_negative)
 
@@ -382,6 +388,35 @@ def _network(job: Job, columns: np.ndarray) -> dict[str, Any]:
         limits.warn_of_unspent(columns, job.per_column.candidates)
         found |= limits.report(columns)
     return found
+
+
+def _not_chosen(fitted: FittedChoice, coefficients: list[Any]) -> dict[str, Any]:
+    """Collective. The named candidates that were not chosen, each with the sensor that replaces it.
+
+    That is the one with its largest coefficient.
+    """
+    job = fitted.whole.job
+    index = job.layout.blocks.index
+    is_left = fitted.whole.kept_in_block() & job.per_column.candidates
+    is_left &= ~np.isin(index, fitted.columns)
+    if not 0 < job.team.sum(int(is_left.sum())) <= _MOST_LISTED:
+        return {}
+    sizes = sum(np.abs(dense(each[:, np.flatnonzero(is_left)])) for each in coefficients)
+    readings = np.argmax(sizes, axis=ROWS) // (len(job.per_column.observed) or 1)
+    columns, sensors = map(job.team.concatenate, (index[is_left], fitted.columns[readings]))
+    own = Stations(whole_column_grid(job.source, job.team).points(columns))
+    names = {column: own.names(number) for number, column in enumerate(columns.tolist())}
+    if "candidates" in job.per_column.stations:
+        listed, sites = job.per_column.stations["candidates"]
+        for column, station in zip(sites.columns.tolist(), sites.station, strict=True):
+            if column in names:
+                names[column] = listed.names(station) or names[column]
+    found = [
+        {"column": column, "name": names[column][0], "replaced_by": sensor}
+        for column, sensor in zip(columns.tolist(), sensors.tolist(), strict=True)
+        if names[column]
+    ]
+    return {"not_chosen": found} if found else {}
 
 
 def _stations(job: Job, columns: np.ndarray) -> dict[str, Any]:

@@ -229,24 +229,31 @@ def usual_fields():
     ]
 
 
-def main():
-    parser = parser_for(__doc__)
+def add_field_options(parser, sections):
     add = parser.add_argument
     words = ("NAME", "FILE", "VARIABLE", "R,R")
     add("--field", nargs=4, action="append", default=[], metavar=words, help="another field")
-    add("--only-given", action="store_true", help="leave out A1B, OSTIA and the generated field")
-    add("--sections", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="to print")
+    add("--only-given", action="store_true", help="leave out A1B, OSTIA and generated fields")
+    add("--sections", nargs="+", choices=sections, default=list(sections), help="to print")
     add("--seeds", type=int, default=5, help="runs for each mean")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")  # That the default goal overfits is what the table shows.
+
+
+def fields_of(arguments):
     given = [
         field_of(name, path, variable, tuple(map(int, counts.split(","))))
         for name, path, variable, counts in arguments.field
     ]
+    return given if arguments.only_given else usual_fields() + given
+
+
+def main():
+    parser = parser_for(__doc__)
+    add_field_options(parser, SECTIONS)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")  # That the default goal overfits is what the table shows.
+    fields = fields_of(arguments)
     for section in arguments.sections:
-        SECTIONS[section](
-            given if arguments.only_given else usual_fields() + given, range(arguments.seeds)
-        )
+        SECTIONS[section](fields, range(arguments.seeds))
 
 
 if __name__ == "__main__":

@@ -911,6 +911,25 @@ def by_sets():
     assert scipy.sparse.issparse(load("near.nc").coefficients)
 
 
+def daily_use():
+    result = select_columns(BOTH["t"], 4, center=True, goal="predict")
+    readings = T[:, result.columns]
+    assert result.residuals(readings).shape == readings.shape and result.residual_model
+    close(result.reconstruct(readings + 1, offsets=readings + 1), result.reconstruct(readings))
+    assert result.uncertainty(readings, screen=True).shape == BOTH["t"].shape
+    scores = result.verify(BOTH["t"], by="month")
+    assert isinstance(scores, mpivcs.Scores) and scores.count == len(T) * 20
+    errors = np.delete(result.reconstruct(readings).reshape(T.shape) - T, result.columns, axis=1)
+    close([scores.rms, 1 + scores.bias], [np.sqrt(np.mean(errors**2)), 1 + errors.mean()])
+    assert scores.stated_rms > 0 and scores.coverage > 0.5 and scores.baselines["climatology"] > 0
+    assert scores.by_column["rms"].shape == (24,) and len(scores.by_period["rms"]) == 12
+    assert "rms" in scores.to_xarray() and scores.plot().axes
+    result.save("daily.nc")
+    outputs = "-o scores.nc --csv scores.csv --figure scores.png"
+    command(f"verify daily.nc both.nc --by season --screen --offsets both.nc {outputs} --quiet")
+    assert len(pandas.read_csv("scores.csv")) == 20
+
+
 def networks():
     write_later_inputs()
     predicting()
@@ -921,6 +940,7 @@ def networks():
     later_commands()
     passes_as_counted()
     by_sets()
+    daily_use()
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ def test_the_released_program(part, ranks, tmp_path):
 
 def test_the_program_uses_every_public_name():
     functions = mpivcs.select_columns, mpivcs.evaluate, mpivcs.partition, mpivcs.open_matrix
-    classes = mpivcs.CUR, mpivcs.Partition, mpivcs.Snapshots
+    classes = mpivcs.CUR, mpivcs.Partition, mpivcs.Snapshots, mpivcs.Scores
     names = {
         *mpivcs.__all__,
         *(name for each in functions for name in inspect.signature(each).parameters),

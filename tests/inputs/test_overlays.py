@@ -8,11 +8,9 @@ import xarray
 import mpivcs
 from mpivcs.errors import InputError
 from mpivcs.io.inputs.scanning import Query
-from mpivcs.parallel.monitor import Monitor
-from mpivcs.parallel.team import Team
 from mpivcs.records.fields.new_data import open_new_data
-from mpivcs.records.fields.streaming import write_fields
 from tests.matrices import places, slow_decay
+from tests.outputs.test_fields import write_fields
 
 NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}
 DATES = pd.date_range("2000-01-01", periods=40)
@@ -96,7 +94,7 @@ def test_readings_and_fields(field, rng, tmp_path):
         np.testing.assert_allclose(result.reconstruct(new), expected)
         new.to_netcdf(tmp_path / f"{number}.nc")
         source = open_new_data(result, tmp_path / f"{number}.nc", Query(()), None)
-        write_fields(result, source, tmp_path / "out.nc", Team(), Monitor(), overwrite=True)
+        write_fields(result, source, tmp_path / "out.nc")
         np.testing.assert_allclose(xarray.load_dataarray(tmp_path / "out.nc"), expected)
 
 

@@ -89,13 +89,16 @@ def test_a_few_known_names_rule_out_matching_by_order(network, readings):
     own = readings.rename(columns=lambda name: f"S{name}" if name.isdigit() else name)
     with pytest.warns(MpivcsWarning, match="in the order"):
         np.testing.assert_array_equal(network.reconstruct(own), network.reconstruct(readings))
-    with pytest.raises(InputError, match="4 of the readings' stations"):
-        network.reconstruct(own.iloc[:, ::-1])
+    with pytest.warns(MpivcsWarning) as caught:
+        fields = network.reconstruct(own.iloc[:, ::-1])
+    assert any("4 station(s) are not in the network" in str(each.message) for each in caught)
+    with pytest.warns(MpivcsWarning):
+        np.testing.assert_array_equal(fields, network.reconstruct(own[["Zürich", "Brest"]]))
 
 
 def test_of_two_readings_for_one_column_the_named_one_counts(network, readings):
     index = network.columns[readings.columns.get_loc("Brest")]
-    with pytest.warns(MpivcsWarning, match=f"'Brest' and '{index}' are both"):
+    with pytest.warns(MpivcsWarning, match=f"not in the network, and are left out: '{index}'"):
         fields = network.reconstruct(readings.assign(**{str(index): 250.0}))
     np.testing.assert_array_equal(fields, network.reconstruct(readings))
 

@@ -8,7 +8,7 @@ import mpivcs
 from mpivcs.errors import InputError, MpivcsWarning
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
-from mpivcs.records.fields.streaming import write_fields
+from mpivcs.records.fields.streaming import Stream
 from tests.outputs.records import DAYS, MAP, TIME, data, record
 
 
@@ -28,12 +28,17 @@ def unlabelled(array):
     return array.drop_vars(["lat", "lon"]).rename(lat="a", lon="b")
 
 
+def write_fields(result, source, path):
+    stream = Stream(result, source, None, False, Team(), Monitor(), "auto", np.inf)
+    return stream.write_fields(path, None, overwrite=True)[0]
+
+
 @pytest.fixture
 def rebuild(tmp_path):
     def rebuild(result, array):
         array.to_netcdf(tmp_path / "new.nc")
         source = mpivcs.open_matrix(tmp_path / "new.nc")
-        outcome = write_fields(result, source, tmp_path / "out.nc", Team(), Monitor())
+        outcome = write_fields(result, source, tmp_path / "out.nc")
         return outcome, xarray.load_dataset(tmp_path / "out.nc")
 
     return rebuild
@@ -79,7 +84,7 @@ def test_values_at_the_chosen_columns(rebuild):
         (lambda t: unlabelled(t.transpose("time", "lon", "lat")), "is not the res"),
         (lambda t: unlabelled(t[:, :4]), "has 28 columns"),
         (lambda t: t[:, :4], "lacks some of the chosen columns"),
-        (lambda t: stations(t, [2, 8, 17, 31]), "match no chosen column"),
+        (lambda t: stations(t, [3, 5, 16, 31]), "match no chosen column"),
         (lambda t: t.where(t.lat > -30, np.inf), "infinities"),
     ],
 )

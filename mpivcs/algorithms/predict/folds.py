@@ -164,10 +164,10 @@ class Fold:
         if (rows := self._examples) is None:
             return NO_ROW_STATISTICS
         fit = self._fit(how)
-        noise = np.random.default_rng(0).standard_normal(rows.chosen.shape) * np.sqrt(rows.noise)
-        readings = rows.chosen + noise
-        errors = energies(rows.targets - readings @ fit.coefficients, axis=1)
-        return row_statistics(readings, fit.predictor.inverse, errors)
+        draws = np.random.default_rng(0)
+        noise = draws.standard_normal(rows.chosen.shape) * np.sqrt(rows.noise)
+        whitener = fit.predictor.inverse
+        return row_statistics(rows.chosen + noise, rows.targets, whitener, fit.coefficients, draws)
 
     def scan_ridges(self, how: Regularization) -> np.ndarray:
         """The squared error from noisy readings for each of `RIDGES`, from one eigendecomposition.

@@ -16,16 +16,19 @@ _STEADY_SHARES = np.array([1, 0.85, 0.7, 0.5, 0.35, 0.25, 0.15])
 # Error bars follow the weather only if that raises the mean log-likelihood of a value by so much,
 _LEAST_GAIN = 0.005
 _STANDARD_ERRORS = 2  # and by so many standard errors of that mean.
-# Screening sound readings may leave out this share of their squared residuals. Closing a sensor
-# costs in proportion to its squared residual, so the squared error rises by about as much.
-_SCREENED_SHARE = 0.01
-_MARGIN = 1.5  # New rows may have larger residuals than any in the folds.
-_FALSE_ALARMS = 0.001  # In this share of Gaussian rows, at most about, a sound reading is doubted.
+# The limit for screening is the one that leaves the least error if this share of the rows has a
+# faulty reading, which is off by so many of its standard deviations.
+_FAULTY_SHARE = 0.1
+_FAULT_SIZES = 1.0, 3.0
+# But in at most about this share of Gaussian rows is a sound reading doubted.
+_FALSE_ALARMS = 0.005
+_ROWS_FOR_A_SURE_LIMIT = 40  # With no more, the covariance is so unsure that the limit doubles.
 _TRIMMED = 0.1  # This share of a row's largest residuals may be further faults.
 
-# The columns of `row_statistics`.
-_DISTANCE, _ERROR, _TOTAL, _WORST, _BACKGROUND = range(5)
-NO_ROW_STATISTICS = np.empty((0, 5))
+# The columns of `row_statistics`. The last three occur for the sound row, and for it with a fault.
+_DISTANCE, _ERROR = 0, 1
+_WORST, _BACKGROUND, _COST = [2, 5], [3, 6], [4, 7]
+NO_ROW_STATISTICS = np.empty((0, 8))
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class ResidualModel:
 
     # This share of a row's squared error is the same in all rows. The rest follows its residuals.
     steady_share: float = 1.0
-    # Sound readings seldom have a squared residual of more than this times the background's.
+    # Sound readings seldom exceed this, by the figure of `against_background`.
     limit: float = 0.0
 
     @classmethod
@@ -43,15 +46,16 @@ class ResidualModel:
         if not (len(statistics) and scale > 0):
             return cls()
         steady_share = _best_steady_share(statistics[:, _DISTANCE] / scale, statistics[:, _ERROR])
-        ratios = statistics[:, _WORST] / np.maximum(statistics[:, _BACKGROUND], scale)
-        order = np.argsort(-ratios)
-        screened = np.cumsum(statistics[order, _WORST])
-        is_too_costly = screened > _SCREENED_SHARE * statistics[:, _TOTAL].sum()
-        return cls(steady_share, _MARGIN * float(ratios[order][is_too_costly].max(initial=0)))
+        figures = against_background(
+            statistics[:, _WORST] / scale, statistics[:, _BACKGROUND] / scale
+        )
+        costs = statistics[:, _COST] * [1 - _FAULTY_SHARE, _FAULTY_SHARE]
+        return cls(steady_share, _cheapest_limit(figures.ravel(), costs.ravel()))
 
-    def limit_among(self, count: int) -> float:
+    def limit_for(self, count: int, training_rows: int) -> float:
         """Return the limit for a network of so many readings, of which one is large by chance."""
-        return max(self.limit, 2 * math.log(count / _FALSE_ALARMS))
+        by_chance = 2 * math.log(count / _FALSE_ALARMS)
+        return max(self.limit, by_chance * (1 + _ROWS_FOR_A_SURE_LIMIT / training_rows))
 
     def variance_factors(
         self, distances: np.ndarray, present: np.ndarray, sizes: np.ndarray
@@ -95,23 +99,59 @@ def worst_of(residuals: np.ndarray, whitener: np.ndarray) -> tuple[np.ndarray, n
     return positions, np.maximum(around, everywhere)
 
 
-def row_statistics(readings: np.ndarray, whitener: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Return five numbers for each held-out row, on which a `ResidualModel` is tuned.
+def against_background(squares: np.ndarray, backgrounds: np.ndarray) -> np.ndarray:
+    """Return the figure by which a reading is doubted: its squared residual, but less in a storm.
 
-    They are its squared Mahalanobis distance for each reading, its squared error from `errors`, the
-    sum and the largest of its squared residuals, and the background of that one.
+    A background of up to 2 is common by chance, and is no excuse.
     """
-    residuals, distances = residuals_of(readings, whitener)
-    squares = np.abs(residuals) ** 2
-    _, backgrounds = worst_of(residuals, whitener)
-    per_reading = distances / readings.shape[1]
-    return np.column_stack([per_reading, errors, squares.sum(1), squares.max(1), backgrounds])
+    return squares / np.maximum(backgrounds - 1, 1)
+
+
+def row_statistics(
+    readings: np.ndarray,
+    targets: np.ndarray,
+    whitener: np.ndarray,
+    coefficients: np.ndarray,
+    draws: np.random.Generator,
+) -> np.ndarray:
+    """Return the numbers of each held-out row on which a `ResidualModel` is tuned.
+
+    They are its squared Mahalanobis distance for each reading, and its squared error. Then come its
+    worst reading's squared residual, the background of that, and what leaving it out would add to
+    the squared error. Those three follow again, for the row with a simulated fault.
+    """
+    rows, count = np.arange(len(readings)), readings.shape[1]
+    errors_of_estimates = 1 / np.linalg.norm(whitener, axis=1)
+
+    def of_worst(values: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
+        residuals, _ = residuals_of(values, whitener)
+        positions, backgrounds = worst_of(residuals, whitener)
+        worst = residuals[rows, positions]
+        without = (
+            errors + (worst * errors_of_estimates[positions])[:, None] * coefficients[positions]
+        )
+        return [np.abs(worst) ** 2, backgrounds, energies(without, 1) - energies(errors, 1)]
+
+    errors = targets - readings @ coefficients
+    at = draws.integers(count, size=len(rows))
+    signs = draws.choice([-1, 1], len(rows))
+    faults = signs * draws.uniform(*_FAULT_SIZES, len(rows)) * readings.std(axis=0)[at]
+    faulty = readings.copy()
+    faulty[rows, at] += faults
+    return np.column_stack(
+        [
+            energies(readings @ whitener, axis=1) / count,
+            energies(errors, axis=1),
+            *of_worst(readings, errors),
+            *of_worst(faulty, errors - faults[:, None] * coefficients[at]),
+        ]
+    )
 
 
 def with_relative_errors(statistics: np.ndarray) -> np.ndarray:
     """Return `row_statistics` with a mean error of one, so that several sets' can be joined."""
     relative = statistics.copy()
-    relative[:, _ERROR] *= len(relative) / (relative[:, _ERROR].sum() or 1)
+    relative[:, [_ERROR, *_COST]] *= len(relative) / (relative[:, _ERROR].sum() or 1)
     return relative
 
 
@@ -125,6 +165,13 @@ def _best_steady_share(distances: np.ndarray, errors: np.ndarray) -> float:
     chance = _STANDARD_ERRORS * gains[best].std() / math.sqrt(len(errors))
     is_clear = errors.any() and gains[best].mean() > max(_LEAST_GAIN, chance)
     return float(_STEADY_SHARES[best]) if is_clear else 1.0
+
+
+def _cheapest_limit(figures: np.ndarray, costs: np.ndarray) -> float:
+    """The limit for which the rows with a larger figure have the least total cost."""
+    order = np.argsort(-figures)
+    totals = np.append(0, np.cumsum(costs[order[:-1]]))
+    return float(figures[order][totals.argmin()])
 
 
 def _normalised(whitener: np.ndarray) -> np.ndarray:

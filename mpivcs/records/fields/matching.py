@@ -181,10 +181,20 @@ def _by_listed_names(result: Record, new: Grid) -> Match | None:
         is_counter = label.is_numeric and (np.diff(label.values.ravel()) == 1).all()  # 1, 2, 3, …
         may_match_in_part = not (pairs or is_counter)
         if (found >= 0).all() or (may_match_in_part and _match_enough(result, found, known)):
-            stations = np.flatnonzero(found >= 0)
-            positions = [known[number].position for number in found[stations]]
-            return Match(result.columns[positions], stations, result.shape[1])
+            return _of_known(result, found, known)
     return None
+
+
+def _of_known(result: Record, found: np.ndarray, known: list[_KnownName]) -> Match:
+    """An index is no second station, and so counts only if no name matches that column."""
+    matched = {station: known[number] for station, number in enumerate(found) if number >= 0}
+    named = {each.position for each in matched.values() if not each.is_index}
+    used = {
+        s: each.position
+        for s, each in matched.items()
+        if not (each.is_index and each.position in named)
+    }
+    return Match(result.columns[list(used.values())], np.array(list(used), int), result.shape[1])
 
 
 def _match_enough(result: Record, found: np.ndarray, known: list[_KnownName]) -> bool:

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.algorithms.predict.residuals import ResidualModel
 from mpivcs.errors import option, warn
 from mpivcs.linalg import dense
 from mpivcs.parallel.team import Team
-from mpivcs.records.fields.reconstruction import CheckedReadings
+from mpivcs.records.fields.reconstruction import CheckedReadings, screening_limit
 from mpivcs.records.selection.record import Record, overfits, rows_in_c, title_at
 
 _FAR = 3  # A reading is doubted if it lies outside its column's range by so many widths of it.
@@ -161,8 +160,7 @@ class Plausibility:
             self._team.sum(self._suspect_rows),
             self._team.max(self._suspect_residuals),
         )
-        model = ResidualModel(**self._result.residual_model)
-        is_gross = residuals**2 > _GROSS * model.limit_among(len(rows))
+        is_gross = residuals**2 > _GROSS * screening_limit(self._result)
         is_named = (rows > 0) & (self._screens | is_gross | (rows >= _OFTEN * total.rows))
         if not is_named.any():
             return

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpivcs.algorithms.predict.residuals import residuals_of, worst_of
+from mpivcs.algorithms.predict.residuals import against_background, residuals_of, worst_of
 from mpivcs.linalg import adjoint, energies, invert_triangle
 
 
@@ -15,7 +15,7 @@ class OwnResiduals(NamedTuple):
 
     in_errors: np.ndarray
     errors: np.ndarray
-    is_suspect: np.ndarray
+    of_suspects: np.ndarray
     distances: np.ndarray
 
 
@@ -58,10 +58,10 @@ class ReadingsCovariance:
     def residuals(self, readings: np.ndarray, limit: float) -> OwnResiduals:
         """Set each reading against the others that its row has.
 
-        The worst of a row is suspect if its squared residual exceeds `limit` times the background.
+        The worst of a row is suspect if it exceeds the `limit` of a `ResidualModel`.
         """
         in_errors, errors = np.full_like(readings, np.nan), np.full(readings.shape, np.nan)
-        is_suspect = np.zeros(readings.shape, bool)
+        of_suspects = np.zeros(readings.shape)
         distances = np.zeros(len(readings))
         units = self._scales * self._deviation
         for rows, absent in _patterns(np.isnan(readings)):
@@ -75,8 +75,9 @@ class ReadingsCovariance:
             largest = np.abs(own).max(axis=1) ** 2
             if len(large := np.flatnonzero(largest > limit)):
                 worst, backgrounds = worst_of(own[large], whitener)
-                is_suspect[rows[large], present[worst]] = largest[large] > limit * backgrounds
-        return OwnResiduals(in_errors, errors, is_suspect, distances)
+                figures = against_background(largest[large], backgrounds)
+                of_suspects[rows[large], present[worst]] = np.sqrt(figures) * (figures > limit)
+        return OwnResiduals(in_errors, errors, of_suspects, distances)
 
     @property
     def errors_of_estimates(self) -> np.ndarray:

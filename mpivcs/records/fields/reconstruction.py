@@ -147,7 +147,8 @@ class Reconstructor:
 
     @cached_property
     def screening(self) -> Screening:
-        return Screening(self.neighbourhoods, self._covariances, self.model)
+        limit = screening_limit(self._result)
+        return Screening(self.neighbourhoods, self._covariances, self.model, limit)
 
     def _error_factors(self, readings: CheckedReadings) -> np.ndarray | None:
         if readings.residuals is None or self.model.steady_share == 1:
@@ -180,6 +181,12 @@ class Reconstructor:
             raise InputError("Gaps in the values need the whole C. Save the result and load it.")
         scale, precision = _readings_scale(result), epsilon(result.C.dtype)
         return [ReadingsCovariance(each, scale, precision) for each in factors or [dense(result.C)]]
+
+
+def screening_limit(result: Record) -> float:
+    """Return the squared residual beyond which a reading is doubted, unless there is a storm."""
+    count = len(result.columns) * (len(result.observed) or 1)
+    return ResidualModel(**result.residual_model).limit_for(count, result.shape[0])
 
 
 def has_error_bars(result: Record) -> bool:

@@ -82,6 +82,8 @@ class ScoreSums:
             name: team.concatenate(np.where(is_sensor == is_of_sensors, own, 0))
             for name, own in self._by_column.items()
         }
+        is_rebuilt = (self._weights[:, 0] > 0) & (self._task.part.labels >= 0)
+        lacks_values = is_rebuilt & (self._by_column["count"] == 0)
         overall = self._from_sums(
             {name: each.sum(keepdims=True) for name, each in by_period.items()}
         )
@@ -92,6 +94,7 @@ class ScoreSums:
             if len(self._periods)
             else {},
             is_of_sensors=is_of_sensors,
+            is_complete=not team.any(lacks_values.any()),
         )
 
     def _put_in_sensors(self, rebuilt: RebuiltRows, errors: np.ndarray, stated: np.ndarray) -> None:

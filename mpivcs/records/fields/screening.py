@@ -23,7 +23,9 @@ class Residuals:
     errors: np.ndarray  # and that standard error.
     distances: np.ndarray  # Rows × neighbourhoods: squared Mahalanobis distances,
     counts: np.ndarray  # and of how many readings.
-    is_suspect: np.ndarray  # At most one reading in each row and neighbourhood.
+    # The size of a suspect reading's residual, against its background, and zero for the others.
+    # Only the worst reading of a row and neighbourhood can be suspect.
+    of_suspects: np.ndarray
 
 
 class Screening:
@@ -34,7 +36,9 @@ class Screening:
         neighbourhoods: Neighbourhoods,
         covariances: list[ReadingsCovariance],
         model: ResidualModel,
+        limit: float,
     ) -> None:
+        self._limit = limit
         self._readings = [neighbourhoods.readings[own] for own in neighbourhoods.ranges]
         self._sizes = np.array([len(own) for own in self._readings])
         self._covariances = covariances
@@ -43,17 +47,16 @@ class Screening:
     def residuals(self, readings: np.ndarray) -> Residuals:
         in_errors, errors = np.empty_like(readings), np.empty(readings.shape)
         distances, counts = np.empty((2, len(readings), len(self._readings)))
-        is_suspect = np.zeros(readings.shape, bool)
-        limit = self._model.limit_among(readings.shape[1])
+        of_suspects = np.zeros(readings.shape)
         for number, own in enumerate(self._readings):
             values = readings[:, own]
-            found = self._covariances[number].residuals(values, limit)
+            found = self._covariances[number].residuals(values, self._limit)
             is_judged = self._judges[own] == number
-            for whole, part in zip((in_errors, errors, is_suspect), found, strict=False):
+            for whole, part in zip((in_errors, errors, of_suspects), found, strict=False):
                 whole[:, own[is_judged]] = part[:, is_judged]
             distances[:, number] = found.distances
             counts[:, number] = np.sum(~np.isnan(values), axis=1)
-        return Residuals(in_errors, errors, distances, counts, is_suspect)
+        return Residuals(in_errors, errors, distances, counts, of_suspects)
 
     def suspect_residuals(self, readings: np.ndarray, residuals: Residuals) -> np.ndarray:
         """Return the size of the residual of each reading that the others contradict, else zero.
@@ -65,7 +68,7 @@ class Screening:
         most = _MOST_SUSPECT * np.sum(~np.isnan(readings), axis=1)
         rows = np.arange(len(readings))
         while True:
-            new = np.where(residuals.is_suspect, np.abs(residuals.in_errors), 0)
+            new = residuals.of_suspects
             goes_on = new.any(axis=1) & (np.count_nonzero(found[rows], axis=1) + 1 <= most[rows])
             if not len(rows := rows[goes_on]):
                 return found

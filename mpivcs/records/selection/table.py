@@ -144,6 +144,11 @@ def _table_of_chosen(
         table["error_without"] = result.errors_without.tolist()
     if coverage is not None:
         table["coverage"] = coverage.round(4).tolist()
+    if not_chosen := result.network.get("not_chosen"):
+        replaced: dict[int, list[str]] = {column: [] for column in result.columns.tolist()}
+        for each in not_chosen:
+            replaced[each["replaced_by"]].append(each["name"])
+        table["replaces_not_chosen"] = ["; ".join(names) or None for names in replaced.values()]
     return table
 
 
