@@ -85,7 +85,7 @@ def test_each_program_of_the_python_page_runs(number, tmp_path):
 @pytest.mark.thorough
 def test_the_path_from_station_records_to_a_network(tmp_path):
     run_python("-c", examples("docs/networks.md", "python")[-1], cwd=tmp_path)
-    commands = examples("docs/networks.md", "console")[:4]
+    commands = examples("docs/networks.md", "console")[:5]
     assert "if one is closed" in run_shell("".join(commands), tmp_path).stdout
     assert (tmp_path / "series.csv").exists()
 

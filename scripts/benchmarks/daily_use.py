@@ -17,6 +17,8 @@ from measuring import parser_for, say, table
 from prediction import Field, add_field_options, fields_of
 from scipy.spatial.distance import cdist
 
+import mpivcs
+
 USUAL_FAULT = 3  # In standard deviations of the field.
 
 
@@ -34,6 +36,13 @@ def generated_fields():
     return [Field(name, each, (40,), places) for name, each in values.items()]
 
 
+def network_of(field, r, seed):
+    """`r` is a number of sensors to choose, or the file of a given network."""
+    if isinstance(r, int):
+        return field.select(r, 0, seed)
+    return mpivcs.evaluate(field.placed(field.halves[0]), r, center=True, seed=seed)
+
+
 def compare_bars(fields, seeds, arguments):
     def scores(field, result):
         """The coverage, that in the tenth of the rows that vary most, and the interval score."""
@@ -47,7 +56,7 @@ def compare_bars(fields, seeds, arguments):
         return is_inside.mean(), is_inside[stormiest].mean(), score / np.mean(errors**2) ** 0.5
 
     def row(field, r):
-        results = [field.select(r, 0, seed) for seed in seeds]
+        results = [network_of(field, r, seed) for seed in seeds]
         ours = np.mean([scores(field, each) for each in results], axis=0)
         fixed = np.mean([scores(field, replace(each, residual_model={})) for each in results], 0)
         share = np.mean([each.residual_model["steady_share"] for each in results])
@@ -79,7 +88,7 @@ def compare_screening(fields, seeds, arguments):
         return is_left_out[where].mean(), *(error / clean - 1 for error in others)
 
     def row(field, r):
-        found = [outcome(field, field.select(r, 0, seed), seed) for seed in seeds]
+        found = [outcome(field, network_of(field, r, seed), seed) for seed in seeds]
         named, of_sound, used, screened = np.mean(found, axis=0)
         return [
             field.title,
@@ -108,9 +117,14 @@ def main():
         metavar="NAME=SIZE",
         help=f"in that field's units (default: {USUAL_FAULT} standard deviations)",
     )
+    parser.add_argument(
+        "--network", action="append", default=[], metavar="NAME=LIST", help="stations on that field"
+    )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     fields = fields_of(arguments) + ([] if arguments.only_given else generated_fields())
+    for name, path in (each.split("=") for each in arguments.network):
+        fields = [replace(f, counts=(path, *f.counts)) if f.name == name else f for f in fields]
     for section in arguments.sections:
         SECTIONS[section](fields, range(arguments.seeds), arguments)
 

@@ -63,11 +63,15 @@ class Field:
     def select(self, r, noise, seed, with_places=True, **options):
         """With `noise` None, for the default goal."""
         told = None if noise is None else noise * self.spread
-        early = self.halves[0]
-        if with_places and self.places is not None:
-            coords = {"lat": ("point", self.places[0]), "lon": ("point", self.places[1])}
-            early = xarray.DataArray(early, coords, ("step", "point"))
+        early = self.placed(self.halves[0]) if with_places else self.halves[0]
         return mpivcs.select_columns(early, r, center=True, noise=told, seed=seed, **options)
+
+    def placed(self, values):
+        """With the field's positions, if it has any."""
+        if self.places is None:
+            return values
+        coords = {"lat": ("point", self.places[0]), "lon": ("point", self.places[1])}
+        return xarray.DataArray(values, coords, ("step", "point"))
 
     def error_of(self, result, noise, seed):
         return self.error(result.reconstruct, result.columns, noise, seed)

@@ -13,13 +13,12 @@ from mpivcs.io.formats import matrix_market, scipy_npz
 from mpivcs.io.inputs import opening
 from mpivcs.io.outputs import routes
 from mpivcs.parallel import redistribution, replicas
-from mpivcs.parallel.monitor import Monitor
 from mpivcs.ranges import even_edges, own_block
-from mpivcs.records.fields.streaming import write_fields
 from mpivcs.results.selection import load_share
 from tests.inputs.files import write_weather
 from tests.literal import true_error
 from tests.matrices import fast_decay, slow_decay
+from tests.outputs.test_fields import write_fields
 
 pytestmark = pytest.mark.mpi
 
@@ -141,7 +140,7 @@ def test_reconstruct_holds_a_share_and_keeps_to_its_budget(team, folder, goal, w
     assert share.coefficients.shape == (8, np.diff(even_edges(120, team.size))[team.rank])
     source = mpivcs.open_matrix(new.reshape(30, 10, 12) if whole_fields else new[:, result.columns])
     source.read_overhead = 0
-    outcome = write_fields(share, source, folder / "out.nc", team, Monitor(), budget=60000)
+    outcome = write_fields(share, source, folder / "out.nc", team, budget=60000)
     expected = result.reconstruct(new[:, result.columns])
     with h5py.File(folder / "out.nc") as file:
         np.testing.assert_allclose(file["field"], expected, atol=1e-9)
@@ -150,7 +149,7 @@ def test_reconstruct_holds_a_share_and_keeps_to_its_budget(team, folder, goal, w
     with pytest.raises(mpivcs.InputError, match="Run on more ranks"):
         load_share(folder / "result.nc", team, 1000)
     with pytest.raises(mpivcs.InputError, match="Run on more ranks"):
-        write_fields(share, source, folder / "other.nc", team, Monitor(), budget=1000)
+        write_fields(share, source, folder / "other.nc", team, budget=1000)
 
 
 @pytest.mark.parametrize("form", ["csr", "csc", "coo", "bsr", "mtx", "symmetric"])

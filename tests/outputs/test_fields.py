@@ -28,8 +28,8 @@ def unlabelled(array):
     return array.drop_vars(["lat", "lon"]).rename(lat="a", lon="b")
 
 
-def write_fields(result, source, path):
-    stream = Stream(result, source, None, False, Team(), Monitor(), "auto", np.inf)
+def write_fields(result, source, path, team=None, budget=np.inf):
+    stream = Stream(result, source, None, False, team or Team(), Monitor(), "auto", budget)
     return stream.write_fields(path, None, overwrite=True)[0]
 
 
