@@ -132,6 +132,8 @@ def _heavy_rows(
     heavy = layout.rows.team.concatenate(counted[np.isin(counted, sample.heavy if sample else [])])
     if factor is None or whole.matrix.summary or layout.rows.team.sum(len(counted)) == size:
         return heavy
-    own = counted[within(counted, layout.row_share.own)]
-    values = C if len(own) == len(C) else C[own - layout.rows.own.start]
-    return np.union1d(heavy, rows_of_high_leverage(layout.team, own, values, factor, size))
+    if (key := (part.start, size)) not in whole.heavy_rows:
+        own = counted[within(counted, layout.row_share.own)]
+        values = C if len(own) == len(C) else C[own - layout.rows.own.start]
+        whole.heavy_rows[key] = rows_of_high_leverage(layout.team, own, values, factor, size)
+    return np.union1d(heavy, whole.heavy_rows[key])

@@ -51,6 +51,8 @@ class Prepared:
     survey: Survey
     # What `folds.remembered` has tuned. The choice and all fits share a blend.
     tuned_blends: dict[tuple[str, int, int, int], Regularization] = field(default_factory=dict)
+    # The rare rows that the first fit has found, so that all fits are validated on the same folds.
+    heavy_rows: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
     # With `index`, once the last pass has run: this rank's rows × variables × indices. Each row has
     # its own variable's indices in physical units, less their means and times its root weight.
     index_series: np.ndarray | None = None

@@ -154,12 +154,19 @@ def test_an_absent_station_is_a_gap_and_a_foreign_one_is_named():
     np.testing.assert_allclose(fields, result.reconstruct(READINGS.assign(S07=np.nan)))
 
 
-@pytest.mark.parametrize("options", [{}, {"anomaly": "month", "standardize": True}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weights": np.arange(1250) % 4},
+        {"weights": "area", "anomaly": "month", "standardize": True},
+    ],
+    ids=["some rows without weight", "anomalies"],
+)
 def test_each_station_s_offset_is_taken_off(options):
     past = field_of("Gaussian")[:1250].copy()
     past[5] = np.nan
     with warnings.catch_warnings(action="ignore"):
-        result = mpivcs.evaluate(past, STATIONS, center=True, weights="area", **options)
+        result = mpivcs.evaluate(past, STATIONS, center=True, **options)
     offsets = np.random.default_rng(0).normal(0, 1, 31)
 
     def measured(field):

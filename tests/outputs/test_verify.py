@@ -128,6 +128,9 @@ def test_several_variables_are_scored_by_name(options):
         assert scores.rms[name] == pytest.approx(expected)
     assert ("inverse distance" in scores.baselines["t2m"]) == (not options)
     assert scores.to_xarray().t2m_rms.dims == ("latitude", "longitude") and scores.plot().axes
+    if options:
+        with pytest.raises(mpivcs.InputError, match="not at the same steps"):
+            result.verify({"u10": later.u10, "t2m": later.t2m[::-1]})
 
 
 @pytest.mark.parametrize(("kind", "ranks"), [("centred", 1), ("by sets", 3)])

@@ -25,9 +25,10 @@ _FALSE_ALARMS = 0.005
 _ROWS_FOR_A_SURE_LIMIT = 40  # With no more, the covariance is so unsure that the limit doubles.
 _TRIMMED = 0.1  # This share of a row's largest residuals may be further faults.
 
-# The columns of `row_statistics`. The last three occur for the sound row, and for it with a fault.
+# The columns of `row_statistics`. Each of the last three kinds has one for the sound row, and one
+# for the same row with a fault.
 _DISTANCE, _ERROR = 0, 1
-_WORST, _BACKGROUND, _COST = [2, 5], [3, 6], [4, 7]
+_WORST, _BACKGROUND, _COST = [2, 3], [4, 5], [6, 7]
 NO_ROW_STATISTICS = np.empty((0, 8))
 
 
@@ -37,7 +38,7 @@ class ResidualModel:
 
     # This share of a row's squared error is the same in all rows. The rest follows its residuals.
     steady_share: float = 1.0
-    # Sound readings seldom exceed this, by the figure of `against_background`.
+    # The limit on `against_background` that left the least error on held-out rows.
     limit: float = 0.0
 
     @classmethod
@@ -116,9 +117,9 @@ def row_statistics(
 ) -> np.ndarray:
     """Return the numbers of each held-out row on which a `ResidualModel` is tuned.
 
-    They are its squared Mahalanobis distance for each reading, and its squared error. Then come its
-    worst reading's squared residual, the background of that, and what leaving it out would add to
-    the squared error. Those three follow again, for the row with a simulated fault.
+    They are its squared Mahalanobis distance over the number of readings, and its squared error.
+    Then come its worst reading's squared residual, the background of that, and what leaving it out
+    would add to the squared error: each for the row as it is, and with a simulated fault.
     """
     rows, count = np.arange(len(readings)), readings.shape[1]
     errors_of_estimates = 1 / np.linalg.norm(whitener, axis=1)
@@ -138,14 +139,14 @@ def row_statistics(
     faults = signs * draws.uniform(*_FAULT_SIZES, len(rows)) * readings.std(axis=0)[at]
     faulty = readings.copy()
     faulty[rows, at] += faults
-    return np.column_stack(
-        [
-            energies(readings @ whitener, axis=1) / count,
-            energies(errors, axis=1),
-            *of_worst(readings, errors),
-            *of_worst(faulty, errors - faults[:, None] * coefficients[at]),
-        ]
-    )
+    found = np.empty((len(rows), NO_ROW_STATISTICS.shape[1]))
+    found[:, _DISTANCE] = energies(readings @ whitener, axis=1) / count
+    found[:, _ERROR] = energies(errors, axis=1)
+    if_sound = of_worst(readings, errors)
+    if_faulty = of_worst(faulty, errors - faults[:, None] * coefficients[at])
+    for columns, *pair in zip((_WORST, _BACKGROUND, _COST), if_sound, if_faulty, strict=True):
+        found[:, columns] = np.transpose(pair)
+    return found
 
 
 def with_relative_errors(statistics: np.ndarray) -> np.ndarray:

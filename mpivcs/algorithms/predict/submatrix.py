@@ -169,7 +169,10 @@ class ValidationSubmatrix:
         return [replace(own, examples=each) for own, each in zip(stretches, examples, strict=True)]
 
     def _examples(self, is_wanted: np.ndarray, noise: np.ndarray) -> list[RowBlock]:
-        """Some single rows of each fold, each scaled to have the weight of the whole fold."""
+        """Some single rows of each fold, each scaled to have the weight of the whole fold.
+
+        Heavy rows count as much as others here, so that no real event is taken for a fault.
+        """
 
         def of_batch(number: int, values: _BatchValues) -> tuple[int, float, RowBlock]:
             fold = self._batches[number].fold

@@ -8,7 +8,7 @@ from mpivcs.linalg import dense
 from mpivcs.parallel.team import Team
 from mpivcs.records.fields.rebuilding import Rebuilding, RebuiltRows
 from mpivcs.records.scores.record import CLIMATOLOGY, INVERSE_DISTANCE
-from mpivcs.records.selection.record import Record
+from mpivcs.records.selection.record import Record, reading_count, weights_of_kept_rows
 
 _NEAREST = 16  # Inverse distance takes so many sensors for each place.
 _CLOSEST = 1e-9  # Of the largest distance. A sensor at the very place must not divide by zero.
@@ -25,8 +25,7 @@ class Baselines:
         self._weights = None if own_readings is None else _inverse_distances(result)
         # The prepared readings of an average row. Those of a centred matrix are zero.
         is_centred = result.chosen_mean is not None or result.chosen_climatology is not None
-        count = len(result.columns) * (len(result.observed) or 1)
-        self._average = np.zeros(count) if is_centred else _mean_of_c(result, team)
+        self._average = np.zeros(reading_count(result)) if is_centred else _mean_of_c(result, team)
 
     @property
     def names(self) -> list[str]:
@@ -50,8 +49,7 @@ class Baselines:
 
 def _mean_of_c(result: Record, team: Team) -> np.ndarray:
     """Collective."""
-    weights = np.ones(result.shape[0]) if result.row_weights is None else result.row_weights
-    weights = np.delete(weights, result.dropped_rows)
+    weights = weights_of_kept_rows(result)
     own = np.ones(result.C.shape[0]) if result.summary_rows else weights[result._c_rows]
     return team.sum(np.sqrt(own) @ dense(result.C)) / team.sum(float(own.sum()))
 

@@ -1,13 +1,14 @@
 """What the methods of a `Selection` do with new values. Their docstrings explain it. Local."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from mpivcs.errors import InputError, import_extra, option
 from mpivcs.grid.coordinates import Grid
+from mpivcs.grid.labels import find_clock
 from mpivcs.io.inputs.scanning import Query
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import pieces
@@ -17,14 +18,15 @@ from mpivcs.records.fields.matching import report_stations
 from mpivcs.records.fields.new_data import NewData, new_data_from, open_new_data
 from mpivcs.records.fields.offsets import with_offsets
 from mpivcs.records.fields.plausibility import report_overfit
-from mpivcs.records.fields.rebuilding import Rebuilding, measured_data
+from mpivcs.records.fields.rebuilding import Rebuilding, RebuiltRows, measured_data
 from mpivcs.records.fields.reconstruction import (
     CheckedReadings,
     Reconstructor,
+    errors_follow_residuals,
     has_error_bars,
     interleaved,
 )
-from mpivcs.records.fields.scoring import ScoreSums
+from mpivcs.records.fields.scoring import verification
 from mpivcs.records.scores.record import ScoresRecord
 from mpivcs.records.selection.record import Record, by_variable, is_whole, measured_for
 
@@ -56,13 +58,13 @@ def uncertainty(result: Record, values: Any, times: Any, screen: bool, offsets: 
     found = {}
     for name, part in by_variable(result).items():
         readings, steps = _readings_for(result, name, data)
-        # Without the dates that anomalies need, the gaps alone can tell the errors.
-        reconstructor = Reconstructor(part, [], None)
-        checked = CheckedReadings(readings, readings, np.zeros(readings.shape), None)
-        if screen or reconstructor.model.steady_share < 1:
-            with suppress(*() if screen else [InputError]):
-                reconstructor = Reconstructor(part, measured_for(result, part), steps)
-                checked = reconstructor.check(readings, screens=screen)
+        lacks_dates = bool(part.seasons) and find_clock(steps) is None
+        if screen or (errors_follow_residuals(part) and not lacks_dates):
+            reconstructor = Reconstructor(part, measured_for(result, part), steps)
+            checked = reconstructor.check(readings, screens=screen)
+        else:  # The gaps alone tell the errors.
+            reconstructor = Reconstructor(part, [], None)
+            checked = CheckedReadings(readings, readings, np.zeros(readings.shape), None)
         found[name] = reconstructor.standard_errors(checked), steps
     return _like(values, result, found)
 
@@ -76,7 +78,7 @@ def residuals(result: Record, values: Any, times: Any) -> Any:
         of_all = Reconstructor(part, measured_for(result, part), steps).check(readings).residuals
         assert of_all is not None
         measured = result.observed or [name]
-        own = of_all.in_errors[:, measured.index(name) :: len(measured)]
+        own = of_all.standardised[:, measured.index(name) :: len(measured)]
         found[name] = own.reshape(*steps.shape, len(result.columns))
     return found if is_by_name(values) else next(iter(found.values()))
 
@@ -90,18 +92,12 @@ def verify(
             "then load and verify that file."
         )
     data = _new_data(result, values, times, offsets, is_verification=True)
-    found = {}
-    for name, part in by_variable(result).items():
-        if name in data:
-            task = Rebuilding(
-                result, part, data, Team(), screens=screen, compares=True, examines=True
-            )
-            sums = ScoreSums(task, Team(), by, with_baselines=True)
-            for rows in pieces(task.steps.size, _VALUES_AT_ONCE // result.shape[1]):
-                sums.add(task.rebuild(rows, rows))
-            task.checks.report()
-            found[name] = sums.scores()
-    return ScoresRecord.of(result, found, by)
+
+    def in_pieces(task: Rebuilding) -> Iterator[RebuiltRows]:
+        for rows in pieces(task.steps.size, _VALUES_AT_ONCE // result.shape[1]):
+            yield task.rebuild(rows, rows)
+
+    return verification(result, data, Team(), screen, by, in_pieces)
 
 
 def _new_data(

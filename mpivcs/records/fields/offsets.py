@@ -108,6 +108,8 @@ def _training_values(result: Record, name: str, rows: np.ndarray) -> tuple[np.nd
     parts = by_variable(result)
     part, own = parts[name], result.description.variable_rows[list(parts).index(name)]
     in_c = np.delete(np.arange(result.shape[0]), result.dropped_rows)[result._c_rows]
+    if part.row_weights is not None:  # C is zero in a row without weight.
+        rows = rows[part.row_weights[rows] > 0]
     is_wanted = within(in_c, own) & np.isin(in_c - own.start, rows)
     found = in_c[is_wanted] - own.start
     labels = label_rows(part, part.description.row_grid)

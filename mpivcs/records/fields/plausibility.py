@@ -58,7 +58,7 @@ class Plausibility:
         self._counts = _Counts()
         self._per_place = len(result.observed) or 1
         # For each chosen column: in how many rows it is suspect, and its largest residual there.
-        self._suspect_rows, self._suspect_residuals = np.zeros((2, len(result.columns)))
+        self._suspect_rows, self._suspicions = np.zeros((2, len(result.columns)))
         # A joint fit's variables share their readings, so only the first reports on those.
         self._has_readings = (
             not result.observed or result.observed[0] == result.description.variable
@@ -89,11 +89,11 @@ class Plausibility:
         if readings.residuals is None or not (is_calibrated or self._screens):
             return
         shape = len(is_there), len(self._suspect_rows), self._per_place
-        by_place = readings.suspect_residuals.reshape(shape).max(axis=2)
+        by_place = readings.suspicions.reshape(shape).max(axis=2)
         if not self._screens:  # A reading that is far outside its range has its own warning.
             by_place[is_far.any(axis=1)] = 0
         self._suspect_rows += np.count_nonzero(by_place, axis=0)
-        self._suspect_residuals = np.vstack([self._suspect_residuals, by_place]).max(axis=0)
+        self._suspicions = np.vstack([self._suspicions, by_place]).max(axis=0)
         if is_calibrated:
             is_usual = ~is_empty & ~is_far.any(axis=1)
             counts.usual_rows += int(is_usual.sum())
@@ -158,7 +158,7 @@ class Plausibility:
     def _report_suspects(self, total: _Counts) -> None:
         rows, residuals = (
             self._team.sum(self._suspect_rows),
-            self._team.max(self._suspect_residuals),
+            self._team.max(self._suspicions),
         )
         is_gross = residuals**2 > _GROSS * screening_limit(self._result)
         is_named = (rows > 0) & (self._screens | is_gross | (rows >= _OFTEN * total.rows))

@@ -13,9 +13,9 @@ from mpivcs.linalg import adjoint, energies, invert_triangle
 class OwnResiduals(NamedTuple):
     """As `screening.Residuals`, within one neighbourhood."""
 
-    in_errors: np.ndarray
+    standardised: np.ndarray
     errors: np.ndarray
-    of_suspects: np.ndarray
+    suspicions: np.ndarray
     distances: np.ndarray
 
 
@@ -60,8 +60,8 @@ class ReadingsCovariance:
 
         The worst of a row is suspect if it exceeds the `limit` of a `ResidualModel`.
         """
-        in_errors, errors = np.full_like(readings, np.nan), np.full(readings.shape, np.nan)
-        of_suspects = np.zeros(readings.shape)
+        standardised, errors = np.full_like(readings, np.nan), np.full(readings.shape, np.nan)
+        suspicions = np.zeros(readings.shape)
         distances = np.zeros(len(readings))
         units = self._scales * self._deviation
         for rows, absent in _patterns(np.isnan(readings)):
@@ -70,14 +70,14 @@ class ReadingsCovariance:
             whitener = self._whitener_without(absent)
             cells = np.ix_(rows, present)
             own, distances[rows] = residuals_of(readings[cells] / units[present], whitener)
-            in_errors[cells] = own
+            standardised[cells] = own
             errors[cells] = units[present] / np.linalg.norm(whitener, axis=1)
             largest = np.abs(own).max(axis=1) ** 2
             if len(large := np.flatnonzero(largest > limit)):
                 worst, backgrounds = worst_of(own[large], whitener)
                 figures = against_background(largest[large], backgrounds)
-                of_suspects[rows[large], present[worst]] = np.sqrt(figures) * (figures > limit)
-        return OwnResiduals(in_errors, errors, of_suspects, distances)
+                suspicions[rows[large], present[worst]] = np.sqrt(figures) * (figures > limit)
+        return OwnResiduals(standardised, errors, suspicions, distances)
 
     @property
     def errors_of_estimates(self) -> np.ndarray:

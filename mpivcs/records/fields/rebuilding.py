@@ -41,11 +41,13 @@ class RebuiltRows:
 def measured_data(result: Record, name: str, data: dict[str, NewData]) -> list[NewData]:
     """Return the new data from which the variable `name` is rebuilt."""
     measured = [data[each] for each in result.observed or [name]]
-    clocks = [each.steps for each in measured if find_clock(each.steps)]
+    names = dict.fromkeys([*result.observed, name] if name in data else result.observed)
+    used = [data[each] for each in names]
+    clocks = [each.steps for each in used if find_clock(each.steps)]
     have_same_times = all(have_same_steps(clocks[0], steps) for steps in clocks[1:])
-    if len({each.steps.shape for each in measured}) > 1 or not have_same_times:
+    if len({each.steps.shape for each in used}) > 1 or not have_same_times:
         raise InputError(
-            f"The readings of {' and '.join(result.observed)} are not at the same steps, in the "
+            f"The values of {' and '.join(names)} are not at the same steps, in the "
             "same order. They are used together, so align them."
         )
     return measured

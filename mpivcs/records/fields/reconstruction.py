@@ -17,7 +17,14 @@ from mpivcs.parallel.team import Team
 from mpivcs.records.fields.readings_covariance import ReadingsCovariance
 from mpivcs.records.fields.screening import Residuals, Screening
 from mpivcs.records.selection.neighbourhoods import Neighbourhoods
-from mpivcs.records.selection.record import Record, label_rows, preparation_of, rows_in_c
+from mpivcs.records.selection.record import (
+    Record,
+    label_rows,
+    preparation_of,
+    reading_count,
+    rows_in_c,
+    weights_of_kept_rows,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +33,8 @@ class CheckedReadings:
 
     values: np.ndarray  # In physical units. NaN at gaps, and where screening has left one out.
     prepared: np.ndarray  # The same, centred and scaled as the matrix was.
-    # The residual of each reading that the others contradict, and zero for the others.
-    suspect_residuals: np.ndarray
+    # As in `Residuals`, but for every reading that the others contradict.
+    suspicions: np.ndarray
     residuals: Residuals | None  # Of the `prepared` ones. None if they were not examined.
 
     @property
@@ -39,9 +46,9 @@ class CheckedReadings:
         residuals = self.residuals and Residuals(
             *map(team.concatenate, vars(self.residuals).values())
         )
-        arrays = self.values, self.prepared, self.suspect_residuals
-        values, prepared, suspect_residuals = map(team.concatenate, arrays)
-        return CheckedReadings(values, prepared, suspect_residuals, residuals)
+        arrays = self.values, self.prepared, self.suspicions
+        values, prepared, suspicions = map(team.concatenate, arrays)
+        return CheckedReadings(values, prepared, suspicions, residuals)
 
 
 class Reconstructor:
@@ -58,7 +65,6 @@ class Reconstructor:
         """
         self._result = result
         self.neighbourhoods = Neighbourhoods.of(result)
-        self.model = ResidualModel(**result.residual_model)
 
         def labels_for(part: Record) -> RowLabels | None:
             return None if steps is None else label_rows(part, steps)
@@ -88,11 +94,11 @@ class Reconstructor:
         if not (examines or screens):
             return CheckedReadings(values, prepared, np.zeros(values.shape), None)
         residuals = self.screening.residuals(prepared)
-        suspect_residuals = self.screening.suspect_residuals(prepared, residuals)
-        if screens and suspect_residuals.any():
-            values, prepared = (np.where(suspect_residuals, np.nan, a) for a in (values, prepared))
+        suspicions = self.screening.suspicions(prepared, residuals)
+        if screens and suspicions.any():
+            values, prepared = (np.where(suspicions, np.nan, a) for a in (values, prepared))
             residuals = self.screening.residuals(prepared)
-        return CheckedReadings(values, prepared, suspect_residuals, residuals)
+        return CheckedReadings(values, prepared, suspicions, residuals)
 
     def fill(self, prepared: np.ndarray) -> np.ndarray:
         """Estimate each NaN from the rest of its row. A row without any reading stays NaN.
@@ -147,11 +153,11 @@ class Reconstructor:
 
     @cached_property
     def screening(self) -> Screening:
-        limit = screening_limit(self._result)
-        return Screening(self.neighbourhoods, self._covariances, self.model, limit)
+        model, limit = ResidualModel(**self._result.residual_model), screening_limit(self._result)
+        return Screening(self.neighbourhoods, self._covariances, model, limit)
 
     def _error_factors(self, readings: CheckedReadings) -> np.ndarray | None:
-        if readings.residuals is None or self.model.steady_share == 1:
+        if readings.residuals is None or not errors_follow_residuals(self._result):
             return None
         return self.screening.error_factors(readings.residuals)
 
@@ -185,8 +191,11 @@ class Reconstructor:
 
 def screening_limit(result: Record) -> float:
     """Return the squared residual beyond which a reading is doubted, unless there is a storm."""
-    count = len(result.columns) * (len(result.observed) or 1)
-    return ResidualModel(**result.residual_model).limit_for(count, result.shape[0])
+    return ResidualModel(**result.residual_model).limit_for(reading_count(result), result.shape[0])
+
+
+def errors_follow_residuals(result: Record) -> bool:
+    return ResidualModel(**result.residual_model).steady_share < 1
 
 
 def has_error_bars(result: Record) -> bool:
@@ -202,8 +211,8 @@ def interleaved(readings: list[np.ndarray]) -> np.ndarray:
 
 
 def _readings_scale(result: Record) -> float:
-    """Older results lack it. Their covariance, a sum over the rows, is then taken as it is."""
+    """Least squares and older results have none. Their sum over C's rows then becomes a mean."""
     if not math.isnan(result.readings_scale):
         return result.readings_scale
-    weights = np.ones(result.shape[0]) if result.row_weights is None else result.row_weights
-    return 1 / np.delete(weights, result.dropped_rows).sum()
+    variables_in_c = 1 if has_error_bars(result) else len(result.variable_errors) or 1
+    return 1 / (variables_in_c * weights_of_kept_rows(result).sum())

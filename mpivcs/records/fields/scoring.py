@@ -1,17 +1,43 @@
 """Adds up how far rebuilt values are from true ones, by column and by period."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
 from mpivcs.grid.seasons import periods_of
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import within
 from mpivcs.records.fields.baselines import Baselines
+from mpivcs.records.fields.new_data import NewData
 from mpivcs.records.fields.rebuilding import Rebuilding, RebuiltRows
 from mpivcs.records.fields.reconstruction import has_error_bars
-from mpivcs.records.scores.record import VariableScores
+from mpivcs.records.scores.record import ScoresRecord, VariableScores
+from mpivcs.records.selection.record import Record, by_variable, safe_unit
 
 _STANDARD_ERRORS_FOR_95 = 1.96
 _MEANS = ("bias", "coverage")  # The other scores, but for the count, are root mean squares.
+
+
+def verification(
+    result: Record,
+    data: dict[str, NewData],
+    team: Team,
+    screens: bool,
+    by: str | None,
+    rebuild: Callable[[Rebuilding], Iterator[RebuiltRows]],
+) -> ScoresRecord:
+    """Collective. Score each variable of the `data`. `rebuild` takes a task through all rows."""
+    found = {}
+    for name in data:
+        part = by_variable(result)[name]
+        task = Rebuilding(result, part, data, team, screens=screens, compares=True, examines=True)
+        sums = ScoreSums(task, team, by, with_baselines=True)
+        for rebuilt in rebuild(task):
+            sums.add(rebuilt)
+        task.checks.report()
+        found[name] = sums.scores()
+    with team.agree():
+        return ScoresRecord.of(result, found, by)
 
 
 class ScoreSums:
@@ -36,12 +62,12 @@ class ScoreSums:
         self._sensors = np.flatnonzero(is_sensor)  # As positions among the chosen columns,
         self._sensor_columns = result.columns[is_sensor] - result.block.start  # and in the block.
         self._baselines = Baselines(task, self._own_readings, team) if with_baselines else None
-        self._unit = result.rms_error if result.rms_error > 0 else 1.0  # No square may overflow.
+        self._unit = safe_unit(result)
 
         # For each column, its weight among the other columns, and among the sensors.
-        self._weights = np.zeros((len(result.labels), 2))
-        self._weights[:, 0] = 1 if result.weights is None else np.nan_to_num(result.weights)
-        self._weights[self._sensor_columns] = self._weights[self._sensor_columns, ::-1]
+        self._is_sensor = np.isin(np.arange(len(result.labels)), self._sensor_columns)
+        weights = 1.0 if result.weights is None else np.nan_to_num(result.weights)
+        self._weights = np.column_stack([weights * ~self._is_sensor, weights * self._is_sensor])
         self._names = ["count", "rms", "bias", "stated_rms", "coverage"]
         self._names += self._baselines.names if self._baselines else []
         self._by_column = {name: np.zeros(len(result.labels)) for name in self._names}
@@ -77,9 +103,8 @@ class ScoreSums:
         by_period = {name: team.sum(own) for name, own in self._by_period.items()}
         is_of_sensors = not by_period["count"][:, 0].any()
         by_period = {name: each[:, int(is_of_sensors)] for name, each in by_period.items()}
-        is_sensor = np.isin(np.arange(len(self._weights)), self._sensor_columns)
         by_column = {
-            name: team.concatenate(np.where(is_sensor == is_of_sensors, own, 0))
+            name: team.concatenate(np.where(self._is_sensor == is_of_sensors, own, 0))
             for name, own in self._by_column.items()
         }
         is_rebuilt = (self._weights[:, 0] > 0) & (self._task.part.labels >= 0)
@@ -105,7 +130,7 @@ class ScoreSums:
             return
         reconstructor = rebuilt.reconstructor
         to_physical = reconstructor.at_chosen[own.start].for_differences().undo
-        differences = to_physical((residuals.in_errors * residuals.errors)[:, own])
+        differences = to_physical((residuals.standardised * residuals.errors)[:, own])
         errors[:, self._sensor_columns] = -differences[:, self._sensors]
         if has_error_bars(self._task.part):
             foretold = to_physical(reconstructor.screening.foretold_errors(residuals)[:, own])

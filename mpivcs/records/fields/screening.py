@@ -19,13 +19,13 @@ _MOST_SUSPECT = 1 / 3  # Of a row's readings. If more disagree, the rest are no 
 class Residuals:
     """Of some rows of readings. The first two arrays have their shape, and are NaN at gaps."""
 
-    in_errors: np.ndarray  # Each reading less its estimate from the others, in standard errors,
+    standardised: np.ndarray  # Each reading less its estimate from the others, in standard errors,
     errors: np.ndarray  # and that standard error.
     distances: np.ndarray  # Rows × neighbourhoods: squared Mahalanobis distances,
     counts: np.ndarray  # and of how many readings.
-    # The size of a suspect reading's residual, against its background, and zero for the others.
+    # For a suspect reading, the size of its residual with any storm discounted; else zero.
     # Only the worst reading of a row and neighbourhood can be suspect.
-    of_suspects: np.ndarray
+    suspicions: np.ndarray
 
 
 class Screening:
@@ -45,21 +45,21 @@ class Screening:
         self._model = model
 
     def residuals(self, readings: np.ndarray) -> Residuals:
-        in_errors, errors = np.empty_like(readings), np.empty(readings.shape)
+        standardised, errors = np.empty_like(readings), np.empty(readings.shape)
         distances, counts = np.empty((2, len(readings), len(self._readings)))
-        of_suspects = np.zeros(readings.shape)
+        suspicions = np.zeros(readings.shape)
         for number, own in enumerate(self._readings):
             values = readings[:, own]
             found = self._covariances[number].residuals(values, self._limit)
             is_judged = self._judges[own] == number
-            for whole, part in zip((in_errors, errors, of_suspects), found, strict=False):
+            for whole, part in zip((standardised, errors, suspicions), found, strict=False):
                 whole[:, own[is_judged]] = part[:, is_judged]
             distances[:, number] = found.distances
             counts[:, number] = np.sum(~np.isnan(values), axis=1)
-        return Residuals(in_errors, errors, distances, counts, of_suspects)
+        return Residuals(standardised, errors, distances, counts, suspicions)
 
-    def suspect_residuals(self, readings: np.ndarray, residuals: Residuals) -> np.ndarray:
-        """Return the size of the residual of each reading that the others contradict, else zero.
+    def suspicions(self, readings: np.ndarray, residuals: Residuals) -> np.ndarray:
+        """Return the `suspicions` of all readings that the others contradict.
 
         A fault also spoils the residuals around it. So only the worst reading is doubted at first,
         and the rest are then judged without it.
@@ -68,8 +68,8 @@ class Screening:
         most = _MOST_SUSPECT * np.sum(~np.isnan(readings), axis=1)
         rows = np.arange(len(readings))
         while True:
-            new = residuals.of_suspects
-            goes_on = new.any(axis=1) & (np.count_nonzero(found[rows], axis=1) + 1 <= most[rows])
+            new = residuals.suspicions
+            goes_on = new.any(axis=1) & (np.count_nonzero(found[rows] + new, axis=1) <= most[rows])
             if not len(rows := rows[goes_on]):
                 return found
             found[rows] += new[goes_on]
@@ -83,7 +83,7 @@ class Screening:
     def foretold_errors(self, residuals: Residuals) -> np.ndarray:
         """Return the standard error that each reading's estimate would get if that were lost."""
         judges = self._judges
-        distances = (residuals.distances[:, judges] - np.abs(residuals.in_errors) ** 2).clip(0)
+        distances = (residuals.distances[:, judges] - np.abs(residuals.standardised) ** 2).clip(0)
         counts = (residuals.counts[:, judges] - 1).clip(0)
         factors = self._model.variance_factors(distances, counts, self._sizes[judges])
         return residuals.errors * np.sqrt(factors)

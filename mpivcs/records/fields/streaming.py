@@ -24,8 +24,8 @@ from mpivcs.records.fields.new_data import NewData, new_data_from, sources_by_va
 from mpivcs.records.fields.offsets import with_offsets
 from mpivcs.records.fields.plausibility import report_overfit
 from mpivcs.records.fields.rebuilding import Rebuilding, RebuiltRows
-from mpivcs.records.fields.reconstruction import has_error_bars
-from mpivcs.records.fields.scoring import ScoreSums
+from mpivcs.records.fields.reconstruction import errors_follow_residuals, has_error_bars
+from mpivcs.records.fields.scoring import ScoreSums, verification
 from mpivcs.records.fields.whole_error import WholeError, joined_errors
 from mpivcs.records.scores.record import ScoresRecord
 from mpivcs.records.selection.file_format import to_json
@@ -122,7 +122,7 @@ class Stream:
             }
             return described | outcome, ScoresRecord.of(result, scores, None) if scores else None
 
-        errors_vary = any(each.residual_model.get("steady_share", 1) < 1 for each in parts.values())
+        errors_vary = any(map(errors_follow_residuals, parts.values()))
         # Only the readings can tell whether any are missing. If some are, that mostly shows early.
         with self.source.reading(team, self.mode):
             try:
@@ -137,21 +137,10 @@ class Stream:
         team = self.team
         result = _with_readings_factor(self.result, team)
         data = self._new_data(is_verification=True)
-        found = {}
         with self.source.reading(team, self.mode):
-            for name in data:
-                part = by_variable(result)[name]
-                task = Rebuilding(
-                    result, part, data, team, screens=self.screens, compares=True, examines=True
-                )
-                sums = ScoreSums(task, team, by, with_baselines=True)
-                for rebuilt in self._rebuilt(task):
-                    sums.add(rebuilt)
-                task.checks.report()
-                found[name] = sums.scores()
+            scores = verification(result, data, team, self.screens, by, self._rebuilt)
             team.on_root(self.source.verify_unchanged)
-        with team.agree():
-            return ScoresRecord.of(result, found, by)
+        return scores
 
     def _new_data(self, is_verification: bool) -> dict[str, NewData]:
         result = self.result

@@ -13,7 +13,7 @@ from mpivcs.matrix.source import Source
 from mpivcs.parallel.team import Team
 from mpivcs.records.fields.new_data import row_weights_for
 from mpivcs.records.fields.rebuilding import Rebuilding, RebuiltRows
-from mpivcs.records.selection.record import label_rows, preparation_of
+from mpivcs.records.selection.record import label_rows, preparation_of, safe_unit
 
 
 class WholeError:
@@ -32,7 +32,7 @@ class WholeError:
         self._row_factors = np.broadcast_to(preparation.factors(ROWS), task.steps.size)
         self._weights = np.nan_to_num(preparation.factors(COLUMNS) ** 2 * (result.labels >= 0))
         self._is_chosen = np.isin(np.arange(result.block.start, result.block.stop), result.columns)
-        self._unit = result.rms_error if result.rms_error > 0 else 1.0  # No square may overflow.
+        self._unit = safe_unit(result)
         self._residual = self._truth = 0.0  # Norms, prepared as the matrix was.
         # For each column, with the rows' weights: squared errors in physical units, and values.
         self._squares, self._counts = np.zeros((2, len(result.labels)))

@@ -38,11 +38,6 @@ class Neighbourhoods:
         factors = [_unpacked(packed, len(own)) for packed, own in pairs]
         return cls(np.concatenate(sensors), [slice(*each) for each in pairwise(edges)], factors)
 
-    @property
-    def first_occurrences(self) -> np.ndarray:
-        """For each of the result's readings, a position among the gathered ones."""
-        return np.unique(self.readings, return_index=True)[1]
-
     def blocks(self, result: Record) -> dict[int, Block]:
         """This rank's coefficients, by the neighbourhoods' numbers, for gathered readings."""
         if result.neighbourhoods is None:

@@ -176,6 +176,21 @@ def rows_in_c(result: Record) -> int:
     return result.summary_rows or result.shape[0] - len(result.dropped_rows)
 
 
+def weights_of_kept_rows(result: Record) -> np.ndarray:
+    weights = np.ones(result.shape[0]) if result.row_weights is None else result.row_weights
+    return np.delete(weights, result.dropped_rows)
+
+
+def reading_count(result: Record) -> int:
+    """From how many readings of a row each variable is rebuilt."""
+    return len(result.columns) * (len(result.observed) or 1)
+
+
+def safe_unit(result: Record) -> float:
+    """A size in physical units, of one variable. Errors over it can be squared without overflow."""
+    return result.rms_error if result.rms_error > 0 else 1.0
+
+
 def is_whole(result: Record) -> bool:
     """Whether this rank holds the whole result, and not just a block of its columns."""
     return len(result.labels) == result.shape[1]

@@ -90,9 +90,13 @@ class PanelFolds:
             seen = folds.on_all_rows(lambda fold: fold.errors(tuned).noisy_by_column) / share
             exact, exact_energy = self._seen_in_indices(prediction, size)
             held_out = exact * np.divide(held_out, seen, out=np.ones(len(seen)), where=seen > 0)
-            sampled = of_subsets[0, -1]
-            of_subsets = held_out.sum() * (of_subsets / sampled if sampled > 0 else 1 + of_subsets)
-            energy = exact_energy * (energy * share / (folds.on_all_rows(Fold.energy) or 1) or 1)
+            # The curves keep their shape, and end at that error. Without targets they are flat.
+            at_end = of_subsets[0, -1]
+            of_subsets = held_out.sum() * (
+                of_subsets / at_end if at_end > 0 else np.ones_like(of_subsets)
+            )
+            seen_energy = folds.on_all_rows(Fold.energy) / share
+            energy = exact_energy * (energy / seen_energy if seen_energy else 1)
         allowance = 1 + (_OPTIMISM_OF_AN_INDEX if self.choice_saw_test_rows else 0)
         curve, without = np.sqrt(np.maximum(of_subsets, 0) * allowance / (energy or 1))
         return replace(
