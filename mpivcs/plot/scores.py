@@ -64,7 +64,7 @@ def _draw_map(
         mark_chosen(axes, x, y, np.zeros(len(sensors), bool), "white")
     if len(scored := np.flatnonzero(scores.by_column["count"])) <= _MOST_NAMED:
         x, y = plane.x[point_of[scored]], plane.y[point_of[scored]]
-        name_stations(axes, x, y, column_names(description, scored))
+        name_stations(axes, x, y, column_names(scores, description, scored))
     axes.set_title("Error at each place" + ("" if scores.is_of_sensors else " (white: sensors)"))
     maps.frame_map(axes, plane, grid)
 
@@ -80,7 +80,7 @@ def _draw_by_column(
         values = scores.by_column[name][order[places]]
         axes.plot(1 + places, values, "o", color=colour, markersize=size, label=title)
     if len(order) <= _MOST_NAMED:
-        names = [literal(each) for each in column_names(description, order)]
+        names = [literal(each) for each in column_names(scores, description, order)]
         axes.set_xticks(1 + places, names, rotation=90, fontsize=7)
     else:
         axes.set_xlabel("columns, the largest error first")
@@ -102,6 +102,7 @@ def _draw_overall(axes: Any, scores: VariableScores, label: str) -> None:
     titles, colours = zip(*series.values(), strict=True)
     bars = axes.bar(titles, [scores.overall[name] for name in series], color=colours)
     axes.bar_label(bars, fmt="%.3g")
+    axes.tick_params("x", labelsize=8, labelrotation=30)
     axes.set(title="Overall", ylabel=label, ymargin=0.12)
 
 

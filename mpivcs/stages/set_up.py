@@ -216,7 +216,7 @@ def _check_sparse(plan: Plan, is_sparse: bool) -> None:
     if not is_sparse:
         by_sets = (
             ""
-            if options.command == CUR
+            if options.command == CUR or options.needing_one_problem
             else f"go by sets with {option('neighbours', FIRST_NEIGHBOURS)}, "
         )
         raise refusal(

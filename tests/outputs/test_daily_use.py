@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import mpivcs
+from mpivcs.records.scores.storage import write_csv
 from tests.core.test_geography import smooth_field
 from tests.launch import run_mpivcs
 
@@ -130,6 +131,29 @@ def test_the_bars_follow_the_weather_only_where_that_helps(route, lost):
     is_inside = np.delete(is_inside, CELLS, axis=1)
     stormiest = np.argsort(later.values.std(axis=(1, 2)))[-50:]
     assert is_inside[stormiest].mean() > 0.85 and 0.93 < is_inside.mean() < 0.985
+
+
+def test_a_network_of_all_columns_is_screened_too():
+    past, later = READINGS[:200], READINGS[200:].copy()
+    result = mpivcs.evaluate(past, list(range(29, -1, -1)), center=True)
+    later["S04"] += 10
+    with pytest.warns(mpivcs.MpivcsWarning) as caught:
+        fields = result.reconstruct(later, screen=True)
+    assert any("contradict the others: column 4 " in str(each.message) for each in caught)
+    assert rms(fields, READINGS[200:]) < 0.3 * rms(later.values, READINGS[200:])
+    with pytest.warns(mpivcs.MpivcsWarning, match="either of two orders"):
+        result.reconstruct(READINGS.values[200:, result.columns])
+
+
+def test_stations_that_share_a_cell_are_told_apart_in_warnings_and_scores(tmp_path):
+    result, both = network(), READINGS.assign(Twin=READINGS.S00)
+    with pytest.warns(mpivcs.MpivcsWarning) as caught:
+        result.reconstruct(both.assign(Twin=both.Twin + 20), screen=True)
+        result.reconstruct(both, offsets=table_of(field_of("Gaussian")[:1000]))
+    text = " ".join(str(each.message) for each in caught)
+    assert "('S00' and 'Twin')" in text and "no offset, such as 'Twin'" in text
+    write_csv(result.verify(both), tmp_path / "scores.csv", overwrite=False)
+    assert {"S00, Twin", "S07"} <= set(pd.read_csv(tmp_path / "scores.csv").listed_name)
 
 
 def test_stations_in_one_cell_are_averaged():

@@ -170,6 +170,8 @@ def _best_steady_share(distances: np.ndarray, errors: np.ndarray) -> float:
 
 def _cheapest_limit(figures: np.ndarray, costs: np.ndarray) -> float:
     """The limit for which the rows with a larger figure have the least total cost."""
+    if not costs.any():  # All columns are sensors, so there are no others to judge a limit by.
+        return 0.0
     order = np.argsort(-figures)
     totals = np.append(0, np.cumsum(costs[order[:-1]]))
     return float(figures[order][totals.argmin()])

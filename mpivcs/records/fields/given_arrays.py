@@ -15,7 +15,7 @@ from mpivcs.io.inputs.wrapping import is_labelled, to_numpy
 from mpivcs.io.stores.base import dim_names
 from mpivcs.io.tables.frames import as_coordinate
 from mpivcs.linalg import dense
-from mpivcs.records.fields.matching import Match, find_readings
+from mpivcs.records.fields.matching import Match, find_readings, report_unclear_order
 from mpivcs.records.fields.new_data import NewData, unlike_units
 from mpivcs.records.selection.record import Record, by_variable
 
@@ -98,6 +98,7 @@ def _match_labels(result: Record, stations: Grid) -> Match:
     grid = result.description.column_grid
     # If all columns were chosen and no labels match, the values count as readings, not as a field.
     if stations.size == len(result.columns) == grid.size and not pair_labels(grid, stations):
+        report_unclear_order(result, "readings in the order of result.columns")
         return Match.in_order(result)
     return find_readings(result, stations)
 
@@ -111,6 +112,7 @@ def _match_shape(result: Record, shape: tuple[int, ...]) -> tuple[Match, int]:
                 f"Values of shape {shape} are taken as readings at the {r} chosen columns. "
                 f"If they are whole fields {grid.summary}, flatten each to {grid.size} values."
             )
+        report_unclear_order(result, "readings in the order of result.columns")
         return Match.in_order(result), len(shape) - 1
     for of_field in grid.shape, (grid.size,):
         if shape[-len(of_field) :] == of_field:
@@ -127,5 +129,8 @@ def _as_numbers(values: Any) -> np.ndarray:
     values = dense(values)
     array = np.ma.asarray(values) if np.ma.isMaskedArray(values) else np.asarray(values)
     if array.dtype.kind not in "biufc":
-        raise InputError(f"The values to reconstruct from must be numbers, not {array.dtype}.")
+        raise InputError(
+            f"The values to reconstruct from must be numbers, not {array.dtype}. For files, use "
+            "the commands `mpivcs reconstruct` and `mpivcs verify`, or open them with xarray."
+        )
     return np.ma.filled(array.astype(np.result_type(array, np.float32), copy=False), np.nan)

@@ -122,6 +122,15 @@ def report_stations(result: Record, new: Grid, match: Match, expects_others: boo
         warn(f"{len(others)} station(s) are not {where}, and are left out: {named}{more}.")
 
 
+def report_unclear_order(result: Record, taken_as: str) -> None:
+    """If all columns were chosen, values without labels could be either readings or fields."""
+    if len(result.columns) == result.shape[1] and (np.diff(result.columns) < 0).any():
+        warn(
+            f"All columns were chosen, so values without labels may be in either of two orders. "
+            f"They are taken as {taken_as}. To be sure, label the columns, with names or indices."
+        )
+
+
 def _by_order(result: Record, new: Grid) -> Match:
     grid, r = result.description.column_grid, len(result.columns)
     if new.size not in (r, grid.size):
@@ -142,6 +151,8 @@ def _by_order(result: Record, new: Grid) -> Match:
         raise InputError(
             f"The input's grid {new.summary} is not the result's {grid.summary}. {_REGRID}"
         )
+    if len(theirs) < 2:
+        report_unclear_order(result, "whole fields, in the order of the original input")
     return Match.of(result, np.arange(grid.size), is_whole=True)
 
 

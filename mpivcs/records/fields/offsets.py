@@ -1,5 +1,6 @@
 """Each station's mean difference from its column, learnt where their records overlap."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -19,7 +20,6 @@ from mpivcs.records.selection.record import (
     label_rows,
     preparation_of,
     rows_in_c,
-    title_at,
 )
 
 _VALUES_AT_ONCE = 1 << 22
@@ -58,18 +58,20 @@ def _offsets_of(result: Record, name: str, new: NewData, past: NewData, team: Te
     counts = team.sum(is_known.sum(axis=0))
     means = {each: sums[k] / counts[k] for k, each in enumerate(sensors) if counts[k]}
     # A station may go by another name in the past. That is safe if its column has no other.
-    only = {each[0]: mean for each, mean in means.items() if positions.count(each[0]) == 1}
+    now = list(_sensors_in(part, new))
+    stations_at = Counter(positions) | Counter(position for _, (position, _) in now)
+    only = {each[0]: mean for each, mean in means.items() if stations_at[each[0]] == 1}
 
     offsets, unknown = np.zeros(new.stations.size, sums.dtype), []
-    for station, (position, title) in _sensors_in(part, new):
+    for station, (position, title) in now:
         if (offset := means.get((position, title), only.get(position))) is None:
-            unknown.append(position)
+            unknown.append(title)
         else:
             offsets[station] = offset
     if unknown:
         warn(
             f"{len(unknown)} station(s) have no reading in {option('offsets')} at the result's "
-            f"times, and so get no offset, such as that of {title_at(part, unknown[0])}."
+            f"times, and so get no offset, such as {unknown[0]}."
         )
     return offsets
 

@@ -186,8 +186,8 @@ class Plausibility:
             self._warn(
                 "The readings are unlike the training rows, by their Mahalanobis distance, so the "
                 f"errors may be about {factor:.1f} times the usual ones. Take the stations' "
-                f"{option('offsets')} off, train on data more like these, or state their errors "
-                f"with {option('noise')}."
+                f"{option('offsets')} off, or select again: on data more like these, or with "
+                f"their errors as {option('noise')}."
             )
 
 

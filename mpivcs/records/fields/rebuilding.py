@@ -109,6 +109,10 @@ class Rebuilding:
                 )
             checked = self.reconstructor.check(values, own, self._examines, self._screens)
             filled = self.reconstructor.fill(checked.prepared)
+        if truth is not None and self._screens and self.compared in self._measured:
+            # A reading that was left out is no truth to compare with either.
+            first = self._measured.index(self.compared)
+            truth[:, self.part.columns] = checked.values[:, first :: len(self._measured)]
         self.checks.add_readings(checked, own.start)
         fields = self.reconstructor.expand(team.concatenate(filled), values.dtype, rows)
         if self._bounds is None:

@@ -1,10 +1,13 @@
 """Adds up how far rebuilt values are from true ones, by column and by period."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from mpivcs.grid.seasons import periods_of
+from mpivcs.grid.stations import Stations
+from mpivcs.io.boxes import squeezed
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import within
 from mpivcs.records.fields.baselines import Baselines
@@ -38,6 +41,17 @@ def verification(
         found[name] = sums.scores()
     with team.agree():
         return ScoresRecord.of(result, found, by)
+
+
+def _station_names(data: NewData | None) -> dict[int, str]:
+    """By the result's column. Stations that share one are named together."""
+    if data is None or data.match.is_whole or len(squeezed(data.stations.shape)) > 1:
+        return {}
+    stations = Stations(data.stations.points(data.match.stations))
+    found: dict[int, list[str]] = defaultdict(list)
+    for number, column in enumerate(data.match.columns.tolist()):
+        found[column] += stations.names(number)[:1]
+    return {column: ", ".join(names) for column, names in found.items() if names}
 
 
 class ScoreSums:
@@ -118,6 +132,7 @@ class ScoreSums:
             by_period={"period": self._periods} | self._from_sums(by_period)
             if len(self._periods)
             else {},
+            names=_station_names(self._task.compared),
             is_of_sensors=is_of_sensors,
             is_complete=not team.any(lacks_values.any()),
         )

@@ -28,6 +28,7 @@ class VariableScores:
     overall: dict[str, Any]
     by_column: dict[str, np.ndarray]  # For all columns; NaN where nothing was scored.
     by_period: dict[str, np.ndarray]  # With the labels as "period". Empty unless it was asked for.
+    names: dict[int, str]  # Of those columns that the new data has as a list of named stations.
     is_of_sensors: bool  # Whether each sensor was scored by its estimate from the others.
     is_complete: bool  # Whether every unobserved column that is rebuilt had a value.
 

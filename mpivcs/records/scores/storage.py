@@ -34,7 +34,10 @@ def write_csv(scores: ScoresRecord, path: StrPath, overwrite: bool) -> None:
         for variable, own in scores._parts.items()
         for name, values in own.by_column.items()
     }
-    located = located_table({"column": columns.tolist()} | found, grid, columns)
+    first: dict[str, list[Any]] = {"column": columns.tolist()}
+    if names := {column: n for own in scores._parts.values() for column, n in own.names.items()}:
+        first["listed_name"] = [names.get(column) for column in first["column"]]
+    located = located_table(first | found, grid, columns)
     table = {name: cells for name, cells in located.items() if name not in found} | found
     write_table(table, grid, columns, path, overwrite)
 

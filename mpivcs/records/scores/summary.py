@@ -71,10 +71,15 @@ def _overall_entries(scores: VariableScores, description: Description) -> Iterat
             yield name, f"{overall[name]:.4g}{units}"
 
 
-def column_names(description: Description, columns: np.ndarray) -> list[str]:
-    """Return each column's name, or else its index."""
+def column_names(
+    scores: VariableScores, description: Description, columns: np.ndarray
+) -> list[str]:
+    """Return each column's name, in the result or the new data, or else its index."""
     stations = Stations(description.column_grid.points(columns))
-    return [next(iter(stations.names(k)), str(column)) for k, column in enumerate(columns)]
+    return [
+        next(iter(stations.names(k)), scores.names.get(column, str(column)))
+        for k, column in enumerate(columns.tolist())
+    ]
 
 
 def _tables(
@@ -86,7 +91,7 @@ def _tables(
     worst = scored[np.argsort(-scores.by_column["rms"][scored], kind="stable")[:_SHOWN]]
     yield (
         "largest errors",
-        _table("column", column_names(description, worst), scores.by_column, worst),
+        _table("column", column_names(scores, description, worst), scores.by_column, worst),
     )
 
 

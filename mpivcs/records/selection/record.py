@@ -161,9 +161,14 @@ def names_at_chosen(result: Record) -> list[str]:
 
 
 def title_at(result: Record, position: int) -> str:
-    """Return the index and any name of the chosen column at `position`, for a message."""
-    name = names_at_chosen(result)[position]
-    return f"column {result.columns[position]}" + (f" ('{name}')" if name else "")
+    """Return the index and any names of the chosen column at `position`, for a message."""
+    others = [
+        each["names"][0] for each in stations_at_chosen(result)[position][1:] if each["names"]
+    ]
+    names = " and ".join(
+        f"'{name}'" for name in [names_at_chosen(result)[position], *others] if name
+    )
+    return f"column {result.columns[position]}" + (f" ({names})" if names else "")
 
 
 def kind_of(result: Record) -> str:
