@@ -98,7 +98,9 @@ def add_input_choice(add: Callable[..., Any], about_var: str) -> None:
     code = "a number or a word that marks a gap, such as -999; may be repeated"
     add("--missing-value", metavar="V", action="append", help=code)
     add("--time", metavar="FIELD", help="the fields of a table that give the time, as date,hour")
-    add("--station", metavar="FIELD", help="that of the station, in a long table")
+    add("--station", metavar="FIELD", help="those that name the station, in a long table")
+    add("--header", metavar="LINE", help="the line of a table that has its headings, or none")
+    add("--resample", metavar="STEP", help="average a table's values within steps such as 1h")
     add("--positions", metavar="LIST", help="a table of stations, for columns with only names")
     add(
         "--stack",
@@ -118,10 +120,17 @@ def _references(arguments: argparse.Namespace) -> list[tuple[str, str]]:
 
 
 def query_of(arguments: argparse.Namespace) -> "Query":
-    from mpivcs.io.inputs.opening import make_query, table_options
+    from mpivcs.io.inputs.opening import make_query
+    from mpivcs.io.stores.table_options import table_options
 
     rows = arguments.rows and ",".join(arguments.rows)
-    layout = table_options(arguments.time, arguments.station, arguments.missing_value)
+    layout = table_options(
+        arguments.time,
+        arguments.station,
+        arguments.missing_value,
+        arguments.header,
+        arguments.resample,
+    )
     return make_query(
         arguments.var, rows, arguments.sel, arguments.stack, layout, arguments.positions
     )
@@ -146,6 +155,8 @@ def note_input(
     monitor: "Monitor", source: "Source", arguments: argparse.Namespace, team: "Team"
 ) -> None:
     m, n = source.shape
+    if source.account:
+        monitor.note(source.account.in_brief())
     monitor.note(
         f"{source.description.variable or 'matrix'}: {m} x {n} {source.dtype}, "
         f"on {team.size} rank(s) of {arguments.threads} thread(s)"

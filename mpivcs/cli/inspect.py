@@ -79,13 +79,14 @@ def _report(arguments: argparse.Namespace) -> str:
     try:
         source = open_input(arguments)
     except InputError as error:
-        if any(
-            getattr(arguments, name) for name in ("var", "rows", "sel", "stack", "time", "station")
-        ):
+        of_layout = "var", "rows", "sel", "stack", "time", "station", "header", "resample"
+        if any(getattr(arguments, name) for name in of_layout):
             raise
         facts["problem"] = str(error)  # The list of variables is then all the more useful.
     else:
         facts["matrix"] = _size_up(source, arguments)
+        if source.account:
+            facts["table"] = source.account.in_full()
     return json.dumps(facts) if arguments.json else "\n".join(_as_lines(facts))
 
 
@@ -136,6 +137,8 @@ def _as_lines(facts: dict[str, Any]) -> Iterator[str]:
     if "matrix" not in facts:
         yield facts["problem"]
         return
+    if "table" in facts:
+        yield from map(_printable, [*facts["table"], ""])
     matrix = facts["matrix"]
     m, n = matrix["shape"]
     yield (
@@ -171,4 +174,8 @@ def _table(rows: list[tuple[str, ...]]) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True))
-        yield "  " + "".join(c if c.isprintable() else "?" for c in line.rstrip())
+        yield "  " + _printable(line.rstrip())
+
+
+def _printable(line: str) -> str:
+    return "".join(c if c.isprintable() else "?" for c in line)

@@ -59,6 +59,8 @@ def open_stream(arguments: argparse.Namespace, team: "Team") -> "tuple[Stream, l
             past = open_new_data(result, arguments.offsets, at_any_time, arguments.transpose)
         files += past.files()
     monitor = show_progress(team.is_root and not arguments.quiet)
+    if source.account:
+        monitor.note(source.account.in_brief())
     return Stream(
         result, source, past, arguments.screen, team, monitor, arguments.io, budget
     ), files

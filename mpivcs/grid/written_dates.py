@@ -3,12 +3,13 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 import cftime
 import numpy as np
 
-from mpivcs.errors import InputError
+from mpivcs.errors import InputError, warn
 from mpivcs.grid.coordinates import Coordinate
 from mpivcs.grid.dates import EPOCH, calendar_of, encode_times, has_epoch, is_time
 
@@ -36,6 +37,10 @@ _DIGITS = re.compile(
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)?"
     r"(?:[T_ ]?(?P<hour>\d\d):?(?P<minute>\d\d)?:?(?P<second>\d\d)?Z?)?"
 )
+_DIRECTIVES = {"year": "%Y", "month": "%m", "day": "%d", "first": "%d", "other": "%m"}
+_DIRECTIVES |= {"hour": "%H", "minute": "%M", "second": "%S", "zone": "%z"}
+_GREGORIAN = "standard", "proleptic_gregorian"
+_MANY_TEXTS = 200  # Fewer are not worth the time that it takes to import pandas.
 LIKELY_YEARS = range(1700, 2400)  # Beyond these, a bare number is more likely a count.
 
 
@@ -76,6 +81,7 @@ def as_dates(name: str, coordinate: Coordinate) -> Coordinate | None:
     return Coordinate(coordinate.dims, found[0][places].reshape(values.shape), found[1])
 
 
+@lru_cache(maxsize=1 << 12)  # Judging a table asks about the same cells again and again.
 def looks_like_date(text: str) -> bool:
     return _moment(text, digits=False) is not None
 
@@ -99,7 +105,9 @@ def with_century(years: np.ndarray) -> np.ndarray:
     return years + np.select([years < 69, years < 100], [2000, 1900])
 
 
-def dates_from_parts(parts: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, str]] | None:
+def dates_from_parts(
+    parts: dict[str, np.ndarray], calendar: str = "standard"
+) -> tuple[np.ndarray, dict[str, str]] | None:
     """Return CF numbers and attributes from arrays of "year", "month" and so on.
 
     Only the year is required. Returns None unless all entries are valid dates.
@@ -110,16 +118,17 @@ def dates_from_parts(parts: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str
         if not (is_whole and ((values >= 0) & (values <= highest.get(name, 61))).all()):
             return None
     ones = np.ones(len(parts["year"]))
-    table = np.column_stack([parts.get(name, ones) for name in ("year", "month", "day")])
-    days, places = np.unique(table.astype(int), axis=0, return_inverse=True)
+    years, months, days = (parts.get(name, ones).astype(int) for name in ("year", "month", "day"))
     is_lone_year = len(parts) == 1
-    if not len(days) or (is_lone_year and not all(year in LIKELY_YEARS for year in days[:, 0])):
+    if not len(days) or (is_lone_year and not _are_likely_years(years)):
         return None
-    moments = [_Moment(year, month, day, 0.0, False) for year, month, day in days.tolist()]
-    found = _encode(moments, "standard")
     seconds = 86400 * (parts.get("dayofyear", ones) - 1) + 3600 * parts.get("hour", 0)
     seconds += 60 * parts.get("minute", 0) + parts.get("second", 0)
-    return found and (found[0][places.ravel()] + seconds, found[1])
+    return _encode_days(years, months, days, seconds, calendar)
+
+
+def _are_likely_years(years: np.ndarray) -> bool:
+    return int(years.min()) in LIKELY_YEARS and int(years.max()) in LIKELY_YEARS
 
 
 def parse_dates(
@@ -130,6 +139,13 @@ def parse_dates(
     Bare digits, such as 20200131, count as dates only with `digits`. Raises InputError if days
     cannot be told from months.
     """
+    if len(texts) and (first := _spelling_of(texts[0], digits)) and len(first["year"]) == 2:
+        warn(
+            "Some dates have years of two digits, which are read as 1969 to 2068. If that is "
+            "wrong, write them with four."
+        )
+    if len(texts) > _MANY_TEXTS and calendar in _GREGORIAN and (found := _all_alike(texts, digits)):
+        return found
     moments = []
     for text in texts:
         if (moment := _moment(text, digits)) is None:
@@ -147,15 +163,46 @@ def parse_dates(
     return possible[0] if possible else None
 
 
-def _moment(text: str, digits: bool) -> _Moment | None:
+def _all_alike(texts: Sequence[str], digits: bool) -> tuple[np.ndarray, dict[str, str]] | None:
+    """By pandas, if all are spelt as the first, and only one order of day and month fits them."""
+    import pandas
+
+    match = _spelling_of(texts[0], digits)
+    if match is None or match.groupdict().get("half"):
+        return None
+    if match.re is _DIGITS and len(set(map(len, texts))) > 1:
+        return None
+    form = match.string
+    names = [name for name, part in match.groupdict().items() if part]
+    for name in sorted(names, key=match.start, reverse=True):
+        directive = "%b" if match[name].isalpha() else _DIRECTIVES[name]
+        directive = "%y" if name == "year" and len(match[name]) == 2 else directive
+        form = form[: match.start(name)] + directive + form[match.end(name) :]
+    swapped = form.replace("%d", "%_").replace("%m", "%d").replace("%_", "%m")
+    found = []
+    for each in [form, swapped] if "first" in names else [form]:
+        with suppress(ValueError):
+            found.append(
+                pandas.to_datetime(np.array(texts, object), format=each, utc=True, cache=False)
+            )
+    if len(found) != 1 or found[0].hasnans or {"now", "today"}.intersection(texts):
+        return None
+    return encode_times(found[0].tz_localize(None).to_numpy().astype("M8[s]"))
+
+
+def _spelling_of(text: str, digits: bool) -> re.Match | None:
     text = text.strip()
     matches = (pattern.fullmatch(text) for pattern in [*_SPELLINGS, *[_DIGITS] * digits])
-    if (match := next(filter(None, matches), None)) is None:
+    match = next(filter(None, matches), None)
+    month = (match and match.groupdict().get("month")) or "0"
+    return match if month.isdigit() or month[:3].lower() in _MONTHS else None
+
+
+def _moment(text: str, digits: bool) -> _Moment | None:
+    if (match := _spelling_of(text, digits)) is None:
         return None
     parts = {key: value for key, value in match.groupdict().items() if value}
     month = parts.get("month") or parts["other"]
-    if not month.isdigit() and month[:3].lower() not in _MONTHS:
-        return None
     year, hour = int(parts["year"]), int(parts.get("hour", 0))
     if len(parts["year"]) == 2:
         year = int(with_century(np.array(year)))
@@ -176,35 +223,51 @@ def _moment(text: str, digits: bool) -> _Moment | None:
 
 
 def _encode(moments: list[_Moment], calendar: str) -> tuple[np.ndarray, dict[str, str]] | None:
+    table = np.array(moments, float).reshape(-1, len(_Moment._fields))
+    years, months, days = table[:, :3].T.astype(int)
+    return _encode_days(years, months, days, table[:, 3], calendar)
+
+
+def _encode_days(
+    years: np.ndarray, months: np.ndarray, days: np.ndarray, seconds: np.ndarray, calendar: str
+) -> tuple[np.ndarray, dict[str, str]] | None:
     """None if some date does not exist. With no calendar given, 30 February shows which it is."""
-    seconds = np.array([moment.seconds for moment in moments])
-    if calendar in ("standard", "proleptic_gregorian"):
-        with suppress(ValueError):
-            days = np.array([f"{m.year:04}-{m.month:02}-{m.day:02}" for m in moments], "M8[s]")
-            encoded = encode_times(days)
+    if calendar in _GREGORIAN:
+        firsts = (12 * (years - 1970) + months - 1).astype("M8[M]")
+        dates = firsts.astype("M8[D]") + (days - 1)
+        if ((months >= 1) & (months <= 12) & (dates.astype("M8[M]") == firsts)).all():
+            encoded = encode_times(dates.astype("M8[s]"))
             return encoded and (encoded[0] + seconds, encoded[1])
         # A 29 February in the wrong year is far more likely a slip.
-        if not any(moment[1:3] == (2, 30) for moment in moments):
+        if not ((months == 2) & (days == 30)).any():
             return None
         calendar = "360_day"
     try:
-        dates = [cftime.datetime(*moment[:3], calendar=calendar) for moment in moments]
+        triples = zip(years.tolist(), months.tolist(), days.tolist(), strict=True)
+        in_model = [cftime.datetime(*each, calendar=calendar) for each in triples]
     except ValueError:
         return None
-    return cftime.date2num(dates, EPOCH, calendar) + seconds, {"units": EPOCH, "calendar": calendar}
+    attrs = {"units": EPOCH, "calendar": calendar}
+    return cftime.date2num(in_model, EPOCH, calendar) + seconds, attrs
 
 
 def _from_digits(
     numbers: np.ndarray, calendar: str, is_declared: bool
 ) -> tuple[np.ndarray, dict[str, str]] | None:
-    """From 202001, 20200131, 2020013118 and so on. As in CDO, 20200131.75 is at 18:00."""
+    """From sorted numbers like 202001, 20200131 or 2020013118. As in CDO, 20200131.75 is 18:00."""
     if not (np.isfinite(numbers) & (numbers >= 0) & (numbers < 1e14)).all():
         return None
     whole = np.floor(numbers).astype(np.int64)
-    texts = [str(number).zfill(8 * is_declared * (number > 999999)) for number in whole.tolist()]
-    if not is_declared and any(int(text[:4]) not in LIKELY_YEARS for text in texts):
+    # A declared date may be in a year before 1000.
+    lengths = {max(len(str(n)), 8 * is_declared * (n > 999999)) for n in whole[[0, -1]].tolist()}
+    length = lengths.pop()
+    if lengths or length not in (6, 8, 10, 12, 14) or (length != 8 and (whole != numbers).any()):
         return None
-    if len(set(map(len, texts))) > 1 or (len(texts[0]) != 8 and (whole != numbers).any()):
+    parts = {"year": whole // 10 ** (length - 4)}
+    if not (is_declared or _are_likely_years(parts["year"])):
         return None
-    found = parse_dates(texts, calendar, digits=True)
+    names = "month", "day", "hour", "minute", "second"
+    for name, later_digits in zip(names, range(length - 6, -1, -2), strict=False):
+        parts[name] = whole // 10**later_digits % 100
+    found = dates_from_parts(parts, calendar)
     return found and (found[0] + np.round(86400 * (numbers - whole)), found[1])

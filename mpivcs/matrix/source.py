@@ -11,6 +11,7 @@ import numpy as np
 from mpivcs.errors import InputError
 from mpivcs.grid.coordinates import Grid
 from mpivcs.linalg import gather, is_sparse
+from mpivcs.matrix.account import TableAccount
 from mpivcs.matrix.layout import Layout
 from mpivcs.matrix.row_summary import RowSummary
 from mpivcs.parallel.team import Team
@@ -52,6 +53,7 @@ class Source(ABC):
     description: Description
     missing: str = "drop"  # What to do about gaps: drop, fill, estimate or error.
     gap_numbers: tuple[float, ...] = ()  # Values that the user has declared to be gaps.
+    account: TableAccount | None = None  # If it comes from a table.
 
     # The whole matrix, if it is in memory already and needs no decoding but a cast to `dtype`:
     # a two-dimensional NumPy array or a SciPy sparse array. It is never written to.

@@ -15,6 +15,7 @@ from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.seasons import Seasons
 from mpivcs.io.checkpoint import CheckpointFolder
 from mpivcs.io.locking import sole_use_of
+from mpivcs.matrix.account import TableAccount
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side, long_axis_of
 from mpivcs.matrix.moments import Grouping
 from mpivcs.matrix.preparation import RowLabels
@@ -105,7 +106,7 @@ def _job_for(
     plan = Plan(options, shape, saved, compared)
     options = plan.options
     variable_rows = source.description.variable_rows
-    _check_shape(shape, options, len(variable_rows))
+    _check_shape(shape, options, len(variable_rows), source.account)
     is_sparse = team.any(source.is_sparse)
     budget = team.min(memory_budget(options.memory, team.comm))
     plan = _by_sets_if_possible(team, source, plan, budget)
@@ -148,22 +149,27 @@ def global_shape(team: Team, source: Source) -> tuple[tuple[int, int], np.ndarra
     return (source.shape[ROWS], int(edges[-1])), edges
 
 
-def _check_shape(shape: tuple[int, int], options: Options, variables: int) -> None:
+def _check_shape(
+    shape: tuple[int, int], options: Options, variables: int, account: TableAccount | None
+) -> None:
     m, n = shape
+    cure = "Lower r, or check which dimensions form the rows."
+    if account:
+        cure = (
+            f"{account.in_brief()} If that is meant, lower r. If not, name the fields with "
+            f"{option('station')}, {option('time')} and {option('var')}."
+        )
     r = options.exact_r
     if not m or not n:
         raise refusal(f"The matrix is empty: it has {m} rows and {n} columns.")
     if options.predicts:
         check_rows_to_validate(m // variables)
         if r is not None and r > n:
-            raise refusal(
-                f"r = {r} is too large: the matrix has only {n} columns. Lower r, or check which "
-                "dimensions form the rows."
-            )
+            raise refusal(f"r = {r} is too large: the matrix has only {n} columns. {cure}")
     elif r is not None and r > (n if options.asks_for_sets else min(shape)):
         raise refusal(
             f"r = {r} is too large: a matrix of {m} rows and {n} columns has at most "
-            f"{min(shape)} independent columns. Lower r, or check which dimensions form the rows."
+            f"{min(shape)} independent columns. {cure}"
         )
 
 

@@ -56,7 +56,10 @@ def test_a_file_for_each_station_may_have_several_variables():
     for name in NAMES:
         flags = ["ok", "ok" if name == NAMES[0] else "bad"] * 20
         pd.DataFrame({"tmax": wide[name], "rain": 1.5, "flag": flags}).to_csv(f"{name}.csv")
-    assert_reads_as(mpivcs.open_matrix("*.csv", "tmax"), wide)
+    with pytest.warns(MpivcsWarning, match="'ok', 'bad', but these flags are not applied"):
+        assert_reads_as(mpivcs.open_matrix("*.csv", "tmax"), wide)
+    wide.iloc[1::2, 1:] = np.nan
+    assert_reads_as(mpivcs.open_matrix("*.csv", "tmax", sel={"flag": "ok"}), wide)
 
 
 def test_a_variable_is_not_ignored_in_a_wide_table():
@@ -167,7 +170,8 @@ def test_flags_beside_each_files_town_are_not_the_stations():
     for name in NAMES:
         table = pd.DataFrame({"town": name, "temp": wide[name], "flag": ["a", "b"] * 20})
         table.to_csv(f"{name}.csv")
-    assert_reads_as(mpivcs.open_matrix("*.csv"), wide)
+    with pytest.warns(MpivcsWarning, match="flags are not applied"):
+        assert_reads_as(mpivcs.open_matrix("*.csv"), wide)
 
 
 def test_a_table_without_numbers_is_not_called_damaged():

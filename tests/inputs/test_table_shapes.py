@@ -316,9 +316,11 @@ def test_a_long_table_of_several_quantities_is_not_read_in_silence():
     long = long_form(record())
     both = pd.concat([long.assign(parameter="a"), long.assign(parameter="b", value=1.0)])
     with pytest.warns(MpivcsWarning, match="480 rows for 40 times"):
-        mpivcs.open_matrix(both)
-    with pytest.raises(InputError, match="one quantity"):
-        mpivcs.open_matrix(both, station="station")
+        mpivcs.open_matrix(both.assign(other=both.value))
+    for options in {}, {"station": "station"}:
+        with pytest.raises(InputError, match=r"one quantity, as with sel=\{'parameter': 'a'}"):
+            mpivcs.open_matrix(both, **options)
+        assert_reads_as(mpivcs.open_matrix(both, sel={"parameter": "a"}, **options), record())
 
 
 def test_positions_in_a_table_are_checked():
@@ -347,7 +349,8 @@ def test_a_word_for_gaps_may_also_be_a_name_and_may_fill_most_of_a_field():
 def test_parts_of_a_time_are_known_by_their_headings():
     wide = record()
     times, table = wide.index, wide.reset_index(drop=True)
-    assert_reads_as(mpivcs.open_matrix(table.assign(YY=20, MM=times.month, DD=times.day)), wide)
+    with pytest.warns(MpivcsWarning, match="years of two digits"):
+        assert_reads_as(mpivcs.open_matrix(table.assign(YY=20, MM=times.month, DD=times.day)), wide)
     source = mpivcs.open_matrix(table.assign(date=times, minute=20), time=["date", "minute"])
     assert_reads_as(source, wide.shift(20, freq="min"))
     with pytest.raises(InputError, match="do not give a time"):

@@ -7,8 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mpivcs.errors import InputError, collecting_warnings, option, suggestion, warn
 from mpivcs.grid.subsets import read_conditions
 from mpivcs.io import StrPath
@@ -26,11 +24,12 @@ from mpivcs.io.inputs.table_sources import (
 )
 from mpivcs.io.inputs.variables import choose_variable
 from mpivcs.io.name_order import in_name_order
-from mpivcs.io.stores.table_options import NO_OPTIONS, TableOptions
+from mpivcs.io.stores.table_options import NO_OPTIONS, TableOptions, table_options
 from mpivcs.io.tables.positions import with_positions
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import own_block
+from mpivcs.runtime.resources import memory_per_rank
 
 _MOST_SCANNERS = 64  # Rank 0 must compare the grids that they have found.
 _FEWEST_FILES_EACH = 4
@@ -49,7 +48,9 @@ def open_matrix(
     missing: str = "drop",
     missing_value: float | str | Sequence[float | str] | None = None,
     time: str | Sequence[str] | None = None,
-    station: str | None = None,
+    station: str | Sequence[str] | None = None,
+    header: int | str | None = None,
+    resample: str | None = None,
     positions: StrPath | Any = None,
     comm: Any = None,
 ) -> Source:
@@ -78,7 +79,9 @@ def open_matrix(
         time: The field of a table that gives each row's time, or several, as ["date", "hour"].
             "none" says that its fields of numbers are data, unless one leads as the time.
         station: The field that names each row's station, in a table with a row for each station
-            and time. `var` then names its fields of values.
+            and time, or several that together name it. `var` then names its fields of values.
+        header: The line of a text table that has its headings, counted from 1, or "none".
+        resample: A length of time, such as "1h". A table's values are averaged within such steps.
         positions: A table of stations with name, lat and lon, as a path or a DataFrame. It gives
             positions to columns that have only names or ids.
         comm: An mpi4py communicator. The call is then collective, and the ranks share the first
@@ -101,9 +104,8 @@ def open_matrix(
         >>> A.shape, len(result.columns)
         ((10, 20), 3)
     """
-    query = make_query(
-        var, rows, sel, stack, table_options(time, station, missing_value), positions
-    )
+    layout = table_options(time, station, missing_value, header, resample)
+    query = make_query(var, rows, sel, stack, layout, positions)
     if not (hasattr(paths, "data_vars") or len(getattr(paths, "shape", ())) > 1):
         with Team.borrowing(comm) as team:
             return open_files(paths, query, transpose, missing, team)
@@ -145,29 +147,12 @@ def _with_declared(source: Source, query: Query) -> Source:
             part.gap_numbers = codes
             part.held = None
     if query.positions is not None:
-        grid = with_positions(source.description.column_grid, query.positions)
+        grid = with_positions(source.description.column_grid, query.positions, source.account)
         source.description = replace(source.description, column_grid=grid)
         for part in parts:
             if isinstance(part, OrientedSource):
                 part.set_column_grid(grid)
     return source
-
-
-def table_options(time: Any, station: Any, missing_value: Any) -> TableOptions:
-    """Return the `TableOptions` for these keywords of `open_matrix`, or the command's texts."""
-    fields = [] if time is None else time.split(",") if isinstance(time, str) else time
-    codes = [] if missing_value is None else missing_value
-    codes = codes if isinstance(codes, list | tuple | set) else np.ravel(codes).tolist()
-    if not isinstance(fields, list | tuple) or not isinstance(station, str | None):
-        raise InputError("time and station take the names of a table's fields.")
-    words, numbers = [], []
-    for code in codes:
-        try:
-            numbers.append(float(code))
-        except (TypeError, ValueError):
-            words.append(str(code))
-    time = tuple(str(name).strip() for name in fields)
-    return TableOptions(time, station, tuple(words), tuple(filter(np.isfinite, numbers)))
 
 
 def names_files(A: Any) -> bool:
@@ -208,11 +193,13 @@ def open_files(
     team = team or Team()
     files = team.once(lambda: find_files(paths))
     is_table = team.once(lambda: is_table_input(files[0], query))
-    source = None
+    source, account = None, None
     if is_table:  # Each rank must parse a table anyway, and an open one cannot be sent.
+        room = memory_per_rank(team.comm)
         with team.agree():
-            source = source_of_table_files(files, query, transpose, missing)
+            source, account = source_of_table_files(files, query, transpose, missing, room)
     source = source or _open_as_stored(files, query, transpose, missing, team)
+    source.account = account
     with team.agree():
         return _with_declared(source, query)
 

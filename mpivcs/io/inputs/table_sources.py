@@ -15,8 +15,12 @@ from mpivcs.io.stores.base import reporting_damage, stamp
 from mpivcs.io.stores.loaded import TableFile
 from mpivcs.io.stores.table_options import NO_OPTIONS
 from mpivcs.io.tables.fields import Table
-from mpivcs.io.tables.shapes import Shaped, shape_tables
+from mpivcs.io.tables.shaped import Request, Shaped
+from mpivcs.io.tables.shapes import shape_tables, stack_tables
+from mpivcs.matrix.account import TableAccount
 from mpivcs.matrix.source import Source
+from mpivcs.parallel.team import Team
+from mpivcs.runtime.resources import memory_per_rank
 
 
 def is_table_input(path: str, query: Query) -> bool:
@@ -28,29 +32,34 @@ def is_table_input(path: str, query: Query) -> bool:
 
 
 def source_of_table_files(
-    files: list[str], query: Query, transpose: bool, missing: str
-) -> Source | None:
-    """Local. Open tables as one source; None if they can be read like any other files."""
-    if query.stack:
-        return None
+    files: list[str], query: Query, transpose: bool, missing: str, room: float
+) -> tuple[Source | None, TableAccount | None]:
+    """Local. Open tables as one source, which is None if they can be read like any other files.
+
+    `room` is this rank's memory in bytes.
+    """
+    names = _fields_asked(query)
     stamps = [stamp(path) for path in files]
-    stores = [open_table(path, query) for path in files]
+    stores = [
+        open_table(path, query) for path in (files[:1] if query.stack and not names else files)
+    ]
     if None in stores:
-        return None
+        return None, None
     tables = [Table.of(store, store.variables()[0]) for store in stores if store]
+    request = Request(names, query.table, query.conditions, transpose, room)
     with reporting_damage(files[0]):
-        shaped = shape_tables(tables, _fields_asked(query), query.table, transpose)
-    if shaped is None and query.table.gap_words and stores[0]:  # Only this open file knows them.
-        shaped = Shaped(stores[0], [tables[0].variable])
-    if shaped is None:
-        return None
+        shaped = (stack_tables if query.stack else shape_tables)(tables, request)
+    if shaped.store is None and query.table.changes_parsing and not query.stack:
+        shaped = replace(shaped, store=stores[0], variables=[tables[0].variable])
+    if shaped.store is None:
+        return None, shaped.account
     parts = _parts_of(shaped, query, transpose, missing)
     for part in parts.values():
         part.shared = True
         part.stamps = stamps
         part.options = query.table
         part.description = replace(part.description, paths=tuple(files))
-    return _joined(parts, query)
+    return _joined(parts, query), shaped.account
 
 
 def open_table(path: str, query: Query) -> TableFile | None:
@@ -62,11 +71,15 @@ def open_table(path: str, query: Query) -> TableFile | None:
 
 def source_of_frame(frame: Any, query: Query, transpose: bool, missing: str) -> Source:
     store = wrap_frame(frame, query.table)
-    shaped = shape_tables(
-        [Table.of(store, store.data)], _fields_asked(query), query.table, transpose
-    )
-    shaped = shaped or Shaped(store, [store.data])
-    return _joined(_parts_of(shaped, query, transpose, missing), query)
+    store.field_names = [str(name) for name in frame.columns]
+    room = memory_per_rank(Team().comm)
+    request = Request(_fields_asked(query), query.table, query.conditions, transpose, room)
+    shaped = shape_tables([Table.of(store, store.data)], request)
+    if shaped.store is None:
+        shaped = replace(shaped, store=store, variables=[store.data])
+    source = _joined(_parts_of(shaped, query, transpose, missing), query)
+    source.account = shaped.account
+    return source
 
 
 def refuse_table_options(query: Query, subject: str) -> None:
@@ -81,6 +94,9 @@ def refuse_table_options(query: Query, subject: str) -> None:
             f"{subject} no table, and {option(named[0])} names a field of one. Leave it out, or "
             f"name the dimension of the rows with {option('rows')}."
         )
+    if table.header or table.resample:
+        name = "header" if table.header else "resample"
+        raise InputError(f"{subject} no table, and {option(name)} is only for those. Leave it out.")
     if table.gap_words:
         raise InputError(
             f"{subject} no table, and holds no words. Give {option('missing_value')} a number, "
@@ -114,7 +130,9 @@ def _parts_of(
     shaped: Shaped, query: Query, transpose: bool, missing: str
 ) -> dict[str, _TableSource]:
     rows = 0 if query.rows is None or shaped.has_times_down else query.rows
-    query = replace(query, rows=rows)
+    conditions = {name: c for name, c in query.conditions.items() if name not in shaped.applied}
+    query = replace(query, rows=rows, conditions=conditions)
+    assert shaped.store is not None
     return {
         variable.name: _TableSource(shaped.store, variable, None, query, transpose, missing)
         for variable in shaped.variables

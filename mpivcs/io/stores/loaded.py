@@ -1,6 +1,6 @@
 """Bases for values that are in memory: a caller's array, or a file that can only be read whole."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -45,6 +45,9 @@ class LoadedStore(Store):
     """A store whose variables' values are arrays, or can be sliced like them."""
 
     links_unnamed_dims = True
+    # Of a table: what its fields are called, from the left, and what became of its other lines.
+    field_names: Sequence[str] = ()
+    notes_on_lines: tuple[str, ...] = ()
 
     def __init__(self) -> None:
         self._members: dict[str, tuple[Variable, Any]] = {}

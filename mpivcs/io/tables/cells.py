@@ -1,14 +1,14 @@
 """Text tables as people type them and spreadsheets save them: from bytes to cells, and numbers."""
 
-import codecs
 import csv
 import io
+import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import BinaryIO
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,14 +18,16 @@ from mpivcs.grid.labels import names_identifier
 from mpivcs.io.stores.table_options import TableOptions, plain_heading
 
 DELIMITERS = ";\t,| "
-NO_FIELD = "none"  # As `time`: no field of numbers is a time or a position.
+_USUAL_FIRST = {"ascii": 0, "utf_8": 1, "cp1252": 2, "latin_1": 3}
+_ENCODINGS = [*_USUAL_FIRST, "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 
 Row = tuple[int, list[str]]  # A table's row: the number of its line, and its cells.
 
 _GAP = re.compile(r"|-+|\?|\.|n/?a|#n/a|nan|null|none|missing|<na>", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_BYTES_AT_ONCE = 1 << 19
-_FEWEST_LINES = 256  # In the first batch, from which the table's layout is judged.
+_FLAG = re.compile(
+    r"(.*_)?([mqs]?flags?|qc|qa|qf|qualifiers?|validity)(_.*)?|quality(_.*)?|q_[a-z]+"
+)
 _NUMBER = re.compile(
     r"[+-]?(\d+([ '’.,]\d{3})*([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE
 )
@@ -45,25 +47,25 @@ def is_id_heading(heading: str) -> bool:
     return names_identifier(plain) or plain in ("stn", "staid", "location")
 
 
+def is_flag_heading(heading: str) -> bool:
+    """Whether it stands above marks of the quality of another field's values."""
+    return bool(_FLAG.fullmatch(plain_heading(heading)))
+
+
 def is_time_heading(heading: str) -> bool:
     return len(heading) > 1 and is_time(heading, {})  # "t" may be a temperature.
 
 
 def decode_text(content: bytes) -> str | None:
     """A file's text, in whichever encoding it was saved; None if it is no text."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = content.decode("utf-32", "replace")
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = content.decode("utf-16", "replace")
-    elif b"\0" in content[:2]:
-        text = content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
-    else:
-        try:
-            text = content.decode()
-        except UnicodeDecodeError:  # In any code page, the digits are those of ASCII.
-            text = content.decode("cp1252", "replace")
-    text = text.rstrip("\0\x1a")
-    if "\0" in text or text.startswith("PK\x03\x04"):
+    from charset_normalizer import from_bytes
+
+    # Rows of numbers look like noise to it, so nothing is refused for that.
+    found = from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
+    # A few names are too little for it to rank by language, so the more usual encoding wins.
+    in_order = sorted(found, key=lambda match: _USUAL_FIRST.get(match.encoding, len(_USUAL_FIRST)))
+    text = next((t for match in in_order if "\0" not in (t := str(match).rstrip("\0\x1a"))), None)
+    if text is None or text.startswith("PK\x03\x04"):
         return None
     if text.isascii():
         return text
@@ -73,23 +75,6 @@ def decode_text(content: bytes) -> str | None:
     return unicodedata.normalize(
         "NFC", re.sub(odd, lambda m: unicodedata.normalize("NFKC", m[0]), text)
     )
-
-
-def batches_of_text(file: BinaryIO) -> Iterator[str | None]:
-    """A file's text in whole rows, some at a time. None stands for a part that is no text."""
-    start = file.read(4)
-    file.seek(0)
-    if b"\0" in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        yield decode_text(file.read())  # Its lines do not end at one byte.
-        return
-    fewest_lines = _FEWEST_LINES
-    while lines := file.readlines(_BYTES_AT_ONCE):
-        quotes = sum(line.count(b'"') for line in lines)
-        while (quotes % 2 or len(lines) < fewest_lines) and (line := file.readline()):
-            lines.append(line)
-            quotes += line.count(b'"')
-        fewest_lines = 0
-        yield decode_text(b"".join(lines))
 
 
 def split_rows(
@@ -111,10 +96,10 @@ def split_rows(
     start = 0  # Of the next row, among the lines.
     try:
         for cells in reader:
-            row = first_line - 1 + reader.line_num, [cell.strip() for cell in cells]
-            if any(row[1]) and not re.match("sep=|```", row[1][0], re.IGNORECASE):
+            row = first_line - 1 + reader.line_num, list(map(str.strip, cells))
+            if any(row[1]) and not row[1][0].lower().startswith(("sep=", "```")):
                 is_comment = lines[start].lstrip().startswith("#")  # And so is not quoted.
-                is_comment &= not _SPREADSHEET_ERROR.fullmatch(row[1][0])
+                is_comment = is_comment and not _SPREADSHEET_ERROR.fullmatch(row[1][0])
                 (comments if is_comment else rows).append(row)
             start = reader.line_num
     except csv.Error as error:
@@ -136,18 +121,21 @@ def split_rows(
 
 def find_delimiter(text: str, label: str) -> str:
     """The first that splits most of the last lines, which are no titles, into several cells."""
-    tail = [line for line in text.splitlines() if line.strip()][-50:]
-    for delimiter in DELIMITERS:
-        widths = Counter(len(row) for _, row in split_rows("\n".join(tail), delimiter, label))
+    tail = [line for line in text.rstrip().rsplit("\n", 100)[-100:] if line.strip()][-50:]
+    unquoted = re.sub(r'"[^"\n]*"', "x", "\n".join(tail))  # What stands in quotes splits nothing.
+    for delimiter in (each for each in DELIMITERS if each in unquoted):
+        widths = Counter(len(row) for _, row in split_rows(unquoted, delimiter, label))
         if 2 * sum(count for width, count in widths.items() if width > 1) > widths.total():
             return delimiter
     return ";"
 
 
+@lru_cache(maxsize=1 << 12)  # Judging a layout asks about the same cells again and again.
 def is_gap(cell: str) -> bool:
     return bool(_GAP.fullmatch(cell))
 
 
+@lru_cache(maxsize=1 << 12)
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.removeprefix("'")))
 

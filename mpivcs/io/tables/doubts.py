@@ -4,19 +4,35 @@ Each names the option that settles the doubt.
 """
 
 import re
+import shlex
+from collections import Counter
 
 import numpy as np
 
 from mpivcs.errors import option, warn
 from mpivcs.grid.coordinates import Coordinate
+from mpivcs.grid.subsets import sel_option
 from mpivcs.grid.written_dates import LIKELY_YEARS, as_dates
-from mpivcs.io.stores.table_options import TableOptions, plain_heading
-from mpivcs.io.tables.cells import NO_FIELD, is_time_heading
-from mpivcs.io.tables.fields import ROW, Clock, Table, part_named, why_no_dates
+from mpivcs.io.stores.table_options import NO_FIELD, TableOptions, plain_heading
+from mpivcs.io.tables.cells import (
+    is_flag_heading,
+    is_gap,
+    is_id_heading,
+    is_number,
+    is_time_heading,
+)
+from mpivcs.io.tables.clocks import Clock, part_named, why_no_dates
+from mpivcs.io.tables.fields import ROW, Table
+from mpivcs.io.tables.spreading import Entries
 from mpivcs.io.tables.stations import angle_named
 
 _COUNTER = re.compile(r"unnamed_\d+|index|idx|no|nr|n|row|step|record|id|obs")
 _NINES = re.compile(r"-9+(\.9+)?|9{2,}(\.9+)?")  # The usual codes for gaps.
+_MARKED_NUMBER = re.compile(r"[<>~≤≥$€£(]?=? ?[+-]?\d*[.,]?\d+ ?\D{0,5}")  # <0.5, 12* or 3 mm.
+_KIND_OF_VALUE = re.compile(
+    r"(.*_)?(units?|uom|param(eter)?|variable|element|pollutant|species|quantity|datatype)(_.*)?"
+)
+_ZONE = re.compile(r"(.*_)?(tz|time_?zone|utc_offset|gmt_offset)(_.*)?")
 _FEWEST_ROWS = 10  # Fewer may look like a clock by chance.
 _VALUES_TO_INSPECT = 1 << 21
 _MOSTLY_DISTINCT = 0.75  # The share of a wide table's times. Summer time alone repeats a few.
@@ -29,6 +45,86 @@ def warn_of_unread_dates(table: Table) -> None:
     for name in table.labels:
         if reason := why_no_dates(table, name):
             warn(f"The field '{name}' of {table.label} is read as names, not as dates. {reason}")
+
+
+def warn_of_numbers_as_labels(table: Table, settled: set[str]) -> None:
+    """Of a field of text that may be meant as values, unless it is one of the `settled` ones."""
+    for name, field in table.labels.items():
+        is_of_names = name != "label" and is_id_heading(name.removeprefix("row_"))
+        if field.is_numeric or name in settled or is_of_names or is_flag_heading(name):
+            continue
+        cells = [cell for cell in table.numbered(name)[0][:1000].tolist() if not is_gap(str(cell))]
+        words = [cell for cell in map(str, cells) if not is_number(cell)]
+        if words and 2 * sum(bool(_MARKED_NUMBER.fullmatch(str(c))) for c in cells) >= len(cells):
+            warn(
+                f"The field '{name}' of {table.label} holds numbers, but is read as names because "
+                f"of '{words[0][:40]}'. If that marks gaps, say so with "
+                f"{option('missing_value', words[0][:40])}. Otherwise leave only the numbers there."
+            )
+
+
+def warn_of_other_keys(tables: list[Table], settled: set[str]) -> None:
+    """Of fields that are left out, although they say that the rows' values are not all alike."""
+    first = tables[0]
+    for name in (*first.labels, *first.headings):
+        plain, heading = plain_heading(name), first.heading_of(name)
+        is_kind, is_zone = _KIND_OF_VALUE.fullmatch(plain), _ZONE.fullmatch(plain)
+        if name in settled or not (is_kind or is_zone or is_flag_heading(name)):
+            continue
+        found = (each.numbered(name)[0].tolist() for each in tables if each.lookup(name) == name)
+        values = list(dict.fromkeys(as_typed(value) for own in found for value in own))
+        if len(values) < 2:
+            continue
+        start = f"The field '{heading}' of {first.label} has {', '.join(map(repr, values[:4]))}"
+        some_rows = rows_with(heading, next(filter(None, values)))
+        if is_zone:
+            warn(
+                f"{start}, but no zone is applied. Write it in the time, as 2020-01-31T18:00-05:00."
+            )
+        elif is_kind:
+            warn(f"{start}, yet all rows are read as one quantity. Take one, as with {some_rows}.")
+        else:
+            warn(f"{start}, but these flags are not applied. Take good rows, as with {some_rows}.")
+
+
+def warn_of_lone_rows(tables: list[Entries]) -> None:
+    """Of stations with a single row among long records, which a slip in a name would make."""
+    counts: Counter[str] = Counter()
+    for each in tables:
+        counts.update(dict(zip(each.names, np.bincount(each.stations).tolist(), strict=False)))
+    lone = [name for name, count in counts.items() if count == 1]
+    if lone and np.median(list(counts.values())) >= _FEWEST_ROWS:
+        warn(
+            f"{len(lone)} station(s) have a single row, such as '{lone[0][:40]}'. If that name is "
+            "a slip, correct it."
+        )
+
+
+def rows_with(heading: str, value: str) -> str:
+    """Return the option that takes them, as this user would type it."""
+    if option("sel") == "sel":
+        return sel_option(heading, repr(value))
+    return f"--sel {shlex.quote(f'{heading}={value}')}"
+
+
+def as_typed(value: object) -> str:
+    return str(value).removesuffix(".0")
+
+
+def flag_fields(table: Table) -> list[str]:
+    """Of a wide table: those of whole numbers that are headed as flags. It warns of them."""
+    named = set(filter(is_flag_heading, table.headings))
+    if not named or len(named) == len(set(table.headings)):
+        return []
+    fields = zip(table.headings, first_rows(table).T, strict=True)
+    found = [n for n, own in fields if n in named and _are_whole(own[~np.isnan(own)])]
+    if found:
+        warn(
+            f"{len(found)} field(s) of {table.label} are taken for flags, such as '{found[0]}'. "
+            "They are left out, and not applied: empty the cells that they mark as bad. If they "
+            f"are data, say so with {option('time', NO_FIELD)}."
+        )
+    return found
 
 
 def warn_if_times_repeat(table: Table, clock: Clock) -> None:

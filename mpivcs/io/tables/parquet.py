@@ -34,8 +34,15 @@ class ParquetTable(TableFile):
         self._file = parquet.ParquetFile(path, page_checksum_verification=True)
         schema, types = self._file.schema_arrow, import_extra("pyarrow.types", "parquet", feature)
         self._keys = _keys(schema.names)
-        self._of_pandas = schema.pandas_metadata or {}
-        index = self._of_pandas.get("index_columns", [])
+        self.field_names = schema.names
+        of_pandas = schema.pandas_metadata or {}
+        index = of_pandas.get("index_columns", [])
+        # The pandas type, such as "period[M]", of each column that counts periods since 1970.
+        self._periods = {
+            each.get("field_name"): kind
+            for each in of_pandas.get("columns", [])
+            if (kind := str(each.get("numpy_type"))).startswith("period[")
+        }
         kinds = (
             types.is_integer,
             types.is_floating,
@@ -49,7 +56,7 @@ class ParquetTable(TableFile):
         for place, field in enumerate(schema):
             is_clock = place < 2 and is_time_heading(field.name)
             may_be_data = (
-                field.name not in index and not is_clock and not self._period_of(field.name)
+                field.name not in index and not is_clock and field.name not in self._periods
             )
             if may_be_data and any(is_kind(field.type) for is_kind in kinds):
                 places.append(place)
@@ -80,17 +87,12 @@ class ParquetTable(TableFile):
                 if len(values) == self._file.metadata.num_rows:
                     yield str(each["name"] or "row_name"), Coordinate(("row",), values)
 
-    def _period_of(self, name: str) -> str:
-        """The pandas type, such as "period[M]", if the column counts periods since 1970."""
-        described = (c for c in self._of_pandas.get("columns", []) if c.get("field_name") == name)
-        kind = next((str(each.get("numpy_type")) for each in described), "")
-        return kind if kind.startswith("period[") else ""
-
     def _label(self, place: int) -> tuple[str, Coordinate]:
         name, occurrence = self._keys[place]
         values = np.asarray(self._file.read([name]).column(occurrence).to_numpy())
-        if period := self._period_of(name):
-            pandas = import_extra("pandas", "xarray", f"{self.label} has periods, which")
+        if period := self._periods.get(name):
+            import pandas
+
             ordinals = pandas.PeriodIndex.from_ordinals(values.astype(np.int64), freq=period[7:-1])
             values = np.asarray(ordinals.to_timestamp())
         values, attrs = encode_times(values) or (values, {})

@@ -13,22 +13,23 @@ from mpivcs.grid.labels import LATITUDE, LONGITUDE
 from mpivcs.grid.positions import EAST, NORTH, find_position, within_180
 from mpivcs.grid.stations import Stations
 from mpivcs.io.stores.base import reporting_damage
-from mpivcs.io.tables.cells import decode_text
+from mpivcs.io.tables.cells import decode_text, is_gap
 from mpivcs.io.tables.stations import (
     headed_fields,
     split_list,
     stations_in,
     stations_of_frame,
 )
+from mpivcs.matrix.account import TableAccount
 
 
-def with_positions(grid: Grid, given: Any) -> Grid:
+def with_positions(grid: Grid, given: Any, account: TableAccount | None) -> Grid:
     """The grid of the columns, with the latitude and the longitude of each that the list has."""
     subject = option("positions")
     if all(find_position(grid)):
         raise InputError(f"The input has positions of its own. Leave out {subject}.")
     try:
-        listed = _read(given, grid).points
+        listed = _read_by_key(given, grid, account.fields.get("station", []) if account else [])
     except InputError as error:
         raise InputError(f"{subject}: {error}") from error
     angles = {name: listed.coords.get(name) for name in (LATITUDE, LONGITUDE)}
@@ -59,6 +60,19 @@ def with_positions(grid: Grid, given: Any) -> Grid:
     return replace(grid, coords=coords)
 
 
+def _read_by_key(given: Any, grid: Grid, station: list[str]) -> Grid:
+    """The list may head its names as the table does, in its field for the `station`."""
+    key = station[0] if len(station) == 1 and "name" in grid.coords else None
+    if key is None or key in grid.coords:
+        return _read(given, grid).points
+    listed = _read(given, replace(grid, coords={key: grid.coords["name"]} | grid.coords)).points
+    coords = dict(listed.coords)
+    if key in coords:
+        own = coords.pop(key)
+        coords = {n: c for n, c in coords.items() if n in (LATITUDE, LONGITUDE)} | {"name": own}
+    return replace(listed, coords=coords)
+
+
 def _read(given: Any, grid: Grid) -> Stations:
     if hasattr(given, "columns"):
         return stations_of_frame(given, grid)
@@ -72,4 +86,8 @@ def _read(given: Any, grid: Grid) -> Stations:
     if not fields:
         raise InputError(f"{label} is no table with the headings name, lat and lon. Give it those.")
     fields.pop("column", None)
+    if LATITUDE in fields and LONGITUDE in fields:  # Half a position is as good as none.
+        for row, pair in enumerate(zip(fields[LATITUDE], fields[LONGITUDE], strict=True)):
+            if any(is_gap(cell) for _, cell in pair):
+                fields[LATITUDE][row] = fields[LONGITUDE][row] = pair[0][0], ""
     return stations_in(fields, None, grid, label)

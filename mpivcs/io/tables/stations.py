@@ -56,7 +56,7 @@ _WESTWARD = re.compile(
 def split_list(text: str, label: str) -> list[list[Row]]:
     """A list of stations, split by each delimiter in turn."""
     text = _from_fixed_columns(text)
-    usual = find_delimiter(text, label)
+    usual = find_delimiter(text.replace("\r", "\n"), label)
     return [split_rows(text, each, label, warns=each == usual) for each in DELIMITERS]
 
 
@@ -166,9 +166,15 @@ def _best_headings(
             if count > most and _is_as_wide(row, below) and _is_heading(names, below, labels):
                 best = names, row, rows[position + 1 :]
                 most = count
-            if any(map(is_number, row)):  # The data has begun.
+            if _are_rows_of_data(row, below):
                 break
     return best
+
+
+def _are_rows_of_data(row: list[str], below: list[str]) -> bool:
+    """A sentence above the table may have a number too, but the next line is then unlike it."""
+    has_numbers = list(map(is_number, row))
+    return any(has_numbers) and has_numbers == list(map(is_number, below))
 
 
 def stations_in(

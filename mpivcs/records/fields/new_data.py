@@ -109,7 +109,8 @@ def _query_like(
             asked = _variables_for_joint_fit(result, len(files), present)
         new_name = asked[0] if several and len(asked) == 1 else ""
         names = tuple(asked) if several else query.names or tuple(set(present) & set(fields))
-        if names and set(names) <= set(fields):  # They are fields of a long table.
+        are_fields = all(name in fields or str(name).isdigit() for name in names)
+        if table and names and are_fields:  # Of a long table, by heading or by number.
             query = _with_subset_of(original, replace(query, names=names), store.variables()[0])
             return files, query, bool(transpose), new_name
         if len(names) < 2 and (several or not names):  # A table or an array has a name of its own.
