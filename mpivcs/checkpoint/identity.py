@@ -36,6 +36,8 @@ def identity_of(
         "missing_value": list(source.gap_numbers) or None,
         "sel": source.description.subset or None,
     }
+    if split := source.description.split:
+        identity["split"] = split["dim"]
     if options.anomaly or options.detrend:
         by_row = labels.periods, labels.times
         identity["times"] = [checksum_along(layout.rows, values) for values in by_row]

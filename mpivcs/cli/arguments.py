@@ -82,6 +82,7 @@ def add_matrix_options(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         help="the dimensions that form the rows, by name or axis number (default: time, else 0)",
     )
+    add("--split", metavar="DIM", help="make each level or component along DIM a variable")
     add("--transpose", action="store_true", help="swap rows and columns, to choose time steps")
     add(
         "--missing",
@@ -93,7 +94,7 @@ def add_matrix_options(parser: argparse.ArgumentParser) -> None:
 
 def add_input_choice(add: Callable[..., Any], about_var: str) -> None:
     add("--var", metavar="NAME", action="append", help=about_var)
-    subset = "a subset, as time=2010:2024, longitude=-15:40 or level=850; may be repeated"
+    subset = "a subset, as time=2010:2024, level=850, month=12,1,2 or qc=0:1; may be repeated"
     add("--sel", metavar="NAME=LOW:HIGH", action="append", help=subset)
     code = "a number or a word that marks a gap, such as -999; may be repeated"
     add("--missing-value", metavar="V", action="append", help=code)
@@ -129,11 +130,11 @@ def query_of(arguments: argparse.Namespace) -> "Query":
 
 def open_input(arguments: argparse.Namespace, team: "Team | None" = None) -> "Source":
     """Collective, if a team is given."""
-    from mpivcs.io.inputs.opening import open_files
+    from mpivcs.io.inputs.opening import open_files, with_split
     from mpivcs.io.inputs.overlays import names_in_overlay
     from mpivcs.parallel.team import Team
 
-    query = query_of(arguments)
+    query = with_split(query_of(arguments), arguments.split)
     if query.conditions:  # One may pick a level of the weights, say, which the input lacks.
         # A subset does not apply to the file of a partition.
         texts = [text for name, text in _references(arguments) if name != "init"]

@@ -79,7 +79,7 @@ def _report(arguments: argparse.Namespace) -> str:
     try:
         source = open_input(arguments)
     except InputError as error:
-        if any(
+        if arguments.split or any(
             getattr(arguments, name) for name in ("var", "rows", "sel", "stack", "time", "station")
         ):
             raise

@@ -69,7 +69,8 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     ):
         outcome, scores = stream.write_fields(fields_path, bounds, overwrite or is_table)
         if is_table:
-            series = outcome["variable"].split(","), outcome["indices"]
+            variables = outcome["variable"].split(",")
+            series = variables, outcome.get("levels", variables), outcome["indices"]
             steps = stream.source.by_variable()[0].description.row_grid
             team.on_root(lambda: write_series(fields_path, *series, result, steps, path, overwrite))
     if team.is_root and arguments.json:

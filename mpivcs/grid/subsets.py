@@ -53,6 +53,7 @@ class Subset:
     outside: tuple[Coordinate, ...] = ()
     west: float | None = None  # Where the range of longitudes begins.
     unknown: tuple[str, ...] = ()  # The names of conditions on coordinates that it lacks.
+    flags: tuple[Any, ...] = ()  # Conditions on quality flags. Values that fail one are gaps.
 
 
 def across_seam(grids: list[Grid], west: float | None) -> list[Grid]:
@@ -126,7 +127,12 @@ def find_subset(conditions: Conditions, grids: Sequence[Grid]) -> Subset:
     dropped: list[str] = []
     orders, unknown, west = {}, [], None
     for name, wanted in conditions.items():
-        if (found := _resolve(name, grids)) is None:
+        if (found := _resolve(name, grids)) is None and (months := _months(name, grids)):
+            if not (mask := np.isin(months.values, _months_asked(wanted))).any():
+                raise EmptySubset(_as_text(name, wanted), _ends(months))
+            masks[months.dims] = masks.get(months.dims, True) & mask
+            continue
+        if found is None:
             unknown.append(name)
             continue
         own_name, coordinate = found
@@ -159,6 +165,11 @@ def sel_option(name: str, value: object) -> str:
 def unknown_coordinate(name: str, grids: Sequence[Grid], subject: str) -> InputError:
     """Return the error for a condition of `sel` on a coordinate that `subject` lacks."""
     known = [known for grid in grids for known in grid.coords]
+    if name.lower() == "month":
+        return InputError(
+            f"{option('sel')}: {subject} has no dates to take months from. Give its times units "
+            "such as 'days since 2000-01-01', or leave the condition out."
+        )
     return InputError(
         f"{option('sel')}: {subject} has no coordinate '{name}'.{suggestion(name, known)} "
         f"Its coordinates are: {', '.join(known) or 'none'}."
@@ -167,7 +178,39 @@ def unknown_coordinate(name: str, grids: Sequence[Grid], subject: str) -> InputE
 
 def conditions_on_places(conditions: Conditions, rows: Grid) -> Conditions:
     """Return the conditions that are not on `rows`, since new data must meet those too."""
-    return {name: wanted for name, wanted in conditions.items() if _resolve(name, [rows]) is None}
+    return {
+        name: wanted
+        for name, wanted in conditions.items()
+        if not (_resolve(name, [rows]) or _months(name, [rows]))
+    }
+
+
+def _months(name: str, grids: Sequence[Grid]) -> Coordinate | None:
+    """If `name` is "month" and there are dates, the month of each; NaN where it is unknown."""
+    if name.lower() != "month":
+        return None
+    for _, clock in filter(None, map(find_clock, grids)):
+        is_known = np.isfinite(clock.values)
+        if fields := date_fields(np.where(is_known, clock.values, 0), clock.attrs):
+            return Coordinate(clock.dims, np.where(is_known, fields["month"], np.nan))
+    return None
+
+
+def _months_asked(wanted: Any) -> list[int]:
+    """A range runs forwards, so 11:2 is November to February."""
+    if is_range := isinstance(wanted, dict):
+        wanted = [wanted["low"] or 1, wanted["high"] or 12]
+    months = []
+    for given in wanted if isinstance(wanted, list) else [wanted]:
+        if not re.fullmatch(r"(0?[1-9]|1[012])(\.0)?", str(given)):
+            raise InputError(
+                f"{option('sel')}: '{given}' is no month. Give numbers from 1 to 12, as "
+                "month=12,1,2 or month=6:8."
+            )
+        months.append(int(float(given)))
+    if is_range:
+        return [(months[0] + k - 1) % 12 + 1 for k in range((months[1] - months[0]) % 12 + 1)]
+    return months
 
 
 def _resolve(name: str, grids: Sequence[Grid]) -> tuple[str, Coordinate] | None:

@@ -32,6 +32,14 @@ class Description:
     # If there are several variables, each one's attributes. They are the rows' first dimension.
     variables: dict[str, dict[str, Any]] = field(default_factory=dict)
     subset: dict[str, Any] = field(default_factory=dict)  # The conditions that cut the input.
+    # If variables are levels of fields: the `dim`, its coordinate's `attrs` or None, the number of
+    # `dims_after` it, and under `levels` each such variable's field and value.
+    split: dict[str, Any] = field(default_factory=dict)
+
+    def variables_in(self, name: str) -> list[str]:
+        """The variables that a user's name stands for: all levels of a split field, else itself."""
+        levels = self.split.get("levels", {})
+        return [level for level, (whole, _) in levels.items() if whole == name] or [name]
 
     @property
     def variable_rows(self) -> list[slice]:

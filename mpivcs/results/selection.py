@@ -67,7 +67,7 @@ class Selection(Record):
                 is matched by its positions, ids or names; anything else must be in the order of
                 `columns`. A row with NaN or masked entries is reconstructed from its other
                 entries, with a warning. For several variables, a Dataset or dict of those;
-                after `observe`, of the observed ones.
+                after `observe`, of the observed ones. After `split`, they have that dimension too.
             times: For a result with anomalies or a trend, the dates along the first axis of
                 `values`, unless that has its own.
             bounds: The least and the largest value that a field may take, such as `(0, None)` for

@@ -12,6 +12,7 @@ from mpivcs.checkpoint.identity import identity_of
 from mpivcs.checkpoint.journal import Checkpoint, Journal
 from mpivcs.checkpoint.migration import saved_plan
 from mpivcs.errors import InputError, option, warn
+from mpivcs.grid.meanings import levels_and_components
 from mpivcs.grid.seasons import Seasons
 from mpivcs.io.checkpoint import CheckpointFolder
 from mpivcs.io.locking import sole_use_of
@@ -63,6 +64,8 @@ def set_up(
             stack.enter_context(sole_use_of(team, options.checkpoint))
             folder = CheckpointFolder(team, options.checkpoint)
         job = _job_for(team, source, options, _plan_to_resume(folder, options), monitor)
+        if team.is_root and job.options.center:
+            _doubt_one_mean_for_all_levels(source.description)
         mode = stack.enter_context(source.reading(team, options.io))
         if source.description.paths:
             monitor.note(f"reads are {mode}")
@@ -75,6 +78,17 @@ def set_up(
             if folder.steps:
                 monitor.note(f"resuming from the checkpoint in {options.checkpoint}")
         yield job
+
+
+def _doubt_one_mean_for_all_levels(description: Description) -> None:
+    rows = description.row_grid
+    rows = rows.without(rows.dims[:1]) if description.variables else rows
+    if len(rows.dims) > 1 and not description.transposed and (dims := levels_and_components(rows)):
+        warn(
+            f"'{dims[0]}' is among the rows, so each column has one mean for all of it. The mean "
+            "differences along it then count as explained, and the relative error looks too small. "
+            f"Leave it out of {option('rows')}, and open the input with {option('split', dims[0])}."
+        )
 
 
 def _plan_to_resume(folder: CheckpointFolder | None, options: Options) -> dict[str, Any] | None:

@@ -1,19 +1,21 @@
 """A caller's array or Dataset as a source."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError, option, warn
+from mpivcs.errors import InputError, collecting_warnings, option, warn
 from mpivcs.grid.subsets import unknown_coordinate
 from mpivcs.io.inputs.locating import find_coordinates
 from mpivcs.io.inputs.oriented import OrientedSource
 from mpivcs.io.inputs.overlays import read_on_grid
 from mpivcs.io.inputs.row_choice import steps_among
-from mpivcs.io.inputs.scanning import Query, arrange_subset, take_subset
+from mpivcs.io.inputs.scanning import Query, arrange_subset, doubts_of_meaning, take_subset
 from mpivcs.io.inputs.sparse import SparseArraySource
+from mpivcs.io.inputs.splitting import Level, described, levels_of
 from mpivcs.io.inputs.stacking import VariableStack
 from mpivcs.io.inputs.subsetting import subset_of
 from mpivcs.io.inputs.variables import (
@@ -37,7 +39,8 @@ def source_of_array(A: Any, query: Query, transpose: bool, missing: str) -> Sour
         raise InputError("This array has no variables or coordinates to choose by. Pass it alone.")
     if is_sparse(A):
         return SparseArraySource(A, query.rows, transpose, missing)
-    return ArraySource(*wrap_array(A), query, transpose, missing)
+    store, variable, in_memory = wrap_array(A)
+    return _source_of_variables(store, [variable], in_memory, query, transpose, missing)
 
 
 def _source_of_dataset(dataset: Any, query: Query, transpose: bool, missing: str) -> Source:
@@ -52,12 +55,43 @@ def _source_of_dataset(dataset: Any, query: Query, transpose: bool, missing: str
         variables = [
             v for v in variables if steps_among(v, find_coordinates(store, v))
         ] or variables
+        variables = [v for v in variables if v.name not in query.conditions] or variables  # Flags.
+    return _source_of_variables(store, variables, None, query, transpose, missing)
+
+
+def _source_of_variables(
+    store: Store,
+    variables: list[Variable],
+    in_memory: np.ndarray | None,
+    query: Query,
+    transpose: bool,
+    missing: str,
+) -> Source:
     query = replace(query, optional=tuple(query.conditions))
-    parts = {v.name: ArraySource(store, v, None, query, transpose, missing) for v in variables}
+    parts: dict[str, ArraySource] = {}
+    levels: list[Level] = []
+
+    def add(variable: Variable) -> None:
+        subset = take_subset(store, variable, query.conditions if query.split else {})[0]
+        for level in levels_of(store, variable, query.split, subset, query.rows):
+            part = ArraySource(
+                store, variable, in_memory, query, transpose, missing, level, variables
+            )
+            parts[part.description.variable] = part
+            levels.extend([level] if level else [])
+        for doubt in doubts_of_meaning(store, variable, query.conditions):
+            warn(doubt)
+
+    for message in dict.fromkeys(collecting_warnings(lambda: list(map(add, variables)))[1]):
+        warn(message)  # Once, though each level gives it.
+    first = next(iter(parts.values()))
     for name in query.conditions:
         if all(name in part.unknown for part in parts.values()):
-            raise parts[variables[0].name].unknown[name]
-    return VariableStack(dict(parts)) if len(parts) > 1 else parts[variables[0].name]
+            raise first.unknown[name]
+    source = VariableStack(dict(parts)) if len(parts) > 1 else first
+    if levels:
+        source.description = replace(source.description, split=described(levels))
+    return source
 
 
 class ArraySource(OrientedSource):
@@ -71,9 +105,12 @@ class ArraySource(OrientedSource):
         query: Query,
         transpose: bool,
         missing: str,
+        level: Level | None = None,
+        together: Sequence[Variable] = (),
     ) -> None:
         _require_matrix(variable)
-        subset, whole = take_subset(store, variable, query.conditions)
+        subset, whole = take_subset(store, variable, query.conditions, together)
+        subset = level.of(subset, variable) if level else subset
         self.unknown = {
             name: unknown_coordinate(name, whole, store.label) for name in subset.unknown
         }
@@ -81,7 +118,8 @@ class ArraySource(OrientedSource):
             raise self.unknown[needed[0]]
         arranged = arrange_subset(store, variable, subset, query.rows)
         grids, attrs = (arranged.row_grid, arranged.column_grid), clean_attributes(variable.attrs)
-        super().__init__(grids, transpose, missing, variable=variable.name, attrs=attrs)
+        name = level.name if level else variable.name
+        super().__init__(grids, transpose, missing, variable=name, attrs=attrs)
         self._store, self._matrix = subset_of(store, subset), arranged.matrix
         self._variable = self._store.variable(variable.name) or variable
         self._array = self._store.array(arranged.matrix.variable)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError, option, warn
+from mpivcs.errors import InputError, collecting_warnings, option, warn
 from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.grid.dates import has_epoch
 from mpivcs.grid.labels import find_clock, is_identifier, labels_of
@@ -26,6 +26,7 @@ from mpivcs.io.inputs.mosaic import Mosaic
 from mpivcs.io.inputs.oriented import OrientedSource
 from mpivcs.io.inputs.scanning import Footprint, Holding, Query
 from mpivcs.io.inputs.series import Segment, in_order, warn_of_unequal_periods, with_differences
+from mpivcs.io.inputs.splitting import described, nothing_to_split
 from mpivcs.io.inputs.stacking import VariableStack
 from mpivcs.io.name_order import natural_key
 from mpivcs.matrix.source import Source
@@ -38,21 +39,42 @@ def assemble(holdings: dict[str, Holding], query: Query, transpose: bool, missin
             name in holding.unknown for holding in holdings.values()
         ):
             raise next(iter(holdings.values())).unknown[name]
-    parts = {
-        name: _source_of(name, holding, query, transpose, missing)
-        for name, holding in holdings.items()
-    }
+    by_level = _by_level(holdings, query)
+    parts, messages = collecting_warnings(
+        lambda: {
+            name: _source_of(name, holding, query, transpose, missing)
+            for name, holding in by_level.items()
+        }
+    )
+    for message in dict.fromkeys(messages):  # Each level would repeat them.
+        warn(message)
     for name, part in parts.items():
         warn_of_unequal_periods(name, part.stored_grids)
-    if len(parts) == 1:
-        return next(iter(parts.values()))
-    stack = VariableStack(parts)
-    if not query.names:
+    source = VariableStack(parts) if len(parts) > 1 else next(iter(parts.values()))
+    if levels := [holding.level for holding in by_level.values() if holding.level]:
+        source.description = replace(source.description, split=described(levels))
+    if len(holdings) > 1 and not query.names:
         warn(
-            f"The files hold the variables {' and '.join(parts)}, which get one choice of columns. "
-            f"Confirm that with {option('var', ','.join(parts))}, or give the files of one."
+            f"The files hold the variables {' and '.join(holdings)}, which get one choice of "
+            f"columns. Confirm that with {option('var', ','.join(holdings))}, or give the files "
+            "of one."
         )
-    return stack
+    return source
+
+
+def _by_level(holdings: dict[str, Holding], query: Query) -> dict[str, Holding]:
+    """With its levels in the place of each variable that is split."""
+    found: dict[str, Holding] = {}
+    for name, holding in holdings.items():
+        if query.split and holding.levels and holding.footprints:
+            raise InputError(
+                f"{option('split')}: '{name}' has no '{query.split.dim}' in "
+                f"'{holding.footprints[0].segments[0].path}', unlike the other files. Leave it out."
+            )
+        if query.split and not (holding.levels or holding.footprints or holding.empty):
+            raise nothing_to_split(query.split, ())
+        found |= holding.levels or {name: holding}
+    return found
 
 
 def _source_of(
@@ -77,7 +99,7 @@ def _source_of(
             f"or {option('rows', 0)} to keep it so."
         )
     names = {segment.matrix.variable.name for segment in segments}
-    name = names.pop() if len(names) == 1 else name
+    name = names.pop() if len(names) == 1 and not holding.level else name
 
     def series(footprint: Footprint, transpose: bool = False) -> OrientedSource:
         ordered = in_order(with_differences(footprint.segments, is_confirmed), is_confirmed)

@@ -18,6 +18,7 @@ from mpivcs.io.inputs.assembly import assemble
 from mpivcs.io.inputs.oriented import OrientedSource
 from mpivcs.io.inputs.scanning import Holding, Query, scan
 from mpivcs.io.inputs.sparse import SparseFileSource
+from mpivcs.io.inputs.splitting import Split, nothing_to_split
 from mpivcs.io.inputs.table_sources import (
     is_table_input,
     refuse_table_options,
@@ -45,6 +46,7 @@ def open_matrix(
     sel: Mapping[str, Any] | None = None,
     stack: bool = False,
     rows: Rows = None,
+    split: str | int | None = None,
     transpose: bool = False,
     missing: str = "drop",
     missing_value: float | str | Sequence[float | str] | None = None,
@@ -67,9 +69,13 @@ def open_matrix(
             not a coordinate or the like. Several, as ["u10", "v10"], get one choice of columns.
         sel: A subset by coordinate value, both ends included, as
             {"time": slice("2010", "2024"), "longitude": slice(-15, 40), "level": 850}.
+            {"month": [12, 1, 2]} takes those months of every year. A condition on a quality flag,
+            as {"quality_level": slice(4, 5)}, makes the other values gaps.
         stack: Make one row of each file, or of each dataset that a pattern in `var` matches.
         rows: The dimensions that form the rows, by name or number: "time", ["time", "level"] or
             0. By default time, or else axis 0. The others, flattened in C order, form the columns.
+        split: A dimension of levels or components. Each becomes a variable, such as "t_850", so
+            that a place observes all of them. Rebuilt fields have the dimension again.
         transpose: Swap rows and columns, for example to choose time steps instead of places.
         missing: What to do with a column that has some gaps: "drop" leaves it out, "fill" sets
             its gaps to its mean, "estimate" learns from the values that are there, and "error"
@@ -104,6 +110,7 @@ def open_matrix(
     query = make_query(
         var, rows, sel, stack, table_options(time, station, missing_value), positions
     )
+    query = with_split(query, split)
     if not (hasattr(paths, "data_vars") or len(getattr(paths, "shape", ())) > 1):
         with Team.borrowing(comm) as team:
             return open_files(paths, query, transpose, missing, team)
@@ -137,6 +144,9 @@ def _source_in_memory(A: Any, query: Query, transpose: bool, missing: str) -> So
 
 def _with_declared(source: Source, query: Query) -> Source:
     """With the gaps and the positions that the user declares, in an input of any kind."""
+    if query.split and not source.description.split:
+        grids = source.by_variable()[0].description
+        raise nothing_to_split(query.split, grids.row_grid.dims + grids.column_grid.dims)
     parts = dict.fromkeys([source, *source.by_variable()])
     if codes := query.table.gap_numbers:
         if source.is_sparse or isinstance(source, SparseFileSource):
@@ -199,6 +209,15 @@ def make_query(
         table=table or NO_OPTIONS,
         positions=positions,
     )
+
+
+def with_split(query: Query, dim: Any) -> Query:
+    """Add the keyword `split` of `open_matrix` to a query."""
+    if isinstance(dim, list | tuple) or "," in str(dim):
+        raise InputError(
+            f"{option('split')} takes one dimension. Pick from any other with {option('sel')}."
+        )
+    return query if dim is None else replace(query, split=Split(str(dim)))
 
 
 def open_files(

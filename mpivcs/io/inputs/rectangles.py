@@ -76,12 +76,18 @@ class VariableMatrix:
         for holes in self.variable.holes:
             if (mask := holes.within(self.flattening, rows, columns)) is not None:
                 values[mask] = np.nan
+        if self.variable.has_flags:
+            values[array.rejections().read(self.flattening, rows, columns)] = np.nan
         return values if count == 1 else self._best_versions(values)
 
     @property
     def is_decoded_by_value(self) -> bool:
-        """Whether each value can be decoded alone: there are no unwritten parts or versions."""
-        return not (self.variable.written or self.variable.holes) and len(self.versions) == 1
+        """Whether each value can be decoded alone: no unwritten parts, flags or versions."""
+        variable = self.variable
+        return (
+            not (variable.written or variable.holes or variable.has_flags)
+            and len(self.versions) == 1
+        )
 
     def read_into(
         self, array: StoredArray, out: np.ndarray, rows: slice, columns: slice, picks: Picks | None

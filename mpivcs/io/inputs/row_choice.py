@@ -8,6 +8,8 @@ from typing import Any
 from mpivcs.errors import InputError, option
 from mpivcs.grid.coordinates import Grid
 from mpivcs.grid.dates import has_epoch, is_marked_as_time, is_time
+from mpivcs.grid.labels import names_identifier
+from mpivcs.grid.meanings import levels_and_components
 from mpivcs.grid.positions import is_horizontal
 from mpivcs.io.inputs.locating import dims_of
 from mpivcs.io.stores.base import Variable
@@ -100,19 +102,33 @@ def doubts_of_default(
     # One that is stored outside the time, as mu in u(mu, time, x), counts runs rather than places.
     before_time = takewhile(lambda dim: dim not in rows.dims, variable.dims)
     outer = [dim for dim in before_time if dim in extra]
-    if not ground and 0 < len(outer) < len(extra):
+    within = extra if ground else _within_a_place(columns, extra)
+    are_levels = set(outer) <= set(within) & set(levels_and_components(columns))
+    if not ground and 0 < len(outer) < len(extra) and not are_levels:
         return [
             f"Each {' and '.join(map(repr, outer))} has columns of its own. Confirm that with "
             f"{named}, or make those further rows with "
             f"{option('rows', ','.join([*outer, *rows.dims]))}."
         ]
-    if not ground or not extra:
+    if not within:
         return []
+    others = "".join(f", and one '{dim}' from {option('sel')}" for dim in within[1:])
     return [
-        f"Each {' and '.join(map(repr, extra))} has columns of its own, so a place may be chosen "
+        f"Each {' and '.join(map(repr, within))} has columns of its own, so a place may be chosen "
         f"several times. Confirm that with {named}, or choose whole places with "
-        f"{option('rows', ','.join([*rows.dims, *extra]))}."
+        f"{option('split', within[0])}{others}."
     ]
+
+
+def _within_a_place(columns: Grid, dims: list[str]) -> list[str]:
+    """Those of `dims` that count levels or components, on a grid without latitudes."""
+    x, y = (columns.coords.get(name) or columns.coords.get(name.upper()) for name in "xy")
+    places = {*x.dims, *y.dims} if x and y and x.dims == y.dims else set()
+    if places := places or {dim for dim in dims if names_identifier(dim)}:
+        found = [dim for dim in dims if dim not in places]
+    else:  # In a box with x, y and z, all three are places.
+        found = [d for d in levels_and_components(columns) if d != "z" or "x" not in dims]
+    return found if len(found) < len(dims) else []
 
 
 def has_time(grid: Grid) -> bool:

@@ -1,11 +1,15 @@
 """The first look at each file: which variables it gives, which rows of them, and on which grid."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from mpivcs.errors import InputError, option
 from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.meanings import is_angle
 from mpivcs.grid.subsets import (
     Conditions,
     EmptySubset,
@@ -17,9 +21,11 @@ from mpivcs.grid.subsets import (
 from mpivcs.grid.tiling import have_same_steps
 from mpivcs.io.formats import examining
 from mpivcs.io.inputs.arrangement import NO_ROWS, Arrangement, arrange
+from mpivcs.io.inputs.flags import doubts_of_flags, flag_condition
 from mpivcs.io.inputs.locating import find_coordinates, find_step_time
 from mpivcs.io.inputs.row_choice import steps_among
 from mpivcs.io.inputs.series import Segment, common_columns, misfit, singles_of
+from mpivcs.io.inputs.splitting import Level, Split, levels_of
 from mpivcs.io.inputs.subsetting import SubsetStore
 from mpivcs.io.inputs.variables import choose_variable, clean_attributes, match_variables
 from mpivcs.io.stores.base import InputFile, SparseFile, Store, Variable, require_plausible, stamp
@@ -41,6 +47,7 @@ class Query:
     optional: tuple[str, ...] = ()  # Conditions that lapse if there is no such coordinate.
     table: TableOptions = field(default_factory=TableOptions)
     positions: Any = None
+    split: Split | None = None
 
 
 @dataclass(eq=False)
@@ -62,6 +69,8 @@ class Holding:
     empty: list[EmptySubset] = field(default_factory=list)  # For each file outside the subset.
     unknown: dict[str, InputError] = field(default_factory=dict)  # Coordinates that files lack.
     strays: int = 0
+    levels: dict[str, "Holding"] = field(default_factory=dict)  # If split, these have the files.
+    level: Level | None = None  # If it is one of those.
 
     def add(self, new: Footprint, is_confirmed: bool) -> None:
         """Add files to the footprint whose grid they fit, or else as a new footprint.
@@ -87,6 +96,9 @@ class Holding:
     def extend(self, later: "Holding", is_confirmed: bool) -> None:
         for footprint in later.footprints:
             self.add(footprint, is_confirmed)
+        for name, level in later.levels.items():
+            if self.levels.setdefault(name, level) is not level:
+                self.levels[name].extend(level, is_confirmed)
         self.empty += later.empty
         self.unknown = later.unknown | self.unknown
 
@@ -102,27 +114,58 @@ def scan(paths: list[str], query: Query) -> tuple[dict[str, Holding], list[str]]
                     f"'{path}' is a sparse matrix, and can only be joined with other such."
                 )
             wanted = _wanted(store, query)
+            together = [variables[0] for variables in wanted.values()]
             for name, variables in wanted.items():
                 first = variables[0]
                 fresh = Holding(clean_attributes(first.attrs), first.reversed_by)
                 for variable in variables:
-                    _add(holdings.setdefault(name, fresh), store, variable, query, len(variables))
+                    _add(
+                        holdings.setdefault(name, fresh),
+                        store,
+                        variable,
+                        query,
+                        len(variables),
+                        together,
+                    )
         idle += [] if wanted else [path]
     return holdings, idle
 
 
 def take_subset(
-    store: Store, variable: Variable, conditions: Conditions
+    store: Store, variable: Variable, conditions: Conditions, together: Sequence[Variable] = ()
 ) -> tuple[Subset, list[Grid]]:
     """Return the subset that meets `conditions`, and the variable's grids before the cut.
 
     Without conditions the list of grids is empty. Raises EmptySubset if nothing meets them.
+    `together` are all the variables that are read, which may each have their own flags.
     """
     if not conditions:
         return Subset(), []
     arranged = arrange(store, variable, None, is_first=False)
     grids = [arranged.row_grid, arranged.column_grid]
-    return find_subset(conditions, grids), grids
+    subset = find_subset(conditions, grids)
+    flags = {
+        name: found
+        for name in subset.unknown
+        if (found := flag_condition(store, variable, name, conditions[name], together))
+    }
+    if flags and not subset.picks:  # Flags are read through a subset, so take one of everything.
+        dim, length = variable.dims[0], variable.shape[0]
+        subset = replace(subset, picks={dim: np.arange(length)}, lengths={dim: length})
+    unknown = tuple(name for name in subset.unknown if name not in flags)
+    return replace(subset, unknown=unknown, flags=tuple(flags.values())), grids
+
+
+def doubts_of_meaning(store: Store, variable: Variable, conditions: Conditions) -> list[str]:
+    """Return warnings about values that are no plain amounts: angles, flags and flagged ones."""
+    doubts = doubts_of_flags(store, variable, list(conditions))
+    if is_angle(variable.base_name, variable.attrs):
+        doubts.append(
+            f"'{variable.name}' holds angles, but they are taken as plain numbers, so 359° and 1° "
+            "count as far apart. Store the components instead, as the sine and cosine or as u and "
+            f"v, and give {option('var', 'u,v')} with {option('joint', True)}."
+        )
+    return doubts
 
 
 def arrange_subset(store: Store, variable: Variable, subset: Subset, *how: Any) -> Arrangement:
@@ -161,7 +204,14 @@ def _has_steps(store: Store, variable: Variable) -> bool:
     return clock is not None and variable.shape[variable.dims.index(clock)] > 1
 
 
-def _add(holding: Holding, store: InputFile, variable: Variable, query: Query, count: int) -> None:
+def _add(
+    holding: Holding,
+    store: InputFile,
+    variable: Variable,
+    query: Query,
+    count: int,
+    together: list[Variable],
+) -> None:
     """Add a variable of a file, which is one of `count` that a pattern matches there."""
     if not variable.shape:
         raise InputError(
@@ -172,19 +222,21 @@ def _add(holding: Holding, store: InputFile, variable: Variable, query: Query, c
     rows, time, doubts = _rows_for(store, variable, query, count)
     conditions = dict(query.conditions)
     try:
-        if time and (names := [name for name in conditions if name.lower() == "time"]):
-            find_subset(
-                {name: conditions.pop(name) for name in names}, [Grid((), (), {"time": time})]
-            )
-        subset, grids = take_subset(store, variable, conditions)
+        if time and (names := [name for name in conditions if name.lower() in ("time", "month")]):
+            of_time = {name: conditions.pop(name) for name in names}
+            unmet = find_subset(of_time, [Grid((), (), {"time": time})]).unknown
+            conditions |= {name: of_time[name] for name in unmet}
+        subset, grids = take_subset(store, variable, conditions, together)
     except EmptySubset as empty:
         holding.empty.append(empty)
         return
     for name in subset.unknown:
         subject = f"'{variable.name}' in {store.label}"
         holding.unknown.setdefault(name, unknown_coordinate(name, grids, subject))
+    if not (holding.footprints or holding.levels):
+        doubts += doubts_of_meaning(store, variable, conditions)
 
-    def examine(is_first: bool) -> Footprint:
+    def examine(subset: Subset, is_first: bool) -> Footprint:
         arranged = arrange_subset(
             store, variable, subset, rows, query.in_series or count > 1, is_first
         )
@@ -197,10 +249,15 @@ def _add(holding: Holding, store: InputFile, variable: Variable, query: Query, c
         about = type(store), stamps, singles, (*doubts, *arranged.doubts), subset
         return Footprint(columns, [Segment(store.path, arranged.matrix, steps, units, *about)])
 
-    known = len(holding.footprints)
-    holding.add(examine(is_first=not known), query.rows is not None)
-    if len(holding.footprints) > known > 0 and holding.footprints[-1].grid.size > 1:
-        holding.footprints[-1].grid = examine(is_first=True).grid  # A new tile, with its bounds.
+    for level in levels_of(store, variable, query.split, subset, query.rows):
+        own, part = holding, subset
+        if level:
+            fresh = Holding(holding.attrs, holding.reversed_by, level=level)
+            own, part = holding.levels.setdefault(level.name, fresh), level.of(subset, variable)
+        known = len(own.footprints)
+        own.add(examine(part, is_first=not known), query.rows is not None)
+        if len(own.footprints) > known > 0 and own.footprints[-1].grid.size > 1:
+            own.footprints[-1].grid = examine(part, is_first=True).grid  # A new tile's bounds.
 
 
 def _verified(store: InputFile, variable: Variable) -> tuple[Variable, list[list[Any]]]:

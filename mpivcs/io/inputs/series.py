@@ -1,6 +1,5 @@
 """Several files as one matrix: whether they belong together, and in which order."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -13,6 +12,7 @@ from mpivcs.grid.coordinates import Coordinate, Grid, format_dims, plain_units
 from mpivcs.grid.dates import PERIOD, convert_times, has_epoch, is_time, seconds_per_unit
 from mpivcs.grid.labels import is_identifier
 from mpivcs.grid.matching import is_same_coordinate
+from mpivcs.grid.meanings import is_vertical
 from mpivcs.grid.positions import is_horizontal
 from mpivcs.grid.subsets import Subset, sel_option
 from mpivcs.grid.written_dates import as_dates
@@ -22,11 +22,7 @@ from mpivcs.io.name_order import doubt_of_order
 from mpivcs.io.stores.base import InputFile, Store
 
 _NAMING_ATTRIBUTES = ("variant_label", "realization", "source_id", "model_id")  # CMIP's.
-_LEVEL = re.compile(
-    r"z|p?lev(el)?s?|(.*_)?(level|depth\w?|height|altitude|pressure)|isobaric.*", re.IGNORECASE
-)
 _LONGEST_OVER_SHORTEST_MONTH = 1.11
-_PRESSURES = ("Pa", "hPa", "mb", "mbar", "millibar", "millibars")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +77,11 @@ def with_differences(segments: list[Segment], is_confirmed: bool) -> list[Segmen
         values = (
             f"{own.values} in '{first.path}', but {other.singles[name].values} in '{other.path}'"
         )
-        if not is_confirmed and _is_vertical(name, own.attrs):
+        if not is_confirmed and is_vertical(name, own.attrs):
             raise InputError(
                 f"The files are not from one level: '{name}' is {values}. Choose one with "
-                f"{option('sel')}, or join them as further rows with "
+                f"{option('sel')}, make each a variable with {option('split', name)}, "
+                "or join them as further rows with "
                 f"{option('rows', first.row_grid.dims[0])}."
             )
         if seconds_per_unit(own.attrs) is None:  # A forecast's lead time is expected to differ.
@@ -100,11 +97,6 @@ def _with_row_label(segment: Segment, name: str) -> Segment:
     grid, single = segment.row_grid, segment.singles[name]
     label = Coordinate(grid.dims[:1], np.repeat(single.values, grid.shape[0]), single.attrs)
     return replace(segment, row_grid=replace(grid, coords=grid.coords | {name: label}))
-
-
-def _is_vertical(name: str, attrs: dict[str, Any]) -> bool:
-    is_marked = str(attrs.get("axis")).upper() == "Z" or "positive" in attrs
-    return is_marked or str(attrs.get("units")) in _PRESSURES or bool(_LEVEL.fullmatch(name))
 
 
 def misfit(first: Segment, grid: Grid, segment: Segment, other: Grid, is_confirmed: bool) -> str:

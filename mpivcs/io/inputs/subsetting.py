@@ -13,6 +13,7 @@ import numpy as np
 from mpivcs.grid.subsets import Subset
 from mpivcs.io.boxes import Box, split_between_chunks
 from mpivcs.io.holes import Holes
+from mpivcs.io.inputs.flags import Rejections
 from mpivcs.io.stores.base import SCRATCH_BYTES, Store, StoredArray, Variable
 
 _CHEAP_GAP = 1 << 12  # Bytes. It is quicker to read through so few than to skip them.
@@ -46,7 +47,11 @@ class SubsetStore(Store):
         if variable.whole is None:
             return self.whole.array(variable)
         stored = self.whole.array(variable.whole)
-        return SubsetArray(variable, stored, self._picks(variable.whole))
+        picks, rejections = self._picks(variable.whole), None
+        if variable.has_flags:
+            rejected = Rejections(self.whole, variable.whole, self._subset.flags)
+            rejections = SubsetArray(replace(variable, dtype=rejected.dtype), rejected, picks)
+        return SubsetArray(variable, stored, picks, rejections)
 
     def verified(self, variable: Variable) -> tuple[Variable, list[str]]:
         whole, files = self.whole.verified(self.whole.variable(variable.name) or variable)
@@ -91,6 +96,7 @@ class SubsetStore(Store):
             },
             written=None,
             holes=tuple(_on_axes(each, axes) for each in holes if each.mask.any()),
+            has_flags=is_data and any(each.subject == whole.name for each in subset.flags),
             whole=replace(whole, attrs={}),
         )
 
@@ -118,8 +124,15 @@ class SubsetStore(Store):
 
 
 class SubsetArray(StoredArray):
-    def __init__(self, variable: Variable, stored: StoredArray, picks: list[np.ndarray]) -> None:
+    def __init__(
+        self,
+        variable: Variable,
+        stored: StoredArray,
+        picks: list[np.ndarray],
+        rejections: StoredArray | None = None,
+    ) -> None:
         super().__init__(variable)
+        self._rejections = rejections
         assert variable.whole is not None
         self._dims, self._whole, self._stored, self._picks = (
             variable.dims,
@@ -127,6 +140,10 @@ class SubsetArray(StoredArray):
             stored,
             picks,
         )
+
+    def rejections(self) -> StoredArray:
+        assert self._rejections is not None
+        return self._rejections
 
     def read_box(self, box: Box) -> np.ndarray:
         edges = dict(zip(self._dims, box, strict=True))

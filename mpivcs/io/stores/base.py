@@ -72,6 +72,7 @@ class Variable:
     own_fill: Any = None  # Another value that marks one, which the format keeps beside `attrs`.
     written: Shape | None = None  # The shape of the part that is stored, if that is not all of it.
     holes: tuple[Holes, ...] = ()  # Other parts that were never written; see `Store.verified`.
+    has_flags: bool = False  # Whether conditions on quality flags make some of its values gaps.
     scales: tuple[str, ...] = ()  # The variables that the file attaches to its axes.
     holds_codes: bool = False  # Whether its numbers are codes, of characters or of objects.
     reversed_by: str = ""  # The program that wrote it, if that shows the axes in reverse order.
@@ -123,6 +124,10 @@ class StoredArray(ABC):
         at_once = SCRATCH_BYTES // (math.prod(self.chunks or ()) * self.dtype.itemsize)
         fill_boxes(targets, self.read_box, self.chunks, at_once)
         return matrix
+
+    def rejections(self) -> "StoredArray":
+        """If the variable `has_flags`, an array that is True at the values which they reject."""
+        raise NotImplementedError
 
     def in_step(self) -> AbstractContextManager[None]:
         """Return a context for reads. It is collective for an array from `open_collectively`."""

@@ -65,6 +65,7 @@ def read_noise(given: Any, source: Source, blocks: Side) -> np.ndarray:
     """Collective. Read `noise` as variables × this rank's columns; zero where none is given."""
     variables = source.description.variables or {source.description.variable: {}}
     if isinstance(given, Mapping):
+        given = {each: given[n] for n in given for each in source.description.variables_in(n)}
         unknown = [name for name in given if name not in variables]
         if unknown:
             raise refusal(

@@ -40,6 +40,7 @@ def bounds_by_variable(result: Record, given: Any) -> dict[str, Bounds]:
     if result.coefficients.dtype.kind == "c":
         raise InputError(f"Complex values have no order. Leave out {option('bounds')}.")
     pairs = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
+    pairs = {each: pairs[name] for name in pairs for each in result.description.variables_in(name)}
     if unknown := [name for name in pairs if name not in names]:
         name = unknown[0]
         raise InputError(

@@ -18,6 +18,7 @@ from mpivcs.io.outputs.placement import (
 from mpivcs.io.tables.fields import ROW
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.team import Team
+from mpivcs.records.fields.levels import level_grid, levels_by_field
 from mpivcs.records.selection.file_format import identifying_attributes, to_json
 from mpivcs.records.selection.record import Record
 
@@ -29,21 +30,37 @@ class FieldNames:
     field: str
     standard_error: str | None
     indices: list[tuple[str, str]]  # For each index: its name, and its standard error's.
+    first_column: int = 0  # The levels of a field lie side by side in it.
 
 
 def lay_out_fields(
-    parts: list[Record], source: Source, paths: tuple[str, ...], team: Team, with_errors: bool
-) -> tuple[Contents, list[FieldNames]]:
+    result: Record,
+    parts: dict[str, Record],
+    source: Source,
+    paths: tuple[str, ...],
+    team: Team,
+    with_errors: bool,
+) -> tuple[Contents, dict[str, FieldNames]]:
     """Collective. Return the contents of the output file, and the names for each of `parts`.
 
     `parts` has a record for each variable. `with_errors` adds a standard error for every value.
     """
     contents = Contents(attrs=identifying_attributes("reconstruction"))
-    column_grid = place_grid(contents, parts[0].description.column_grid, ())
+    column_grid = place_grid(contents, result.description.column_grid, ())
     row_grid = place_grid(contents, _with_time_axis(source.description.row_grid), ())
-    layout = _FieldsLayout(contents, row_grid, column_grid)
-    names = [layout.add_field(part, source.dtype, team, with_errors) for part in parts]
-    contents.attrs |= {"inputs": to_json(paths), "columns": to_json(parts[0].columns)}
+    names: dict[str, FieldNames] = {}
+    axes: dict[str, PlacedGrid] = {}  # Fields with the same levels share their dimension.
+    for field, own in levels_by_field(result.description, parts).items():
+        grid = level_grid(result.description, own)
+        key = str([grid.shape, *(c.values.tolist() for c in grid.coords.values())])
+        if key not in axes:
+            axes[key] = place_grid(contents, grid, ())
+        layout = _FieldsLayout(contents, row_grid, axes[key], column_grid)
+        levels = [parts[name] for name in own]
+        names |= zip(
+            own, layout.add_field(field, levels, source.dtype, team, with_errors), strict=True
+        )
+    contents.attrs |= {"inputs": to_json(paths), "columns": to_json(result.columns)}
     return contents, names
 
 
@@ -61,38 +78,49 @@ def _with_time_axis(steps: Grid) -> Grid:
 class _FieldsLayout:
     contents: Contents
     row_grid: PlacedGrid
+    level_grid: PlacedGrid  # Without dimensions, unless the field was split.
     column_grid: PlacedGrid
 
-    def add_field(self, part: Record, given: np.dtype, team: Team, with_errors: bool) -> FieldNames:
+    def add_field(
+        self, name: str, levels: list[Record], given: np.dtype, team: Team, with_errors: bool
+    ) -> list[FieldNames]:
+        part = levels[0]
+        starts = range(0, len(levels) * part.shape[1], part.shape[1])
         dtype = np.result_type(given, part.coefficients.dtype)
         readings = ", ".join(part.observed) or "its values"
         comment = f"reconstructed from {readings} at {len(part.columns)} columns"
         attrs = storable_attributes(part.description.attrs) | {"comment": comment}
-        field = self._add(part.description.variable or "field", dtype, attrs, is_on_grid=True)
+        field = self._add(name or "field", dtype, attrs, is_on_grid=True)
         if part.unseen_column_errors is None:
-            return FieldNames(field, None, [])
+            return [FieldNames(field, None, [], start) for start in starts]
 
-        related = [self._add_map_of_errors(field, part, team)]
+        related = [self._add_map_of_errors(field, levels, team)]
         standard_error = None
         if with_errors:
             standard_error = self._add_standard_error(field, part, dtype, is_on_grid=True)
             related.append(standard_error)
         self.contents.variables[field].attrs["ancillary_variables"] = " ".join(related)
-        indices = [self._add_index(name, field, part, dtype) for name in part.index_errors]
-        return FieldNames(field, standard_error, indices)
+        names = []
+        for level, start in zip(levels, starts, strict=True):
+            own = level.description.variable if self.level_grid.dims else field
+            indices = [self._add_index(index, own, level, dtype) for index in level.index_errors]
+            names.append(FieldNames(field, standard_error, indices, start))
+        return names
 
-    def _add_map_of_errors(self, field: str, part: Record, team: Team) -> str:
-        grid = self.column_grid
+    def _add_map_of_errors(self, field: str, levels: list[Record], team: Team) -> str:
+        grid, dims = self.column_grid, self.level_grid.dims + self.column_grid.dims
         name = free_name(f"{field}_uncertainty", self.contents)
         attrs = {
             "long_name": f"estimated RMS error of {field}, over rows that lack no reading",
             "_FillValue": np.nan,
             **grid_attributes(grid),
-            **_attributes_of_errors(part),
+            **_attributes_of_errors(levels[0]),
         }
-        values = team.concatenate(np.asarray(part.unseen_column_errors))
-        shape = self.contents.shape(grid.dims)
-        self.contents.variables[name] = WholeArray(grid.dims, values.reshape(shape), attrs)
+        values = np.array(
+            [team.concatenate(np.asarray(each.unseen_column_errors)) for each in levels]
+        )
+        shape = self.contents.shape(dims)
+        self.contents.variables[name] = WholeArray(dims, values.reshape(shape), attrs)
         return name
 
     def _add_index(self, index: str, field: str, part: Record, dtype: np.dtype) -> tuple[str, str]:
@@ -118,7 +146,7 @@ class _FieldsLayout:
         attrs = attrs | grid_attributes(*grids)
         if dtype.kind == "f":
             attrs["_FillValue"] = dtype.type(np.nan)
-        across = self.column_grid.dims if is_on_grid else ()
+        across = self.level_grid.dims + self.column_grid.dims if is_on_grid else ()
         self.contents.variables[name] = StreamedArray(self.row_grid.dims, across, dtype, attrs)
         return name
 

@@ -15,6 +15,7 @@ from mpivcs.io.inputs.wrapping import is_labelled, to_numpy
 from mpivcs.io.stores.base import dim_names
 from mpivcs.io.tables.frames import as_coordinate
 from mpivcs.linalg import dense
+from mpivcs.records.fields.levels import split_values
 from mpivcs.records.fields.matching import Match, find_readings, report_unclear_order
 from mpivcs.records.fields.new_data import NewData, unlike_units
 from mpivcs.records.selection.record import Record, by_variable
@@ -28,7 +29,7 @@ def new_data_in(
     result: Record, values: Any, times: Any, with_unobserved: bool = False
 ) -> dict[str, NewData]:
     """Return that of each observed variable by name, and perhaps of any others that are given."""
-    parts = by_variable(result)
+    parts, values = by_variable(result), split_values(result, values)
     needed = result.observed or list(parts)
     if not is_by_name(values) and len(needed) > 1:
         raise InputError(

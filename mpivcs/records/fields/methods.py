@@ -14,6 +14,7 @@ from mpivcs.parallel.team import Team
 from mpivcs.ranges import pieces
 from mpivcs.records.fields.bounds import bounds_by_variable
 from mpivcs.records.fields.given_arrays import is_by_name, new_data_in
+from mpivcs.records.fields.levels import is_by_level, joined_levels, split_values
 from mpivcs.records.fields.matching import report_stations
 from mpivcs.records.fields.new_data import NewData, new_data_from, open_new_data
 from mpivcs.records.fields.offsets import with_offsets
@@ -80,6 +81,8 @@ def residuals(result: Record, values: Any, times: Any) -> Any:
         measured = result.observed or [name]
         own = of_all.standardised[:, measured.index(name) :: len(measured)]
         found[name] = own.reshape(*steps.shape, len(result.columns))
+    if not is_by_level(result, values):
+        return joined_levels(result, values, found, place_axes=1)
     return found if is_by_name(values) else next(iter(found.values()))
 
 
@@ -131,9 +134,11 @@ def _like(values: Any, result: Record, found: dict[str, tuple[np.ndarray, Grid]]
     found = {
         name: (own.reshape(steps.shape + shape), steps) for name, (own, steps) in found.items()
     }
-    if hasattr(values, "data_vars"):
-        return _as_dataset(by_variable(result), values, found)
     by_name = {name: fields for name, (fields, _) in found.items()}
+    if hasattr(values, "data_vars"):
+        by_name = _as_dataset(by_variable(result), split_values(result, values), found)
+    if not is_by_level(result, values):
+        return joined_levels(result, values, by_name, len(shape))
     return by_name if is_by_name(values) or len(found) > 1 else next(iter(by_name.values()))
 
 

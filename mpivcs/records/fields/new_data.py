@@ -17,12 +17,14 @@ from mpivcs.io.inputs.arrangement import NO_ROWS
 from mpivcs.io.inputs.opening import find_files, open_files
 from mpivcs.io.inputs.overlays import Overlay
 from mpivcs.io.inputs.scanning import Query
+from mpivcs.io.inputs.splitting import Split, label_of, nothing_to_split
 from mpivcs.io.inputs.table_sources import open_table
 from mpivcs.io.inputs.variables import choose_variable, match_variables
 from mpivcs.io.stores.base import Variable
 from mpivcs.io.tables.fields import Table
 from mpivcs.matrix.source import Description, Source
 from mpivcs.parallel.team import Team
+from mpivcs.records.fields.levels import levels_by_field
 from mpivcs.records.fields.matching import Match, find_readings
 from mpivcs.records.selection.record import (
     Record,
@@ -82,6 +84,11 @@ def open_new_data(
     source = open_files(files, query, transposed, "drop", team)
     if name:
         source.description = replace(source.description, variable=name)
+    given = source.description.variables or [source.description.variable]
+    if query.split and not set(given) <= set(by_variable(result)):
+        raise nothing_to_split(query.split, ())
+    if query.split and (lacking := [each for each in result.observed if each not in given]):
+        raise _lacking(result, lacking[0])
     return source
 
 
@@ -94,6 +101,8 @@ def _query_like(
     """
     original = next(iter(by_variable(result).values())).description
     files = find_files(paths)
+    if original.split and (split := _split_like(result, files, query, transpose)):
+        return files, *split, ""
     several = result.description.variables
     asked = [name.strip() for text in query.names for name in text.split(",")] or list(several)
     if several and (unknown := [name for name in asked if name not in several]):
@@ -128,16 +137,65 @@ def _query_like(
     return files, query, transpose, new_name
 
 
+def _split_like(
+    result: Record, files: list[str], query: Query, transpose: bool | None
+) -> tuple[Query, bool] | None:
+    """The query and `transpose` for fields that are to be split as the result's input was.
+
+    None if the files have each level under its own name already, as a table must.
+    """
+    parts = by_variable(result)
+    original = next(iter(parts.values())).description
+    dim, levels = original.split["dim"], original.split["levels"]
+    known = levels_by_field(result.description, parts)
+    asked = [name.strip() for text in query.names for name in text.split(",")] or list(known)
+    if unknown := [name for name in asked if name not in known and name not in parts]:
+        raise InputError(f"The result has no '{unknown[0]}', only {', '.join(known)}.")
+    wanted = [each for name in asked for each in original.variables_in(name)]
+    fields = levels_by_field(result.description, parts if result.observed else wanted)
+    if table := open_table(files[0], query):
+        table.close()
+        return None
+    with examining(files[0]) as store:
+        if any(map(store.variable, levels)):
+            return None
+        stored = {field: field for field in fields if field and store.variable(field)}
+        if len(fields) == 1 and not stored:  # An array has a name of its own.
+            stored = {field: choose_variable(store, None).name for field in fields}
+        variable = choose_variable(store, next(iter(stored.values() or fields)))
+    if len(fields) > 1 and (len(files) > 1 or not result.observed):
+        needed = levels_by_field(result.description, result.observed) or fields
+        stored |= {field: field for field in needed}
+    names = {
+        (stored[field], label_of(levels[name][1])): name
+        for field in stored
+        for name in fields[field]
+        if name in levels
+    }
+    query = replace(query, names=tuple(stored.values()), split=Split(dim, names) if names else None)
+    query = _with_subset_of(original, query, variable)
+    transpose = original.transposed if transpose is None else transpose
+    if query.rows is None and not query.stack:
+        left = Grid(variable.dims, variable.shape).without([dim])
+        level = replace(variable, dims=left.dims, shape=left.shape)
+        query = replace(query, rows=_rows_like(result, original, level, transpose))
+    return query, transpose
+
+
+def _lacking(result: Record, name: str) -> InputError:
+    return InputError(
+        f"The readings lack '{name}'. This result rebuilds every variable from those of "
+        f"{', '.join(result.observed)} together, so give each of them."
+    )
+
+
 def _variables_for_joint_fit(result: Record, file_count: int, present: list[str]) -> list[str]:
     """The observed ones, and any others that are `present` in the first file to compare with."""
     lacking = [name for name in result.observed if name not in present]
     # One table, or one array, need not have the name of the only observed variable.
     is_nameless = len(result.observed) == 1 and not present
     if lacking and file_count == 1 and not is_nameless:
-        raise InputError(
-            f"The readings lack '{lacking[0]}'. This result rebuilds every variable from those of "
-            f"{', '.join(result.observed)} together, so give each of them."
-        )
+        raise _lacking(result, lacking[0])
     return [n for n in result.description.variables if n in present + result.observed]
 
 

@@ -31,20 +31,24 @@ def check_series_fit(result: Record) -> None:
 def write_series(
     fields_file: StrPath,
     variables: list[str],
+    levels: list[str],
     indices: list[str],
     result: Record,
     steps: Grid,
     path: StrPath,
     overwrite: bool,
 ) -> None:
-    """Local. Copy `variables` and `indices` from a file of `write_fields` into a CSV table."""
+    """Local. Copy `variables` and `indices` from a file of `write_fields` into a CSV table.
+
+    `levels` names their series: one name for a variable, or for each level of one that was split.
+    """
     grid = result.description.column_grid
     stations = Stations(grid.points(np.arange(grid.size)))
     names = [next(iter(stations.names(column)), str(column)) for column in range(grid.size)]
     if len(set(names)) < len(names):
         names = [str(column) for column in range(grid.size)]
     labels = locations(steps, np.arange(steps.size))
-    prefixes = [f"{name} " for name in variables] if len(variables) > 1 else [""]
+    prefixes = [f"{name} " for name in levels] if len(levels) > 1 else [""]
     headings = [*labels, *(prefix + name for prefix in prefixes for name in names), *indices]
 
     def parts() -> Iterator[bytes]:

@@ -79,10 +79,10 @@ class Stream:
         paths = self.source.description.paths
 
         def write(with_errors: bool) -> tuple[dict[str, Any], ScoresRecord | None]:
-            contents, names = lay_out_fields(list(parts.values()), first, paths, team, with_errors)
+            contents, names = lay_out_fields(result, parts, first, paths, team, with_errors)
             tasks, errors, scores = [], {}, {}
             with create_netcdf(path, contents, team, overwrite=overwrite, mode=self.mode) as output:
-                for own_names, (name, part) in zip(names, parts.items(), strict=True):
+                for name, part in parts.items():
                     compares = name in data and _has_other_columns(result, name, data[name])
                     task = Rebuilding(
                         result,
@@ -99,7 +99,7 @@ class Stream:
                     for rebuilt in self._rebuilt(task):
                         if has_error_bars(part) and not with_errors and rebuilt.readings.gaps.any():
                             raise _ReadingsHaveGaps
-                        _write(output, own_names, part, rebuilt, team)
+                        _write(output, names[name], part, rebuilt, team)
                         errors[name].add(rebuilt)
                         if sums:
                             sums.add(rebuilt)
@@ -117,8 +117,11 @@ class Stream:
             described = {
                 "input_variable": self.source.description.variable,
                 "shape": [first.shape[0], result.shape[1]],
-                "variable": ",".join(each.field for each in names),
-                "indices": [name for each in names for pair in each.indices for name in pair],
+                "variable": ",".join(dict.fromkeys(each.field for each in names.values())),
+                **({"levels": list(names)} if result.description.split else {}),
+                "indices": [
+                    name for each in names.values() for pair in each.indices for name in pair
+                ],
             }
             return described | outcome, ScoresRecord.of(result, scores, None) if scores else None
 
@@ -175,10 +178,11 @@ def _write(
 ) -> None:
     """Collective. Write the rows of one variable, with any standard errors and indices."""
     fields, first_row = rebuilt.fields, rebuilt.rows.start
-    output.write(names.field, fields, first_row, result.block.start)
+    first_column = names.first_column + result.block.start
+    output.write(names.field, fields, first_row, first_column)
     if names.standard_error:
         errors = rebuilt.standard_errors.astype(fields.real.dtype)
-        output.write(names.standard_error, errors, first_row, result.block.start)
+        output.write(names.standard_error, errors, first_row, first_column)
     if result.index_weights is None:
         return
     means = team.sum(np.nan_to_num(fields) @ result.index_weights.T)

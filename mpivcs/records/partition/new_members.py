@@ -15,7 +15,7 @@ from mpivcs.grid.labels import pair_labels
 from mpivcs.grid.seasons import Seasons
 from mpivcs.io.inputs import as_source
 from mpivcs.io.inputs.arrangement import grid_of
-from mpivcs.io.inputs.opening import names_files
+from mpivcs.io.inputs.opening import names_files, open_matrix
 from mpivcs.io.inputs.wrapping import is_labelled, to_numpy, wrap_labels
 from mpivcs.linalg import dense, double, energies, is_sparse
 from mpivcs.matrix.cleaning import transforms_from
@@ -178,6 +178,8 @@ def _read(record: PartitionRecord, given: Any) -> _NewMembers:
 def _opened_like(original: Description, given: Any) -> Source:
     """Files or a Dataset, with the original's dimensions as rows if they have those."""
     stored_rows = original.column_grid if original.transposed else original.row_grid
+    if original.split:
+        return open_matrix(given, split=original.split["dim"], transpose=original.transposed)
     with suppress(InputError):
         return as_source(given, rows=",".join(stored_rows.dims), transpose=original.transposed)
     return as_source(given, transpose=original.transposed)

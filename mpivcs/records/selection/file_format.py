@@ -365,6 +365,7 @@ def describe(description: Description, row_grid: PlacedGrid, column_grid: Placed
             "transposed": description.transposed,
             "variables": description.variables,
             "subset": description.subset,
+            **({"split": description.split} if description.split else {}),
             "row_grid": row_grid.to_json(),
             "column_grid": column_grid.to_json(),
         }

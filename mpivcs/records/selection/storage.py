@@ -330,6 +330,7 @@ def read_description(stored: OwnFile, attrs: dict[str, Any]) -> Description:
         transposed=described["transposed"],
         variables=described.get("variables", {}),
         subset=described.get("subset", {}),
+        split=described.get("split", {}),
     )
 
 
