@@ -930,6 +930,18 @@ def daily_use():
     assert len(pandas.read_csv("scores.csv")) == 20
 
 
+def levels_and_flags():
+    layers = xarray.concat([BOTH["t"], 2 * BOTH["t"]], "level").transpose(..., "level")
+    layers.to_netcdf("layers.nc")
+    command("select layers.nc --split level --sel month=12,1,2 -r 2 -o layered.nc --quiet")
+    rebuilt = load("layered.nc").reconstruct(layers)
+    close(rebuilt[..., 1], 2 * rebuilt[..., 0])
+    assert open_matrix(layers, split="level").shape == (2 * len(T), 24)
+    flagged = BOTH[["t"]].assign(qc=(BOTH["t"] > T.mean()).astype("i1"))
+    first = open_matrix(flagged, sel={"qc": 0}).read(slice(0, 1), slice(0, 24))
+    assert_array_equal(np.isnan(first), T[:1] > T.mean())
+
+
 def networks():
     write_later_inputs()
     predicting()
@@ -940,6 +952,7 @@ def networks():
     later_commands()
     passes_as_counted()
     by_sets()
+    levels_and_flags()
     daily_use()
 
 

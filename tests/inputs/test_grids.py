@@ -27,7 +27,8 @@ def test_the_data_is_not_the_largest_variable(path):
         add(file, "flags", ["time", "lat", "lon"], ramp(4, 3, 5))
         add(file, "crs", [], 0)
         file["lat"].bounds = "corners"
-    assert open_matrix(path).description.variable == "t"
+    with pytest.warns(UserWarning, match="flags in 'flags' are not applied"):
+        assert open_matrix(path).description.variable == "t"
 
 
 def test_several_variables_are_listed_and_typos_corrected(path):

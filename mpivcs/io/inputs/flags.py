@@ -95,14 +95,16 @@ def doubts_of_flags(store: Store, variable: Variable, named: Sequence[str]) -> l
 
 
 def _flags_of(store: Store, variable: Variable) -> list[Variable]:
-    """Those that belong to it, or else those beside it that belong to no other variable."""
+    """Those that belong to it, or else those on its grid that belong to no other variable."""
     siblings = store.siblings(variable)
     near = {v.name: v for v in (*referenced(store, variable, "ancillary_variables"), *siblings)}
     flags = [v for v in near.values() if _lies_on(v, variable) and is_flag(v.base_name, v.attrs)]
     return [flag for flag in flags if _belongs_to(store, flag, variable)] or [
         flag
         for flag in flags
-        if names_flag(flag.base_name) and not any(_belongs_to(store, flag, v) for v in siblings)
+        if names_flag(flag.base_name)
+        and (len(flag.dims) == len(variable.dims) or "flag_meanings" in flag.attrs)
+        and not any(_belongs_to(store, flag, v) for v in siblings)
     ]
 
 

@@ -46,7 +46,10 @@ def lay_out_fields(
     `parts` has a record for each variable. `with_errors` adds a standard error for every value.
     """
     contents = Contents(attrs=identifying_attributes("reconstruction"))
-    column_grid = place_grid(contents, result.description.column_grid, ())
+    places = result.description.column_grid
+    # A lone level is still a coordinate of the places, and would take its dimension's name.
+    coords = {n: c for n, c in places.coords.items() if n != result.description.split.get("dim")}
+    column_grid = place_grid(contents, replace(places, coords=coords), ())
     row_grid = place_grid(contents, _with_time_axis(source.description.row_grid), ())
     names: dict[str, FieldNames] = {}
     axes: dict[str, PlacedGrid] = {}  # Fields with the same levels share their dimension.
