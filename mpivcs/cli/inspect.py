@@ -79,8 +79,8 @@ def _report(arguments: argparse.Namespace) -> str:
     try:
         source = open_input(arguments)
     except InputError as error:
-        of_layout = "var", "rows", "sel", "stack", "time", "station", "header", "resample"
-        if any(getattr(arguments, name) for name in of_layout):
+        given = "var", "rows", "sel", "stack", "split", "time", "station", "header", "resample"
+        if any(getattr(arguments, name) for name in given):
             raise
         facts["problem"] = str(error)  # The list of variables is then all the more useful.
     else:

@@ -19,7 +19,8 @@ from mpivcs.io.stores.table_options import TableOptions, plain_heading
 
 DELIMITERS = ";\t,| "
 _USUAL_FIRST = {"ascii": 0, "utf_8": 1, "cp1252": 2, "latin_1": 3}
-_ENCODINGS = [*_USUAL_FIRST, "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+_NARROW_ENCODINGS = list(_USUAL_FIRST)
+_WIDE_ENCODINGS = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 
 Row = tuple[int, list[str]]  # A table's row: the number of its line, and its cells.
 
@@ -60,12 +61,13 @@ def decode_text(content: bytes) -> str | None:
     """A file's text, in whichever encoding it was saved; None if it is no text."""
     from charset_normalizer import from_bytes
 
-    # Rows of numbers look like noise to it, so nothing is refused for that.
-    found = from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
-    # A few names are too little for it to rank by language, so the more usual encoding wins.
-    in_order = sorted(found, key=lambda match: _USUAL_FIRST.get(match.encoding, len(_USUAL_FIRST)))
-    text = next((t for match in in_order if "\0" not in (t := str(match).rstrip("\0\x1a"))), None)
-    if text is None or text.startswith("PK\x03\x04"):
+    encodings = _WIDE_ENCODINGS if b"\0" in content.rstrip(b"\0") else _NARROW_ENCODINGS
+    # Rows of numbers look like noise to it, so nothing is refused for that. And a few names are too
+    # little for it to rank by language, so the more usual encoding wins.
+    found = from_bytes(content, cp_isolation=encodings, threshold=math.inf)
+    best = min(found, key=lambda match: _USUAL_FIRST.get(match.encoding, 0), default=None)
+    text = str(best).rstrip("\0\x1a")
+    if best is None or "\0" in text or text.startswith("PK\x03\x04"):
         return None
     if text.isascii():
         return text
