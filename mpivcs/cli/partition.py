@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 
 _EXAMPLES = """\
 examples:
-  # Four weather regimes: days whose anomalies lie near a plane of their own
-  mpiexec -n 4 mpivcs partition 'z500_*.nc' --of rows -k 4 --dims 2 --anomaly month \\
+  # Four weather regimes: k-means on the days' anomalies
+  mpiexec -n 4 mpivcs partition 'z500_*.nc' --of rows -k 4 --dims 0 --anomaly month \\
       --weights area -o regimes.nc --csv days.csv
 
   # Eight local bases for the states in a table, whose variables have unlike units

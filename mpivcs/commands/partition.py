@@ -1,5 +1,7 @@
 """The route of `partition`."""
 
+import numpy as np
+
 from mpivcs.matrix.source import Source
 from mpivcs.options.table import Options
 from mpivcs.parallel.monitor import Monitor
@@ -19,7 +21,8 @@ def partition(team: Team, source: Source, options: Options, monitor: Monitor) ->
     start = settle_start(team, source, options, shape, block_edges)
     with set_up(team, source, start.options, monitor, start.identity) as job:
         whole = take_sample(first_attempt(fill_gaps(job)))  # Here the sample is always all of it.
-        sketched = make_sketch(whole, min(int(start.dims.sum()), *shape))
+        directions = int(np.maximum(start.dims, 1).sum())  # A point takes one as well.
+        sketched = make_sketch(whole, min(directions, *shape))
         sets = find_sets(sketched, start)  # The best of several starts.
         prepared = sketched.sample.prepared
         del sketched  # The next passes need its memory.

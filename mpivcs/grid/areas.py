@@ -160,7 +160,11 @@ def _surface_areas(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
             return turn(_of_axes(plain, *axes).reshape(north.shape))
     if min(latitude.shape) < 2:
         return np.cos(np.radians(latitude))
-    points = on_sphere(latitude, longitude)
+    return parallelogram_areas(on_sphere(latitude, longitude))
+
+
+def parallelogram_areas(points: np.ndarray) -> np.ndarray:
+    """Return the relative areas of the cells around `points`, which have the shape (y, x, 3)."""
     down, along = _steps(points), _steps(points.swapaxes(0, 1)).swapaxes(0, 1)
     areas = np.linalg.norm(np.cross(down, along), axis=-1)
     usual = np.median(areas[areas > 0]) if (areas > 0).any() else 1.0

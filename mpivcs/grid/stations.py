@@ -20,7 +20,8 @@ from mpivcs.grid.labels import (
     labels_of,
     pair_labels,
 )
-from mpivcs.grid.positions import kilometres, on_sphere, surface_of
+from mpivcs.grid.planes import with_degrees
+from mpivcs.grid.positions import find_position, kilometres, on_sphere, surface_of
 
 NO_MOVE = 0.005  # km: what rounding a position to float32 can do.
 _SAME_SITE = 10.0  # km. An id this near to a station's position is that station's.
@@ -92,6 +93,14 @@ def find_sites(stations: Stations, grid: Grid, has_data: np.ndarray) -> Sites:
         return _nearest(stations, grid, has_data, [pair for pair in pairs if pair not in angles])
     if not pairs or len(angles) == len(pairs):
         known = ", ".join(labels_of(grid)) or "none"
+        if all(find_position(listed)) and not all(find_position(grid)):
+            if located := with_degrees(grid):
+                return find_sites(stations, located, has_data)
+            raise InputError(
+                "the list has latitudes and longitudes, but the input has neither those nor a "
+                f"projection that gives them. List its own coordinates ({known}) or column "
+                f"indices, or give its stations places with {option('positions')}."
+            )
         raise InputError(
             f"nothing matches the list's {', '.join(listed.coords)} with the input's coordinates "
             f"({known}). Head its positions lat and lon, or give those or column indices."

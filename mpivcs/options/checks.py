@@ -163,6 +163,11 @@ def _check_partition(options: Options) -> None:
             f"{option('dims')} fixes the sets' dimensions, which method '{options.method}' does "
             f"not allow. Choose method 'cvod' or 'vqpca', or give their sum as {option('r')}."
         )
+    if 0 in (options.dims or ()) and options.method == "cvod":
+        raise InputError(
+            f"With {option('dims', 0)} a set is only its mean, and method 'cvod' has no means. "
+            f"Leave out {option('method')}."
+        )
     if options.has_first_sets and (options.restarts or 1) > 1:
         raise InputError(
             f"{option('init')} gives the one start, so {option('restarts')} cannot add more. Leave "

@@ -321,8 +321,9 @@ class Options:
             PARTITION: {
                 "check": values.dims_or_one,
                 "implies": {"method": "vqpca"},
-                "help": "The dimension of every set, or a list with that of each.",
-                "flag_help": "the dimension of every set, or of each",
+                "help": "The dimension of every set, or a list with that of each. With 0 each set "
+                "is a point, which is k-means.",
+                "flag_help": "the dimension of every set, or of each; 0 gives k-means",
                 "group": "problem",
             }
         },

@@ -168,14 +168,14 @@ def periods(name: str, value: Any) -> str | None:
     return ",".join(part for part in names.PERIODS if part in parts) or None
 
 
-def dims(name: str, value: Any) -> tuple[int, ...]:
+def dims(name: str, value: Any, least: int = 1) -> tuple[int, ...]:
     if isinstance(value, str) or not hasattr(value, "__iter__"):
         raise InputError(f"dims must be a list of whole numbers, one for each set, not {value!r}.")
-    return tuple(whole_number(name, dim, least=1, prefix="Each of ") for dim in value)
+    return tuple(whole_number(name, dim, least=least, prefix="Each of ") for dim in value)
 
 
 def dims_or_one(name: str, value: Any) -> tuple[int, ...]:
-    return dims(name, [value] if isinstance(value, numbers.Number) else value)
+    return dims(name, [value] if isinstance(value, numbers.Number) else value, least=0)
 
 
 def dims_from_text(words: list[str]) -> list[int]:

@@ -11,7 +11,7 @@ from mpivcs.errors import InputError, import_extra, option, suggestion
 from mpivcs.io.outputs import StrPath, write_bytes
 from mpivcs.plot import charts, history, lines, maps
 from mpivcs.plot.raster import find_plane
-from mpivcs.plot.sets import draw_partition
+from mpivcs.plot.sets import draw_partition, telling_panels
 from mpivcs.plot.style import CHART_HEIGHT, MARGIN, PAGE_WIDTH, TITLE_HEIGHT, literal
 from mpivcs.records.partition.record import PartitionRecord, member_grid
 from mpivcs.records.selection.record import Record, by_variable
@@ -96,7 +96,7 @@ def _as_picture(figure: Any, picture_format: str) -> bytes:
 def _panels_of(result: Record | PartitionRecord, asked: Panels) -> list[str]:
     """Those to draw. Raises InputError for any that this result cannot have."""
     if isinstance(result, PartitionRecord):
-        possible = default = list(_FOR_A_PARTITION)
+        possible, default = list(_FOR_A_PARTITION), telling_panels(result)
     else:
         lacks = {"gains": result.gains is None, "closing": result.errors_without is None}
         every = dict.fromkeys(_FOR_A_NETWORK + _FOR_COLUMNS)

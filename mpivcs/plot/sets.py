@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs.grid.coordinates import Grid
+from mpivcs.parallel.team import Team
 from mpivcs.plot import history
 from mpivcs.plot.lines import draw_lanes, find_line, label_line
 from mpivcs.plot.maps import frame_map, height_over_width, layer_name, layers_of, paint
@@ -18,6 +19,7 @@ from mpivcs.plot.style import (
     literal,
     set_colours,
 )
+from mpivcs.records.partition.composites import composites, has_means
 from mpivcs.records.partition.record import PartitionRecord, entry_grid, has_entry, member_grid
 from mpivcs.records.partition.summary import headline
 
@@ -31,6 +33,19 @@ _CHART_WIDTH = 4
 _HEIGHT_WITHOUT_PATTERNS = 4.8
 _WIDEST_PATTERN = 4.8
 _BESIDE_A_PATTERN = 1.2  # For its labels and its colour bar.
+
+
+def telling_panels(record: PartitionRecord) -> list[str]:
+    """Return the panels that have something to show."""
+    dims = record.dims_history
+    tells = {
+        "sets": len(record.dims) > 1,
+        # For points it only shows that k-means has converged.
+        "energy": len(record.energy) > 2 and record.dims.any(),
+        "dimensions": dims.size > 0 and np.ptp(dims) > 0,
+        "patterns": True,
+    }
+    return [name for name, is_telling in tells.items() if is_telling]
 
 
 def draw_partition(figure: Any, record: PartitionRecord, panels: list[str]) -> None:
@@ -55,8 +70,10 @@ def draw_partition(figure: Any, record: PartitionRecord, panels: list[str]) -> N
         top = bottom = figure
         if above:
             top, bottom = figure.subfigures(2, height_ratios=[CHART_HEIGHT, height])
+        patterns, meaning = _patterns(record)
         for place, number in enumerate(shown, 1):
-            _draw_pattern(bottom.add_subplot(down, across, place), record, number)
+            axes = bottom.add_subplot(down, across, place)
+            _draw_pattern(axes, record, number, patterns, meaning)
         if len(shown) < len(record.dims):
             title += f"; the {len(shown)} largest sets are shown below"
     drawers = {
@@ -96,22 +113,32 @@ def _panels_across(count: int, aspect: float) -> int:
     return min(count, 3) if count < 7 else 4
 
 
-def _draw_pattern(axes: Any, record: PartitionRecord, number: int) -> None:
-    """The set's mean if it has one, and else its first basis vector; without the weights."""
-    has_means = "vqpca" in record.options["method"]
-    vectors = record.means[number, :, None] if has_means else record.bases[number]
+def _patterns(record: PartitionRecord) -> tuple[np.ndarray, str]:
+    """Each set's mean, or else its first basis vector, without the weights; and what they are."""
+    if (physical := composites(record, Team())) is not None:
+        units = literal(str(record.description.attrs.get("units", "")))
+        is_anomaly = "mean" in record.preparation or "climatology" in record.preparation
+        return physical.real, "mean" + " anomaly" * is_anomaly + f" ({units})" * bool(units)
     weights = record.preparation.get("row_weights" if record.of == "columns" else "weights", 1.0)
     divisors = np.where(has_entry(record) & (weights > 0), np.sqrt(weights), np.nan)
-    values = vectors[:, :1].sum(axis=1).real / divisors  # Zeros if the set has no dimension.
-    members = f"{record.sizes[number]} {record.of}"
-    title = f"Set {number} ({members}): {'mean' if has_means else 'leading pattern'}"
+    if has_means(record):
+        return record.means.real / divisors, "mean"
+    leading = [basis[:, :1].sum(axis=1) for basis in record.bases]  # Zeros without a dimension.
+    return np.real(leading) / divisors, "leading pattern"
+
+
+def _draw_pattern(
+    axes: Any, record: PartitionRecord, number: int, patterns: np.ndarray, meaning: str
+) -> None:
+    values = patterns[number]
+    title = f"Set {number} ({record.sizes[number]} {record.of}): {meaning}"
     colour = 0.75 * set_colours(np.array(number))
 
     grid = entry_grid(record)
     if plane := find_plane(grid):
         layers = layers_of(grid, plane)
         title += _where(grid, plane, layers)
-        _paint_pattern(axes, plane, values[layers[0]])
+        _paint_pattern(axes, plane, values[layers[0]], patterns[:, layers[0]])
         frame_map(axes, plane, grid, x_ticks=3)  # Several of these share the page's width.
     elif (names := _names_of(grid)) is not None:
         axes.bar(np.arange(grid.size), values, color=colour)
@@ -124,10 +151,11 @@ def _draw_pattern(axes: Any, record: PartitionRecord, number: int) -> None:
     axes.set_title(title, color=colour, fontsize="medium")
 
 
-def _paint_pattern(axes: Any, plane: Any, values: np.ndarray) -> None:
-    """Values of both signs get colours that part at zero."""
-    known = values[np.isfinite(values)]
-    colouring: dict[str, Any] = {"cmap": "viridis"}
+def _paint_pattern(axes: Any, plane: Any, values: np.ndarray, of_all_sets: np.ndarray) -> None:
+    """All sets share one scale. Values of both signs get colours that part at zero."""
+    known = of_all_sets[np.isfinite(of_all_sets)]
+    ends = {"vmin": known.min(), "vmax": known.max()} if known.size else {}
+    colouring: dict[str, Any] = {"cmap": "viridis", **ends}
     if known.min(initial=0) < 0 < known.max(initial=0):
         top = np.abs(known).max()
         colouring = {"cmap": "RdBu_r", "vmin": -top, "vmax": top}

@@ -12,6 +12,7 @@ from mpivcs.parallel.team import Team
 from mpivcs.records.partition import new_members
 from mpivcs.records.partition import storage as partition_file
 from mpivcs.records.partition import summary as partition_summary
+from mpivcs.records.partition.composites import composites
 from mpivcs.records.partition.record import PartitionRecord
 
 
@@ -32,6 +33,15 @@ class Partition(PartitionRecord):
         relative_error: The root of the last energy over the prepared matrix's.
         agreement: From 1 if other starts gave the same sets, to 0 if they gave unrelated ones.
     """
+
+    @property
+    def composites(self) -> np.ndarray | None:
+        """A row for each set: its mean in the data's units, less any means and trends taken out.
+
+        It is None for "cvod" and "adapt-cvod", and if the members had weights or scales of their
+        own.
+        """
+        return composites(self, Team())
 
     def assign(self, B: Any, times: Any = None) -> np.ndarray:
         """Return for each new member the set whose subspace is nearest. Not collective.

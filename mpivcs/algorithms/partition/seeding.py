@@ -46,7 +46,7 @@ def first_labels(kind: str, sketch: Sketch, dims: np.ndarray, seed: int) -> np.n
     """
     if kind == "random" or len(dims) == 1:
         return random_labels(sketch, len(dims), seed)
-    if kind == "kmeans":
+    if kind == "kmeans" or not dims.any():  # Seeds for points are those of k-means++.
         return kmeans_labels(sketch, len(dims), seed)
     return seeded_labels(sketch, dims, seed)
 

@@ -10,6 +10,7 @@ from mpivcs.io.inputs.arrangement import plan_matrix
 from mpivcs.io.inputs.locating import find_coordinates
 from mpivcs.io.inputs.opening import find_files
 from mpivcs.io.inputs.scanning import Query
+from mpivcs.io.inputs.station_series import needs_aligning
 from mpivcs.io.inputs.table_sources import open_table
 from mpivcs.io.inputs.variables import json_value, roles
 from mpivcs.io.stores.base import Store, Variable
@@ -38,6 +39,8 @@ def _describe(store: Store, variable: Variable, role: str) -> dict[str, Any]:
         return _entry(variable, role, chunks)
     try:
         variable = store.verified(variable)[0]
+        if needs_aligning(store, variable):  # Its shape is known only once it is read.
+            return _entry(variable, role, chunks)
         matrix = plan_matrix(store, variable, find_coordinates(store, variable))
     except InputError as error:
         return _entry(variable, role, chunks) | {"problem": str(error)}

@@ -8,17 +8,19 @@ import math
 import numbers
 import posixpath
 import re
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import warn
+from mpivcs.errors import InputError, warn
 from mpivcs.grid.areas import axis_bounds, polygon_areas
 from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.grid.dates import is_marked_as_time, is_time
 from mpivcs.grid.labels import names_identifier
 from mpivcs.grid.matching import is_same_coordinate
+from mpivcs.grid.planes import plane_names, plane_polygon_areas
 from mpivcs.grid.positions import (
     EAST,
     LATITUDE_NAMES,
@@ -30,11 +32,12 @@ from mpivcs.grid.positions import (
     off_sphere,
     on_sphere,
 )
+from mpivcs.grid.written_dates import parse_dates
 from mpivcs.io.boxes import Flattening
 from mpivcs.io.inputs.decoding import plan_decoding
 from mpivcs.io.inputs.rectangles import VariableMatrix, read_decoded, read_stored
 from mpivcs.io.inputs.subsetting import SubsetStore
-from mpivcs.io.inputs.variables import AREA_NAMES, clean_attributes, referenced
+from mpivcs.io.inputs.variables import AREA_NAMES, clean_attributes, global_text, referenced
 from mpivcs.io.stores.base import Store, Variable, is_implausible, to_text
 
 _CLOCK_NAMES = ("Times", "xtime", "XTIME", "time", "Time", "date", "dates", "datetime", "timestamp")
@@ -149,7 +152,8 @@ def complete_grid(store: Store, variable: Variable, grid: Grid) -> Grid:
     for dim in grid.dims:
         coords = _gathered(store, variable, dim) | coords
     if variable.attrs.get("location") == "face" and (faces := _faces(store, variable)):
-        coords = _with_corners(replace(grid, coords=coords), *faces)
+        add_corners = _with_plane_corners if faces.plane else _with_corners
+        coords = add_corners(replace(grid, coords=coords), faces)
     is_timeline = all(is_time(dim, {}) for dim in grid.dims)
     return Grid(grid.dims, grid.shape, coords, {} if is_timeline else mappings)
 
@@ -176,6 +180,15 @@ def find_step_time(store: Store, variable: Variable, is_alone: bool) -> Coordina
     return None
 
 
+def find_coverage_start(store: Store) -> Coordinate | None:
+    """Return the date in ACDD's attribute `time_coverage_start`; None if it has none."""
+    text = global_text(store, "time_coverage_start")
+    with suppress(InputError):  # Its day cannot be told from its month, so it is not ISO 8601.
+        if text and (found := parse_dates([text.removesuffix("Z")], digits=True)):
+            return Coordinate((), found[0].reshape(()), found[1])
+    return None
+
+
 def measure_of(variable: Variable) -> str | None:
     """Return the name of the variable of cell areas in CF's `cell_measures`, or None."""
     named = re.search(r"area:\s*(\S+)", str(variable.attrs.get("cell_measures", "")))
@@ -184,7 +197,17 @@ def measure_of(variable: Variable) -> str | None:
 
 def find_areas(store: Store, variable: Variable) -> Variable | None:
     """The variable in which the file gives the areas of the cells, if it has one."""
-    for name in filter(None, (measure_of(variable), *AREA_NAMES)):
+    return _first_areas(store, variable, [measure_of(variable), *AREA_NAMES])
+
+
+def find_standard_areas(store: Store, variable: Variable) -> Variable | None:
+    """The variable on the same grid that has the standard name cell_area, if there is one."""
+    marked = (v for v in store.siblings(variable) if v.attrs.get("standard_name") == "cell_area")
+    return _first_areas(store, variable, [other.base_name for other in marked])
+
+
+def _first_areas(store: Store, variable: Variable, names: list[str | None]) -> Variable | None:
+    for name in filter(None, names):
         found = store.near(variable, name)
         if found and found.name != variable.name and found.is_numeric:
             dims = {dim for dim, length in zip(found.dims, found.shape, strict=True) if length > 1}
@@ -204,8 +227,9 @@ def node_areas(store: Store, variable: Variable) -> np.ndarray | None:
         return None if areas is None else store.cut(areas)
     if variable.attrs.get("location") != "node" or not (faces := _faces(store, variable)):
         return None
-    _, nodes, (north, east) = faces
-    shares = polygon_areas(north[nodes], east[nodes]) / np.maximum((nodes >= 0).sum(axis=1), 1)
+    nodes, (north, east) = faces.nodes, faces.places
+    areas_of = plane_polygon_areas if faces.plane else polygon_areas
+    shares = areas_of(north[nodes], east[nodes]) / np.maximum((nodes >= 0).sum(axis=1), 1)
     return np.bincount(
         nodes[nodes >= 0], np.broadcast_to(shares[:, None], nodes.shape)[nodes >= 0], len(north) - 1
     )
@@ -265,16 +289,26 @@ def _gathered(store: Store, variable: Variable, dim: str) -> dict[str, Coordinat
     return found
 
 
-def _faces(store: Store, variable: Variable) -> tuple[str, np.ndarray, list[np.ndarray]] | None:
-    """Of a UGRID mesh: the dimension of its faces, their nodes, and the nodes' degrees.
+@dataclass(frozen=True, eq=False)
+class _Faces:
+    """Of a UGRID mesh. An unused corner is node -1, whose position is NaN."""
 
-    An unused corner is node -1, whose position is NaN.
-    """
+    dim: str
+    nodes: np.ndarray  # Faces × corners.
+    places: list[np.ndarray]  # The nodes' latitudes and longitudes, or their y and x.
+    plane: list[dict[str, Any]]  # The attributes of y and x; empty on the sphere.
+
+
+def _faces(store: Store, variable: Variable) -> _Faces | None:
     for mesh in referenced(store, variable, "mesh"):
         tables = [t for t in referenced(store, mesh, "face_node_connectivity") if len(t.dims) == 2]
         places = [v for v in referenced(store, mesh, "node_coordinates") if len(v.dims) == 1]
         coords = {v.base_name: read_coordinate(store, v, v.dims, v.dims) for v in places}
         north, east = find_position(Grid((), (), coords))
+        plane = []
+        if not (north and east) and (names := plane_names(Grid((), (), coords))):
+            east, north = (coords[name] for name in names)
+            plane = [north.attrs, east.attrs]
         if not tables or north is None or east is None:
             continue
         table, axis = tables[0], int(mesh.attrs.get("face_dimension") == tables[0].dims[1])
@@ -282,15 +316,31 @@ def _faces(store: Store, variable: Variable) -> tuple[str, np.ndarray, list[np.n
             table.attrs.get("start_index", 0)
         )
         nodes = np.where((nodes >= 0) & (nodes < len(north.values)), nodes, -1).astype(np.int64)
-        return table.dims[axis], nodes, [np.append(c.values, np.nan) for c in (north, east)]
+        positions = [np.append(c.values, np.nan) for c in (north, east)]
+        return _Faces(table.dims[axis], nodes, positions, plane)
     return None
 
 
-def _with_corners(
-    grid: Grid, dim: str, nodes: np.ndarray, degrees: list[np.ndarray]
-) -> dict[str, Coordinate]:
+def _with_plane_corners(grid: Grid, faces: _Faces) -> dict[str, Coordinate]:
+    """As `_with_corners`, for a mesh on a plane."""
+    coords, nodes = dict(grid.coords), faces.nodes
+    known = plane_names(grid)
+    if faces.dim not in grid.dims or (not known and coords.keys() & {"x", "y"}):
+        return coords
+    corners = np.where(nodes < 0, nodes[:, :1], nodes)
+    names = reversed(known or ("x", "y"))
+    for name, places, attrs in zip(names, faces.places, faces.plane, strict=True):
+        centres = np.nansum(places[nodes], axis=1) / np.maximum((nodes >= 0).sum(axis=1), 1)
+        kept = {key: value for key, value in attrs.items() if key != "long_name"}
+        found = coords.get(name, Coordinate((faces.dim,), centres, kept))
+        if found.bounds is None and found.dims == (faces.dim,):
+            coords[name] = replace(found, bounds=places[corners])
+    return coords
+
+
+def _with_corners(grid: Grid, faces: _Faces) -> dict[str, Coordinate]:
     """The coordinates with the faces' corners as bounds, and their centres if it has none."""
-    coords = dict(grid.coords)
+    coords, dim, nodes, degrees = dict(grid.coords), faces.dim, faces.nodes, faces.places
     if dim not in grid.dims:
         return coords
     corners = [each[np.where(nodes < 0, nodes[:, :1], nodes)] for each in degrees]

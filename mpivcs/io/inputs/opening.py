@@ -18,6 +18,7 @@ from mpivcs.io.inputs.assembly import assemble
 from mpivcs.io.inputs.oriented import OrientedSource
 from mpivcs.io.inputs.scanning import Holding, Query, scan
 from mpivcs.io.inputs.sparse import SparseFileSource
+from mpivcs.io.inputs.station_sources import holds_series, source_of_series, source_of_series_files
 from mpivcs.io.inputs.table_sources import (
     is_table_input,
     refuse_table_options,
@@ -132,7 +133,8 @@ def _source_in_memory(A: Any, query: Query, transpose: bool, missing: str) -> So
     if hasattr(A, "iloc") and A.ndim == 2 and not query.stack:
         return source_of_frame(A, query, transpose, missing)
     refuse_table_options(query, "This array is")
-    return source_of_array(A, query, transpose, missing)
+    series = source_of_series(A, query, transpose, missing) if hasattr(A, "data_vars") else None
+    return series or source_of_array(A, query, transpose, missing)
 
 
 def _with_declared(source: Source, query: Query) -> Source:
@@ -212,6 +214,9 @@ def open_files(
     if is_table:  # Each rank must parse a table anyway, and an open one cannot be sent.
         with team.agree():
             source = source_of_table_files(files, query, transpose, missing)
+    elif team.once(lambda: holds_series(files, query)):
+        with team.agree():
+            source = source_of_series_files(files, query, transpose, missing)
     source = source or _open_as_stored(files, query, transpose, missing, team)
     with team.agree():
         return _with_declared(source, query)

@@ -14,8 +14,9 @@ import numpy as np
 from mpivcs.errors import InputError, option, suggestion, warn
 from mpivcs.grid.areas import area_weights
 from mpivcs.grid.coordinates import Grid, spread
+from mpivcs.grid.planes import plane_areas, plane_names
 from mpivcs.grid.positions import find_position
-from mpivcs.io.inputs.locating import find_areas, measure_of, node_areas
+from mpivcs.io.inputs.locating import find_areas, find_standard_areas, measure_of, node_areas
 from mpivcs.io.inputs.overlays import read_overlay, split_reference
 from mpivcs.io.stores.base import Store, Variable, require_unchanged
 from mpivcs.matrix.source import Description, Source
@@ -116,11 +117,11 @@ class OrientedSource(Source):
 
     def _areas(self) -> tuple[int, np.ndarray]:
         """The stored axis that has areas, and those: as declared, or else from its coordinates."""
-        found = measure = of_nodes = None
+        found = standard = measure = of_nodes = None
         with self._opened() as opened:
             if opened:
                 found, of_nodes = find_areas(*opened), node_areas(*opened)
-                measure = measure_of(opened[1])
+                standard, measure = find_standard_areas(*opened), measure_of(opened[1])
         if found:
             return self._other_variable(found.name)
         if measure and (beside := self._areas_beside(measure)):
@@ -130,13 +131,18 @@ class OrientedSource(Source):
                 return axis, spread(grid, (grid.dims[grid.shape.index(len(of_nodes))],), of_nodes)
             if (weights := area_weights(grid)) is not None:
                 return axis, weights
-            if find_position(grid)[0] is not None:
+            has_places = find_position(grid)[0] is not None or plane_names(grid)
+            if standard and (has_places or set(standard.dims) & set(grid.dims)):
+                return self._other_variable(standard.name)
+            if (weights := plane_areas(grid)) is not None:
+                return axis, weights
+            if has_places:
                 _doubt_equal_areas(measure)
                 return axis, np.ones(grid.size)
         raise InputError(
             "Area weights need latitudes, but the input has no coordinate in degrees_north or "
-            "named lat or latitude. Name a variable of weights, which may be in another file as "
-            "FILE:VARIABLE, or, in Python, pass an array."
+            "named lat or latitude, nor an x and a y in m or km. Name a variable of weights, which "
+            "may be in another file as FILE:VARIABLE, or, in Python, pass an array."
         )
 
     def _areas_beside(self, name: str) -> tuple[int, np.ndarray] | None:

@@ -6,6 +6,8 @@ from typing import Any
 
 from mpivcs.errors import InputError, option
 from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.dates import is_time
+from mpivcs.grid.positions import is_horizontal
 from mpivcs.grid.subsets import (
     Conditions,
     EmptySubset,
@@ -17,7 +19,7 @@ from mpivcs.grid.subsets import (
 from mpivcs.grid.tiling import have_same_steps
 from mpivcs.io.formats import examining
 from mpivcs.io.inputs.arrangement import NO_ROWS, Arrangement, arrange
-from mpivcs.io.inputs.locating import find_coordinates, find_step_time
+from mpivcs.io.inputs.locating import find_coordinates, find_coverage_start, find_step_time
 from mpivcs.io.inputs.row_choice import steps_among
 from mpivcs.io.inputs.series import Segment, common_columns, misfit, singles_of
 from mpivcs.io.inputs.subsetting import SubsetStore
@@ -189,7 +191,7 @@ def _add(holding: Holding, store: InputFile, variable: Variable, query: Query, c
             store, variable, subset, rows, query.in_series or count > 1, is_first
         )
         steps, columns = arranged.row_grid, arranged.column_grid
-        if time and not steps.coords:
+        if time and not steps.coords and steps.size == 1:
             steps = Grid(
                 ("time",), (1,), {"time": Coordinate(("time",), time.values[None], time.attrs)}
             )
@@ -219,10 +221,17 @@ def _rows_for(
     if query.rows is not None or not (query.stack or is_one_of_many):
         return query.rows, None, []
     coordinates = find_coordinates(store, variable)
+    is_undated = count == 1 and not any(is_time(n, c.attrs) for n, c in coordinates.items())
+    start = find_coverage_start(store) if is_undated else None
     if (clock := steps_among(variable, coordinates)) is not None:
-        is_one_step = variable.shape[variable.dims.index(clock)] == 1
-        return NO_ROWS if query.stack and not is_one_step else None, None, []
+        if variable.shape[variable.dims.index(clock)] == 1:
+            return None, start if clock == variable.dims[0] else None, []
+        return NO_ROWS if query.stack else None, None, []
     time = find_step_time(store, variable, is_alone=count == 1)
+    # A file of many rows has a start too, so that alone does not make it one snapshot.
+    first = variable.dims[0]
+    is_map = is_horizontal(first, coordinates[first].attrs if first in coordinates else {})
+    time = time or (start if query.stack or is_map else None)
     is_vector = max(variable.shape) == math.prod(variable.shape) and variable.shape[0] > 1
     if query.stack or (count > 1 and is_vector):
         return NO_ROWS, time, []

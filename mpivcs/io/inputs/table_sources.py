@@ -44,9 +44,16 @@ def source_of_table_files(
         shaped = Shaped(stores[0], [tables[0].variable])
     if shaped is None:
         return None
+    return source_of_shaped(shaped, files, stamps, query, transpose, missing)
+
+
+def source_of_shaped(
+    shaped: Shaped, files: list[str], stamps: list[Any], query: Query, transpose: bool, missing: str
+) -> Source:
+    """Return the source of rearranged tables. `files` is empty if they are the caller's own."""
     parts = _parts_of(shaped, query, transpose, missing)
     for part in parts.values():
-        part.shared = True
+        part.shared = bool(files)
         part.stamps = stamps
         part.options = query.table
         part.description = replace(part.description, paths=tuple(files))

@@ -208,7 +208,9 @@ def _own_role(variable: Variable) -> str:
     is_place = is_latitude(name, attrs) or is_longitude(name, attrs)
     if variable.dims == (name,) or is_place or (has_epoch(attrs) and is_time(name, {})):
         return "coordinate"
-    return "data" if variable.is_numeric and variable.shape and "cf_role" not in attrs else "other"
+    if attrs.keys() & {"cf_role", "sample_dimension", "instance_dimension"}:
+        return "other"
+    return "data" if variable.is_numeric and variable.shape else "other"
 
 
 def _offer(store: Store) -> str:
@@ -228,6 +230,12 @@ def clean_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes, as JSON values, that still hold once a variable is decoded and alone."""
     kept = (name for name in attrs if name not in _LEFT_BEHIND and not name.startswith("_"))
     return {name: value for name in kept if (value := json_value(attrs[name])) is not None}
+
+
+def global_text(store: Store, name: str) -> str:
+    """An attribute of the whole file as text; empty if it has none of that name."""
+    value = json_value(store.global_attribute(name))
+    return "" if value is None else "".join(map(str, np.ravel(value))).strip()
 
 
 def json_value(value: Any) -> Any:

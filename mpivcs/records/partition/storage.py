@@ -10,6 +10,7 @@ from mpivcs.io.outputs import Contents, StreamedArray, StrPath
 from mpivcs.io.outputs.own_files import OwnFile
 from mpivcs.io.outputs.placement import grid_attributes, place_grid
 from mpivcs.parallel.team import Team
+from mpivcs.records.partition.composites import composites
 from mpivcs.records.partition.record import PartitionRecord, has_entry
 from mpivcs.records.selection import storage
 from mpivcs.records.selection.file_format import (
@@ -37,7 +38,9 @@ _OWN_ARRAYS = {
     **{name: ARRAYS[name] for name in ("energy", "dims_history", "dropped_rows")},
 }
 _PREPARATION = ("mean", "climatology", "trend", "scale", "weights", "row_weights")
-_ARRAYS = _OWN_ARRAYS | {name: ARRAYS[name] for name in _PREPARATION}
+# It follows from the others, so it is written for viewers and never read.
+_COMPOSITES = ArraySpec(("set", "ENTRIES"), "mean of each set, less any means and trends taken out")
+_ARRAYS = _OWN_ARRAYS | {"composites": _COMPOSITES} | {name: ARRAYS[name] for name in _PREPARATION}
 _NUMBERS: dict[str, type] = {
     "relative_error": float,
     "rms_error": float,
@@ -69,7 +72,7 @@ def save(
         for side, (own, length) in held.items()
         if storage.is_spread(own, length, team)
     }
-    arrays = _arrays_of(record)
+    arrays = _arrays_of(record, team)
     sides = {name: _ARRAYS[name].dims[-1] for name in arrays}
     offsets = {name: (0, starts[side]) for name, side in sides.items() if side in starts}
     contents = _lay_out(record, arrays)
@@ -89,7 +92,7 @@ def to_xarray(record: PartitionRecord) -> Any:
             "This rank holds only part of the partition. Save it with save(path, comm=comm), then "
             "open that file with xarray."
         )
-    arrays = _arrays_of(record)
+    arrays = _arrays_of(record, Team())
     return storage.as_dataset(_lay_out(record, arrays), arrays)
 
 
@@ -99,8 +102,8 @@ def read_fields(path: StrPath) -> dict[str, Any]:
         return _read(stored)
 
 
-def _arrays_of(record: PartitionRecord) -> dict[str, np.ndarray]:
-    """As the file has them: missing at dropped entries, so that a viewer leaves those blank."""
+def _arrays_of(record: PartitionRecord, team: Team) -> dict[str, np.ndarray]:
+    """Collective. As the file has them: missing at dropped entries, which viewers leave blank."""
     is_known = has_entry(record)[record.entries]
     own = {
         "labels": record.labels.astype(np.int32),
@@ -111,6 +114,8 @@ def _arrays_of(record: PartitionRecord) -> dict[str, np.ndarray]:
         "set_sizes": record.sizes,
     }
     arrays = {name: own[name] if name in own else getattr(record, name) for name in _OWN_ARRAYS}
+    if (physical := composites(record, team)) is not None:
+        arrays["composites"] = physical
     return arrays | record.preparation
 
 
@@ -131,6 +136,8 @@ def _lay_out(record: PartitionRecord, arrays: dict[str, np.ndarray]) -> Contents
                 contents.dims.setdefault(dim, length)
         grid = grids.get(spec.dims[-1])
         attrs = {"long_name": spec.long_name, **(grid_attributes(grid) if grid else {})}
+        if spec is _COMPOSITES and "units" in description.attrs:
+            attrs["units"] = description.attrs["units"]
         last = grid.dims if grid else spec.dims[-1:]
         leading = (*by_variable, *spec.dims[:-1])
         contents.variables[name] = StreamedArray(leading, last, stored_type(array.dtype), attrs)

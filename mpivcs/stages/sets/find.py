@@ -263,6 +263,8 @@ def _warn_of_lost_sets(result: Partition, start: Start, max_iter: int, is_settle
     is_adaptive = METHODS[options.method].is_adaptive
     if left < len(first_dims):
         cause = f"the others' {options.of} lie on those sets' subspaces as well"
+        if not first_dims.any():
+            cause = f"too few of the {options.of} differ from each other"
         if result.sizes.sum() < first_dims.sum() + len(first_dims):
             cause = (
                 f"{result.sizes.sum()} {options.of} are too few for so many dimensions. Check "

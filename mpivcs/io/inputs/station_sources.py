@@ -1,0 +1,69 @@
+"""Sources for CF's series at stations with times of their own: from files, or from a Dataset."""
+
+from fnmatch import fnmatchcase
+from typing import Any
+
+from mpivcs.errors import InputError, option
+from mpivcs.io.formats import detect, examining
+from mpivcs.io.inputs.scanning import Query
+from mpivcs.io.inputs.station_series import (
+    StationSeries,
+    needs_aligning,
+    read_series,
+    series_variables,
+    shape_series,
+)
+from mpivcs.io.inputs.table_sources import source_of_shaped
+from mpivcs.io.inputs.variables import choose_variable
+from mpivcs.io.inputs.wrapping import wrap_dataset
+from mpivcs.io.stores.base import stamp
+from mpivcs.matrix.source import Source
+
+
+def holds_series(files: list[str], query: Query) -> bool:
+    """Local. Whether the files have such series, which no other route puts on common times."""
+    formats = " ".join(detect(files[0]).format_names)
+    if query.stack or not ("NetCDF" in formats or "Zarr" in formats):
+        return False
+    for path in files:
+        with examining(path) as store:
+            variables = series_variables(store, query.names, len(files) > 1)
+            if not variables or any(needs_aligning(store, each) for each in variables):
+                return bool(variables)
+    return False
+
+
+def source_of_series_files(files: list[str], query: Query, transpose: bool, missing: str) -> Source:
+    """Local. Read the files whole, as one source."""
+    stamps = [stamp(path) for path in files]
+    series: list[StationSeries] = []
+    for path in files:
+        with examining(path) as store:
+            if not (variables := series_variables(store, query.names, len(files) > 1)):
+                raise InputError(
+                    f"'{files[0]}' has series with times for each station, but '{path}' has no "
+                    "such variable. Leave it out, or convert it to match."
+                )
+            series += [read_series(store, variable) for variable in variables]
+    held = {each.variable.name for each in series}
+    if not query.names and len(held) > 1:
+        raise InputError(
+            f"The files hold the variables {' and '.join(sorted(held))}. Name them with "
+            f"{option('var', ','.join(sorted(held)))}, or give the files of one."
+        )
+    with examining(files[0]) as store:  # A name that no file has is refused here.
+        for name in (name.strip() for text in query.names for name in text.split(",")):
+            if not any(fnmatchcase(own, name) or own.endswith(f"/{name}") for own in held):
+                choose_variable(store, name)
+    shaped = shape_series(series, query.table, transpose)
+    return source_of_shaped(shaped, files, stamps, query, transpose, missing)
+
+
+def source_of_series(dataset: Any, query: Query, transpose: bool, missing: str) -> Source | None:
+    """Local. The same for an xarray Dataset; None if it has no such series."""
+    store = wrap_dataset(dataset)
+    variables = series_variables(store, query.names, in_series=False)
+    if not any(needs_aligning(store, each) for each in variables):
+        return None
+    shaped = shape_series([read_series(store, each) for each in variables], query.table, transpose)
+    return source_of_shaped(shaped, [], [], query, transpose, missing)
