@@ -930,6 +930,11 @@ def daily_use():
     assert len(pandas.read_csv("scores.csv")) == 20
 
 
+def regimes():
+    sets = mpivcs.partition(T, n_sets=2, dims=0, of="rows", restarts=2)
+    close(sets.composites[sets.assign(T)], sets.project(T))
+
+
 def networks():
     write_later_inputs()
     predicting()
@@ -941,6 +946,7 @@ def networks():
     passes_as_counted()
     by_sets()
     daily_use()
+    regimes()
 
 
 if __name__ == "__main__":

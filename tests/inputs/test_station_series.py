@@ -1,5 +1,7 @@
 """CF's series at stations that each have their own times, against pandas' pivot."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,6 +100,15 @@ def test_stations_with_the_same_times_keep_their_order(tmp_path):
     given.to_netcdf(tmp_path / "a.nc")
     source = mpivcs.open_matrix(tmp_path / "a.nc", "flow")
     np.testing.assert_array_equal(whole(source), given.flow.values.T)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_new_readings_are_aligned_too(layout):
+    given = dataset(layout, records())
+    result = mpivcs.select_columns(mpivcs.open_matrix(given, "flow", missing="fill"), 3)
+    with warnings.catch_warnings(action="ignore"):  # Of the gaps.
+        found, expected = result.reconstruct(given), result.reconstruct(pivoted(records()))
+    np.testing.assert_allclose(found["flow"], expected)
 
 
 def test_faults_are_named(tmp_path):

@@ -57,7 +57,8 @@ class StationSeries:
 
 def series_variables(store: Store, names: tuple[str, ...], in_series: bool) -> list[Variable]:
     """Return the variables asked for, if all have one of the three layouts; else none."""
-    if not _may_hold_series(store):
+    named = (store.variable(name.strip()) for text in names for name in str(text).split(","))
+    if not _may_hold_series(store, list(named)):
         return []
     if names:
         matches = match_variables(store, names, must_have_all=not in_series)
@@ -70,7 +71,7 @@ def series_variables(store: Store, names: tuple[str, ...], in_series: bool) -> l
 
 def needs_aligning(store: Store, variable: Variable) -> bool:
     """Whether it has one of the layouts, other than padded with the same times at all stations."""
-    layout = _layout_of(store, variable) if _may_hold_series(store) else None
+    layout = _layout_of(store, variable) if _may_hold_series(store, [variable]) else None
     if layout is None or layout.link:
         return layout is not None
     clock = next(iter(_clocks(store, variable).values()))
@@ -82,9 +83,12 @@ def needs_aligning(store: Store, variable: Variable) -> bool:
     return not np.array_equal(times, np.broadcast_to(times[:1], times.shape), equal_nan=True)
 
 
-def _may_hold_series(store: Store) -> bool:
-    if not global_text(store, "featureType") and len(store.names()) > _FEW_VARIABLES:
-        return False
+def _may_hold_series(store: Store, named: list[Variable | None]) -> bool:
+    """CF requires a featureType. Without one, ragged arrays are sought only where that is cheap."""
+    if not global_text(store, "featureType"):
+        are_vectors = all(each and len(each.dims) == 1 for each in named)
+        if not are_vectors or len(store.names()) > _FEW_VARIABLES:
+            return False
     return _is_of_stations(store) or any(map(_is_link, store.variables()))
 
 
@@ -94,10 +98,7 @@ def _is_link(variable: Variable) -> bool:
 
 
 def _is_of_stations(store: Store) -> bool:
-    if kind := global_text(store, "featureType"):
-        return kind.lower() == "timeseries"
-    roles = {str(each.attrs.get("cf_role")) for each in store.variables()}
-    return _ID in roles and "profile_id" not in roles
+    return global_text(store, "featureType").lower() == "timeseries"
 
 
 def _layout_of(store: Store, variable: Variable) -> _Layout | None:

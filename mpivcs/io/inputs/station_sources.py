@@ -1,9 +1,10 @@
 """Sources for CF's series at stations with times of their own: from files, or from a Dataset."""
 
 from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any
 
-from mpivcs.errors import InputError, option
+from mpivcs.errors import InputError, collecting_warnings, option
 from mpivcs.io.formats import detect, examining
 from mpivcs.io.inputs.scanning import Query
 from mpivcs.io.inputs.station_series import (
@@ -17,6 +18,7 @@ from mpivcs.io.inputs.table_sources import source_of_shaped
 from mpivcs.io.inputs.variables import choose_variable
 from mpivcs.io.inputs.wrapping import wrap_dataset
 from mpivcs.io.stores.base import stamp
+from mpivcs.io.tables.shapes import Shaped
 from mpivcs.matrix.source import Source
 
 
@@ -27,7 +29,9 @@ def holds_series(files: list[str], query: Query) -> bool:
         return False
     for path in files:
         with examining(path) as store:
-            variables = series_variables(store, query.names, len(files) > 1)
+            # Whichever route then opens the file gives the same warnings.
+            look = partial(series_variables, store, query.names, len(files) > 1)
+            variables, _ = collecting_warnings(look)
             if not variables or any(needs_aligning(store, each) for each in variables):
                 return bool(variables)
     return False
@@ -61,9 +65,23 @@ def source_of_series_files(files: list[str], query: Query, transpose: bool, miss
 
 def source_of_series(dataset: Any, query: Query, transpose: bool, missing: str) -> Source | None:
     """Local. The same for an xarray Dataset; None if it has no such series."""
+    shaped = _shaped(dataset, query, transpose)
+    return source_of_shaped(shaped, [], [], query, transpose, missing) if shaped else None
+
+
+def on_common_times(dataset: Any, names: list[str]) -> Any:
+    """Return a Dataset with these variables as times by stations; itself if it has no series."""
+    is_declared = "featureType" in dataset.attrs
+    if not (is_declared and names and (shaped := _shaped(dataset, Query(tuple(names)), False))):
+        return dataset
+    store = shaped.store
+    members = {v.name: (v.dims, store.values_of(v.name), v.attrs) for v in store.variables()}
+    return type(dataset)(members).set_coords(shaped.variables[0].attrs["coordinates"].split())
+
+
+def _shaped(dataset: Any, query: Query, transpose: bool) -> Shaped | None:
     store = wrap_dataset(dataset)
     variables = series_variables(store, query.names, in_series=False)
     if not any(needs_aligning(store, each) for each in variables):
         return None
-    shaped = shape_series([read_series(store, each) for each in variables], query.table, transpose)
-    return source_of_shaped(shaped, [], [], query, transpose, missing)
+    return shape_series([read_series(store, each) for each in variables], query.table, transpose)

@@ -37,6 +37,17 @@ class ArrayStore(LoadedStore):
         self.add(data, values)
 
 
+class _DatasetStore(LoadedStore):
+    label = "the Dataset"
+
+    def __init__(self, attrs: dict[str, Any]) -> None:
+        super().__init__()
+        self._attrs = attrs
+
+    def global_attribute(self, name: str, group: str = "") -> Any:
+        return self._attrs.get(name)
+
+
 class _ZarrArrayStore(ArrayStore):
     def guarding_reads(self) -> AbstractContextManager[None]:
         return reporting_damage("the array")
@@ -85,8 +96,7 @@ def _refuse_if_no_array(A: Any) -> None:
 
 def wrap_dataset(dataset: Any) -> Store:
     """Wrap an xarray Dataset as a store, with each variable's own coordinates."""
-    store = LoadedStore()
-    store.label = "the Dataset"
+    store = _DatasetStore(dataset.attrs)
     for name in dataset.data_vars:
         store.take_all_of(_wrap_data_array(dataset[name]))
     for name, coordinate in dataset.coords.items():

@@ -11,6 +11,7 @@ from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.grid.dates import has_epoch
 from mpivcs.grid.labels import labels_of, pair_labels
 from mpivcs.io.inputs.overlays import Overlay
+from mpivcs.io.inputs.station_sources import on_common_times
 from mpivcs.io.inputs.wrapping import is_labelled, to_numpy
 from mpivcs.io.stores.base import dim_names
 from mpivcs.io.tables.frames import as_coordinate
@@ -39,6 +40,8 @@ def new_data_in(
     if absent := [name for name in needed if name not in given]:
         raise InputError(f"The values lack '{absent[0]}'. Give each of: {', '.join(needed)}.")
     names = [name for name in parts if name in given] if with_unobserved else needed
+    if hasattr(given, "data_vars"):
+        given = on_common_times(given, names)
     return {name: _of_one(parts[name], given[name], times) for name in names}
 
 
