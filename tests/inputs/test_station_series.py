@@ -109,6 +109,7 @@ def test_new_readings_are_aligned_too(layout):
     with warnings.catch_warnings(action="ignore"):  # Of the gaps.
         found, expected = result.reconstruct(given), result.reconstruct(pivoted(records()))
     np.testing.assert_allclose(found["flow"], expected)
+    np.testing.assert_array_equal(found["time"], np.unique(records().time))
 
 
 def test_faults_are_named(tmp_path):

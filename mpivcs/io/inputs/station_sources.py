@@ -4,7 +4,7 @@ from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any
 
-from mpivcs.errors import InputError, collecting_warnings, option
+from mpivcs.errors import InputError, collecting_warnings, import_extra, option
 from mpivcs.io.formats import detect, examining
 from mpivcs.io.inputs.scanning import Query
 from mpivcs.io.inputs.station_series import (
@@ -76,7 +76,8 @@ def on_common_times(dataset: Any, names: list[str]) -> Any:
         return dataset
     store = shaped.store
     members = {v.name: (v.dims, store.values_of(v.name), v.attrs) for v in store.variables()}
-    return type(dataset)(members).set_coords(shaped.variables[0].attrs["coordinates"].split())
+    xarray = import_extra("xarray", "xarray", "Aligning a Dataset")
+    return xarray.decode_cf(xarray.Dataset(members), decode_timedelta=False)
 
 
 def _shaped(dataset: Any, query: Query, transpose: bool) -> Shaped | None:

@@ -10,6 +10,7 @@ from mpivcs.errors import InputError, import_extra, option
 from mpivcs.grid.coordinates import Grid
 from mpivcs.grid.labels import find_clock
 from mpivcs.io.inputs.scanning import Query
+from mpivcs.io.inputs.station_sources import on_common_times
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import pieces
 from mpivcs.records.fields.bounds import bounds_by_variable
@@ -132,7 +133,8 @@ def _like(values: Any, result: Record, found: dict[str, tuple[np.ndarray, Grid]]
         name: (own.reshape(steps.shape + shape), steps) for name, (own, steps) in found.items()
     }
     if hasattr(values, "data_vars"):
-        return _as_dataset(by_variable(result), values, found)
+        aligned = on_common_times(values, result.observed or list(found))
+        return _as_dataset(by_variable(result), aligned, found)
     by_name = {name: fields for name, (fields, _) in found.items()}
     return by_name if is_by_name(values) or len(found) > 1 else next(iter(by_name.values()))
 
