@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from mpivcs.errors import option
 from mpivcs.grid.coordinates import Grid
 
 _ANGLE_UNITS = re.compile(r"(deg(ree)?s?|°)([ _]?(true|t|magnetic))?|rad(ian)?s?", re.IGNORECASE)
@@ -14,7 +15,7 @@ _DIRECTION = re.compile(
 _NO_DIRECTION = re.compile(
     r"\b(\w*temp\w*|t|sst|celsius|zenith|sza|elevation|slope|spread|lat\w*)\b"
 )
-_FLAG = re.compile(r"\b(q?flags?|flg|qc|qa|qf|dqf|quality( level)?$)\b")
+_FLAG = re.compile(r"\b([mqs]?flags?|flg|qc|qa|qf|dqf|qualifiers?|quality( level| code)?$)\b")
 _FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
 _LEVEL = re.compile(
     r"z|p?lev(el)?s?|(.*_)?(level|depth\w?|height|altitude|pressure)|isobaric.*", re.IGNORECASE
@@ -30,6 +31,14 @@ def is_angle(name: str, attrs: Mapping[str, Any]) -> bool:
     if units := str(attrs.get("units", "")).strip():
         return bool(_ANGLE_UNITS.fullmatch(units)) and not _NO_DIRECTION.search(words)
     return bool(_DIRECTION.search(_words(f"{name} {attrs.get('standard_name', '')}")))
+
+
+def angle_doubt(name: str) -> str:
+    return (
+        f"'{name}' holds angles, but they are taken as plain numbers, so 359° and 1° count as far "
+        "apart. Store the components instead, as the sine and cosine or as u and v, and give "
+        f"{option('var', 'u,v')} with {option('joint', True)}."
+    )
 
 
 def is_flag(name: str, attrs: Mapping[str, Any]) -> bool:

@@ -942,6 +942,20 @@ def levels_and_flags():
     assert_array_equal(np.isnan(first), T[:1] > T.mean())
 
 
+def tables_by_options():
+    times = pandas.date_range("2020", periods=4, freq="30min").repeat(2)
+    long = pandas.DataFrame({"time": times, "site": "A", "probe": [1, 2] * 4, "t": np.arange(8.0)})
+    long.to_csv("probes.csv", index=False)
+    source = open_matrix("probes.csv", "3", station=["site", "probe"], header=1, resample="1h")
+    assert_array_equal(source.read(slice(0, 2), slice(0, 2)), [[1, 2], [5, 6]])
+    command("inspect probes.csv --station site --sel probe=1 --header 1 --resample 1h")
+
+
+def regimes():
+    sets = mpivcs.partition(T, n_sets=2, dims=0, of="rows", restarts=2)
+    close(sets.composites[sets.assign(T)], sets.project(T))
+
+
 def networks():
     write_later_inputs()
     predicting()
@@ -954,6 +968,8 @@ def networks():
     by_sets()
     levels_and_flags()
     daily_use()
+    regimes()
+    tables_by_options()
 
 
 if __name__ == "__main__":

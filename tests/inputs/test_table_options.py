@@ -217,6 +217,11 @@ def test_positions_are_matched_on_the_field_of_the_station():
     np.testing.assert_allclose(source.description.column_grid.coords["latitude"].values, SITES.lat)
 
 
+def test_a_field_of_directions_is_warned_of():
+    with pytest.warns(MpivcsWarning, match="'WDIR' holds angles"):
+        mpivcs.open_matrix(LONG.rename(columns={"value": "WDIR"}))
+
+
 def test_flags_are_no_stations():
     table = WIDE.assign(Oak_flag=[0, 9] * 20, Elm_QC=0)
     table[:20].to_csv("1.csv"), table[20:].to_csv("2.csv")

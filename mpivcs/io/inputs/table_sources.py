@@ -53,13 +53,20 @@ def source_of_table_files(
         shaped = replace(shaped, store=stores[0], variables=[tables[0].variable])
     if shaped.store is None:
         return None, shaped.account
+    return source_of_shaped(shaped, files, stamps, query, transpose, missing), shaped.account
+
+
+def source_of_shaped(
+    shaped: Shaped, files: list[str], stamps: list[Any], query: Query, transpose: bool, missing: str
+) -> Source:
+    """Return the source of rearranged tables. `files` is empty if they are the caller's own."""
     parts = _parts_of(shaped, query, transpose, missing)
     for part in parts.values():
-        part.shared = True
+        part.shared = bool(files)
         part.stamps = stamps
         part.options = query.table
         part.description = replace(part.description, paths=tuple(files))
-    return _joined(parts, query), shaped.account
+    return _joined(parts, query)
 
 
 def open_table(path: str, query: Query) -> TableFile | None:

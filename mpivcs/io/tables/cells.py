@@ -26,9 +26,6 @@ Row = tuple[int, list[str]]  # A table's row: the number of its line, and its ce
 
 _GAP = re.compile(r"|-+|\?|\.|n/?a|#n/a|nan|null|none|missing|<na>", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_FLAG = re.compile(
-    r"(.*_)?([mqs]?flags?|qc|qa|qf|qualifiers?|validity)(_.*)?|quality(_.*)?|q_[a-z]+"
-)
 _NUMBER = re.compile(
     r"[+-]?(\d+([ '’.,]\d{3})*([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE
 )
@@ -48,11 +45,6 @@ def is_id_heading(heading: str) -> bool:
     return names_identifier(plain) or plain in ("stn", "staid", "location")
 
 
-def is_flag_heading(heading: str) -> bool:
-    """Whether it stands above marks of the quality of another field's values."""
-    return bool(_FLAG.fullmatch(plain_heading(heading)))
-
-
 def is_time_heading(heading: str) -> bool:
     return len(heading) > 1 and is_time(heading, {})  # "t" may be a temperature.
 
@@ -61,7 +53,8 @@ def decode_text(content: bytes) -> str | None:
     """A file's text, in whichever encoding it was saved; None if it is no text."""
     from charset_normalizer import from_bytes
 
-    encodings = _WIDE_ENCODINGS if b"\0" in content.rstrip(b"\0") else _NARROW_ENCODINGS
+    has_zeros = b"\0" in content[:4] or b"\0" in content.rstrip(b"\0")
+    encodings = _WIDE_ENCODINGS if has_zeros else _NARROW_ENCODINGS
     # Rows of numbers look like noise to it, so nothing is refused for that. And a few names are too
     # little for it to rank by language, so the more usual encoding wins.
     found = from_bytes(content, cp_isolation=encodings, threshold=math.inf)

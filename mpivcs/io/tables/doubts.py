@@ -11,11 +11,11 @@ import numpy as np
 
 from mpivcs.errors import option, warn
 from mpivcs.grid.coordinates import Coordinate
+from mpivcs.grid.meanings import names_flag
 from mpivcs.grid.subsets import sel_option
 from mpivcs.grid.written_dates import LIKELY_YEARS, as_dates
 from mpivcs.io.stores.table_options import NO_FIELD, TableOptions, plain_heading
 from mpivcs.io.tables.cells import (
-    is_flag_heading,
     is_gap,
     is_id_heading,
     is_number,
@@ -51,7 +51,7 @@ def warn_of_numbers_as_labels(table: Table, settled: set[str]) -> None:
     """Of a field of text that may be meant as values, unless it is one of the `settled` ones."""
     for name, field in table.labels.items():
         is_of_names = name != "label" and is_id_heading(name.removeprefix("row_"))
-        if field.is_numeric or name in settled or is_of_names or is_flag_heading(name):
+        if field.is_numeric or name in settled or is_of_names or names_flag(name):
             continue
         cells = [cell for cell in table.numbered(name)[0][:1000].tolist() if not is_gap(str(cell))]
         words = [cell for cell in map(str, cells) if not is_number(cell)]
@@ -69,7 +69,7 @@ def warn_of_other_keys(tables: list[Table], settled: set[str]) -> None:
     for name in (*first.labels, *first.headings):
         plain, heading = plain_heading(name), first.heading_of(name)
         is_kind, is_zone = _KIND_OF_VALUE.fullmatch(plain), _ZONE.fullmatch(plain)
-        if name in settled or not (is_kind or is_zone or is_flag_heading(name)):
+        if name in settled or not (is_kind or is_zone or names_flag(name)):
             continue
         found = (each.numbered(name)[0].tolist() for each in tables if each.lookup(name) == name)
         values = list(dict.fromkeys(as_typed(value) for own in found for value in own))
@@ -113,7 +113,7 @@ def as_typed(value: object) -> str:
 
 def flag_fields(table: Table) -> list[str]:
     """Of a wide table: those of whole numbers that are headed as flags. It warns of them."""
-    named = set(filter(is_flag_heading, table.headings))
+    named = set(filter(names_flag, table.headings))
     if not named or len(named) == len(set(table.headings)):
         return []
     fields = zip(table.headings, first_rows(table).T, strict=True)

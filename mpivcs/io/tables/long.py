@@ -10,10 +10,11 @@ import numpy as np
 
 from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.coordinates import Coordinate, Grid
+from mpivcs.grid.meanings import angle_doubt, is_angle, names_flag
 from mpivcs.grid.subsets import Conditions, EmptySubset, find_subset
 from mpivcs.io.name_order import natural_key
 from mpivcs.io.stores.table_options import TableOptions, plain_heading
-from mpivcs.io.tables.cells import is_flag_heading, is_id_heading
+from mpivcs.io.tables.cells import is_id_heading
 from mpivcs.io.tables.clocks import Clock, find_times
 from mpivcs.io.tables.doubts import (
     as_typed,
@@ -199,6 +200,9 @@ def from_long_tables(
             coords.setdefault(plain_heading(field), Coordinate((COLUMN,), part))
     chosen = [tables[0].lookup(name) or "" for name in request.conditions]
     warn_of_other_keys(tables, {*station, *fields, *chosen})
+    for name in fields:
+        if is_angle(name, {}):
+            warn(angle_doubt(name))
     for matrix in matrices.values():
         warn_of_gap_code(matrix, tables[0].label, options)
     matrices = {name: matrices[name] for name in fields}
@@ -218,7 +222,7 @@ def values_in(table: Table, name: str, options: TableOptions) -> np.ndarray:
 def _possible_values(table: Table, station: list[str], clock: Clock) -> list[str]:
     settled = {*station, *clock.fields, *find_positions(table).values()}
     fields = [name for name in table.headings if name not in settled]
-    return [name for name in fields if not is_flag_heading(name)] or fields
+    return [name for name in fields if not names_flag(name)] or fields
 
 
 def _explain_clash(table: Table, station: list[str], settled: set[str], rows: np.ndarray) -> str:

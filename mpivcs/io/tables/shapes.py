@@ -12,9 +12,9 @@ import numpy as np
 
 from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.coordinates import Coordinate
+from mpivcs.grid.meanings import names_flag
 from mpivcs.io.stores.table_options import NO_FIELD
 from mpivcs.io.tables import doubts, long
-from mpivcs.io.tables.cells import is_flag_heading
 from mpivcs.io.tables.clocks import Clock, find_times
 from mpivcs.io.tables.fields import COLUMN, ROW, Table
 from mpivcs.io.tables.roles import (
@@ -192,7 +192,7 @@ def _from_wide_tables(
     options, found = request.options, []
     for table in tables:
         clock = long.clock_like_the_first(table, options, may_repeat=False)
-        own_flags = filter(is_flag_heading, table.headings) if flags else []
+        own_flags = filter(names_flag, table.headings) if flags else []
         is_data = ~np.isin(table.headings, [*clock.fields, *own_flags])
         names = np.array(table.headings)[is_data].tolist()
         if not names or len(set(names)) < len(names):
