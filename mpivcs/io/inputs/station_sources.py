@@ -75,6 +75,7 @@ def on_common_times(dataset: Any, names: list[str]) -> Any:
     if not (is_declared and names and (shaped := _shaped(dataset, Query(tuple(names)), False))):
         return dataset
     store = shaped.store
+    assert store is not None
     members = {v.name: (v.dims, store.values_of(v.name), v.attrs) for v in store.variables()}
     xarray = import_extra("xarray", "xarray", "Aligning a Dataset")
     return xarray.decode_cf(xarray.Dataset(members), decode_timedelta=False)

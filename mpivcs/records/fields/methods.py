@@ -137,8 +137,8 @@ def _like(values: Any, result: Record, found: dict[str, tuple[np.ndarray, Grid]]
     }
     by_name = {name: fields for name, (fields, _) in found.items()}
     if hasattr(values, "data_vars"):
-        aligned = on_common_times(split_values(result, values), result.observed or list(found))
-        by_name = _as_dataset(by_variable(result), aligned, found)
+        aligned = on_common_times(values, result.observed or list(found))
+        by_name = _as_dataset(by_variable(result), split_values(result, aligned), found)
     if not is_by_level(result, values):
         return joined_levels(result, values, by_name, len(shape))
     return by_name if is_by_name(values) or len(found) > 1 else next(iter(by_name.values()))
