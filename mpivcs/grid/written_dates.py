@@ -185,7 +185,7 @@ def _all_alike(texts: Sequence[str], digits: bool) -> tuple[np.ndarray, dict[str
             found.append(
                 pandas.to_datetime(np.array(texts, object), format=each, utc=True, cache=False)
             )
-    if len(found) != 1 or found[0].hasnans or {"now", "today"}.intersection(texts):
+    if len(found) != 1 or found[0].hasnans or "now" in texts or "today" in texts:
         return None
     return encode_times(found[0].tz_localize(None).to_numpy().astype("M8[s]"))
 

@@ -1,6 +1,7 @@
+#!/usr/bin/env python3
 """CPU time to open long tables, beside pandas' `read_csv` and `pivot` on the same files.
 
-python scripts/benchmarks/tables.py
+scripts/benchmarks/tables.py
 """
 
 import argparse

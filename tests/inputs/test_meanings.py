@@ -33,6 +33,16 @@ def profiles(noise=0.0):
     return xr.DataArray(values, coords, list(coords), name="t", attrs={"units": "K"})
 
 
+def test_new_members_are_matched_level_by_level():
+    given = profiles(0.1).to_dataset()
+    with without_warnings():
+        sets = mpivcs.partition(
+            mpivcs.open_matrix(given, split="level"), n_sets=3, dims=0, of="rows"
+        )
+        found = sets.assign(given.isel(level=[2, 0, 1]))
+    np.testing.assert_array_equal(np.ravel(found), sets.labels)
+
+
 def flagged():
     sst = profiles(0.1).isel(level=0, drop=True).assign_attrs(ancillary_variables="quality_level")
     codes = np.random.default_rng(1).choice(np.int8([1, 4, 5]), sst.shape, p=[0.1, 0.2, 0.7])

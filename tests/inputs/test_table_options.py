@@ -74,7 +74,7 @@ def test_a_stray_word_row_or_field_changes_nothing_in_silence(form):
             "date,rain\n2021-01-01,T\n2021-01-02,T\n2021-01-03,1\n2021-01-04,2\n2021-01-05,1",
             "line 2: 'T'",
         ),
-        ("a,b,c\nx,2,3\n4,5,6\n7,8,9\n1,2,2\n", "line 2: 'x'"),
+        ("a,b,c\n<1,2,3\n4,5,6\n7,8,9\n1,2,2\n", "line 2: '<1'"),
         ("date,a\n2021-01-01,1\n2021-01-02,2\ndate,a\n2021-01-03,1\n", "line 4.*another table"),
         ("Well,X,Y\nW1,5,6\n\nDate,Level\n2021-01-01,1\n2021-01-02,2\n2021-01-03\n", "pandas"),
     ],
@@ -88,6 +88,15 @@ def test_a_field_of_marked_numbers_is_not_quietly_a_label():
     WIDE.assign(Elm=WIDE.Elm.astype(str) + "*").to_csv("t.csv")
     with pytest.warns(MpivcsWarning, match="'elm'.* holds numbers, but is read as names"):
         mpivcs.open_matrix("t.csv")
+
+
+def test_what_only_late_rows_show_is_not_missed():
+    times = pd.date_range("2020", periods=300)
+    ids = ["10010", "44", "044"]
+    rows = [f"{time:%F},{name},{k}.5" for k, name in enumerate(ids) for time in times]
+    assert set(names_of(mpivcs.open_matrix(written("\n".join(["date,id,t", *rows]))))) == set(ids)
+    rows = [f"{time:%F},1.5,{'2.5' * (k > 280)}," for k, time in enumerate(times)]
+    assert mpivcs.open_matrix(written("\n".join([*rows, *["# end"] * 60]))).shape == (300, 2)
 
 
 def test_numbers_keep_every_bit():

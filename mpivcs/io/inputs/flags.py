@@ -149,7 +149,8 @@ def _ranges(flag: Variable, wanted: Any) -> tuple[tuple[float, float], ...]:
         ranges = [(min(low, high), max(low, high))]
     else:
         ranges = [(code(v), code(v)) for v in (wanted if isinstance(wanted, list) else [wanted])]
-    is_met = any(low <= value <= high for low, high in ranges for value in (0, *meanings.values()))
+    possible = [*meanings.values(), *[0] * ("flag_masks" in flag.attrs)]  # No bit may be set.
+    is_met = any(low <= value <= high for low, high in ranges for value in possible)
     if not ranges or (meanings and not is_met):
         raise InputError(f"{option('sel')}: no flag of '{flag.name}' meets the condition. {cure}")
     return tuple(ranges)

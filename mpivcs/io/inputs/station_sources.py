@@ -18,7 +18,7 @@ from mpivcs.io.inputs.table_sources import source_of_shaped
 from mpivcs.io.inputs.variables import choose_variable
 from mpivcs.io.inputs.wrapping import wrap_dataset
 from mpivcs.io.stores.base import stamp
-from mpivcs.io.tables.shapes import Shaped
+from mpivcs.io.tables.shaped import Shaped
 from mpivcs.matrix.source import Source
 
 

@@ -28,7 +28,12 @@ class TableOptions:
         """Whether a file must be opened with these options to give its cells rightly."""
         return bool(self.gap_words or self.header)
 
-    def names_station(self, heading: str) -> bool:
+    def names_station(
+        self, heading: str, place: int = -1, headings: list[str] | None = None
+    ) -> bool:
+        """Whether `station` names a field: by its heading, or by a `place` that is no heading."""
+        if str(place) in self.station and str(place) not in (headings or ()):
+            return True
         names = *self.station, ",".join(self.station)  # One heading may have a comma in it.
         return bool(self.station) and plain_heading(heading) in map(plain_heading, names)
 

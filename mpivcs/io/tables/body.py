@@ -1,5 +1,6 @@
 """The rows of a text table below its headings. pandas parses them."""
 
+import bisect
 import csv
 import io
 import re
@@ -24,13 +25,14 @@ from mpivcs.io.tables.layout import OTHER_LAYOUTS, Layout, check_widths, is_valu
 
 # Any other spelling of a gap is understood too, but more slowly.
 _USUAL_GAPS = ["", "NA", "N/A", "#N/A", "NaN", "nan", "NAN", "null", "NULL", "None", "-", "--", "?"]
+_SPOILT_AS_NUMBER = re.compile(r"0\d+|\d{16,}")  # Ids that a double would not keep as they are.
 _COMMENT_OR_EMPTY_ROW = re.compile(r'\n[ \t]*(?:#|```|[,;|\t"][,;|\t" ]*(?:\n|$))')
 
 
 class Texts(NamedTuple):
     """A field's cells."""
 
-    distinct: np.ndarray  # In the order in which they first occur.
+    distinct: list[str]  # In the order in which they first occur.
     codes: np.ndarray  # For each row, its position in `distinct`.
 
     def joined_with(self, other: "Texts") -> "Texts":
@@ -38,7 +40,11 @@ class Texts(NamedTuple):
 
         codes, pairs = pandas.factorize(self.codes * len(other.distinct) + other.codes)
         ours, theirs = np.divmod(pairs, len(other.distinct))
-        return Texts(self.distinct[ours] + " " + other.distinct[theirs], codes)
+        both = zip(ours.tolist(), theirs.tolist(), strict=True)
+        return Texts([f"{self.distinct[i]} {other.distinct[j]}" for i, j in both], codes)
+
+    def of_each_row(self) -> np.ndarray:
+        return np.array(self.distinct)[self.codes]
 
 
 class Body:
@@ -50,10 +56,11 @@ class Body:
         self._gap_words = options.gap_words
         self._text = text.split("\n", layout.first_line - 1)[-1].rstrip("\n")
         self._content = self._text.encode()
+        as_text = sorted({*layout.label_places, *layout.undecided_places})
         frame = None
         if not _COMMENT_OR_EMPTY_ROW.search(self._text):
             with suppress(ValueError):
-                frame = self._read(as_text=layout.of_labels)
+                frame = self._read(as_text)
         # pandas would pad a short row, and take a comment for data. Such rows are sorted out first.
         if frame is None or not self._has_whole_rows(frame):
             check_widths(self._rows, layout.width, label)
@@ -61,38 +68,50 @@ class Body:
             writer = csv.writer(tidy, delimiter=layout.delimiter, quoting=csv.QUOTE_ALL)
             writer.writerows(row[: layout.width] for _, row in self._rows)
             self._content = tidy.getvalue().encode()
-            frame = self._read(as_text=layout.of_labels)
+            frame = self._read(as_text)
         self._frame = frame
-        for place in set(range(layout.width)) - {*layout.of_labels, *layout.of_numbers}:
-            if (is_filled := frame[place].notna().to_numpy()).any():
-                raise InputError(
-                    f"{label}, line {self._lines[is_filled.argmax()]}, has a value in a field that "
-                    "is empty in the first rows. Give every field a heading."
-                )
+        # The fields that label the rows, by their places.
+        self.texts = {place: _factorised(frame[place]) for place in as_text}
+        self.number_places = sorted(set(range(layout.width)) - set(as_text))
+        for place in layout.undecided_places:
+            self._decide(place)
 
-    def texts(self) -> dict[int, Texts]:
-        """Return the fields that label the rows, by their places."""
-        return {place: _factorised(self._frame[place]) for place in self._layout.of_labels}
+    def _decide(self, place: int) -> None:
+        """A field of ids, or one that begins empty, is judged by all its cells."""
+        texts = self.texts[place]
+        is_headed = self._layout.headings and self._layout.headings[place]
+        if not (is_headed or any(texts.distinct)):  # A separator ends each line.
+            del self.texts[place]
+            return
+        cells = [cell for cell in texts.distinct if not (is_gap(cell) or cell in self._gap_words)]
+        if is_headed and any(map(_SPOILT_AS_NUMBER.fullmatch, cells)):
+            return
+        if is_headed or all(map(is_number, cells)):
+            del self.texts[place]
+            bisect.insort(self.number_places, place)
+            if all(map(str.isdecimal, texts.distinct)):  # Else `numbers` reads it again.
+                self._frame[place] = np.array(texts.distinct, float)[texts.codes]
 
     def numbers(self) -> np.ndarray:
         """Return the other fields, with NaN for gaps."""
-        places = self._layout.of_numbers
+        places = self.number_places
         fields = self._frame[places]
         if all(dtype.kind in "iuf" for dtype in fields.dtypes):
             return fields.to_numpy(float)
-        # Some cell is a word, or has separators of thousands. All decide which mark is decimal.
+        # Some cell is a word, or has separators of thousands.
+        # The decimal mark is judged from all cells.
         texts = _factorised(self._read(as_text=list(range(self._layout.width)))[places])
         rows = self.as_rows(texts, len(places))
         rows = [(line, ["" if cell in self._gap_words else cell]) for line, (cell,) in rows]
-        self._explain_first_word(rows)
+        self._refuse_explained_word(rows)
         values = to_numbers(rows, self.label, self._layout.delimiter)
         return values.ravel()[texts.codes].reshape(-1, len(places))
 
     def as_rows(self, texts: Texts, width: int = 1) -> list[Row]:
-        """Return each distinct cell, of so many fields, with the line in which it first occurs."""
+        """Return each distinct cell with its first line. `texts` holds `width` fields."""
         firsts = np.unique(texts.codes, return_index=True)[1]
         lines = self._lines[firsts // width].tolist()
-        return [(line, [cell]) for line, cell in zip(lines, texts.distinct.tolist(), strict=True)]
+        return [(line, [cell]) for line, cell in zip(lines, texts.distinct, strict=True)]
 
     def _read(self, as_text: list[int]) -> Any:
         import pandas
@@ -116,9 +135,10 @@ class Body:
 
     @cached_property
     def _likely_decimal_mark(self) -> str:
-        """If that is wrong, some cells stay text, and `numbers` looks at all of them."""
+        """From the first rows. A wrong guess leaves cells as text, which `numbers` sorts out."""
         layout = self._layout
-        rows = [(line, [row[p] for p in layout.of_numbers]) for line, row in layout.first_rows[:20]]
+        places = [place for place in range(layout.width) if place not in layout.label_places]
+        rows = [(line, [row[p] for p in places]) for line, row in layout.first_rows[:20]]
         if layout.delimiter != "," and any("," in cell for _, row in rows for cell in row):
             with suppress(InputError):
                 return decimal_mark(rows, self.label, layout.delimiter)
@@ -138,7 +158,7 @@ class Body:
             surplus -= "".join(map(str, texts)).count(delimiter)
         return surplus == 0
 
-    def _explain_first_word(self, cells: list[Row]) -> None:
+    def _refuse_explained_word(self, cells: list[Row]) -> None:
         """Refuses a word among the numbers, if it has another likely cause than a gap or a slip."""
         words = ((line, cell) for line, (cell,) in cells if not (is_number(cell) or is_gap(cell)))
         if (first := next(words, None)) is None:
@@ -176,4 +196,4 @@ def _factorised(fields: Any) -> Texts:
     import pandas
 
     codes, distinct = pandas.factorize(fields.to_numpy().ravel())
-    return Texts(np.strings.strip(distinct.astype(str)), codes)
+    return Texts(list(map(str.strip, distinct.tolist())), codes)

@@ -114,10 +114,23 @@ def split_rows(
     return rows
 
 
+def last_lines(text: str, count: int) -> str:
+    """Return so many, without empty lines and comments."""
+    found: list[str] = []
+    end = len(text)
+    while end > 0 and len(found) < count:
+        start = text.rfind("\n", 0, end) + 1
+        line = text[start:end]
+        is_comment = line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line)
+        if line.strip() and not is_comment:
+            found.append(line)
+        end = start - 1
+    return "\n".join(reversed(found))
+
+
 def find_delimiter(text: str, label: str) -> str:
     """The first that splits most of the last lines, which are no titles, into several cells."""
-    tail = [line for line in text.rstrip().rsplit("\n", 100)[-100:] if line.strip()][-50:]
-    unquoted = re.sub(r'"[^"\n]*"', "x", "\n".join(tail))  # What stands in quotes splits nothing.
+    unquoted = re.sub(r'"[^"\n]*"', "x", last_lines(text, 50))  # Quoted text splits nothing.
     for delimiter in (each for each in DELIMITERS if each in unquoted):
         widths = Counter(len(row) for _, row in split_rows(unquoted, delimiter, label))
         if 2 * sum(count for width, count in widths.items() if width > 1) > widths.total():

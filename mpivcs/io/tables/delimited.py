@@ -74,14 +74,14 @@ class _ParsedText:
         self.field_names = [name.removeprefix("'") or str(p) for p, name in enumerate(headings)]
         self.headings = None
         if layout.headings:
-            names = [headings[place].removeprefix("'") for place in layout.of_numbers]
+            names = [headings[place].removeprefix("'") for place in body.number_places]
             # The 0, 1, 2, … that pandas writes for columns without names are no headings.
             self.headings = None if names == list(map(str, range(len(names)))) else names
         self.labels: dict[str, Coordinate] = {}
-        for place, texts in _with_times_of_day(body.texts()).items():
+        for place, texts in _with_times_of_day(body.texts).items():
             name = plain_heading(headings[place])
-            if options.names_station(name) or str(place) in options.station or is_id_heading(name):
-                coordinate = Coordinate(("row",), texts.distinct[texts.codes])
+            if options.names_station(name, place, layout.headings) or is_id_heading(name):
+                coordinate = Coordinate(("row",), texts.of_each_row())
             else:
                 coordinate = _as_coordinate(name, texts, body)
             if coordinate.attrs and "time" not in self.labels:
@@ -105,7 +105,7 @@ def _with_times_of_day(fields: dict[int, Texts]) -> dict[int, Texts]:
 
 def _as_coordinate(name: str, texts: Texts, body: Body) -> Coordinate:
     """As dates or numbers if all its cells are such, and else as text."""
-    distinct, label = texts.distinct.tolist(), body.label
+    distinct, label = texts.distinct, body.label
     try:
         dates = parse_dates(distinct, digits=is_time(name, {}) and len(distinct[0]) >= 8)
     except InputError as error:
@@ -126,4 +126,4 @@ def _as_coordinate(name: str, texts: Texts, body: Body) -> Coordinate:
             f"{label}, line {line}: '{cell[:64]}' is not a date like the others, or is a day that "
             "does not exist. Correct it."
         )
-    return Coordinate(("row",), texts.distinct[texts.codes])
+    return Coordinate(("row",), texts.of_each_row())

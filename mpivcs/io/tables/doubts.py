@@ -33,6 +33,7 @@ _KIND_OF_VALUE = re.compile(
     r"(.*_)?(units?|uom|param(eter)?|variable|element|pollutant|species|quantity|datatype)(_.*)?"
 )
 _ZONE = re.compile(r"(.*_)?(tz|time_?zone|utc_offset|gmt_offset)(_.*)?")
+_MOST_FLAG_CODES = 10
 _FEWEST_ROWS = 10  # Fewer may look like a clock by chance.
 _VALUES_TO_INSPECT = 1 << 21
 _MOSTLY_DISTINCT = 0.75  # The share of a wide table's times. Summer time alone repeats a few.
@@ -53,7 +54,11 @@ def warn_of_numbers_as_labels(table: Table, settled: set[str]) -> None:
         is_of_names = name != "label" and is_id_heading(name.removeprefix("row_"))
         if field.is_numeric or name in settled or is_of_names or names_flag(name):
             continue
-        cells = [cell for cell in table.numbered(name)[0][:1000].tolist() if not is_gap(str(cell))]
+        cells = [
+            cell
+            for cell in table.distinct_and_codes(name)[0][:1000].tolist()
+            if not is_gap(str(cell))
+        ]
         words = [cell for cell in map(str, cells) if not is_number(cell)]
         if words and 2 * sum(bool(_MARKED_NUMBER.fullmatch(str(c))) for c in cells) >= len(cells):
             warn(
@@ -71,7 +76,11 @@ def warn_of_other_keys(tables: list[Table], settled: set[str]) -> None:
         is_kind, is_zone = _KIND_OF_VALUE.fullmatch(plain), _ZONE.fullmatch(plain)
         if name in settled or not (is_kind or is_zone or names_flag(name)):
             continue
-        found = (each.numbered(name)[0].tolist() for each in tables if each.lookup(name) == name)
+        found = (
+            each.distinct_and_codes(name)[0].tolist()
+            for each in tables
+            if each.lookup(name) == name
+        )
         values = list(dict.fromkeys(as_typed(value) for own in found for value in own))
         if len(values) < 2:
             continue
@@ -112,19 +121,22 @@ def as_typed(value: object) -> str:
 
 
 def flag_fields(table: Table) -> list[str]:
-    """Of a wide table: those of whole numbers that are headed as flags. It warns of them."""
+    """Of a wide table: those that are headed as flags, and hold a few whole numbers."""
     named = set(filter(names_flag, table.headings))
     if not named or len(named) == len(set(table.headings)):
         return []
     fields = zip(table.headings, first_rows(table).T, strict=True)
-    found = [n for n, own in fields if n in named and _are_whole(own[~np.isnan(own)])]
-    if found:
+    codes = {name: np.unique(own[~np.isnan(own)]) for name, own in fields if name in named}
+    return [name for name, own in codes.items() if _are_whole(own) and len(own) <= _MOST_FLAG_CODES]
+
+
+def warn_of_flags(table: Table, flags: list[str]) -> None:
+    if flags:
         warn(
-            f"{len(found)} field(s) of {table.label} are taken for flags, such as '{found[0]}'. "
+            f"{len(flags)} field(s) of {table.label} are taken for flags, such as '{flags[0]}'. "
             "They are left out, and not applied: empty the cells that they mark as bad. If they "
-            f"are data, say so with {option('time', NO_FIELD)}."
+            f"are data, rename them, or say so with {option('time', NO_FIELD)}."
         )
-    return found
 
 
 def warn_if_times_repeat(table: Table, clock: Clock) -> None:

@@ -48,7 +48,7 @@ class Table:
             store.notes_on_lines,
         )
 
-    def with_numbers_as_headings(self) -> "Table":
+    def with_places_as_headings(self) -> "Table":
         """If it has no headings, so that options can name its fields."""
         numbers = list(filter(str.isdigit, self.field_names))
         is_bare = not self.headings and len(numbers) >= self.variable.shape[1]
@@ -74,13 +74,16 @@ class Table:
         values = self.numbers[slice(0, self.length), slice(place, place + 1)]
         return Coordinate((ROW,), np.asarray(values, float).ravel())
 
-    def numbered(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+    def distinct_and_codes(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Return a field's distinct values, and for each row its position among those."""
         import pandas
 
         if name not in self._numbered:
-            codes, distinct = pandas.factorize(self.field(name).values, use_na_sentinel=False)
-            self._numbered[name] = distinct, codes
+            values = self.field(name).values
+            # Tables are mostly sorted by station, so few rows differ from the one above.
+            starts = np.flatnonzero(np.append(True, values[1:] != values[:-1])[: len(values)])
+            codes, distinct = pandas.factorize(values[starts], use_na_sentinel=False)
+            self._numbered[name] = distinct, codes.repeat(np.diff(starts, append=len(values)))
         return self._numbered[name]
 
     def lookup(self, wanted: str) -> str | None:

@@ -17,6 +17,7 @@ from mpivcs.io.tables.cells import (
     is_id_heading,
     is_number,
     is_time_heading,
+    last_lines,
     split_rows,
 )
 
@@ -24,7 +25,7 @@ OTHER_LAYOUTS = (
     "If the file is not one plain table, read it with pandas (read_fwf, melt, concat), and pass "
     "the DataFrame to mpivcs or save it as CSV."
 )
-_SPOILT_AS_NUMBER = re.compile(r"0\d+|\d{16,}")  # Ids that a double would not keep as they are.
+_UNIT = re.compile(r".*/.*|deg.*|°.*|%|[cmk]?m|s|K|h?Pa")
 _ROWS_TO_JUDGE = 200
 _FIRST_LINES = 256  # More are taken if the titles are long.
 _ROWS_FOR_KINDS = 20
@@ -37,9 +38,8 @@ class Layout:
     headings: list[str] | None
     first_line: int  # The data is all from there on.
     first_rows: list[Row]  # Of the data.
-    # The places of the fields. Any other is empty, as a separator at the end of a line leaves it.
-    of_labels: list[int]
-    of_numbers: list[int]
+    label_places: list[int]  # Of the fields that say when or what each row is.
+    undecided_places: list[int]  # Of those that only later rows can tell from fields of numbers.
     notes: tuple[str, ...]  # What became of the lines above the data.
 
 
@@ -61,16 +61,18 @@ def find_layout(text: str, label: str, options: TableOptions) -> Layout:
     left_out = [row for row in rows[:start] if not (heading and row[0] == heading[0])]
     if options.header is None:
         _warn_of_lost_rows(left_out, heading, width, label)
-    of_labels = [place for place in range(width) if _labels_rows(place, headings, body, options)]
-    is_used = [
-        bool(headings and headings[p]) or any(row[p] for _, row in body) for p in range(width)
-    ]
-    of_numbers = sorted(set(np.flatnonzero(is_used).tolist()) - set(of_labels))
+    label_places, undecided = [], []
+    for place in range(width):
+        name = headings[place] if headings else ""
+        if options.names_station(name, place, headings) or _labels_rows(place, headings, body):
+            label_places.append(place)
+        elif is_id_heading(name) or not (name or any(row[place] for _, row in body)):
+            undecided.append(place)
     notes = [f"headings in line {heading[0]}" if heading else "no headings"]
     notes += [f"left out line(s) {', '.join(str(n) for n, _ in left_out)}"] if left_out else []
     # A row's number is that of its last line, and a quoted cell may have several.
     first_line = body[0][0] - sum(cell.count("\n") for cell in body[0][1])
-    return Layout(delimiter, width, headings, first_line, body, of_labels, of_numbers, (*notes,))
+    return Layout(delimiter, width, headings, first_line, body, label_places, undecided, (*notes,))
 
 
 def check_widths(rows: list[Row], width: int, label: str) -> None:
@@ -88,6 +90,7 @@ def _first_rows(
 ) -> tuple[list[str], list[Row]]:
     """The first lines and their rows: enough to reach well into the data."""
     count = _FIRST_LINES + (options.header if isinstance(options.header, int) else 0)
+    widths_at_end = {len(row) for _, row in split_rows(last_lines(text, 1), delimiter, label)}
     while True:
         lines = text.split("\n", count)
         is_all = len(lines) <= count
@@ -95,7 +98,7 @@ def _first_rows(
         rows = split_rows("\n".join(lines), delimiter, label)
         rows = rows if is_all else rows[:-1]  # The last may end within quotes.
         last = [row for _, row in rows[-_ROWS_TO_JUDGE // 2 :]]
-        is_regular = len(rows) >= _ROWS_TO_JUDGE // 2 and len(set(map(len, last))) == 1
+        is_regular = len(rows) >= _ROWS_TO_JUDGE // 2 and set(map(len, last)) == widths_at_end
         if is_all or count > 16 * _FIRST_LINES or (is_regular and any(map(is_value, last[0]))):
             return lines, rows
         count *= 4
@@ -129,7 +132,7 @@ def _guess_head(
     if start == len(rows):
         return start, None
     width = _usual_width(rows[start:])
-    start = _first_below_headings(judged, start, width)
+    start = _with_data_above(judged, start, width)
     heading = _headings_among(rows[:start], width)
     if heading and (len(heading[1]) < width / 2 or (width == 1 and any(heading[1][1:]))):
         heading = None  # It was a title.
@@ -144,24 +147,23 @@ def _guess_head(
     return start, heading
 
 
-def _first_below_headings(rows: list[Row], start: int, width: int) -> int:
-    """Rows just above `start` are data too if they have any values, and lie below the headings."""
+def _with_data_above(rows: list[Row], start: int, width: int) -> int:
+    """The first row of data, given that `start` is one. Words may hide that rows above it are."""
     usual = [row for _, row in rows[start : start + _ROWS_FOR_KINDS] if len(row) == width]
     dated = [p for p in range(width) if usual and looks_like_date(usual[-1][p])]
 
-    def has_its_dates(row: list[str]) -> bool:
-        return all(place < len(row) and looks_like_date(row[place]) for place in dated)
+    def is_data(row: list[str]) -> bool:
+        words = [cell for cell in row if not (is_value(cell) or is_gap(cell))]
+        if dated:
+            names_fields = len(set(words)) == len(words) == width - 1 > 1  # "Jan 2020,A,B,C"
+            return not names_fields and all(looks_like_date(row[place]) for place in dated)
+        # Without dates only words such as <0.5 or #DIV/0! show that it is no row of headings.
+        return bool(words) and all(word.startswith(("<", ">", "~", "#")) for word in words)
 
-    first = start
-    while first and any(map(is_value, row := rows[first - 1][1])) and has_its_dates(row):
-        if is_time_heading(row[0]) or is_id_heading(row[0]):  # The corner beside numbered headings.
-            break
-        first -= 1
-    if dated or first == start:
-        return first
-    above = rows[first - 1][1] if first else []
-    are_headings = len(above) == len(set(above)) == width > 1 and all(above)
-    return first if are_headings and not any(map(is_value, above)) else start
+    highest = 0 if dated else 1  # Without dates, the first row may well be headings such as <5.
+    while start > highest and len(row := rows[start - 1][1]) >= width and is_data(row):
+        start -= 1
+    return start
 
 
 def _commented_headings(above: list[str], width: int, delimiter: str, label: str) -> Row | None:
@@ -175,7 +177,10 @@ def _commented_headings(above: list[str], width: int, delimiter: str, label: str
             f"The comment '{' '.join(naming_the_time[-1][1])[:64]}' in {label} is taken as its "
             f"headings. If it is a remark, say so with {option('header', NO_FIELD)}."
         )
-    return next(iter(naming_the_time[::-1] or worded), None)  # Units come below the headings.
+    if len(worded) > 1 and any(map(_UNIT.fullmatch, worded[-1][1])):
+        worded.pop()
+    best = naming_the_time or worded
+    return best[-1] if best else None
 
 
 def _one_for_each_field(heading: Row, width: int, label: str) -> list[str]:
@@ -299,17 +304,9 @@ def _is_numbered_heading(body: list[Row]) -> bool:
     return sum(bool(re.search("[.,]", cell)) for cell in below) >= 0.95 * len(below)
 
 
-def _labels_rows(
-    place: int, headings: list[str] | None, body: list[Row], options: TableOptions
-) -> bool:
+def _labels_rows(place: int, headings: list[str] | None, body: list[Row]) -> bool:
     """Whether a field says when or what each row is, as opposed to holding data."""
     heading = headings[place] if headings else ""
-    if options.names_station(heading) or str(place) in options.station:
-        return True
-    if is_id_heading(heading):
-        ids = {row[place] for _, row in body if not is_gap(row[place])}
-        if any(_SPOILT_AS_NUMBER.fullmatch(each) for each in ids):
-            return True
     cells = [row[place] for _, row in body[:_ROWS_TO_JUDGE] if not is_gap(row[place])]
     if not cells:
         return False

@@ -64,7 +64,7 @@ def is_long(tables: list[Table], station: list[str], clock: Clock, request: Requ
     first, names, options = tables[0], request.names, request.options
     if options.station:
         return True
-    distinct, stations = first.numbered(station[0])
+    distinct, stations = first.distinct_and_codes(station[0])
     is_of_ids = is_id_heading(station[0].removeprefix("row_")) and station[0] != "label"
     if len(distinct) <= 1:
         if _has_file_for_each_station(tables, station[0]):
@@ -90,15 +90,15 @@ def share_times(tables: list[Table], options: TableOptions) -> bool:
     times = np.zeros(0)
     overlap = 0
     for table in tables:
-        own = np.unique(clock_like_the_first(table, options, may_repeat=True).times.values)
+        own = np.unique(required_clock(table, options, may_repeat=True).times.values)
         both = np.union1d(times, own)
         overlap, times = overlap + len(times) + len(own) - len(both), both
-        if overlap >= len(tables):
+        if overlap >= len(tables):  # Stretches that meet share one time at each joint.
             return True
     return False
 
 
-def clock_like_the_first(table: Table, options: TableOptions, may_repeat: bool) -> Clock:
+def required_clock(table: Table, options: TableOptions, may_repeat: bool) -> Clock:
     if clock := find_times(table, options.time, may_repeat):
         return clock
     raise InputError(f"{table.label} lacks the times that the first table has. Give all alike.")
@@ -131,7 +131,7 @@ def the_field_of_values(
 
     def varies(name: str) -> bool:
         return any(
-            _varies_at_a_station(each.field(name).values, each.numbered(station[0])[1])
+            _varies_at_a_station(each.field(name).values, each.distinct_and_codes(station[0])[1])
             for each in tables
             if name in each.headings and each.lookup(station[0]) == station[0]
         )
@@ -159,7 +159,7 @@ def from_long_tables(
     found, lacking = [], []
     parts_of_names: dict[str, tuple[str, ...]] = {}
     for table, file_name in zip(tables, file_names(tables), strict=True):
-        clock = clock_like_the_first(table, options, may_repeat=True)
+        clock = required_clock(table, options, may_repeat=True)
         own_station = [table.find(name, "station") for name in station]
         own_fields = {name: own for name in fields if (own := table.lookup(name))}
         if not (own_fields or request.names):  # Each file may have a heading of its own.
@@ -232,7 +232,7 @@ def _explain_clash(table: Table, station: list[str], settled: set[str], rows: np
     text = text if station else ""
     for name in (*table.labels, *table.headings):
         values = list(dict.fromkeys(map(as_typed, table.field(name).values[rows].tolist())))
-        is_key = name not in settled and len(table.numbered(name)[0]) < table.length / 4
+        is_key = name not in settled and len(table.distinct_and_codes(name)[0]) < table.length / 4
         if is_key and len(values) > 1:
             heading = table.heading_of(name)
             both = option("station", ",".join(filter(None, [taken, heading])))
@@ -244,7 +244,9 @@ def _explain_clash(table: Table, station: list[str], settled: set[str], rows: np
 
 
 def _has_file_for_each_station(tables: list[Table], station: str) -> bool:
-    names = [each.numbered(station)[0] for each in tables if each.lookup(station) == station]
+    names = [
+        each.distinct_and_codes(station)[0] for each in tables if each.lookup(station) == station
+    ]
     return all(len(own) <= 1 for own in names) and len({n for own in names for n in own}) > 1
 
 

@@ -54,7 +54,7 @@ def station_names(table: Table, fields: list[str]) -> tuple[dict[str, np.ndarray
     texts: dict[str, np.ndarray] = {}
     numbers = np.zeros(table.length, np.int64)
     for name in fields:
-        distinct, codes = table.numbered(name)
+        distinct, codes = table.distinct_and_codes(name)
         is_numeric = table.field(name).is_numeric
         is_blank = np.isnan(distinct.astype(float)) if is_numeric else distinct == ""
         if is_blank.any():
@@ -110,7 +110,7 @@ def headings_of_times(table: Table, station: list[str], options: TableOptions) -
     found = list(filter(looks_like_date, table.headings))
     is_of_stations = options.station or (find_positions(table) and options.time != (NO_FIELD,))
     if not found and is_of_stations and not find_times(table, options.time, may_repeat=True):
-        is_listed_once = not station or len(table.numbered(station[0])[0]) == table.length
+        is_listed_once = not station or len(table.distinct_and_codes(station[0])[0]) == table.length
         numbered = {name: re.search(r"\d{3,4}", name) for name in table.headings}
         numbers = {name: int(digits[0]) for name, digits in numbered.items() if digits}
         if is_listed_once and all(number in LIKELY_YEARS for number in numbers.values()):

@@ -12,7 +12,6 @@ import numpy as np
 
 from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.coordinates import Coordinate
-from mpivcs.grid.meanings import names_flag
 from mpivcs.io.stores.table_options import NO_FIELD
 from mpivcs.io.tables import doubts, long
 from mpivcs.io.tables.clocks import Clock, find_times
@@ -36,9 +35,9 @@ def shape_tables(tables: list[Table], request: Request) -> Shaped:
     """Work out the layout from the first table, and read all so. Warns of any doubt."""
     names, options = request.names, request.options
     may_guess = options.time != (NO_FIELD,)
-    names_fields = names or options.station or (options.time and may_guess)
-    if names_fields or options.resample or (options.header and len(tables) > 1):
-        tables = [table.with_numbers_as_headings() for table in tables]
+    options_name_fields = names or options.station or (options.time and may_guess)
+    if options_name_fields or options.resample or (options.header and len(tables) > 1):
+        tables = [table.with_places_as_headings() for table in tables]
     first = tables[0]
     station = find_station(tables, options.station) if may_guess or options.station else []
     if len(tables) == 1 and (dates := headings_of_times(first, station, options)):
@@ -50,7 +49,7 @@ def shape_tables(tables: list[Table], request: Request) -> Shaped:
     if clock and (station or names):
         on_rows = long.conditions_on_rows(first, request.conditions)
         taken = long.rows_that_meet(tables, on_rows)
-        own_clock = long.clock_like_the_first(taken[0], options, True) if on_rows else clock
+        own_clock = long.required_clock(taken[0], options, may_repeat=True) if on_rows else clock
         if station and long.is_long(taken, station, own_clock, request):
             if not names:
                 doubts.warn_of_numbers_as_labels(first, {*station, *clock.fields})
@@ -58,7 +57,7 @@ def shape_tables(tables: list[Table], request: Request) -> Shaped:
             if fields := fields or long.the_field_of_values(taken, station, clock, options):
                 shaped = long.from_long_tables(taken, station, fields, request)
                 return replace(shaped, applied=tuple(on_rows))
-            has_warned = True
+            has_warned = True  # Of several fields of values.
         elif names and long.share_times(tables, options):
             shaped = long.from_long_tables(taken, [], long.fields_named(taken, names), request)
             return replace(shaped, applied=tuple(on_rows))
@@ -87,12 +86,14 @@ def shape_tables(tables: list[Table], request: Request) -> Shaped:
                 "The files share their times, and every field of each gives a column. If each file "
                 f"is a station, pick its field of values by number, as with {option('var', '1')}."
             )
-    return _as_wide(tables, clock, doubts.flag_fields(first) if may_guess else [], request)
+    flags = doubts.flag_fields(first) if may_guess else []
+    doubts.warn_of_flags(first, flags)
+    return _as_wide(tables, clock, flags, request)
 
 
 def stack_tables(tables: list[Table], request: Request) -> Shaped:
     """Each table is one step, with a row for each point."""
-    tables = [table.with_numbers_as_headings() for table in tables]
+    tables = [table.with_places_as_headings() for table in tables]
     first = tables[0]
     places = {axis: name for axis, pattern in _AXES.items() if (name := first.headed(pattern))}
     layout = "a file for each step, and a row for each point"
@@ -132,13 +133,13 @@ def _as_wide(
 ) -> Shaped:
     first, options = tables[0], request.options
     time_fields = clock.fields if clock else ()
-    no_data = {*time_fields, *flags}
-    data = [name for name in first.headings if name not in no_data]
-    roles = {"time": time_fields, "values": first.with_numbers_as_headings().headings}
+    not_values = {*time_fields, *flags}
+    data = [name for name in first.headings if name not in not_values]
+    roles = {"time": time_fields, "values": first.with_places_as_headings().headings}
     roles |= {"values": data, "left out": flags} if first.headings else {}
     account = account_of(first, "a field for each column", roles, "labels")
     for table in tables:
-        own = [name for name in table.headings if name not in no_data]
+        own = [name for name in table.headings if name not in not_values]
         if doubts.warn_of_gap_code(doubts.first_rows(table, own), table.label, options):
             break
     if options.resample and not clock:
@@ -146,7 +147,8 @@ def _as_wide(
             f"{option('resample')} needs the times of {first.label}. Name their fields with "
             f"{option('time')}."
         )
-    # The route of all other formats opens each file anew, without the options for tables.
+    # Given `Shaped(account)`, the caller opens the files again without options. So if those matter,
+    # the tables are joined here.
     needs_options = (options.changes_parsing or bool(flags)) and len(tables) > 1
     must_be_joined = needs_options or options.resample or _stations_come_and_go(tables)
     if clock and first.headings and must_be_joined:
@@ -191,8 +193,9 @@ def _from_wide_tables(
     """They may have other stations, other times, or both."""
     options, found = request.options, []
     for table in tables:
-        clock = long.clock_like_the_first(table, options, may_repeat=False)
-        own_flags = filter(names_flag, table.headings) if flags else []
+        clock = long.required_clock(table, options, may_repeat=False)
+        own_flags = [*flags, *doubts.flag_fields(table)] if flags else []
+        doubts.warn_of_flags(table, [name for name in own_flags if name not in flags])
         is_data = ~np.isin(table.headings, [*clock.fields, *own_flags])
         names = np.array(table.headings)[is_data].tolist()
         if not names or len(set(names)) < len(names):

@@ -16,6 +16,7 @@ from mpivcs.grid.seasons import Seasons
 from mpivcs.io.inputs import as_source
 from mpivcs.io.inputs.arrangement import grid_of
 from mpivcs.io.inputs.opening import names_files, open_matrix
+from mpivcs.io.inputs.stacking import VariableStack
 from mpivcs.io.inputs.wrapping import is_labelled, to_numpy, wrap_labels
 from mpivcs.linalg import dense, double, energies, is_sparse
 from mpivcs.matrix.cleaning import transforms_from
@@ -179,7 +180,12 @@ def _opened_like(original: Description, given: Any) -> Source:
     """Files or a Dataset, with the original's dimensions as rows if they have those."""
     stored_rows = original.column_grid if original.transposed else original.row_grid
     if original.split:
-        return open_matrix(given, split=original.split["dim"], transpose=original.transposed)
+        source = open_matrix(given, split=original.split["dim"], transpose=original.transposed)
+        levels = dict(zip(source.description.variables, source.by_variable(), strict=False))
+        if lacking := [name for name in original.variables if name not in levels]:
+            raise InputError(f"The new data lacks '{lacking[0]}'. Give all of the original levels.")
+        ordered = {name: levels[name] for name in original.variables}
+        return VariableStack(ordered) if ordered else source
     with suppress(InputError):
         return as_source(given, rows=",".join(stored_rows.dims), transpose=original.transposed)
     return as_source(given, transpose=original.transposed)
