@@ -74,6 +74,7 @@ def test_a_stray_word_row_or_field_changes_nothing_in_silence(form):
             "date,rain\n2021-01-01,T\n2021-01-02,T\n2021-01-03,1\n2021-01-04,2\n2021-01-05,1",
             "line 2: 'T'",
         ),
+        ("date,id,t\n2021-01-01,A,#DIV/0!\n2021-01-02,A,1\n2021-01-03,A,2\n", "line 2: '#DIV/0!'"),
         ("a,b,c\n<1,2,3\n4,5,6\n7,8,9\n1,2,2\n", "line 2: '<1'"),
         ("date,a\n2021-01-01,1\n2021-01-02,2\ndate,a\n2021-01-03,1\n", "line 4.*another table"),
         ("Well,X,Y\nW1,5,6\n\nDate,Level\n2021-01-01,1\n2021-01-02,2\n2021-01-03\n", "pandas"),

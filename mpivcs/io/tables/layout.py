@@ -155,7 +155,9 @@ def _with_data_above(rows: list[Row], start: int, width: int) -> int:
     def is_data(row: list[str]) -> bool:
         words = [cell for cell in row if not (is_value(cell) or is_gap(cell))]
         if dated:
-            names_fields = len(set(words)) == len(words) == width - 1 > 1  # "Jan 2020,A,B,C"
+            above_numbers = [row[p] for p in range(width) if is_number(usual[-1][p])]
+            # As in "Jan 2020,A,B,C".
+            names_fields = len(set(above_numbers) & set(words)) == len(above_numbers) > 1
             return not names_fields and all(looks_like_date(row[place]) for place in dated)
         # Without dates only words such as <0.5 or #DIV/0! show that it is no row of headings.
         return bool(words) and all(word.startswith(("<", ">", "~", "#")) for word in words)

@@ -184,7 +184,7 @@ def _opened_like(original: Description, given: Any) -> Source:
         levels = dict(zip(source.description.variables, source.by_variable(), strict=False))
         if lacking := [name for name in original.variables if name not in levels]:
             raise InputError(f"The new data lacks '{lacking[0]}'. Give all of the original levels.")
-        ordered = {name: levels[name] for name in original.variables}
+        ordered: dict[str, Any] = {name: levels[name] for name in original.variables}
         return VariableStack(ordered) if ordered else source
     with suppress(InputError):
         return as_source(given, rows=",".join(stored_rows.dims), transpose=original.transposed)
