@@ -16,6 +16,7 @@ import_extra("sklearn", "sklearn", "mpivcs.estimator")
 from sklearn.base import BaseEstimator, ClusterMixin  # noqa: E402
 from sklearn.feature_selection import SelectorMixin  # noqa: E402
 from sklearn.utils import check_random_state  # noqa: E402
+from sklearn.utils.metaestimators import available_if  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
 _ACCEPTED: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
@@ -98,10 +99,12 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose features of X (samples × features), dense or sparse. `y` is ignored."""
-        X = validate_data(self, X, **_ACCEPTED)
+        fewest = 2 if self.center or self.standardize else 1  # Nothing is left of one.
+        X = validate_data(self, X, ensure_min_samples=fewest, **_ACCEPTED)
         self.__dict__.pop("snapshots_", None)  # A later `partial_fit` starts anew.
         return self._choose(X, X.shape)
 
+    @available_if(lambda self: not self.standardize)  # A summary of samples cannot be rescaled.
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add a batch of samples to those of earlier calls, and choose again. `y` is ignored.
 
@@ -183,6 +186,8 @@ class LocalPCA(ClusterMixin, BaseEstimator):
         As for `mpivcs.partition`.
     random_state : int, RandomState or None
         The seed.
+    n_clusters : int or None
+        scikit-learn's name for `n_sets`, which it replaces if it is given.
 
     Attributes
     ----------
@@ -202,8 +207,10 @@ class LocalPCA(ClusterMixin, BaseEstimator):
         standardize: bool = False,
         restarts: int | None = None,
         random_state: Any = 0,
+        n_clusters: int | None = None,
     ) -> None:
         self.n_sets = n_sets
+        self.n_clusters = n_clusters
         self.n_components = n_components
         self.method = method
         self.standardize = standardize
@@ -213,19 +220,20 @@ class LocalPCA(ClusterMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster X (samples × features), dense or sparse. `y` is ignored."""
         X = validate_data(self, X, ensure_min_samples=2, **_ACCEPTED)
-        if np.size(self.n_components) not in (1, self.n_sets):
+        n_sets = self.n_sets if self.n_clusters is None else self.n_clusters
+        if np.size(self.n_components) not in (1, n_sets):
             raise InputError(
-                f"n_components takes one number for all {self.n_sets} sets, or one for each."
+                f"n_components takes one number for all {n_sets} sets, or one for each."
             )
-        if isinstance(self.n_sets, numbers.Integral) and self.n_sets > X.shape[0]:
-            raise InputError(f"n_sets={self.n_sets} is more than n_samples={X.shape[0]}. Lower it.")
+        if isinstance(n_sets, numbers.Integral) and n_sets > X.shape[0]:
+            raise InputError(f"n_sets={n_sets} is more than n_samples={X.shape[0]}. Lower it.")
         sizes = {"dims": self.n_components}
         if str(self.method).startswith("adapt"):
-            sizes = {"r": int(np.broadcast_to(self.n_components, self.n_sets).sum())}
+            sizes = {"r": int(np.broadcast_to(self.n_components, n_sets).sum())}
         self.partition_ = partition(
             X,
             of="rows",
-            n_sets=self.n_sets,
+            n_sets=n_sets,
             method=self.method,
             standardize=self.standardize,
             restarts=self.restarts,

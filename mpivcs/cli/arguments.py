@@ -167,6 +167,7 @@ def note_input(
 def check_outputs(arguments: argparse.Namespace, source: "Source") -> None:
     """Refuses outputs that cannot be written, or that would replace an input."""
     from mpivcs.io.outputs import check_format, check_output
+    from mpivcs.records.selection.table import check_table_format
 
     output = arguments.output or ""
     if output.lower().endswith(".csv"):
@@ -174,7 +175,10 @@ def check_outputs(arguments: argparse.Namespace, source: "Source") -> None:
     if arguments.csv and os.path.realpath(arguments.csv) == os.path.realpath(output):
         raise InputError("--csv and -o name the same file. Give each its own.")
     check_format(output, "NetCDF")
-    check_format(arguments.csv or "", "CSV", "GeoJSON")
+    is_of_rows = getattr(arguments, "of", None) == "rows"
+    description = source.description
+    listed = description.row_grid if is_of_rows else description.column_grid
+    check_table_format(arguments.csv or "", listed)
     for path in filter(None, (arguments.output, arguments.csv)):
         check_output(path, arguments.overwrite, [*source.files(), *_other_inputs(arguments, path)])
 

@@ -12,6 +12,7 @@ from mpivcs.version import __version__
 
 Report = dict[str, Any]
 
+_LARGE_MESSAGE = 1 << 22  # Bytes.
 _ENOUGH_SHARED_MEMORY = 1 << 23  # Bytes for each rank. MPICH 5 uses up to about 5 MB.
 
 _DESCRIPTION = """\
@@ -44,12 +45,29 @@ def run(arguments: argparse.Namespace) -> int:
         world, problems = None, [str(error)]
         if launch.launcher_rank() > 0:
             return 2
+    if world is not None and world.Get_size() > 1:
+        _send_large_message(world)
     report = _examine(world, problems)
     if world is None or world.Get_rank() == 0:
         print(json.dumps(report, indent=2) if arguments.json else _as_text(report), flush=True)
     if world is not None:
         world.Barrier()  # A rank that ended with a failure now would cut the report short.
     return 2 if report["problems"] else 0
+
+
+def _send_large_message(world: Any) -> None:
+    """Collective. Large ones take other ways than small ones. A failure ends all ranks."""
+    rank, size = world.Get_rank(), world.Get_size()
+    sent, received = bytes(_LARGE_MESSAGE), bytearray(_LARGE_MESSAGE)
+    try:
+        world.Sendrecv(sent, (rank + 1) % size, recvbuf=received, source=(rank - 1) % size)
+    except RuntimeError as error:  # Its partner may still be waiting, so no report can be gathered.
+        print(
+            f"Problem: rank {rank} cannot exchange a large message ({error}). In a rootless "
+            "container, set MPIR_CVAR_CH4_CMA_ENABLE=0 and UCX_POSIX_USE_PROC_LINK=n.",
+            flush=True,
+        )
+        launch.abort(world, 2)
 
 
 def _examine(world: Any, problems: list[str]) -> Report:

@@ -10,6 +10,7 @@ from mpivcs.cli.new_data import add_new_data_options, open_stream
 if TYPE_CHECKING:
     from mpivcs.parallel.team import Team
     from mpivcs.records.scores.record import ScoresRecord
+    from mpivcs.records.selection.record import Record
 
 _DESCRIPTION = """\
 Score a network on later data, at the places that it does not observe.
@@ -46,7 +47,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.records.scores.summary import summary_json, summary_text
 
     stream, inputs = open_stream(arguments, team)
-    team.on_root(lambda: _check_outputs(arguments, inputs))
+    team.on_root(lambda: _check_outputs(arguments, stream.result, inputs))
     with stream.monitor.step("verify", team):
         scores = stream.scores(arguments.by)
     team.on_root(lambda: _write(arguments, scores))
@@ -54,15 +55,16 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
         print(json.dumps(summary_json(scores)) if arguments.json else summary_text(scores))
 
 
-def _check_outputs(arguments: argparse.Namespace, inputs: list[str]) -> None:
+def _check_outputs(arguments: argparse.Namespace, result: "Record", inputs: list[str]) -> None:
     from mpivcs.errors import InputError, import_extra
     from mpivcs.io.outputs import check_format, check_output
     from mpivcs.plot.page import picture_format
+    from mpivcs.records.selection.table import check_table_format
 
     if arguments.output:
         check_format(arguments.output, "NetCDF")
     if arguments.csv:
-        check_format(arguments.csv, "CSV", "GeoJSON")
+        check_table_format(arguments.csv, result.description.column_grid)
     if arguments.figure:
         picture_format(arguments.figure)
         import_extra("matplotlib", "plot", "Plotting")

@@ -330,7 +330,7 @@ class Options:
     )
     restarts: int | None = declare(
         commands=(PARTITION,),
-        check=values.positive_count,
+        check=values.restarts,
         help="How many starts to try, of which the best is kept. The preset sets the default.",
         flag_help="starts, of which the best is kept (default: 12)",
         group="method",

@@ -18,6 +18,7 @@ from mpivcs.runtime.resources import parse_size
 
 _NAME = re.compile(r"[^\W\d][\w.+-]*")
 _NUMBER_AND_UNIT = re.compile(r"\s*(?P<number>[-+.\de]*[.\d])\s*(?P<unit>[a-z]*)\s*")
+_MOST_RESTARTS = 10_000
 
 
 def needs_the_input(name: str, value: Any) -> Any:
@@ -45,6 +46,12 @@ def whole_number(name: str, value: Any, least: int, prefix: str = "") -> int:
 
 def positive_count(name: str, value: Any) -> int:
     return whole_number(name, value, least=1)
+
+
+def restarts(name: str, value: Any) -> int:
+    if (found := positive_count(name, value)) > _MOST_RESTARTS:
+        raise InputError(f"{option(name)} may be at most {_MOST_RESTARTS}. A few dozen are usual.")
+    return found
 
 
 def count(name: str, value: Any) -> int:

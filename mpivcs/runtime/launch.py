@@ -60,13 +60,18 @@ def find_launcher() -> Launcher | None:
         return Launcher(name, size, count("PMI_RANK"))
     if size := count("SLURM_STEP_NUM_TASKS"):
         return Launcher("srun", size, count("SLURM_PROCID"))
+    if "PALS_RANKID" in os.environ:  # With PMIx it gives no size, so this is only the least.
+        rank, on_node = count("PALS_RANKID"), count("PALS_LOCAL_SIZE")
+        # Alone on its node, rank 0 cannot notice a mismatch. So rank 1 reports it in its place.
+        reporting_rank = 0 if rank == 1 and on_node <= 1 else rank
+        return Launcher("Cray's PALS", max(rank + 1, on_node), reporting_rank)
     return None
 
 
 def launcher_rank() -> int:
     """Return this process's rank from the launcher's variables, which works before MPI starts."""
     launcher = find_launcher()
-    return launcher.rank if launcher else count_from_environment("PALS_RANKID")
+    return launcher.rank if launcher else 0
 
 
 def start_world() -> Any:

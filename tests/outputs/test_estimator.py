@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
-from mpivcs.estimator import ColumnSelector
+from mpivcs.estimator import ColumnSelector, LocalPCA
 
 
 @pytest.fixture
@@ -21,8 +21,10 @@ def X():
 
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::mpivcs.errors.MpivcsWarning")
-def test_check_estimator():
-    checks = check_estimator(ColumnSelector(), on_skip=None)
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("kind", [ColumnSelector, LocalPCA])
+def test_check_estimator(kind, standardize):
+    checks = check_estimator(kind(standardize=standardize), on_skip=None)
     assert sum(check["status"] == "passed" for check in checks) > 40
 
 

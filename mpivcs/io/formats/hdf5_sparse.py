@@ -1,8 +1,9 @@
-"""Sparse matrices in groups of an HDF5 file, as AnnData and 10x Genomics write them.
+"""Sparse matrices in groups of an HDF5 file, as AnnData, 10x Genomics and MATLAB write them.
 
 Such a group holds SciPy's three arrays `data`, `indices` and `indptr`. AnnData gives the shape and
 the format in attributes, and the names in its tables `obs` and `var`. 10x stores features ×
-barcodes by columns, with the shape and the names in the group.
+barcodes by columns, with the shape and the names in the group. MATLAB stores by columns too,
+under other names, with the number of rows as an attribute.
 """
 
 import glob
@@ -31,7 +32,7 @@ from mpivcs.io.stores.base import (
 )
 from mpivcs.ranges import pieces
 
-_ARRAYS = ("data", "indices", "indptr")
+_MATLAB_ROWS = "MATLAB_sparse"
 # For each side of a 10x matrix: each label, and where version 3 and version 2 keep it.
 _LABELS_OF_10X = (
     {"name": ("features/name", "gene_names"), "id": ("features/id", "genes")},
@@ -69,7 +70,11 @@ def _is_sparse_group(file: h5py.File, name: str) -> bool:
     is_own = name.strip("/") and isinstance(file.get(name, getlink=True), h5py.HardLink)
     if not is_own or file.get(name, getclass=True) is not h5py.Group:
         return False
-    return all(array in file[name] for array in _ARRAYS)
+    return all(array in file[name] for array in _arrays_of(file[name]))
+
+
+def _arrays_of(group: h5py.Group) -> tuple[str, ...]:
+    return ("data", "ir", "jc") if _MATLAB_ROWS in group.attrs else ("data", "indices", "indptr")
 
 
 class SparseGroup(SparseFile):
@@ -102,13 +107,15 @@ class SparseGroup(SparseFile):
         written = _texts(attrs.get("encoding-type", attrs.get("h5sparse_format", "")))[0]
         kind = written.removesuffix("_matrix") or ("csc" if self._is_10x else "")
         given = attrs.get("shape", attrs.get("h5sparse_shape", group.get("shape", ())))
+        if _MATLAB_ROWS in attrs:
+            kind, given = "csc", (np.ravel(attrs[_MATLAB_ROWS])[0], group["jc"].size - 1)
         shape = tuple(map(int, np.ravel(given)))
         if kind not in ("csr", "csc") or len(shape) != 2 or min(shape) < 0:
             raise InputError(
                 f"'{name}' in {self.label} does not say its shape, and whether it is stored by "
                 "rows or columns. Give it the attributes shape and encoding-type, as AnnData does."
             )
-        arrays = [group[array] for array in _ARRAYS]
+        arrays = [group[array] for array in _arrays_of(group)]
         for array, kinds in zip(arrays, ("biufc", "iu", "iu"), strict=True):
             if getattr(array, "ndim", 0) != 1 or array.dtype.kind not in kinds:
                 raise ValueError(f"'{array.name}' is no list of the right kind of numbers")
@@ -162,7 +169,7 @@ class SparseGroup(SparseFile):
         return scipy.sparse.csr_array((values, (rows, columns)), self.matrix.shape)
 
     def entries(self) -> Iterator[Entries]:
-        values, indices, starts = arrays = [self._group[array] for array in _ARRAYS]
+        values, indices, starts = arrays = [self._group[a] for a in _arrays_of(self._group)]
         for array in arrays:  # Parts that were never written would be read as zeros.
             *_, holes = verify_dependencies(array, self.label)
             if holes:

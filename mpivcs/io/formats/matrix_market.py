@@ -26,6 +26,8 @@ from mpivcs.io.stores.loaded import Deferred, LoadedFile
 
 _GZIP = b"\x1f\x8b"
 _BEST_GZIP_RATIO = 1032
+_BARE_EXPONENT = re.compile(rb"[+-](?<=[0-9][+-])")  # Fortran writes 1.5E-100 as 1.5-100.
+_IN_NUMBERS = b"0123456789+-.eE \t\r\n" + b"nan infinity NAN INFINITY"
 
 
 class DenseMarketFile(LoadedFile):
@@ -61,7 +63,7 @@ class SparseMarketFile(SparseFile):
             m, n, left = map(int, next(lines).split())
             while batch := list(islice(lines, ENTRIES_AT_ONCE)):
                 text = b"".join([banner, b"%d %d %d\n" % (m, n, len(batch)), *batch])
-                matrix, left = scipy.io.mmread(io.BytesIO(text)), left - len(batch)
+                matrix, left = _parsed(text), left - len(batch)
                 yield matrix.row, matrix.col, matrix.data
         if left:
             raise ValueError("the number of its entries is not the one that it declares")
@@ -87,7 +89,23 @@ def _open(path: str) -> Any:
 def _read(path: str) -> Any:
     """SciPy would know compression only by the file's name."""
     with _open(path) as file:
-        return scipy.io.mmread(io.BytesIO(file.read()))
+        return _parsed(file.read())
+
+
+def _parsed(text: bytes) -> Any:
+    """SciPy stops at what it does not understand in a value, such as the D of 1.5D+03."""
+    banner, _, rest = text.partition(b"\n")
+    if b"%" in rest:
+        rest = re.sub(rb"%.*", b"", rest).lstrip()
+    rest = rest.translate(bytes.maketrans(b"dD", b"ee"))
+    others = rest.translate(None, _IN_NUMBERS)
+    bare_exponent = _BARE_EXPONENT.search(rest)
+    if odd := others[:1] or (
+        bare_exponent and rest[bare_exponent.start() - 1 : bare_exponent.end()]
+    ):
+        line = rest[rest.rfind(b"\n", 0, rest.index(odd)) + 1 :].partition(b"\n")[0]
+        raise ValueError(f"the line {line[:60].decode('latin-1')!r} is not all numbers like 1.5e-3")
+    return scipy.io.mmread(io.BytesIO(banner + b"\n" + rest))
 
 
 def _describe(path: str, size: float) -> Variable:

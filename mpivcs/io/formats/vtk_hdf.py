@@ -34,20 +34,24 @@ def as_field_or_time(store: Store, stored: Variable) -> Variable:
         return stored
     root, kind, name = match.groups()
     is_image = str(store.global_attribute("Type", root)) == "ImageData"  # A row for each step.
+    step_count = times.shape[0]
+    sizes = np.ones(step_count, int) if is_image else _sizes_of_steps(store, root, kind, step_count)
     if offsets := store.variable(f"{root}/Steps/{kind}DataOffsets/{name}"):
-        starts = _first_values(store, offsets, times.shape[0])
-    else:  # A field that changes should have offsets, but its length may show it too.
-        counts = store.variable(f"{root}/NumberOf{kind}s")
-        length = int(_first_values(store, counts, 1)[0]) if counts and counts.nbytes else is_image
-        is_per_step = stored.shape[0] == times.shape[0] * length
-        starts = np.arange(times.shape[0]) * length * is_per_step
+        starts = _first_values(store, offsets, step_count)
+    elif sizes is not None and stored.shape[0] == sizes.sum():  # Its length shows that it changes.
+        starts = np.cumsum(sizes) - sizes
+    elif offsets := store.variable(f"{root}/Steps/{kind}Offsets"):  # The geometry's then hold.
+        starts = _first_values(store, offsets, step_count)
+    else:
+        return stored
     if not starts.any():  # It does not change with time.
         return stored
     inner = dict(zip(stored.dims[1:], stored.shape[1:], strict=True))
     if not is_image:
-        lengths = np.unique(np.diff(np.unique(starts))).tolist()
-        is_fixed = len(lengths) == 1 and starts.max() + lengths[0] <= stored.shape[0]
-        inner = {kind.lower(): lengths[0] if is_fixed else 0} | inner
+        # Without the mesh's own counts, the last step is what remains of the table.
+        sizes = np.diff(np.unique(starts), append=stored.shape[0]) if sizes is None else sizes
+        is_fixed = len(set(sizes)) == 1 and starts.max() + sizes[0] <= stored.shape[0]
+        inner = {kind.lower(): int(sizes[0]) if is_fixed else 0} | inner
     return replace(
         stored,
         dims=("time", *inner),
@@ -58,9 +62,34 @@ def as_field_or_time(store: Store, stored: Variable) -> Variable:
     )
 
 
+def _sizes_of_steps(store: Store, root: str, kind: str, step_count: int) -> np.ndarray | None:
+    """The number of points or cells in each step, over all its parts; None if that is not given."""
+    of_parts = store.variable(f"{root}/NumberOf{kind}s")
+    if not (of_parts and of_parts.nbytes):
+        return None
+    counts = _first_values(store, of_parts, of_parts.shape[0])
+    offsets, numbers = (
+        store.variable(f"{root}/Steps/{n}") for n in ("PartOffsets", "NumberOfParts")
+    )
+    if offsets:
+        firsts = _first_values(store, offsets, step_count)
+    else:  # Each step has as many parts of its own, or all share the same.
+        firsts = (
+            np.arange(step_count) * (len(counts) // step_count) * (len(counts) % step_count == 0)
+        )
+    if numbers:
+        ends = firsts + _first_values(store, numbers, step_count)
+    else:
+        edges = np.append(np.unique(firsts), len(counts))
+        ends = edges[np.searchsorted(edges, firsts, "right")]
+    before = np.append(0, np.cumsum(counts))
+    return before[ends] - before[firsts]
+
+
 def _first_values(store: Store, vector: Variable, count: int) -> np.ndarray:
-    box = (slice(0, min(count, vector.shape[0])),)
-    return store.array(vector).read_box(box).astype(np.int64)
+    """The offsets of cells have a column for each kind of cell, of which the first counts."""
+    box = slice(0, min(count, vector.shape[0])), *[slice(0, 1)] * (len(vector.shape) - 1)
+    return store.array(vector).read_box(box).astype(np.int64).ravel()
 
 
 def require_fixed_mesh(variable: Variable, label: str) -> None:

@@ -37,7 +37,8 @@ class CheckedArray:
             if isinstance(error, OSError | MemoryError):
                 raise
             # Each codec has exceptions of its own.
-            raise ValueError(f"a chunk cannot be decoded ({error})") from error
+            cause = error.exceptions[0] if isinstance(error, ExceptionGroup) else error
+            raise ValueError(f"a chunk cannot be decoded ({cause})") from error
 
 
 async def _finish_other_tasks() -> None:
@@ -55,8 +56,19 @@ class _CheckedStore(WrapperStore):
         self._ends_in_blosc = any("blosc" in repr(c).lower() for c in array.compressors[-1:])
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        found = await self._store.get(key, prototype, byte_range)
-        if found is not None and not self._is_whole(found.as_numpy_array(), byte_range):
+        return self._checked(key, await self._store.get(key, prototype, byte_range), byte_range)
+
+    # Newer versions of Zarr also fetch by these two, which a wrapper would pass on unchecked.
+    def get_sync(self, key: str, *, prototype: Any = None, byte_range: Any = None) -> Any:
+        found = self._store.get_sync(key, prototype=prototype, byte_range=byte_range)
+        return self._checked(key, found, byte_range)
+
+    def get_ranges(self, *arguments: Any, **keywords: Any) -> Any:
+        through_get = super(WrapperStore, self).get_ranges  # type: ignore[misc]
+        return through_get(*arguments, **keywords)
+
+    def _checked(self, key: str, found: Any, asked: Any) -> Any:
+        if found is not None and not self._is_whole(found.as_numpy_array(), asked):
             raise ValueError(f"'{key}' is too short")
         return found
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import InputError, option, suggestion
+from mpivcs.errors import InputError, option, suggestion, warn
 from mpivcs.grid.dates import has_epoch, is_time
 from mpivcs.grid.positions import is_latitude, is_longitude
 from mpivcs.io.inputs.decoding import PACKING_ATTRIBUTES, RANGE_ATTRIBUTES
@@ -55,6 +55,7 @@ _LEFT_BEHIND = frozenset(
     ]
 )
 _LONGEST_ATTRIBUTE = 100  # Values.
+_ANNOTATIONS = "obsm/", "varm/", "obsp/", "varp/", "uns/"  # Where AnnData keeps what is derived.
 
 
 def roles(store: Store) -> dict[str, str]:
@@ -151,6 +152,8 @@ def find_variable(store: Store, name: str) -> Variable:
 
 def _only_data_variable(store: Store, how: str | None) -> Variable:
     data, how = data_variables(store), how or option("var")
+    if len(data) < 2 and [each.name for each in data] != ["X"]:
+        _report_sparse_matrices(store, data, how)
     if len(data) > 1:
         raise InputError(
             f"{store.label} has {len(data)} data variables. Choose one with {how}: {_listed(data)}."
@@ -166,6 +169,23 @@ def _only_data_variable(store: Store, how: str | None) -> Variable:
         f"{store.label} has no numeric variable but for coordinates and the like. "
         f"To use one of those, name it with {how}: {_listed(variables)}."
     )
+
+
+def _report_sparse_matrices(store: Store, data: list[Variable], how: str) -> None:
+    """They are groups of vectors, and so would be passed over for any dense matrix beside them."""
+    names = set(store.names())
+    groups = (
+        posixpath.dirname(name) for name in sorted(names) if name.endswith(("/indptr", "/jc"))
+    )
+    if not (found := [group for group in groups if f"{group}/data" in names]):
+        return
+    text = (
+        f"{store.label} holds the sparse matrices {', '.join(found)}. In HDF5, choose one with "
+        f"{how}. From Zarr, first save it as .h5ad, or with scipy.sparse.save_npz."
+    )
+    if not data or data[0].name.startswith(_ANNOTATIONS):
+        raise InputError(text)
+    warn(f"'{data[0].name}' is read, but {text}")
 
 
 def _pattern_hint(data: list[Variable]) -> str:

@@ -148,6 +148,8 @@ def can_write_in_parallel(draft: Draft, team: Team, mode: str) -> bool:
         obstacle = "an h5py built with parallel HDF5"
     elif team.any(not draft.path.exists()):
         obstacle = f"a folder that all ranks see, unlike '{draft.path.parent}'"
+    elif ":" in str(draft.path):  # Older MPI-IO takes what precedes it for a kind of file system.
+        obstacle = f"a path without a colon, unlike '{draft.path}'"
     else:
         return team.size > 1
     if mode == "collective":

@@ -94,8 +94,19 @@ def write_table(
     table: dict[str, list[Any]], grid: Grid, indices: np.ndarray, path: StrPath, overwrite: bool
 ) -> None:
     """Write a table with a row for each grid point in `indices`, as CSV or GeoJSON by `path`."""
-    is_csv = check_format(path, "CSV", "GeoJSON") == "CSV"
+    is_csv = check_table_format(path, grid) == "CSV"
     write_bytes(path, as_csv(table) if is_csv else _as_geojson(table, grid, indices), overwrite)
+
+
+def check_table_format(path: StrPath, grid: Grid) -> str:
+    """Return "CSV" or "GeoJSON" by the name of a table of points of the grid, or refuse it."""
+    found = check_format(path, "CSV", "GeoJSON")
+    if found == "GeoJSON" and not all(find_position(grid)):
+        raise InputError(
+            f"GeoJSON needs latitudes and longitudes, which the input lacks. Give them with "
+            f"{option('positions')}, or write CSV."
+        )
+    return found
 
 
 def _plain_positions(grid: Grid, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -108,11 +119,8 @@ def _plain_positions(grid: Grid, indices: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _as_geojson(table: dict[str, list[Any]], grid: Grid, indices: np.ndarray) -> bytes:
-    if (positions := _plain_positions(grid, indices)) is None:
-        raise InputError(
-            f"GeoJSON needs latitudes and longitudes, which the input lacks. Give them with "
-            f"{option('positions')}, or write CSV."
-        )
+    positions = _plain_positions(grid, indices)
+    assert positions is not None
     features = []
     for row, north, east in zip(zip(*table.values(), strict=True), *positions, strict=True):
         point = {"type": "Point", "coordinates": [float(east), float(north)]}

@@ -24,6 +24,7 @@ _PACKING_SECTION = 5
 _BITMAP_SECTION = 6
 _DATA_SECTION = 7
 _SAME_BITMAP = 254  # In place of a bitmap: the previous one holds.
+_NO_BITMAP = 255
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,14 +137,20 @@ def _fields_in_edition_2(
 ) -> list[GribField]:
     """A message may hold several fields, which share any section that they do not repeat."""
     sections = {0: (start, 16)}  # The latest of each number, as (start, length).
+    bitmap = None  # The latest that was defined. Fields without any may have come since.
     fields = []
     position = start + 16
     while position < stop - 4:
         length, kind = number(position, 4), number(position + 4, 1)
         if length < 5 or not 1 <= kind <= _DATA_SECTION:
             raise ValueError(f"the section at byte {position:,} does not follow the GRIB format")
-        if kind != _BITMAP_SECTION or number(position + 5, 1) != _SAME_BITMAP:
-            sections[kind] = position, length
+        sections[kind] = position, length
+        if kind == _BITMAP_SECTION:
+            indicator = number(position + 5, 1)
+            if indicator == _SAME_BITMAP and bitmap:
+                sections[kind] = bitmap
+            elif indicator != _NO_BITMAP:
+                bitmap = sections[kind]
         if kind == _DATA_SECTION:
             header_length = sum(
                 size for known, (_, size) in sections.items() if known < _PACKING_SECTION
