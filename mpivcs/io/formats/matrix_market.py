@@ -98,12 +98,13 @@ def _parsed(text: bytes) -> Any:
     if b"%" in rest:
         rest = re.sub(rb"%.*", b"", rest).lstrip()
     rest = rest.translate(bytes.maketrans(b"dD", b"ee"))
-    others = rest.translate(None, _IN_NUMBERS)
-    bare_exponent = _BARE_EXPONENT.search(rest)
-    if odd := others[:1] or (
-        bare_exponent and rest[bare_exponent.start() - 1 : bare_exponent.end()]
-    ):
-        line = rest[rest.rfind(b"\n", 0, rest.index(odd)) + 1 :].partition(b"\n")[0]
+    fault = None
+    if others := rest.translate(None, _IN_NUMBERS):
+        fault = rest.index(others[:1])
+    elif bare_exponent := _BARE_EXPONENT.search(rest):
+        fault = bare_exponent.start()
+    if fault is not None:
+        line = rest[rest.rfind(b"\n", 0, fault) + 1 :].partition(b"\n")[0]
         raise ValueError(f"the line {line[:60].decode('latin-1')!r} is not all numbers like 1.5e-3")
     return scipy.io.mmread(io.BytesIO(banner + b"\n" + rest))
 

@@ -73,10 +73,10 @@ def _sizes_of_steps(store: Store, root: str, kind: str, step_count: int) -> np.n
     )
     if offsets:
         firsts = _first_values(store, offsets, step_count)
-    else:  # Each step has as many parts of its own, or all share the same.
-        firsts = (
-            np.arange(step_count) * (len(counts) // step_count) * (len(counts) % step_count == 0)
-        )
+    elif len(counts) % step_count == 0:  # Each step has as many parts of its own.
+        firsts = np.arange(step_count) * (len(counts) // step_count)
+    else:  # All share the same parts.
+        firsts = np.zeros(step_count, int)
     if numbers:
         ends = firsts + _first_values(store, numbers, step_count)
     else:

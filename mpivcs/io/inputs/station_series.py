@@ -21,6 +21,7 @@ from mpivcs.io.inputs.variables import (
     clean_attributes,
     data_variables,
     global_text,
+    listed_names,
     match_variables,
 )
 from mpivcs.io.stores.base import Store, Variable, require_plausible
@@ -60,8 +61,7 @@ class StationSeries:
 
 def series_variables(store: Store, names: tuple[str, ...], in_series: bool) -> list[Variable]:
     """Return the variables asked for, if all have one of the three layouts; else none."""
-    named = (store.variable(name.strip()) for text in names for name in str(text).split(","))
-    if not _may_hold_series(store, list(named)):
+    if not _may_hold_series(store, [store.variable(name) for name in listed_names(names)]):
         return []
     if names:
         matches = match_variables(store, names, must_have_all=not in_series)

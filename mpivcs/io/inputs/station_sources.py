@@ -15,7 +15,7 @@ from mpivcs.io.inputs.station_series import (
     shape_series,
 )
 from mpivcs.io.inputs.table_sources import source_of_shaped
-from mpivcs.io.inputs.variables import choose_variable
+from mpivcs.io.inputs.variables import choose_variable, listed_names
 from mpivcs.io.inputs.wrapping import wrap_dataset
 from mpivcs.io.stores.base import stamp
 from mpivcs.io.tables.shaped import Shaped
@@ -56,7 +56,7 @@ def source_of_series_files(files: list[str], query: Query, transpose: bool, miss
             f"{option('var', ','.join(sorted(held)))}, or give the files of one."
         )
     with examining(files[0]) as store:  # A name that no file has is refused here.
-        for name in (name.strip() for text in query.names for name in text.split(",")):
+        for name in listed_names(query.names):
             if not any(fnmatchcase(own, name) or own.endswith(f"/{name}") for own in held):
                 choose_variable(store, name)
     shaped = shape_series(series, query.table, transpose)

@@ -10,6 +10,7 @@ from mpivcs.io.formats import detect
 from mpivcs.io.inputs.arrays import ArraySource
 from mpivcs.io.inputs.scanning import Query
 from mpivcs.io.inputs.stacking import VariableStack
+from mpivcs.io.inputs.variables import listed_names
 from mpivcs.io.inputs.wrapping import wrap_frame
 from mpivcs.io.stores.base import reporting_damage, stamp
 from mpivcs.io.stores.loaded import TableFile
@@ -112,7 +113,7 @@ def refuse_table_options(query: Query, subject: str) -> None:
 
 
 def _fields_asked(query: Query) -> list[str]:
-    names = [name.strip() for text in query.names for name in str(text).split(",")]
+    names = listed_names(query.names)
     return [] if names == ["table"] else names
 
 

@@ -124,6 +124,11 @@ def match_variables(
     return found
 
 
+def listed_names(texts: Sequence[Any]) -> list[str]:
+    """Return the names in the option `var`, of which one text may have several, with commas."""
+    return [name.strip() for text in texts for name in str(text).split(",")]
+
+
 def _split_names(store: Store, text: Any) -> list[Any]:
     if not isinstance(text, str):
         raise InputError(f"A variable is chosen by its name, not by {text!r}.")

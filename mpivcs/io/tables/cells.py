@@ -45,6 +45,11 @@ def is_id_heading(heading: str) -> bool:
     return names_identifier(plain) or plain in ("stn", "staid", "location")
 
 
+def is_field_of_ids(name: str) -> bool:
+    """The same for a field of a `Table`, where "label" only stands in for a missing heading."""
+    return name != "label" and is_id_heading(name.removeprefix("row_"))
+
+
 def is_time_heading(heading: str) -> bool:
     return len(heading) > 1 and is_time(heading, {})  # "t" may be a temperature.
 

@@ -16,8 +16,8 @@ from mpivcs.grid.subsets import sel_option
 from mpivcs.grid.written_dates import LIKELY_YEARS, as_dates
 from mpivcs.io.stores.table_options import NO_FIELD, TableOptions, plain_heading
 from mpivcs.io.tables.cells import (
+    is_field_of_ids,
     is_gap,
-    is_id_heading,
     is_number,
     is_time_heading,
 )
@@ -51,8 +51,7 @@ def warn_of_unread_dates(table: Table) -> None:
 def warn_of_numbers_as_labels(table: Table, settled: set[str]) -> None:
     """Of a field of text that may be meant as values, unless it is one of the `settled` ones."""
     for name, field in table.labels.items():
-        is_of_names = name != "label" and is_id_heading(name.removeprefix("row_"))
-        if field.is_numeric or name in settled or is_of_names or names_flag(name):
+        if field.is_numeric or name in settled or is_field_of_ids(name) or names_flag(name):
             continue
         cells = [
             cell

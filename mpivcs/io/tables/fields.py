@@ -88,8 +88,7 @@ class Table:
 
     def lookup(self, wanted: str) -> str | None:
         """Return the field with this heading, in upper or lower case, or else with this number."""
-        known = self._fields_by_heading
-        plain = {plain_heading(heading): name for heading, name in known.items()}
+        known, plain = self._fields_by_heading, self._fields_by_plain_heading
         tried = [wanted]
         if wanted.isdecimal():
             tried += self.field_names[int(wanted) :][:1]
@@ -122,6 +121,10 @@ class Table:
         """The readers rename two labels: that of the dates to "time", and "name" to "row_name"."""
         names = *self.headings, *self.labels
         return {self.heading_of(name): name for name in self.labels} | {n: n for n in names}
+
+    @cached_property
+    def _fields_by_plain_heading(self) -> dict[str, str]:
+        return {plain_heading(heading): name for heading, name in self._fields_by_heading.items()}
 
     def headed(self, pattern: str) -> str | None:
         """The first field of numbers whose heading matches."""

@@ -14,7 +14,7 @@ from mpivcs.grid.meanings import angle_doubt, is_angle, names_flag
 from mpivcs.grid.subsets import Conditions, EmptySubset, find_subset
 from mpivcs.io.name_order import natural_key
 from mpivcs.io.stores.table_options import TableOptions, plain_heading
-from mpivcs.io.tables.cells import is_id_heading
+from mpivcs.io.tables.cells import is_field_of_ids, is_id_heading
 from mpivcs.io.tables.clocks import Clock, find_times
 from mpivcs.io.tables.doubts import (
     as_typed,
@@ -65,7 +65,6 @@ def is_long(tables: list[Table], station: list[str], clock: Clock, request: Requ
     if options.station:
         return True
     distinct, stations = first.distinct_and_codes(station[0])
-    is_of_ids = is_id_heading(station[0].removeprefix("row_")) and station[0] != "label"
     if len(distinct) <= 1:
         if _has_file_for_each_station(tables, station[0]):
             return True
@@ -73,7 +72,7 @@ def is_long(tables: list[Table], station: list[str], clock: Clock, request: Requ
         return bool(names) and (is_id_heading(station[0]) or not share_times(tables, options))
     stations_recur = 2 * len(distinct) <= first.length
     has_one_value = bool(names) or len(_possible_values(first, station, clock)) == 1
-    if is_of_ids and stations_recur and has_one_value:
+    if is_field_of_ids(station[0]) and stations_recur and has_one_value:
         return True
     if names:  # That suggests a long table. But if no time repeats, the text is only a flag.
         return clock.has_repeats

@@ -19,7 +19,7 @@ from mpivcs.io.inputs.overlays import Overlay
 from mpivcs.io.inputs.scanning import Query
 from mpivcs.io.inputs.splitting import Split, label_of, nothing_to_split
 from mpivcs.io.inputs.table_sources import open_table
-from mpivcs.io.inputs.variables import choose_variable, match_variables
+from mpivcs.io.inputs.variables import choose_variable, listed_names, match_variables
 from mpivcs.io.stores.base import Variable
 from mpivcs.io.tables.fields import Table
 from mpivcs.matrix.source import Description, Source
@@ -104,7 +104,7 @@ def _query_like(
     if original.split and (split := _split_like(result, files, query, transpose)):
         return files, *split, ""
     several = result.description.variables
-    asked = [name.strip() for text in query.names for name in text.split(",")] or list(several)
+    asked = listed_names(query.names) or list(several)
     if several and (unknown := [name for name in asked if name not in several]):
         raise InputError(f"The result has no '{unknown[0]}', only {', '.join(several)}.")
     if sparse_matrix_in(files[0], query.names) is not None:  # It has no variables to choose from.
@@ -149,7 +149,7 @@ def _split_like(
     original = next(iter(parts.values())).description
     dim, levels = original.split["dim"], original.split["levels"]
     known = levels_by_field(result.description, parts)
-    asked = [name.strip() for text in query.names for name in text.split(",")] or list(known)
+    asked = listed_names(query.names) or list(known)
     if unknown := [name for name in asked if name not in known and name not in parts]:
         raise InputError(f"The result has no '{unknown[0]}', only {', '.join(known)}.")
     wanted = [each for name in asked for each in original.variables_in(name)]
