@@ -7,7 +7,10 @@ import numpy as np
 from mpivcs.algorithms.sketch.projection import Projection
 from mpivcs.algorithms.sketch.sketch import COLUMNS_AT_ONCE
 from mpivcs.linalg import columns_of, energies, epsilon, invert_triangle, multiply
+from mpivcs.matrix.coverage import Rebuilder
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
+from mpivcs.matrix.passes import Pass
+from mpivcs.matrix.reader import Stripe
 from mpivcs.parallel.search import fetch, locate
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import block, overlap, pieces, positions_in, relative
@@ -15,6 +18,8 @@ from mpivcs.runtime.threads import in_threads, small_algebra
 
 # Multiplying by R⁻¹ may add this fraction of the error. Beyond that, the slower solve is used.
 _TOLERATED_ROUNDING = 0.01
+_NOTABLE_ROUNDING = 0.05  # As a fraction of the error. It adds a thousandth, as the squares add up.
+_USUAL_GROWTH = 30  # Well-chosen columns magnify rounding by less.
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,6 +246,41 @@ class Fit:
 
         in_threads(solve, pieces(len(self.coordinates), COLUMNS_AT_ONCE))
         return self.coordinates.T
+
+
+class FactorErrors(Pass):
+    """A pass that finds ‖a − Cx‖² for each column and each range of rows in `parts`."""
+
+    name = "errors of the factors"
+    copies_stripes = True
+
+    def __init__(
+        self, layout: Layout, parts: list[slice], C: np.ndarray, rebuilder: Rebuilder
+    ) -> None:
+        super().__init__(layout)
+        self._parts = parts
+        self._C = C
+        self._rebuilder = rebuilder
+        self._errors = self.tally("errors", layout.columns, float, len(parts))
+
+    def add(self, stripe: Stripe) -> None:
+        rows, columns = self.layout.local(stripe.ranges)
+        residual = self._rebuilder(self._C[rows], columns)
+        residual -= stripe.values
+        for number, part in enumerate(self._parts):
+            own = relative(overlap(stripe.rows, part), stripe.rows)
+            self._errors[columns, number] += energies(residual[own])
+
+
+def may_rounding_show(fit: Fit, coefficients: np.ndarray) -> bool:
+    """Collective. Whether rounding may make ‖A − CX‖ notably more than the fit's own error.
+
+    That takes nearly dependent columns, whose large terms cancel in the product.
+    """
+    terms = energies(fit.triangle) @ fit.team.sum(energies(coefficients, COLUMNS))
+    growth = (terms / fit.energy) ** 0.5
+    rounding = growth * epsilon(coefficients.dtype)
+    return growth > _USUAL_GROWTH and rounding > _NOTABLE_ROUNDING * fit.relative_error
 
 
 def largest_magnitude(team: Team, coefficients: np.ndarray) -> float:

@@ -10,7 +10,8 @@ derived here:
     more than r columns that were refined to predict            ->  the first r of them
 
 Version 3 sampled rows at all columns. If it had chosen columns on such a sample, the run goes on
-with that. If not, the run starts again with today's working sample.
+with that. If not, the run starts again with today's working sample. Its `partition` saved a weight
+for each member and each vector of all sets, of which only those of the member's own set are kept.
 """
 
 import json
@@ -91,6 +92,10 @@ def _plan_of_version_3(saved: list[SavedStep]) -> dict[str, Any]:
     return plan | {"preset": plan["preset"] | {"pool_per_column": today.pool_per_column}}
 
 
+def _has_dense_combinations(step: SavedStep) -> bool:
+    return step.key == steps.FINAL_SETS and step.manifest["format_version"] == 3
+
+
 class OlderSteps:
     """The steps that follow from those of earlier versions. Deriving one is collective."""
 
@@ -106,18 +111,25 @@ class OlderSteps:
         self._gram = self._saved[sketches[-1].string] if is_direct else None
         if plan.options.max_error is not None:
             self._derive_search(sketches)
+        self._final_sets = next(filter(_has_dense_combinations, folder.steps), None)
         for key in self._saved:
             if plan.options.predicts and (found := _REFINE.fullmatch(key)):
                 self._derived[key] = partial(self._first_refined, key, int(found["r"]))
 
     def can_derive(self, key: str) -> bool:
+        if key == steps.FINAL_SETS:
+            return self._final_sets is not None
         return key in self._derived or self._is_from_gram(key)
 
     def derive(self, key: str, sides: Sides) -> Arrays:
+        if key == steps.FINAL_SETS:
+            return self._with_compact_combinations(sides)
         return self._derived[key]() if key in self._derived else self._from_gram(key, sides)
 
     def is_outdated(self, step: SavedStep) -> bool:
-        """Whether it must be done again, which takes no pass over all rows."""
+        """Whether it must be derived or done again, which takes no pass over all rows."""
+        if step is self._final_sets:
+            return True
         if step.manifest["format_version"] == 3:
             # The sketch of a sample is found in other steps now, so only a finished one serves.
             # It is known to be finished if columns were chosen after it.
@@ -143,6 +155,21 @@ class OlderSteps:
     def _first_refined(self, key: str, r: int) -> Arrays:
         saved = self._read(key)
         return saved | {"columns": saved["columns"][:r]}
+
+    def _with_compact_combinations(self, sides: Sides) -> Arrays:
+        """Version 3 has members × vectors: those of all bases, and then any means."""
+        assert self._final_sets
+        saved = self._folder.read(self._final_sets, {"combinations": sides["sets"]})
+        dims = saved["dims"]
+        *of_bases, of_means = np.hsplit(saved.pop("combinations"), np.cumsum(dims))
+        sets = np.full(len(of_means), -1)
+        basis_weights = np.zeros((len(sets), dims.max()), of_means.dtype)
+        for position, weights in enumerate(of_bases):
+            is_member = weights.any(axis=1) | of_means[:, position : position + 1].any(axis=1)
+            sets[is_member] = position
+            basis_weights[is_member, : dims[position]] = weights[is_member]
+        mean_weights = of_means.real.sum(axis=1, keepdims=True)[:, : of_means.shape[1]]
+        return saved | {"sets": sets, "basis_weights": basis_weights, "mean_weights": mean_weights}
 
     def _is_from_gram(self, key: str) -> bool:
         found = _SKETCH.fullmatch(key)

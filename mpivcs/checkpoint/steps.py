@@ -23,8 +23,8 @@ NO_STEP = ""
 SURVEY = "survey"  # The tallies of a SurveyPass.
 FIRST_SIZE = "first size"  # The r that a search for `max_error` makes its first sketch for: r.
 INDEX_SERIES = "index series"  # The tallies of a RowProductsPass.
-# Of `partition`, after Lloyd's iteration: combinations, dims, energy, dims_history, is_settled,
-# restart_energies and agreement.
+FACTOR_ERRORS = "factor errors"  # The tallies of a FactorErrors.
+# Of `partition`, after Lloyd's iteration: the fields of a SetsOnSketch.
 FINAL_SETS = "final sets"
 # What the keys begin with once a run by sets has found that the data is not local.
 AS_ONE_PROBLEM = "as one problem: "

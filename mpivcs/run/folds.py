@@ -56,9 +56,11 @@ def tuned_blend(
     job = whole.job
 
     def tune() -> Regularization:
-        of_targets = fetch(job.team, noise, job.layout.blocks.index, submatrix.targets)
-        stretches = submatrix.stretches_of_targets(of_targets)
-        locations = job.per_column.locations_of(submatrix.targets)
+        # Tuning takes arrays of targets × targets, and many indices would bring thousands.
+        targets = evenly_spaced(submatrix.targets, job.plan.panel_size)
+        of_targets = fetch(job.team, noise, job.layout.blocks.index, targets)
+        stretches = submatrix.stretches_of_targets(targets, of_targets)
+        locations = job.per_column.locations_of(targets)
         singly = replace(facts, per_place=1)
         return tune_blend(job.team, stretches, locations, r, submatrix.removed_count, singly)
 

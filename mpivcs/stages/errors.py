@@ -1,4 +1,4 @@
-"""A fit's errors in the data's own scale, and their correction for gaps and for summaries.
+"""A fit's errors in the data's own scale, and their correction for gaps, summaries and rounding.
 
 All functions here are collective.
 """
@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import scipy  # Loads scipy.sparse on first use.
 
+from mpivcs.algorithms.fit import FactorErrors, may_rounding_show
 from mpivcs.algorithms.fit_by_sets import Block, FitBySets, blocks_of, times_blocks
 from mpivcs.algorithms.running_summary import correction_by_probes
 from mpivcs.checkpoint import steps
 from mpivcs.errors import option, warn
-from mpivcs.linalg import multiply
+from mpivcs.linalg import double, multiply
 from mpivcs.matrix.coverage import ErrorsAtValues, Rebuilder
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import Layout
@@ -78,13 +79,12 @@ def for_all_rows(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) 
 
 
 def at_known_values(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) -> Errors:
-    """If the run has seen estimates in place of gaps, the errors without those. It takes a pass.
+    """The errors without the estimates that the run has seen in place of gaps. It takes a pass.
 
     The errors of the columns are measured. All other seen errors are scaled in proportion.
     """
     job = fitted.whole.job
-    if job.known is None or not job.has_estimated_gaps:
-        return errors
+    assert job.known is not None
     job.reader.unload()
     with job.step("gaps"):
         squares, energies = _measure_at_values(fitted, coefficients, job.known.raw)
@@ -108,9 +108,43 @@ def at_known_values(errors: Errors, fitted: FittedChoice, coefficients: list[Any
     return errors
 
 
+def of_rounded_factors(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) -> Errors:
+    """If rounding may have spoilt least squares, the errors of C and X as they are returned.
+
+    It takes a pass, in double precision. The tuned fit needs none, since its ridge keeps X small.
+    """
+    job = fitted.whole.job
+    X = coefficients[0]
+    if fitted.predictions or not may_rounding_show(fit := fitted.global_fit, X):
+        return errors
+    matrix = fitted.whole.matrix.in_precision(double(X.dtype))
+    C = fit.C.astype(X.dtype).astype(matrix.dtype)
+    task = FactorErrors(job.layout, job.variable_rows, C, _rebuilder(fitted, X, job.layout))
+    with job.step("fit"):
+        totals = job.journal.remember(steps.FACTOR_ERRORS, lambda: matrix.run(task), task.sides)
+    squares = job.layout.to_block(totals["errors"]).T
+    error = math.sqrt(job.team.sum(float(squares.sum())) / fit.energy)
+    added = math.sqrt(max(error**2 - fit.relative_error**2, 0))
+    if (unseen := errors.unseen_error) > 0:  # Rounding adds as much on new rows.
+        errors = errors.scaled(math.hypot(unseen, added) / unseen, "unseen")
+    return replace(
+        errors,
+        **_by_column(fitted, squares, [own.energy for own in fit.parts]),
+        # CUR's own error is that of U, which already allows for rounding.
+        relative_error=error if fitted.link is None else errors.relative_error,
+        column_error=None if fitted.link is None else error,
+        error_curve=np.hypot(errors.error_curve, added),
+        error_bound=max(errors.error_bound, error),
+    )
+
+
 def corrected(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) -> Errors:
-    """The errors of the input itself, if the run has seen a summary or estimates in its place."""
-    return at_known_values(for_all_rows(errors, fitted, coefficients), fitted, coefficients)
+    """The errors of the returned factors on the input itself, where the run has seen others."""
+    if fitted.whole.matrix.summary:
+        return for_all_rows(errors, fitted, coefficients)
+    if fitted.whole.job.has_estimated_gaps:
+        return at_known_values(errors, fitted, coefficients)
+    return of_rounded_factors(errors, fitted, coefficients)
 
 
 def _squared_errors(fitted: FittedChoice) -> np.ndarray:

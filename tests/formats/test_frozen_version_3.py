@@ -5,6 +5,8 @@ the `checkpoint` and the `result.nc` of the call in `KINDS[NAME]`. "snapshots" h
 in place of a checkpoint.
 """
 
+import json
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -94,6 +96,20 @@ def test_the_checkpoint_resumes_with_nothing_left_to_do(name, tmp_path, monkeypa
     np.testing.assert_array_equal(resumed.labels, stored.labels)
     np.testing.assert_array_equal(getattr(resumed, "columns", []), getattr(stored, "columns", []))
     assert resumed.relative_error == pytest.approx(stored.relative_error)
+
+
+@pytest.mark.parametrize("name", ["partition", "partition-rows"])
+def test_a_partition_that_stopped_before_its_bases_gets_the_same_ones(name, tmp_path):
+    function, A, options = KINDS[name]
+    stored = unpack(name, tmp_path)
+    for step in tmp_path.glob("checkpoint/step-*"):
+        if json.loads((step / "manifest.json").read_text())["key"].startswith("local bases"):
+            shutil.rmtree(step)
+    left = len(list(tmp_path.glob("checkpoint/step-*")))
+    resumed = function(A, checkpoint=tmp_path / "checkpoint", **options)
+    assert len(list(tmp_path.glob("checkpoint/step-*"))) == left + 2  # Only the two passes.
+    np.testing.assert_allclose(np.hstack(resumed.bases), np.hstack(stored.bases), atol=1e-10)
+    np.testing.assert_allclose(resumed.means, stored.means, atol=1e-10)
 
 
 def test_snapshots_go_on_from_their_state(tmp_path):

@@ -16,6 +16,10 @@ from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, Layout, Side
 from mpivcs.matrix.passes import Arrays, Pass
 from mpivcs.matrix.reader import Stripe
+from mpivcs.ranges import extent, pieces
+
+COMBINATIONS = "sets", "basis_weights", "mean_weights"  # The arrays of `combinations_for`.
+_WEIGHTS_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,32 +40,40 @@ def member_side(layout: Layout, axis: int) -> Side:
     return layout.blocks if axis == COLUMNS else layout.row_share
 
 
-def combinations_for(sketch: Sketch, update: Update, side: Side) -> np.ndarray:
+def combinations_for(sketch: Sketch, update: Update, side: Side) -> Arrays:
     """Collective. Return the weights that combine members into the centroids' bases and means.
 
-    The result is members × vectors: all basis vectors first, and then any means. A basis vector is
-    u = Av / σ, so its weights are v / σ.
+    A member has weights only in its own set, so each array has a row for each member:
+
+        sets: The position of its set among the centroids, or −1 if it has none.
+        basis_weights: For that set's basis vectors. One of those is u = Av / σ, so it has v / σ.
+        mean_weights: For that set's mean. It has no column unless the centroids are centred.
     """
     rows = sketch.index - side.own.start
-    for_bases, for_means = [], []
-    for number, centroid in update.centroids.items():
+    dtype = double(sketch.points.dtype)
+    centroids = update.centroids
+    is_centred = any(each.center is not None for each in centroids.values())
+    sets = np.full(side.own_length, -1)
+    widest = max(each.basis.shape[1] for each in centroids.values())
+    basis_weights = np.zeros((side.own_length, widest), dtype)
+    mean_weights = np.zeros((side.own_length, int(is_centred)))
+    for position, (number, centroid) in enumerate(centroids.items()):
         members = np.flatnonzero(update.fitted_to == number)
-        components = sketch.along(centroid.basis, members).astype(double(sketch.points.dtype))
-        if centroid.center is not None:
+        components = sketch.along(centroid.basis, members).astype(dtype)
+        if is_centred:
             count = sketch.team.sum(len(members))
             # Twice, since a large offset would multiply what rounding leaves of the weights' sum.
             for _ in range(2):
                 components -= sketch.team.sum(components.sum(axis=1))[:, None] / count
-            for_means.append(np.zeros((side.own_length, 1)))
-            for_means[-1][rows[members]] = 1 / count
-        weights = np.zeros((side.own_length, len(components)), components.dtype)
-        weights[rows[members]] = components.T.conj() / sketch.team.sum(energies(components, 1))
-        for_bases.append(weights)
-    return np.hstack(for_bases + for_means)
+            mean_weights[rows[members]] = 1 / count
+        squared_values = sketch.team.sum(energies(components, 1))
+        basis_weights[rows[members], : len(components)] = components.T.conj() / squared_values
+        sets[rows[members]] = position
+    return {"sets": sets, "basis_weights": basis_weights, "mean_weights": mean_weights}
 
 
-def span_of(matrix: DistributedMatrix, axis: int, combinations: np.ndarray) -> Arrays:
-    """Collective; one pass. Form these combinations of members, and return their QR factors.
+def span_of(matrix: DistributedMatrix, axis: int, combinations: Arrays, dims: np.ndarray) -> Arrays:
+    """Collective; one pass. Form all basis vectors and then any means, and factor them as QR.
 
     The factors are named "basis" and "triangle".
 
@@ -69,14 +81,14 @@ def span_of(matrix: DistributedMatrix, axis: int, combinations: np.ndarray) -> A
         matrix: In double precision.
         axis: Whether the members are its rows or its columns.
         combinations: From `combinations_for`.
+        dims: Those of the centroids.
     """
     layout = matrix.layout
     side = member_side(layout, axis)
     # Members along the short side are shared out in the sketch, but whole in the matrix.
-    is_shared_alike = layout.sides[axis].team is side.team
-    own = combinations if is_shared_alike else side.team.concatenate(combinations)
-    multiply_by = matrix.times if axis == COLUMNS else matrix.transposed_times
-    vectors = multiply_by(own.astype(matrix.dtype, copy=False))
+    if layout.sides[axis].team is not side.team:
+        combinations = {name: side.team.concatenate(own) for name, own in combinations.items()}
+    vectors = matrix.run(_Combining(layout, axis, matrix.dtype, combinations, dims))["product"]
     basis, triangle = layout.orthonormalize(1 - axis, vectors)
     return {"basis": basis, "triangle": triangle}
 
@@ -133,6 +145,45 @@ def _with_fixed_signs(basis: np.ndarray, entries: Side) -> np.ndarray:
     weights = np.exp(0.01 * entries.index / entries.length)
     cubes = entries.team.sum(weights @ (np.abs(basis) ** 2 * basis)).astype(basis.dtype)
     return basis * np.divide(np.abs(cubes), cubes, out=np.ones_like(cubes), where=cubes != 0)
+
+
+class _Combining(Pass):
+    """A pass that multiplies the members by their weights, as entries × vectors."""
+
+    name = "product"
+
+    def __init__(
+        self, layout: Layout, axis: int, dtype: np.dtype, combinations: Arrays, dims: np.ndarray
+    ) -> None:
+        super().__init__(layout)
+        self.sums_over = (axis,)
+        self._axis = axis
+        self._combinations = combinations
+        self._dims = dims
+        self._width = int(dims.sum()) + len(dims) * combinations["mean_weights"].shape[1]
+        self._product = self.tally("product", layout.sides[1 - axis], dtype, self._width)
+
+    def add(self, stripe: Stripe) -> None:
+        positions = self.layout.local(stripe.ranges)
+        members, entries = positions[self._axis], positions[1 - self._axis]
+        values = stripe.values if self._axis == COLUMNS else stripe.values.T
+        for part in pieces(extent(members), _WEIGHTS_AT_ONCE // self._width):
+            own = (self._combinations[name][members][part] for name in COMBINATIONS)
+            self._product[entries] += multiply(values[:, part], self._spread(*own))
+
+    def _spread(self, sets: np.ndarray, of_bases: np.ndarray, of_means: np.ndarray) -> np.ndarray:
+        """The weights as members × vectors. Dense products are quicker unless the sets are many."""
+        dims = self._dims
+        weights = np.zeros((len(sets), self._width), self._product.dtype)
+        has_set = sets >= 0
+        members, vectors = np.nonzero(
+            np.arange(of_bases.shape[1]) < (dims[sets] * has_set)[:, None]
+        )
+        first_vectors = np.cumsum(dims) - dims
+        weights[members, first_vectors[sets[members]] + vectors] = of_bases[members, vectors]
+        if of_means.size:
+            weights[has_set, dims.sum() + sets[has_set]] = of_means[has_set, 0]
+        return weights
 
 
 class _MemberPass(Pass):

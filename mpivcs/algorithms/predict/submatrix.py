@@ -195,15 +195,17 @@ class ValidationSubmatrix:
             )
         return examples
 
-    def stretches_of_targets(self, noise: np.ndarray) -> list[Stretch]:
-        """Return each fold's rows with all targets as readings, and nothing to fit to them.
+    def stretches_of_targets(self, targets: np.ndarray, noise: np.ndarray) -> list[Stretch]:
+        """Return each fold's rows with these targets as readings, and nothing to fit to them.
 
         `noise` is that of those readings.
         """
-        batches = self._own_batches.values()
-        return self._joined(
-            [self._block(each, each.targets, each.targets[:, :0], noise) for each in batches]
-        )
+        is_wanted = np.isin(self.targets, targets)
+        blocks = [
+            self._block(each, each.targets[:, is_wanted], each.targets[:, :0], noise)
+            for each in self._own_batches.values()
+        ]
+        return self._joined(blocks)
 
     def _block(
         self, values: _BatchValues, chosen: np.ndarray, targets: np.ndarray, noise: np.ndarray

@@ -17,6 +17,7 @@ from mpivcs.grid.stations import Sites, Stations, report_sites
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side
 from mpivcs.matrix.places import ColumnPlaces
 from mpivcs.matrix.source import Source
+from mpivcs.options.option import CUR
 from mpivcs.options.per_column.first_sets import FirstSets, read_first_sets
 from mpivcs.options.per_column.limits import NetworkLimits
 from mpivcs.options.per_column.lists import GivenNetwork, mask_of_block, place_stations, read_listed
@@ -225,11 +226,8 @@ def whole_column_grid(source: Source, blocks_team: Team) -> Grid:
 def _with_targets(found: PerColumn, options: Options, source: Source, layout: Layout) -> PerColumn:
     """Collective. `found` with its `targets`, if the error counts in only some columns."""
     weights = found.weights[COLUMNS]
-    if not options.predicts:  # Then a column of weight zero is of use only if the user names it.
-        is_named = np.isin(layout.blocks.index, found.keep)
-        is_named |= found.candidates & (options.candidates is not None)
-        if weights is None or not layout.team.any((layout.to_block(weights)[is_named] == 0).any()):
-            return found
+    if not options.predicts and not _needs_weightless_columns(found, options, layout):
+        return found
     if weights is None and not options.index:
         return found
     targets = read_targets(options.index, weights, source, layout)
@@ -237,6 +235,23 @@ def _with_targets(found: PerColumn, options: Options, source: Source, layout: La
         return found
     own = targets.weights[layout.columns.own]
     return replace(found, targets=targets, weights=(found.weights[ROWS], own))
+
+
+def _needs_weightless_columns(found: PerColumn, options: Options, layout: Layout) -> bool:
+    """Collective. For the default goal: whether columns of weight zero may be chosen.
+
+    They may if the user names one. But CUR's factors are parts of the weighted matrix, in which
+    such a column is zero. So there a candidate of weight zero counts only if all are so.
+    """
+    if (weights := found.weights[COLUMNS]) is None:
+        return False
+    team = layout.team
+    is_weightless = layout.to_block(weights) == 0
+    if team.any(is_weightless[np.isin(layout.blocks.index, found.keep)].any()):
+        return True
+    if options.candidates is None or not team.any(is_weightless[found.candidates].any()):
+        return False
+    return options.command != CUR or not team.any(not is_weightless[found.candidates].all())
 
 
 def _observed(options: Options, variables: list[str]) -> tuple[int, ...]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mpivcs import names
 from mpivcs.algorithms.partition.local_bases import (
+    COMBINATIONS,
     LocalBases,
     MemberCoordinates,
     MemberResiduals,
@@ -43,7 +44,10 @@ from mpivcs.stages.sets.start import Start, check_sizes
 class SetsOnSketch:
     """The outcome of Lloyd's iteration."""
 
-    combinations: np.ndarray  # Of this rank's members, which give the centroids.
+    # The combinations of this rank's members that give the centroids: see `combinations_for`.
+    sets: np.ndarray
+    basis_weights: np.ndarray
+    mean_weights: np.ndarray
     dims: np.ndarray
     energy: np.ndarray  # At each iteration.
     dims_history: np.ndarray
@@ -90,10 +94,11 @@ def find_bases(whole: Prepared, start: Start, sets: SetsOnSketch) -> LocalBases:
     def saved_pass(name: str, task: Pass) -> Arrays:
         return job.journal.remember(steps.local_bases(name), lambda: matrix.run(task), task.sides)
 
+    combinations = {name: getattr(sets, name) for name in COMBINATIONS}
     with job.step("bases"):
         span = job.journal.remember(
             steps.local_bases("span"),
-            lambda: span_of(matrix, axis, sets.combinations),
+            lambda: span_of(matrix, axis, combinations, sets.dims),
             {"basis": layout.sides[1 - axis]},
         )
         totals = saved_pass("coordinates", MemberCoordinates(layout, axis, span["basis"]))
@@ -168,7 +173,7 @@ class _LloydRuns:
 
     def run(self, first: np.ndarray) -> SetsOnSketch:
         journal = self.job.journal
-        sides = {"combinations": self.side}
+        sides = dict.fromkeys(COMBINATIONS, self.side)
         saved: Any
         if journal.has_finished(steps.FINAL_SETS):
             saved = journal.recall(steps.FINAL_SETS, sides)
@@ -232,7 +237,7 @@ class _LloydRuns:
         team, count = self.job.team, len(self.dims)
         agreements = [agreement(team, best.labels, each.labels, count) for each in others]
         return SetsOnSketch(
-            combinations=combinations_for(self.sketch, update, self.side),
+            **combinations_for(self.sketch, update, self.side),
             dims=update.dims[list(update.centroids)],
             energy=np.append(best.energy[earlier], sets.energy),
             dims_history=np.vstack([best.dims_history[earlier], sets.dims_history]),
