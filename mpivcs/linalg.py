@@ -123,7 +123,8 @@ def sums_and_energies(values: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, 
     def of_part(columns: slice) -> tuple[np.ndarray, np.ndarray]:
         shift = values[0, columns].astype(dtype)
         sums, squares = np.zeros(len(shift), double(dtype)), np.zeros(len(shift))
-        room = np.empty((_TERMS_IN_SINGLE // 2, len(shift)), dtype, "C" if by_rows else "F")
+        height = min(len(values), _TERMS_IN_SINGLE // 2)
+        room = np.empty((height, len(shift)), dtype, "C" if by_rows else "F")
         for rows in pieces(len(values), len(room)):
             block = np.subtract(values[rows, columns], shift, out=room[: rows.stop - rows.start])
             squares += energies(block) if block.dtype.kind == "c" else _sum_squares(block)

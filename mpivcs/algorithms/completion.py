@@ -129,9 +129,11 @@ def _private_share(team: Team, residuals: np.ndarray, is_early: np.ndarray) -> f
     likeness = gram / np.where(norms > 0, norms, np.inf)
     np.fill_diagonal(likeness, -np.inf)
     late = residuals[~is_early]
-    pairs = np.array([late, late[:, likeness.argmax(axis=1)]])
-    own, partners = np.where(np.isnan(pairs).any(axis=0), 0, pairs)
-    products, *squares = team.sum(np.sum([own * partners, own**2, partners**2], axis=1))
+    partners = late[:, likeness.argmax(axis=1)]
+    is_gap = np.isnan(late) | np.isnan(partners)
+    late[is_gap] = partners[is_gap] = 0
+    own_sums = [np.einsum("ij,ij->j", late, partners), energies(late), energies(partners)]
+    products, *squares = team.sum(np.array(own_sums))
     correlations = _ratio(products, np.sqrt(squares[0] * squares[1]))
     return max(1 - max(float(np.median(correlations)), 0.0) ** 2, _LEAST_PRIVATE_SHARE)
 

@@ -53,6 +53,9 @@ class Demand:
     ranks: int
     share: int  # The longest part of the long side that any rank holds.
     between_passes: int = 0  # Bytes that some step needs while it holds no stripe.
+    # The part of those that no option changes. Releases left it outside the budget, so a budget
+    # that lacks only this is accepted.
+    fixed_work: int = 0
     by_index: tuple[int, int] = (0, 0)  # Further bytes for each index of the long and short side.
     sharers: int = 1  # Ranks that keep one copy of the short side's thin arrays, if resident.
     sample: SampleSize | None = None
@@ -133,7 +136,7 @@ class Demand:
         stripe = max(1, self.width // 8) * self.share * self.itemsize
         beside_sample = self.sample_excess + _ROOM_BESIDE_SAMPLE if self.sample else 0
         of_pass = STRIPE_COPIES * max(stripe, _SMALLEST_STRIPE)
-        return max(of_pass, self.between_passes, beside_sample)
+        return max(of_pass, self.between_passes + max(beside_sample, 0))
 
     @property
     def part(self) -> int:
@@ -155,13 +158,20 @@ class Demand:
         """The same if the matrix is its own sample, provided that the run can do so."""
         return self if self.sample and self.sample.copies_by_sets else replace(self, sample=None)
 
+    @property
+    def without_fixed_work(self) -> "Demand":
+        between_passes = max(self.between_passes - self.fixed_work, 0)
+        return replace(self, between_passes=between_passes, fixed_work=0)
+
     def within(self, budget: int) -> "Demand":
-        """Return this demand if it fits the budget, or else the one without a working sample.
+        """Return this demand if it fits the budget, or else a reduced one that does.
+
+        That leaves out the fixed work arrays, and then the working sample too.
 
         Raises:
-            TooLittleMemory: With advice, if neither fits.
+            TooLittleMemory: With advice, if none fits.
         """
-        for demand in self, self.without_sample:
+        for demand in self, self.without_fixed_work, self.without_fixed_work.without_sample:
             if demand.least <= budget:
                 return demand
         cure = f"Give each rank that much ({option('memory', format_size(self.least))})"

@@ -12,7 +12,7 @@ from mpivcs.matrix.cleaning import Gaps
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, ordered
 from mpivcs.matrix.passes import Arrays, Bookmarks, Pass, Runner
 from mpivcs.matrix.preparation import Preparation
-from mpivcs.matrix.reader import Reader, Stripe
+from mpivcs.matrix.reader import Stripe
 from mpivcs.matrix.row_summary import RowSummary
 from mpivcs.matrix.survey import Subsample
 from mpivcs.parallel import replicas
@@ -110,7 +110,8 @@ class DistributedMatrix:
     def at_subsample(self, subsample: Subsample) -> "DistributedMatrix":
         """Not collective. Return the matrix that has only the subsample's rows or columns."""
         layout = self.layout.with_long_side(subsample.side)
-        reader = Reader(None, layout, subsample.values if layout.is_tall else subsample.values.T)
+        values = subsample.values if layout.is_tall else subsample.values.T
+        reader = self.runner.reader.for_values(layout, values)
         picked = subsample.own_indices - self.layout.long.own.start
         runner = Runner(reader, Bookmarks(), Monitor())
         return replace(self, runner=runner, column_energies=None, picked=picked)

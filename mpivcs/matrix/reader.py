@@ -133,6 +133,12 @@ class Reader:
         self._reads_at_once = is_short and self._shares_are_whole_chunks
         return fits
 
+    def for_values(self, layout: Layout, values: np.ndarray) -> "Reader":
+        """Return a reader of a smaller matrix in memory, whose stripes get the same room."""
+        reader = Reader(None, layout, values)
+        reader._room = self._room
+        return reader
+
     def load(self, after_stripe: Callable[[Stripe], None]) -> None:
         """Collective. Read this rank's part once and keep it."""
         rows, columns = self.layout.sides

@@ -7,8 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from mpivcs.algorithms.by_sets.network import LARGEST_SET
-from mpivcs.algorithms.greedy import pool_values
-from mpivcs.algorithms.predict.choice_heuristics import ROWS_TO_TRUST_THE_SAMPLE
 from mpivcs.checkpoint import steps
 from mpivcs.errors import option
 from mpivcs.linalg import double
@@ -20,11 +18,13 @@ from mpivcs.matrix.source import Source
 from mpivcs.options.plan import LIKELY_MOST, PILOT_ROWS, PILOT_RUNS, SMALL_MATRIX, Plan
 from mpivcs.parallel import replicas
 from mpivcs.parallel.team import Team, refusal
+from mpivcs.run import work_arrays
 from mpivcs.run.job import Job
 from mpivcs.runtime.resources import format_size
 
 # By sets, the prepared sample is held in blocks, on its way to the owners, and with the owners.
 _COPIES_BY_SETS = 3
+_COPIES_OF_A_MASK = 2  # Of an index's weights, and of its factors for each variable.
 
 
 def first_precision(source: Source, shape: tuple[int, int]) -> np.dtype:
@@ -75,6 +75,7 @@ def demand_of(job: Job, r: int, dtype: np.dtype) -> Demand:
     """Collective. As `demand`, for this job's shares of the matrix and in this precision."""
     share = int(np.diff(job.input_layout.long.edges).max())
     needs = demand(job.source, job.plan, r, job.team)
+    needs = needs.without_fixed_work if job.is_short_of_memory else needs
     return replace(needs, share=share, itemsize=dtype.itemsize)
 
 
@@ -111,12 +112,10 @@ def demand(source: Source, plan: Plan, r: int, team: Team) -> Demand:
     if is_sparse:  # What CUR's rows need beyond `width`.
         by_column += 2 * max(last_pass + of_rows - width, 0) * source.dtype.itemsize
 
-    # To predict from few rows, columns are chosen in a pool. The margin allows for dropped rows.
-    is_short = 1.25 * ROWS_TO_TRUST_THE_SAMPLE * r > m
-    uses_pool = options.predicts and (is_short or options.index or options.networks)
-    # The smallest pool takes about 40 MB. Like validation, it is left outside the budget.
-    smallest_pool = pool_values(0, n)
-    pool = pool_values(r, n) - smallest_pool if uses_pool else 0
+    if options.index:
+        by_column += _COPIES_OF_A_MASK * (1 + (variables or 1)) * len(options.index) * 8
+
+    work = work_arrays.of_one_problem(source, plan, r)
     for_sketch = 0 if is_sparse else plan.subsample_size()
     subsample = for_sketch or plan.spare_subsample_size(is_sparse)
     needs = Demand(
@@ -129,7 +128,8 @@ def demand(source: Source, plan: Plan, r: int, team: Team) -> Demand:
         read_overhead=team.max(source.read_overhead),
         ranks=1,
         share=long,
-        between_passes=pool * double(source.dtype).itemsize,
+        between_passes=work.total,
+        fixed_work=work.fixed,
         by_index=(0, by_column) if m > n else (by_column, 0),  # For the long side, and the short.
         sample=None if is_sparse else _sample_size(source, plan.copy(), r, team),
     )
@@ -171,6 +171,7 @@ def _demand_by_sets(source: Source, plan: Plan, r: int, team: Team) -> Demand:
     if not by_rows:
         on_each += 2 * of_c // (1 if m <= n else team.size)
     by_column = BYTES_PER_GROUP * plan.most_means(source.description)
+    work = work_arrays.by_sets(source, plan, r, width, team)
     needs = Demand(
         short=short,
         long=long,
@@ -181,6 +182,8 @@ def _demand_by_sets(source: Source, plan: Plan, r: int, team: Team) -> Demand:
         read_overhead=team.max(source.read_overhead),
         ranks=1,
         share=long,
+        between_passes=work.total,
+        fixed_work=work.fixed,
         by_index=(0, by_column) if m > n else (by_column, 0),
         sample=_sample_size(source, plan.copy(), r, team),
         on_all_and_each=(on_all, on_each),
@@ -224,15 +227,24 @@ def make_room_for_gaps(job: Job, taken: int, panel: int, width: int) -> None:
     # Two Gram matrices for each column of the panel; or all loadings, as they are gathered.
     in_between = max(16 * min(n, panel) * min(n, width) ** 2, (2 * itemsize + 16) * n * width)
     needed = max(during_passes, job.team.max(throughout + in_between))
-    if needed >= job.memory_bytes:
+    # Beside that, the passes need what those of a run for one column would.
+    for_one_column = replace(job, plan=job.plan.with_neighbours(None))
+    of_passes = replace(
+        demand_of(for_one_column, 1, job.source.dtype), between_passes=0, sample=None
+    )
+    for_gaps = max(needed, during_passes + of_passes.least)
+    # The run itself then holds the scores and the loadings.
+    held = len(job.variable_rows) * (m + n) * width * itemsize
+    in_full = replace(job, plan=job.plan.copy(), is_short_of_memory=False)
+    of_run = demand_of(in_full, job.plan.first_r, first_precision(job.source, (m, n)))
+    if max(for_gaps, held + of_run.without_fixed_work.without_sample.least) > job.memory_bytes:
+        least = format_size(max(for_gaps, held + of_run.least))
         raise refusal(
-            f"{option('missing', 'estimate')} needs {format_size(needed)} on each rank, "
-            f"but {format_size(job.memory_bytes)} is allowed. "
-            f"Raise {option('memory')}."
+            f"{option('missing', 'estimate')} needs {least} of memory on each rank, but only "
+            f"{format_size(job.memory_bytes)} is allowed. Give each rank that much "
+            f"({option('memory', least)})."
         )
-    left = job.memory_bytes - during_passes
-    for_one_column = replace(job, memory_bytes=left, plan=job.plan.with_neighbours(None))
-    fits = reserve(for_one_column, 1, job.source.dtype)
+    fits = job.reader.plan(of_passes, job.memory_bytes - during_passes)
     is_resumed = job.journal.has_finished(steps.gaps("survey"))
     has_room = needed + itemsize * own_rows * own_columns < job.memory_bytes
     is_worth_loading = not job.reader.is_resident and not is_resumed

@@ -125,7 +125,13 @@ def _job_for(
     budget = team.min(memory_budget(options.memory, team.comm))
     plan = _by_sets_if_possible(team, source, plan, budget)
     _check_sparse(plan, is_sparse)
-    needs = demand(source, plan, plan.first_r, team).within(budget)
+    in_full = demand(source, plan, plan.first_r, team)
+    needs = in_full.within(budget)
+    if is_short_of_memory := needs.fixed_work < in_full.fixed_work:
+        monitor.note(
+            f"validation and other work may take up to {format_size(in_full.fixed_work)} "
+            f"beyond the {format_size(budget)} per rank"
+        )
     layout = _divide(team, source, shape, block_edges, needs.largest_share_within(budget))
     part = own_part(source, layout, budget)
     is_in_memory = not team.any(part is None)  # On every rank.
@@ -141,6 +147,7 @@ def _job_for(
         plan=plan,
         per_column=per_column,
         memory_bytes=budget,
+        is_short_of_memory=is_short_of_memory,
         monitor=monitor,
         journal=Journal(),
         seasons=seasons,
@@ -202,7 +209,9 @@ def _by_sets_if_possible(team: Team, source: Source, plan: Plan, budget: int) ->
         return as_one
 
     def least_memory(of: Plan) -> int:
-        return demand(source, of.copy(), plan.first_r, team).without_sample.least
+        """What it asks for, unless it accepts the budget."""
+        needs = demand(source, of.copy(), plan.first_r, team).without_sample
+        return min(needs.least, budget) if needs.without_fixed_work.least <= budget else needs.least
 
     needed = least_memory(plan)
     may_be_one = not (options.asks_for_sets or options.sparse)

@@ -26,6 +26,7 @@ from mpivcs.runtime.threads import in_threads
 
 # Distances within this many rounding errors tie, so that the rank count cannot decide a label.
 _TIE_ULPS = 16
+_PRODUCTS_AT_ONCE = 1 << 19
 
 # From some columns (as rows) and their squared norms, their squared distances to each centroid.
 _Distances = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -317,7 +318,7 @@ class VoronoiSets:
         sketch = self.sketch
         count = len(self.sizes)
         sums = np.zeros((count, sketch.size), double(sketch.points.dtype))
-        for part in pieces(len(self.labels), COLUMNS_AT_ONCE):
+        for part in pieces(len(self.labels), _columns_at_once(count)):
             membership = self.labels[part] == np.arange(count)[:, None]
             sums += membership.astype(sums.dtype) @ sketch.points[part]
         return sketch.team.sum(sums) / np.maximum(self.sizes, 1)[:, None]
@@ -326,13 +327,14 @@ class VoronoiSets:
 class SetSpectra:
     """The SVD of every set, up to r values. Making one is collective.
 
-    Each set's owner computes its SVD and keeps the vectors. `values`, sets × r, is replicated; it
-    descends along each row, and is zero beyond the set's rank.
+    Each set's owner computes its SVD and keeps the vectors. `values` has a row for each set, and
+    is replicated. It descends along each row, and is zero beyond the set's rank.
     """
 
     def __init__(self, sets: VoronoiSets, r: int, centred: bool) -> None:
         sketch = sets.sketch
         floor = sketch.floor
+        r = min(r, sketch.size)  # Many small sets may have far more dimensions in all.
         self._team = sketch.team
         self._labels = sets.labels
         self._total_energy = sketch.energy
@@ -426,8 +428,14 @@ def find_nearest(
             error = unit * norms
         nearest[part] = np.argmax(distances <= least + _TIE_ULPS * error, axis=0)
 
-    in_threads(assign, pieces(len(nearest), COLUMNS_AT_ONCE))
+    vectors = sum(1 + each.basis.shape[1] for each in centroids)
+    in_threads(assign, pieces(len(nearest), _columns_at_once(vectors)))
     return nearest, smallest
+
+
+def _columns_at_once(vectors: int) -> int:
+    """So few that their products with so many vectors stay small, however many the sets are."""
+    return max(1, min(COLUMNS_AT_ONCE, _PRODUCTS_AT_ONCE // vectors))
 
 
 def _distances_by_subtraction(centroids: list[Centroid], dtype: np.dtype) -> _Distances:

@@ -130,10 +130,15 @@ def read_targets(
     return Targets(team.concatenate(used), is_target, means, _samples(is_target, means, blocks))
 
 
+def most_sampled(indices: int) -> int:
+    """How many targets validation uses at most, for so many indices."""
+    return max(_SAMPLED, _FEWEST_FOR_AN_INDEX * indices)
+
+
 def _samples(is_target: np.ndarray, means: dict[str, np.ndarray], blocks: Side) -> list[np.ndarray]:
     """Collective. Evenly spaced targets: those of each mean, or else of all."""
     under_masks = [blocks.team.concatenate(blocks.index[each > 0]) for each in means.values()]
-    count = max(_SAMPLED // (len(means) or 1), _FEWEST_FOR_AN_INDEX)
+    count = most_sampled(len(means)) // (len(means) or 1)
     return [evenly_spaced(each, count) for each in under_masks or [np.flatnonzero(is_target)]]
 
 
