@@ -45,6 +45,7 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.cli.progress import show_progress
     from mpivcs.commands import run_command
+    from mpivcs.io.outputs import try_writing
     from mpivcs.records.partition import storage as partition_file
     from mpivcs.records.partition import summary as partition_summary
 
@@ -53,11 +54,12 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     with monitor.step("scan", team):
         source = shared.open_input(arguments, team)
         team.on_root(lambda: shared.check_outputs(arguments, source))
+        mode = try_writing(arguments.output, team, options.io)
     shared.note_input(monitor, source, arguments, team)
     result = run_command(team, source, options, monitor)
     overwrite = arguments.overwrite
     with monitor.step("write", team):
-        partition_file.save(result, arguments.output, team, overwrite=overwrite, mode=options.io)
+        partition_file.save(result, arguments.output, team, overwrite=overwrite, mode=mode)
         if arguments.csv:
             partition_summary.write_labels(result, arguments.csv, team, overwrite=overwrite)
     result = replace(result, timings=dict(monitor.seconds))

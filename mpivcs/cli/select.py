@@ -69,6 +69,7 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.cli.progress import show_progress
     from mpivcs.commands import run_command
+    from mpivcs.io.outputs import try_writing
     from mpivcs.records.selection.storage import save
     from mpivcs.records.selection.summary import summary_json, summary_text
     from mpivcs.records.selection.table import write_csv
@@ -78,11 +79,12 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     with monitor.step("scan", team):
         source = shared.open_input(arguments, team)
         options = team.on_root(lambda: _check_files(arguments, source, options))
+        mode = try_writing(arguments.output, team, options.io) if arguments.output else options.io
     shared.note_input(monitor, source, arguments, team)
     result = run_command(team, source, options, monitor)
     with monitor.step("write", team):
         if arguments.output:
-            save(result, arguments.output, team, overwrite=arguments.overwrite, mode=options.io)
+            save(result, arguments.output, team, overwrite=arguments.overwrite, mode=mode)
         if arguments.csv:
             write_csv(result, arguments.csv, team, overwrite=arguments.overwrite)
     result = replace(result, timings=dict(monitor.seconds))

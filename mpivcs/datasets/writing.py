@@ -5,7 +5,15 @@ import dataclasses
 import numpy as np
 
 from mpivcs.datasets.synthetic import PlantedSubspaces, SyntheticMatrix, WeatherField
-from mpivcs.io.outputs import Contents, StreamedArray, StrPath, WholeArray, create_netcdf
+from mpivcs.io.outputs import (
+    Contents,
+    Output,
+    StreamedArray,
+    StrPath,
+    WholeArray,
+    try_writing,
+    write_netcdf,
+)
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.team import Team
 from mpivcs.records.selection.file_format import identifying_attributes, to_json
@@ -30,7 +38,8 @@ def write_generated(
     # Rows that are stored as columns are written in runs as long as a stripe is high.
     stripe_bytes = _STRIPE_BYTES * (4 if transposed and not gzip else 1)
     height = max(1, min(stripe_bytes // (n * np.dtype(matrix.dtype).itemsize), -(-m // team.size)))
-    with create_netcdf(path, contents, team, overwrite=overwrite, mode=mode) as output:
+
+    def fill(output: Output) -> None:
         for first in range(0, m, height * team.size):
             start = first + team.rank * height
             values = matrix.rows(slice(start, start + height))
@@ -40,6 +49,9 @@ def write_generated(
                 output.write(name, values, row=start)
             del values  # Or two stripes would be held while the next is made.
             monitor.advance(min(1, (first + height * team.size) / m))
+
+    mode = try_writing(path, team, mode)
+    write_netcdf(path, contents, team, fill, overwrite=overwrite, mode=mode)
     return name
 
 

@@ -2,7 +2,15 @@
 
 from mpivcs.io import StrPath
 from mpivcs.io.outputs.atomic import check_format, check_output, write_bytes, write_parts
-from mpivcs.io.outputs.netcdf import Contents, Output, StreamedArray, WholeArray, create_netcdf
+from mpivcs.io.outputs.netcdf import (
+    Contents,
+    Output,
+    StreamedArray,
+    WholeArray,
+    create_netcdf,
+    try_writing,
+    write_netcdf,
+)
 
 __all__ = [
     "Contents",
@@ -13,6 +21,8 @@ __all__ = [
     "check_format",
     "check_output",
     "create_netcdf",
+    "try_writing",
     "write_bytes",
+    "write_netcdf",
     "write_parts",
 ]

@@ -1,18 +1,20 @@
 """The collective, atomic NetCDF-4 writer behind every output, and how to say what it writes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import h5netcdf
 import h5py
 import numpy as np
 
+from mpivcs.errors import warn
 from mpivcs.io import StrPath
 from mpivcs.io.outputs.atomic import Draft, ShieldedFile, check_output, explained
 from mpivcs.io.outputs.routes import (
+    MpioError,
     Route,
     can_write_in_parallel,
     gathered_batches,
@@ -22,6 +24,8 @@ from mpivcs.io.outputs.routes import (
     through_root,
 )
 from mpivcs.parallel.team import Team
+
+T = TypeVar("T")
 
 _LONGEST_CHAR_ATTRIBUTE = 32_000  # Well inside the 64 KiB of an HDF5 object header.
 
@@ -109,6 +113,62 @@ class Output:
         are_alike = (everyones[:, [0, 1, 4]] == everyones[0, [0, 1, 4]]).all()
         are_blocks = not starts[0] and (starts[1:] == stops[:-1]).all() and stops[0] < stops[-1]
         return list(map(slice, starts.tolist(), stops.tolist())) if are_alike and are_blocks else []
+
+
+def try_writing(path: StrPath, team: Team, mode: str) -> str:
+    """Collective. Try MPI-IO on a tiny draft beside `path`, and return the mode to write it in.
+
+    Call it before the work: it refuses the mode "collective" if that cannot succeed.
+    """
+    contents = Contents(
+        {"rank": team.size}, {"trial": StreamedArray((), ("rank",), np.dtype("f8"))}
+    )
+
+    def attempt(mode: str) -> str:
+        draft = team.on_root(lambda: _start(path, overwrite=True))
+        try:
+            if can_write_in_parallel(draft, team, mode):
+                team.on_root(lambda: _begin(draft, contents))
+                with in_parallel(draft, team) as route:
+                    output = Output("collective", contents, route, team)
+                    output.write("trial", np.ones((1, 1)), column=team.rank)
+        finally:
+            draft.discard()
+        return mode
+
+    return _falling_back(attempt, team, mode)
+
+
+def write_netcdf(
+    path: StrPath,
+    contents: Contents,
+    team: Team,
+    fill: Callable[[Output], T],
+    *,
+    overwrite: bool = False,
+    mode: str = "auto",
+) -> T:
+    """Collective. Create a file whose streamed values `fill` writes, and return what that returns.
+
+    If MPI-IO fails in the mode "auto", `fill` is called again, for a new draft that rank 0 writes.
+    """
+
+    def attempt(mode: str) -> T:
+        with create_netcdf(path, contents, team, overwrite=overwrite, mode=mode) as output:
+            return fill(output)
+
+    return _falling_back(attempt, team, mode)
+
+
+def _falling_back(attempt: Callable[[str], T], team: Team, mode: str) -> T:
+    try:
+        return attempt(mode)
+    except MpioError as error:
+        if mode != "auto":
+            raise
+        if team.is_root:
+            warn(f"{error} That is done instead.")
+    return attempt("independent")
 
 
 @contextmanager

@@ -32,6 +32,10 @@ _BATCH_BYTES = 1 << 23
 Route = Callable[[str, Sequence[Any]], None]
 
 
+class MpioError(InputError):
+    """Raised on all ranks: MPI-IO has failed, where rank 0 alone may still be able to write."""
+
+
 @dataclass(frozen=True)
 class PlainBatch:
     """Uncompressed values that fill a box of a dataset, in the dataset's C order.
@@ -191,27 +195,41 @@ def in_parallel(draft: Draft, team: Team) -> Iterator[Route]:
     """Collective. A route on which all ranks write their own batches, through MPI-IO."""
 
     def write(name: str, batches: Sequence[Any]) -> None:
-        dataset = file[name]
         for batch in _rounds(batches, team):
-            with team.agree(), explained(draft.target):
-                (batch or _NO_VALUES).write(dataset, transfer)
+            with _using_mpio(draft, team):
+                (batch or _NO_VALUES).write(file[name], transfer)
 
     with team.agree(), explained(draft.target):
         if team.is_root:
             _reserve(draft)
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
     transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-    with team.agree(), explained(draft.target):
+    with _using_mpio(draft, team):
         file = h5py.File(draft.path, "r+", driver="mpio", comm=team.comm)
     try:
         yield write
+        with _using_mpio(draft, team):
+            file.flush()
     except BaseException as error:
         if raised_on_all(error):  # Closing is collective: alone, it would hang instead of aborting.
-            file.close()
+            with suppress(OSError, RuntimeError):
+                file.close()
         raise
-    with team.agree(), explained(draft.target):
-        file.flush()
+    with _using_mpio(draft, team):
         file.close()
+
+
+@contextmanager
+def _using_mpio(draft: Draft, team: Team) -> Iterator[None]:
+    """Collective. Turn a failure of HDF5 on any rank into an MpioError on all."""
+    with team.agree():
+        try:
+            yield
+        except (OSError, RuntimeError) as error:
+            raise MpioError(
+                f"MPI-IO cannot write '{draft.target}': {error}. "
+                f"With {option('io', 'independent')}, rank 0 writes it without MPI-IO."
+            ) from error
 
 
 def _rounds(batches: Sequence[Any], team: Team) -> Iterator[Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import option
-from mpivcs.io.outputs import Output, StrPath, create_netcdf
+from mpivcs.io.outputs import Output, StrPath, try_writing, write_netcdf
 from mpivcs.linalg import dense, double, is_sparse
 from mpivcs.matrix.budget import READ_OVERHEADS
 from mpivcs.matrix.scheduling import NOTHING, ranges_on_cuts
@@ -77,11 +77,13 @@ class Stream:
         parts = {n: part for n, part in by_variable(result).items() if result.observed or n in data}
         first = next(iter(sources_by_variable(result, self.source).values()))
         paths = self.source.description.paths
+        mode = try_writing(path, team, self.mode)
 
         def write(with_errors: bool) -> tuple[dict[str, Any], ScoresRecord | None]:
             contents, names = lay_out_fields(result, parts, first, paths, team, with_errors)
-            tasks, errors, scores = [], {}, {}
-            with create_netcdf(path, contents, team, overwrite=overwrite, mode=self.mode) as output:
+
+            def fill(output: Output) -> tuple[dict[str, Any], dict[str, Any]]:
+                tasks, errors, scores = [], {}, {}
                 for name, part in parts.items():
                     compares = name in data and _has_other_columns(result, name, data[name])
                     task = Rebuilding(
@@ -114,6 +116,11 @@ class Stream:
                     for key, value in outcome.items()
                     if value is not None
                 }
+                return outcome, scores
+
+            outcome, scores = write_netcdf(
+                path, contents, team, fill, overwrite=overwrite, mode=mode
+            )
             described = {
                 "input_variable": self.source.description.variable,
                 "shape": [first.shape[0], result.shape[1]],

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpivcs.errors import InputError, import_extra, option
 from mpivcs.grid.coordinates import Grid
-from mpivcs.io.outputs import Contents, StrPath, WholeArray, create_netcdf
+from mpivcs.io.outputs import Contents, Output, StrPath, WholeArray, write_netcdf
 from mpivcs.io.outputs.own_files import OwnFile, begins_as_hdf5, open_own_file
 from mpivcs.io.outputs.placement import read_grid
 from mpivcs.matrix.source import Description
@@ -101,8 +101,9 @@ def write_arrays(
     Each rank writes its part of an array at the (row, column) in `offsets`. An array that has no
     offset is the same on all ranks, so rank 0 alone writes it.
     """
-    checksums = {}
-    with create_netcdf(path, contents, team, overwrite=overwrite, mode=mode) as output:
+
+    def fill(output: Output) -> None:
+        checksums = {}
         for name, array in arrays.items():
             part = as_matrix(array)
             if name not in offsets and not team.is_root:
@@ -111,6 +112,8 @@ def write_arrays(
             output.write(name, part, row, column)
             checksums[name] = team.sum(checksum(part)) % CHECKSUM_MODULUS
         contents.attrs["checksums"] = to_json(checksums)
+
+    write_netcdf(path, contents, team, fill, overwrite=overwrite, mode=mode)
 
 
 def is_spread(own: slice, length: int, team: Team) -> bool:
