@@ -4,6 +4,7 @@ import argparse
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpivcs import names
@@ -172,8 +173,7 @@ def check_outputs(arguments: argparse.Namespace, source: "Source") -> None:
     output = arguments.output or ""
     if output.lower().endswith(".csv"):
         raise InputError("-o names a NetCDF file, such as out.nc. For a table, add --csv FILE.")
-    if arguments.csv and os.path.realpath(arguments.csv) == os.path.realpath(output):
-        raise InputError("--csv and -o name the same file. Give each its own.")
+    check_apart({"--csv": arguments.csv, "-o": output}, arguments.checkpoint)
     check_format(output, "NetCDF")
     is_of_rows = getattr(arguments, "of", None) == "rows"
     description = source.description
@@ -181,6 +181,22 @@ def check_outputs(arguments: argparse.Namespace, source: "Source") -> None:
     check_table_format(arguments.csv or "", listed)
     for path in filter(None, (arguments.output, arguments.csv)):
         check_output(path, arguments.overwrite, [*source.files(), *_other_inputs(arguments, path)])
+
+
+def check_apart(outputs: dict[str, str | None], checkpoint: str | None = None) -> None:
+    """Refuses outputs, given by flag, that would take each other's place or the checkpoint's."""
+    flags: dict[Path, str] = {}
+    for flag, path in outputs.items():
+        if not path:
+            continue
+        target = Path(os.path.realpath(path))
+        if flags.setdefault(target, flag) != flag:
+            raise InputError(f"{flags[target]} and {flag} name the same file. Give each its own.")
+        if checkpoint and Path(os.path.realpath(checkpoint)).is_relative_to(target):
+            raise InputError(
+                f"--checkpoint would make a folder of '{path}', which {flag} names as a file. "
+                "Give each its own name."
+            )
 
 
 def _other_inputs(arguments: argparse.Namespace, output: str) -> list[str]:

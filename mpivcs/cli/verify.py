@@ -5,6 +5,7 @@ import json
 from typing import TYPE_CHECKING, Any
 
 from mpivcs import names
+from mpivcs.cli.arguments import check_apart
 from mpivcs.cli.new_data import add_new_data_options, open_stream
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 
 
 def _check_outputs(arguments: argparse.Namespace, result: "Record", inputs: list[str]) -> None:
-    from mpivcs.errors import InputError, import_extra
+    from mpivcs.errors import import_extra
     from mpivcs.io.outputs import check_format, check_output
     from mpivcs.plot.page import picture_format
     from mpivcs.records.selection.table import check_table_format
@@ -68,10 +69,9 @@ def _check_outputs(arguments: argparse.Namespace, result: "Record", inputs: list
     if arguments.figure:
         picture_format(arguments.figure)
         import_extra("matplotlib", "plot", "Plotting")
-    paths = [path for path in (arguments.output, arguments.csv, arguments.figure) if path]
-    if len(set(paths)) < len(paths):
-        raise InputError("Two of -o, --csv and --figure name the same file. Give each its own.")
-    for path in paths:
+    outputs = {"-o": arguments.output, "--csv": arguments.csv, "--figure": arguments.figure}
+    check_apart(outputs)
+    for path in filter(None, outputs.values()):
         check_output(path, arguments.overwrite, inputs)
 
 

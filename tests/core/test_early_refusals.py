@@ -10,14 +10,44 @@ import pytest
 import mpivcs
 from mpivcs.cli.main import main
 
+COMMANDS = ["select -r 2", "partition -k 2 --dims 1"]
 
-@pytest.mark.parametrize("command", ["select -r 2", "partition -k 2 --dims 1"])
-def test_geojson_without_positions(command, tmp_path, monkeypatch, capsys):
+
+@pytest.fixture
+def refusal(tmp_path, monkeypatch, capsys):
+    """Gives the message of a command that must fail, and leave no file behind."""
     monkeypatch.chdir(tmp_path)
     np.save("a.npy", np.random.default_rng(0).random((9, 8)))
-    assert main([*command.split(), "-o", "r.nc", "--csv", "r.geojson", "a.npy"]) == 2
-    assert "GeoJSON needs latitudes" in capsys.readouterr().err
-    assert os.listdir() == ["a.npy"]
+
+    def run(command):
+        before = sorted(os.listdir())
+        assert main(command.split()) == 2
+        assert sorted(os.listdir()) == before
+        return capsys.readouterr().err
+
+    return run
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_geojson_without_positions(command, refusal):
+    assert "GeoJSON needs latitudes" in refusal(f"{command} -o r.nc --csv r.geojson a.npy")
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("folder", ["r.nc", "./r.nc/saved", "table"])
+def test_a_checkpoint_in_the_place_of_an_output(command, folder, refusal):
+    message = refusal(f"{command} -o r.nc --csv table --checkpoint {folder} a.npy")
+    assert "--checkpoint would make a folder of" in message
+
+
+@pytest.mark.parametrize("outputs", ["-o out --csv ./out", "-o a.png --figure ./a.png --overwrite"])
+def test_two_spellings_of_one_output(outputs, refusal):
+    mpivcs.select_columns(np.load("a.npy"), 2).save("r.nc")
+    assert "name the same file" in refusal(f"verify r.nc a.npy {outputs}")
+
+
+def test_a_name_that_is_too_long(refusal):
+    assert "too long" in refusal(f"select a.npy -r 2 -o {'x' * 300} --checkpoint saved")
 
 
 def test_absurdly_many_restarts():

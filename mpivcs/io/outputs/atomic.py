@@ -125,7 +125,9 @@ def _check_target(path: StrPath, overwrite: bool, inputs: Iterable[StrPath] = ()
         raise InputError(f"The output '{path}' is a directory. Give the name of a file.")
     if not target.parent.is_dir():
         raise InputError(f"The folder of the output '{path}' does not exist. Create it first.")
-    if not target.exists():
+    try:
+        target.stat()  # From Python 3.14, `exists` would hide that the name is too long.
+    except FileNotFoundError:
         return
     if any(os.path.exists(other) and target.samefile(other) for other in inputs):
         raise InputError(f"The output '{path}' is also an input. Choose another name.")
