@@ -2,13 +2,16 @@
 
 import json
 import os
+import re
+import shutil
 import sys
 from importlib.metadata import distribution
+from pathlib import Path
 
 import h5py
 import pytest
 
-from tests.launch import run_mpivcs, run_python
+from tests.launch import MPIEXEC, finish, run_mpivcs, run_python, start
 
 NO_LIBRARY = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
 # Without its socket to the launcher, MPICH starts each process as rank 0 of 1.
@@ -43,6 +46,31 @@ def test_a_broken_library_is_a_problem_not_a_traceback(empty_folder):
     done = run_mpivcs("doctor", ranks=2, status=2)
     assert done.stdout.count("Problem: HDF5 does not load (libhdf5.so.310") == 1
     assert "Traceback" not in done.stderr
+
+
+def as_in_rootless_containers(env):
+    """Run doctor on two ranks, each in a user namespace of its own."""
+    unshare = ["unshare", "--user", "--map-user=1000", "--map-group=1000"]
+    if not shutil.which("unshare") or finish(start([*unshare, "true"])).returncode:
+        pytest.skip("needs user namespaces")
+    return finish(
+        start([MPIEXEC, "-n", "2", *unshare, sys.executable, "-m", "mpivcs", "doctor"], env)
+    )
+
+
+@needs_the_wheels
+def test_a_large_message_that_fails_is_a_problem():
+    done = as_in_rootless_containers({"MPIR_CVAR_CH4_CMA_ENABLE": "1"})
+    assert done.returncode == 2 and "cannot exchange a large message" in done.stdout
+
+
+@needs_the_wheels
+def test_the_variables_of_the_container_let_large_messages_pass():
+    recipe = (Path(__file__).parents[2] / "slurm" / "mpivcs.def").read_text()
+    section = recipe.partition("%environment")[2].partition("\n%")[0]
+    exported = finish(start(["sh", "-c", f"{section}\nenv"])).stdout
+    done = as_in_rootless_containers(dict(re.findall(r"^((?:MPIR|UCX)_\w+)=(.*)", exported, re.M)))
+    assert done.returncode == 0 and "ERROR" not in done.stdout + done.stderr
 
 
 @needs_the_wheels
