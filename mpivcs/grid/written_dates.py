@@ -234,7 +234,7 @@ def _encode_days(
     """None if some date does not exist. With no calendar given, 30 February shows which it is."""
     if calendar in _GREGORIAN:
         firsts = (12 * (years - 1970) + months - 1).astype("M8[M]")
-        dates = firsts.astype("M8[D]") + (days - 1)
+        dates = firsts.astype("M8[D]") + (days - 1).astype("m8[D]")
         if ((months >= 1) & (months <= 12) & (dates.astype("M8[M]") == firsts)).all():
             encoded = encode_times(dates.astype("M8[s]"))
             return encoded and (encoded[0] + seconds, encoded[1])

@@ -106,7 +106,7 @@ def _parsed(text: bytes) -> Any:
     if fault is not None:
         line = rest[rest.rfind(b"\n", 0, fault) + 1 :].partition(b"\n")[0]
         raise ValueError(f"the line {line[:60].decode('latin-1')!r} is not all numbers like 1.5e-3")
-    return scipy.io.mmread(io.BytesIO(banner + b"\n" + rest))
+    return scipy.io.mmread(io.BytesIO(banner + b"\n" + rest), spmatrix=False)
 
 
 def _describe(path: str, size: float) -> Variable:

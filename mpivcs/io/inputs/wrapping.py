@@ -176,7 +176,7 @@ def _wrap_pandas(
     labels |= {f"row_{n}" if n == "name" else n: c for n, c in (of_rows or {}).items()}
     headings = index_labels(table.columns, dims[1], "name") if values.ndim > 1 else {}
     labels |= {f"column_{name}" if name in labels else name: c for name, c in headings.items()}
-    attrs, is_fortran = {"coordinates": " ".join(labels)}, bool(np.isfortran(values))
+    attrs, is_fortran = {"coordinates": " ".join(labels)}, values.flags.fnc
     data = Variable("", dims, values.shape, values.dtype, attrs, is_fortran=is_fortran)
     store = ArrayStore(data, values)
     for name, coordinate in labels.items():
@@ -213,7 +213,7 @@ def _wrap_sliced(array: Any) -> ArrayStore:
         dtype,
         attrs | zarr_fill(array, attrs),
         chunks=_chunk_shape(chunks, shape),
-        is_fortran=isinstance(array, np.ndarray) and np.isfortran(array),
+        is_fortran=isinstance(array, np.ndarray) and array.flags.fnc,
     )
     if doubt := doubt_of_zero_fill(array, "The array"):
         warn(doubt)
