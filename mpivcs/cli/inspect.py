@@ -104,7 +104,7 @@ def _size_up(source: "Source", arguments: argparse.Namespace) -> dict[str, Any]:
     m, n = source.shape
     may_exceed_rows = m and (plan.options.predicts or plan.is_by_sets)
     description, r = source.description, min(arguments.r, n if may_exceed_rows else min(m, n))
-    needs = [demand(source, plan, r, Team())] if r else []
+    needs = {ranks: demand(source, plan, r, Team(), ranks) for ranks in _RANK_COUNTS if r}
     return {
         "variable": description.variable,
         "shape": source.shape,
@@ -120,10 +120,9 @@ def _size_up(source: "Source", arguments: argparse.Namespace) -> dict[str, Any]:
         "r": r,
         "neighbours": names.ALL_NEIGHBOURS if plan.neighbours is None else plan.neighbours,
         "memory_per_rank": [
-            {"ranks": ranks, "streamed": need.on(ranks).least, "resident": need.on(ranks).resident}
-            for need in needs
-            for ranks in _RANK_COUNTS
-            if ranks == 1 or need.on(ranks).resident < 0.8 * need.on(ranks // 4).resident
+            {"ranks": ranks, "streamed": need.least, "resident": need.resident}
+            for ranks, need in needs.items()
+            if ranks == 1 or need.resident < 0.8 * needs[ranks // 4].resident
         ],
     }
 

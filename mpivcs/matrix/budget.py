@@ -18,6 +18,7 @@ _SMALLEST_STRIPE = 1 << 16  # Bytes.
 _ROOM_BESIDE_SAMPLE = 1 << 22  # Bytes for reading the working sample, and for its stripes.
 _BATCHES_OF_A_SUM = 1 << 25  # Bytes for summing a shared array over the ranks, in batches.
 _BYTES_PER_INDEX = 96  # For the vectors along each side, such as means, energies and counts.
+_RANKS_WITH_FOLDS = 4  # There are six folds, so the busiest rank has about a quarter at best.
 _MOST_RANKS = 1 << 16  # A refusal suggests fewer ranks than this, or none.
 _NARROWEST = 8  # Thin arrays narrower than this would choose too few columns to advise.
 
@@ -40,6 +41,20 @@ class SampleSize:
 
 
 @dataclass(frozen=True)
+class WorkArrays:
+    """Bytes that the largest of the steps between the passes needs, such as validation."""
+
+    on_each: int = 0
+    of_folds: int = 0  # Further ones, which a few ranks divide among them.
+    # So many are asked for, but a budget without them is accepted too. Releases left them outside
+    # it, and programs that were written then must keep working.
+    tolerated: int = 0
+
+    def on(self, ranks: int) -> int:
+        return self.on_each + self.of_folds // min(ranks, _RANKS_WITH_FOLDS)
+
+
+@dataclass(frozen=True)
 class Demand:
     """An estimate of the memory that one rank needs for a job. The same on all ranks."""
 
@@ -52,10 +67,7 @@ class Demand:
     read_overhead: int  # As in the Source.
     ranks: int
     share: int  # The longest part of the long side that any rank holds.
-    between_passes: int = 0  # Bytes that some step needs while it holds no stripe.
-    # The part of those that no option changes. Releases left it outside the budget, so a budget
-    # that lacks only this is accepted.
-    fixed_work: int = 0
+    work: WorkArrays = WorkArrays()
     by_index: tuple[int, int] = (0, 0)  # Further bytes for each index of the long and short side.
     sharers: int = 1  # Ranks that keep one copy of the short side's thin arrays, if resident.
     sample: SampleSize | None = None
@@ -134,9 +146,12 @@ class Demand:
     def _least_stripes(self) -> int:
         """Each stripe updates the thin arrays. With narrower ones, that would take all the time."""
         stripe = max(1, self.width // 8) * self.share * self.itemsize
-        beside_sample = self.sample_excess + _ROOM_BESIDE_SAMPLE if self.sample else 0
         of_pass = STRIPE_COPIES * max(stripe, _SMALLEST_STRIPE)
-        return max(of_pass, self.between_passes + max(beside_sample, 0))
+        beside_sample = self.sample_excess + _ROOM_BESIDE_SAMPLE if self.sample else 0
+        work = self.work.on(self.ranks)
+        if self.sample and self.sample.copies_by_sets:  # That work is done on the sample.
+            work += max(beside_sample, 0)
+        return max(of_pass, work, beside_sample)
 
     @property
     def part(self) -> int:
@@ -159,26 +174,27 @@ class Demand:
         return self if self.sample and self.sample.copies_by_sets else replace(self, sample=None)
 
     @property
-    def without_fixed_work(self) -> "Demand":
-        between_passes = max(self.between_passes - self.fixed_work, 0)
-        return replace(self, between_passes=between_passes, fixed_work=0)
+    def tolerant(self) -> "Demand":
+        """The same without the work arrays that are `tolerated`."""
+        work = self.work
+        return replace(self, work=replace(work, on_each=work.on_each - work.tolerated, tolerated=0))
 
     def within(self, budget: int) -> "Demand":
         """Return this demand if it fits the budget, or else a reduced one that does.
 
-        That leaves out the fixed work arrays, and then the working sample too.
+        That leaves out what is tolerated, and then the working sample too.
 
         Raises:
             TooLittleMemory: With advice, if none fits.
         """
-        for demand in self, self.without_fixed_work, self.without_fixed_work.without_sample:
+        for demand in self, self.tolerant, self.without_sample.tolerant:
             if demand.least <= budget:
                 return demand
         cure = f"Give each rank that much ({option('memory', format_size(self.least))})"
         if ranks := self._ranks_for(budget):
             cure += f", run on {ranks} ranks with {format_size(budget)} each"
         cause = f"reduced to {self.width}"
-        narrowest = replace(self, width=min(self.width, _NARROWEST), between_passes=0, sample=None)
+        narrowest = replace(self, width=min(self.width, _NARROWEST), work=WorkArrays(), sample=None)
         if READ_OVERHEADS * self.read_overhead > self.least / 2 and narrowest.least > budget:
             cause = f"stored in chunks of about {format_size(self.read_overhead / 2)}"
             cure += ", or copy the input with smaller chunks, as nccopy -c and h5repack -l do"

@@ -10,7 +10,7 @@ from mpivcs.algorithms.by_sets.network import LARGEST_SET
 from mpivcs.checkpoint import steps
 from mpivcs.errors import option
 from mpivcs.linalg import double
-from mpivcs.matrix.budget import STRIPE_BYTES, Demand, SampleSize
+from mpivcs.matrix.budget import STRIPE_BYTES, Demand, SampleSize, WorkArrays
 from mpivcs.matrix.layout import ROWS
 from mpivcs.matrix.moments import BYTES_PER_GROUP
 from mpivcs.matrix.scheduling import longest_chunk
@@ -21,6 +21,7 @@ from mpivcs.parallel.team import Team, refusal
 from mpivcs.run import work_arrays
 from mpivcs.run.job import Job
 from mpivcs.runtime.resources import format_size
+from mpivcs.runtime.threads import thread_count
 
 # By sets, the prepared sample is held in blocks, on its way to the owners, and with the owners.
 _COPIES_BY_SETS = 3
@@ -75,18 +76,19 @@ def demand_of(job: Job, r: int, dtype: np.dtype) -> Demand:
     """Collective. As `demand`, for this job's shares of the matrix and in this precision."""
     share = int(np.diff(job.input_layout.long.edges).max())
     needs = demand(job.source, job.plan, r, job.team)
-    needs = needs.without_fixed_work if job.is_short_of_memory else needs
+    needs = needs.tolerant if job.is_short_of_memory else needs
     return replace(needs, share=share, itemsize=dtype.itemsize)
 
 
-def demand(source: Source, plan: Plan, r: int, team: Team) -> Demand:
-    """Collective. The memory that choosing r columns takes.
+def demand(source: Source, plan: Plan, r: int, team: Team, ranks: int | None = None) -> Demand:
+    """Collective. The memory that choosing r columns takes, on the team or on so many `ranks`.
 
     It is enough for the working sample, and for the whole matrix, which takes its place if it
     misleads.
     """
+    ranks = ranks or team.size
     if plan.is_by_sets:
-        return _demand_by_sets(source, plan, r, team)
+        return _demand_by_sets(source, plan, r, team, ranks)
     options = plan.options
     m, n = plan.shape
     short, long = sorted(plan.shape)
@@ -115,7 +117,7 @@ def demand(source: Source, plan: Plan, r: int, team: Team) -> Demand:
     if options.index:
         by_column += _COPIES_OF_A_MASK * (1 + (variables or 1)) * len(options.index) * 8
 
-    work = work_arrays.of_one_problem(source, plan, r)
+    work = work_arrays.of_one_problem(source, plan, r, ranks)
     for_sketch = 0 if is_sparse else plan.subsample_size()
     subsample = for_sketch or plan.spare_subsample_size(is_sparse)
     needs = Demand(
@@ -128,8 +130,7 @@ def demand(source: Source, plan: Plan, r: int, team: Team) -> Demand:
         read_overhead=team.max(source.read_overhead),
         ranks=1,
         share=long,
-        between_passes=work.total,
-        fixed_work=work.fixed,
+        work=work,
         by_index=(0, by_column) if m > n else (by_column, 0),  # For the long side, and the short.
         sample=None if is_sparse else _sample_size(source, plan.copy(), r, team),
     )
@@ -138,10 +139,10 @@ def demand(source: Source, plan: Plan, r: int, team: Team) -> Demand:
     may_share = source.dtype.kind == "f" and (variables < 2 or m <= n)
     if may_share and replicas.is_shared(team, (short, r), source.dtype):
         needs = replace(needs, sharers=replicas.sharers(team))
-    return needs.on(team.size)
+    return needs.on(ranks)
 
 
-def _demand_by_sets(source: Source, plan: Plan, r: int, team: Team) -> Demand:
+def _demand_by_sets(source: Source, plan: Plan, r: int, team: Team, ranks: int) -> Demand:
     """Collective. The thin arrays are as wide as a neighbourhood, however large r is."""
     assert plan.neighbours is not None
     options = plan.options
@@ -166,12 +167,12 @@ def _demand_by_sets(source: Source, plan: Plan, r: int, team: Team) -> Demand:
 
     # Stripes of a wide matrix's columns need all of C on every rank. Stripes of rows take less
     # memory, unless the chunks are long.
-    band = team.max(longest_chunk(source.cuts(ROWS))) * n // team.size * itemsize
+    band = team.max(longest_chunk(source.cuts(ROWS))) * n // ranks * itemsize
     by_rows = m <= n and band <= max(2 * of_c, STRIPE_BYTES)
     if not by_rows:
-        on_each += 2 * of_c // (1 if m <= n else team.size)
+        on_each += 2 * of_c // (1 if m <= n else ranks)
     by_column = BYTES_PER_GROUP * plan.most_means(source.description)
-    work = work_arrays.by_sets(source, plan, r, width, team)
+    work = work_arrays.by_sets(source, plan, r, width, ranks, team.max(thread_count()))
     needs = Demand(
         short=short,
         long=long,
@@ -182,14 +183,13 @@ def _demand_by_sets(source: Source, plan: Plan, r: int, team: Team) -> Demand:
         read_overhead=team.max(source.read_overhead),
         ranks=1,
         share=long,
-        between_passes=work.total,
-        fixed_work=work.fixed,
+        work=work,
         by_index=(0, by_column) if m > n else (by_column, 0),
         sample=_sample_size(source, plan.copy(), r, team),
         on_all_and_each=(on_all, on_each),
         by_rows=by_rows,
     )
-    return needs.on(team.size)
+    return needs.on(ranks)
 
 
 def _sample_size(source: Source, plan: Plan, r: int, team: Team) -> SampleSize | None:
@@ -225,20 +225,23 @@ def make_room_for_gaps(job: Job, taken: int, panel: int, width: int) -> None:
     throughout += (40 * m + itemsize * n * (len(job.variable_rows) - 1)) * width
     during_passes = job.team.max(throughout + 8 * itemsize * own_columns * width)
     # Two Gram matrices for each column of the panel; or all loadings, as they are gathered.
-    in_between = max(16 * min(n, panel) * min(n, width) ** 2, (2 * itemsize + 16) * n * width)
+    of_grams = 8 * min(n, panel) * min(n, width) ** 2
+    in_between = max(2 * of_grams, (2 * itemsize + 16) * n * width)
     needed = max(during_passes, job.team.max(throughout + in_between))
     # Beside that, the passes need what those of a run for one column would.
     for_one_column = replace(job, plan=job.plan.with_neighbours(None))
     of_passes = replace(
-        demand_of(for_one_column, 1, job.source.dtype), between_passes=0, sample=None
+        demand_of(for_one_column, 1, job.source.dtype), work=WorkArrays(), sample=None
     )
     for_gaps = max(needed, during_passes + of_passes.least)
     # The run itself then holds the scores and the loadings.
     held = len(job.variable_rows) * (m + n) * width * itemsize
     in_full = replace(job, plan=job.plan.copy(), is_short_of_memory=False)
     of_run = demand_of(in_full, job.plan.first_r, first_precision(job.source, (m, n)))
-    if max(for_gaps, held + of_run.without_fixed_work.without_sample.least) > job.memory_bytes:
-        least = format_size(max(for_gaps, held + of_run.least))
+    if max(for_gaps, held + of_run.without_sample.tolerant.least) > job.memory_bytes:
+        # Temporaries may take as much as a third Gram matrix. Like `WorkArrays.tolerated`, that is
+        # asked for but not enforced.
+        least = format_size(max(for_gaps + of_grams, held + of_run.least))
         raise refusal(
             f"{option('missing', 'estimate')} needs {least} of memory on each rank, but only "
             f"{format_size(job.memory_bytes)} is allowed. Give each rank that much "

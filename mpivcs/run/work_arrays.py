@@ -5,94 +5,114 @@ of copies are upper bounds that were measured; tests/core/test_least_memory.py h
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from mpivcs.algorithms.by_sets.folds import TUNED_SETS
 from mpivcs.algorithms.greedy import pool_values
 from mpivcs.algorithms.predict.choice_heuristics import ROWS_TO_TRUST_THE_SAMPLE
+from mpivcs.algorithms.sketch.sketch import factored_at_once
 from mpivcs.linalg import double
+from mpivcs.matrix.budget import WorkArrays
 from mpivcs.matrix.source import Source
 from mpivcs.options.per_column.targets import most_sampled
 from mpivcs.options.plan import Plan
-from mpivcs.parallel.team import Team
-from mpivcs.runtime.threads import thread_count
 
-# Validation holds so many copies of: the readings and targets at its rows; their covariances; and,
-# over all folds, the readings' products with them.
-_COPIES_OF_ROWS = 5
-_COPIES_OF_COVARIANCES = 18
-_COPIES_IN_FOLDS = 30
-_COPIES_OF_A_PATCH = 2  # By sets: the sample's rows at the targets and candidates of one set.
-_PATCH_COLUMNS = 2048
+# Earlier manuals asked for 150M beside the budget, and these bounds are up to 1.5 times too high.
+_MOST_TOLERATED = 225 << 20
+
+# Validation works on the readings and the targets side by side. It holds so many copies of:
+_COPIES_OF_ROWS = 3  # all their rows, in the input's precision;
+_COPIES_OF_EXAMPLES = 4  # the rows that the folds look at singly, of which there are at most
+_EXAMPLES = 4096  # so many;
+_COPIES_OF_COVARIANCES = 18  # their covariances, while the blend is tuned;
+_COPIES_IN_STRETCHES = 10  # their rows in a basis of the readings, on every rank;
+_COPIES_IN_FOLDS = 20  # and the same in the folds.
+
+_COPIES_OF_A_PIECE = 3  # Of the sketch, while it is factored.
+_COPIES_OF_SQUARES = 14  # Of sketch size × sketch size, while directions are added for candidates.
 _COPIES_OF_CENTROIDS = 6
+_COPIES_OF_FACTORS = 3  # Each set's factor in the sketch, with its singular vectors.
+_COPIES_OF_A_PATCH = 2  # By sets: the sample's rows at the targets and candidates of one set,
+_PATCH_COLUMNS = 2048  # which are about so many.
 
 
-@dataclass(frozen=True)
-class WorkArrays:
-    """Bytes on each rank, in the step that needs the most."""
-
-    total: int
-    fixed: int  # The part that the matrix's shape alone decides, however small r is.
-
-
-def of_one_problem(source: Source, plan: Plan, r: int) -> WorkArrays:
+def of_one_problem(source: Source, plan: Plan, r: int, ranks: int) -> WorkArrays:
     options = plan.options
     m, n = plan.shape
     if not options.fits_columns:
-        return _in_bytes(source, _of_sets(plan), 0)
+        return _of_partition(source, plan, r, ranks)
+    values = _values_of_sketch(plan, r, math.ceil(n / ranks))
     # To predict from few rows, columns are chosen in a pool. The margin allows for dropped rows.
     is_short = 1.25 * ROWS_TO_TRUST_THE_SAMPLE * r > m
-    uses_pool = options.predicts and (is_short or options.index or options.networks)
-    total, fixed = (pool_values(r, n), pool_values(0, n)) if uses_pool else (0, 0)
-    if plan.validates:
-        means = plan.most_means(source.description) or 1
-        per_place = len(options.observe or source.description.variables) if options.joint else 1
-        targets = min(plan.target_count(r), n)
-        with_indices = min(most_sampled(len(options.index)), n) if options.index else targets
-        rows = plan.validated_rows(r, means)
-        if source.summary:  # What it has discarded of each column is a further row.
-            rows += with_indices + r
-        total = max(total, _of_validation(plan, rows, means + r * per_place, with_indices))
-        fixed = max(fixed, _of_validation(plan, rows, 1, targets))
-    return _in_bytes(source, total, fixed)
+    if options.predicts and (is_short or options.index or options.networks):
+        values = max(values, pool_values(r, n))
+    of_choice = values * double(source.dtype).itemsize
+    if not plan.validates:
+        return WorkArrays(of_choice, 0, min(of_choice, _MOST_TOLERATED))
+
+    means = plan.most_means(source.description) or 1
+    per_place = len(options.observe or source.description.variables) if options.joint else 1
+    readings = means + r * per_place
+    targets = min(most_sampled(len(options.index)) if options.index else plan.target_count(r), n)
+    rows = plan.validated_rows(r, means)
+    if source.summary:  # What it has discarded of each column is a further row.
+        rows += targets + r
+    work = _of_validation(source, plan, rows, readings, targets)
+    with_few_indices = _of_validation(source, plan, rows, readings, min(targets, plan.panel_size))
+    tolerated = max(of_choice, with_few_indices.on_each) + with_few_indices.of_folds
+    return WorkArrays(max(of_choice, work.on_each), work.of_folds, min(tolerated, _MOST_TOLERATED))
 
 
-def by_sets(source: Source, plan: Plan, r: int, width: int, team: Team) -> WorkArrays:
-    """Collective. A neighbourhood has at most `width` sensors."""
+def by_sets(source: Source, plan: Plan, r: int, width: int, ranks: int, threads: int) -> WorkArrays:
+    """A neighbourhood has at most `width` sensors."""
+    n = plan.shape[1]
+    itemsize = double(source.dtype).itemsize
     means = plan.most_means(source.description)
     rows = plan.copy().sample_size(r, means, len(source.description.variable_rows))
-    own_sets = math.ceil(plan.sets_for(r) / team.size)
-    threads = min(team.max(thread_count()), own_sets)  # Each works on a set of its own.
-    columns = min(_PATCH_COLUMNS, plan.shape[1])
-    of_patch = _COPIES_OF_A_PATCH * rows * columns + pool_values(0, plan.shape[1]) // 2
-    of_a_set = _of_validation(plan, rows, means + width, min(plan.target_count(r), plan.shape[1]))
+    own_sets = math.ceil(plan.sets_for(r) / ranks)
+    threads = min(threads, own_sets)  # Each works on a set of its own.
+    of_a_patch = _COPIES_OF_A_PATCH * rows * min(_PATCH_COLUMNS, n) + pool_values(0, n) // 2
+    of_a_set = _of_validation(source, plan, rows, means + width, min(plan.target_count(r), n))
     # The folds of several sets are held together while the blend is tuned.
-    tuned = min(own_sets, math.ceil(TUNED_SETS / team.size))
-    of_tuning = tuned * 2 * _COPIES_IN_FOLDS * (means + width) * width
-    total = max(threads * of_patch, of_a_set + of_tuning)
-    return _in_bytes(source, total, total)  # None of this grows beyond a few hundred sensors.
+    tuned = min(own_sets, math.ceil(TUNED_SETS / ranks))
+    of_tuning = tuned * 3 * _COPIES_IN_FOLDS * (means + width) * width
+    total = max(threads * of_a_patch * itemsize, of_a_set.on(1) + of_tuning * itemsize)
+    return WorkArrays(total, 0, min(total, _MOST_TOLERATED))
 
 
-def _of_validation(plan: Plan, rows: int, readings: int, targets: int) -> int:
-    """The number of values. Least squares has no blend to tune, and takes half as many."""
+def _of_validation(
+    source: Source, plan: Plan, rows: int, readings: int, targets: int
+) -> WorkArrays:
     width = readings + targets
-    tuned_width = readings + min(targets, plan.panel_size)
-    values = _COPIES_OF_ROWS * rows * width + _COPIES_IN_FOLDS * readings * width
-    values += _COPIES_OF_COVARIANCES * tuned_width**2
-    return values if plan.options.predicts else values // 2
+    on_each = (_COPIES_OF_EXAMPLES * min(rows, _EXAMPLES) + _COPIES_IN_STRETCHES * readings) * width
+    of_folds = _COPIES_IN_FOLDS * readings * width
+    of_folds += _COPIES_OF_COVARIANCES * (readings + min(targets, plan.panel_size)) ** 2
+    # Least squares has no blend to tune and no examples, and takes half as much.
+    itemsize = double(source.dtype).itemsize // (1 if plan.options.predicts else 2)
+    of_rows = _COPIES_OF_ROWS * rows * width * source.dtype.itemsize
+    return WorkArrays(on_each * itemsize, of_folds * itemsize + of_rows)
 
 
-def _of_sets(plan: Plan) -> int:
-    """The number of values of `partition`: its centroids, and a table to compare two starts."""
+def _values_of_sketch(plan: Plan, r: int, columns: int) -> int:
+    """While a piece of the sketch is factored, or its further directions are found."""
+    size = plan.sketch_size(r)
+    values = _COPIES_OF_A_PIECE * min(columns, factored_at_once(size)) * size
+    if further := plan.candidate_directions(r):
+        values = max(values, _COPIES_OF_SQUARES * (size + further) ** 2)
+    return values
+
+
+def _of_partition(source: Source, plan: Plan, r: int, ranks: int) -> WorkArrays:
     options = plan.options
+    entries, members = plan.shape if options.of == "columns" else plan.shape[::-1]
     sets = options.n_sets or 1
     dims = options.r or int(np.mean(options.dims or 0) * sets)
-    entries = plan.shape[0 if options.of == "columns" else 1]
-    return _COPIES_OF_CENTROIDS * (dims + sets) * entries + 2 * sets**2
-
-
-def _in_bytes(source: Source, total: int, fixed: int) -> WorkArrays:
+    size = plan.sketch_size(r)
+    of_sketch = _values_of_sketch(plan, r, math.ceil(max(plan.shape) / ranks))
+    of_factors = _COPIES_OF_FACTORS * min(members, sets * size) * size
+    of_centroids = _COPIES_OF_CENTROIDS * (dims + sets) * entries
+    of_agreement = 2 * sets**2  # The table that compares two starts.
     itemsize = double(source.dtype).itemsize
-    return WorkArrays(total * itemsize, fixed * itemsize)
+    total = (of_sketch + max(of_factors, of_centroids, of_agreement)) * itemsize
+    return WorkArrays(total, 0, min(total, _MOST_TOLERATED))

@@ -127,10 +127,10 @@ def _job_for(
     _check_sparse(plan, is_sparse)
     in_full = demand(source, plan, plan.first_r, team)
     needs = in_full.within(budget)
-    if is_short_of_memory := needs.fixed_work < in_full.fixed_work:
+    if is_short_of_memory := needs.work != in_full.work:
         monitor.note(
-            f"validation and other work may take up to {format_size(in_full.fixed_work)} "
-            f"beyond the {format_size(budget)} per rank"
+            f"validation and other work may go beyond the {format_size(budget)} per rank; "
+            f"{format_size(in_full.least)} would hold all"
         )
     layout = _divide(team, source, shape, block_edges, needs.largest_share_within(budget))
     part = own_part(source, layout, budget)
@@ -211,7 +211,7 @@ def _by_sets_if_possible(team: Team, source: Source, plan: Plan, budget: int) ->
     def least_memory(of: Plan) -> int:
         """What it asks for, unless it accepts the budget."""
         needs = demand(source, of.copy(), plan.first_r, team).without_sample
-        return min(needs.least, budget) if needs.without_fixed_work.least <= budget else needs.least
+        return min(needs.least, budget) if needs.tolerant.least <= budget else needs.least
 
     needed = least_memory(plan)
     may_be_one = not (options.asks_for_sets or options.sparse)

@@ -72,6 +72,7 @@ class Case:
             dtype=DTYPE,
             shared=True,
             is_sparse=False,
+            summary=None,
             description=Description(Grid(("time",), (self.m,)), Grid(("cell",), (self.n,))),
             read_overhead=2 * self.n * DTYPE.itemsize + SCRATCH_BYTES,
             cuts=lambda axis: None if axis == ROWS else np.array([0, self.n]),

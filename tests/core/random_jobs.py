@@ -25,7 +25,14 @@ class Job:
     field: xarray.Dataset
     options: dict
 
-    def __str__(self):
+    def run(self, path, memory):
+        """On the field as it was saved there."""
+        options = dict(self.options)
+        names = list(self.field) if len(self.field) > 1 else "u"
+        matrix = mpivcs.open_matrix(path, names, missing=options.pop("missing", "drop"))
+        return self.function(matrix, memory=memory, **options)
+
+    def __repr__(self):
         short = {
             name: f"{len(value)} of them" if name in ("index", "keep", "candidates") else value
             for name, value in self.options.items()
@@ -91,9 +98,8 @@ def random_job(seed):
         }
     else:
         options |= {"max_error": 0.3} if chance(0.15) else {"r": r}
-        options["preset"] = pick(
-            "balanced", "balanced", "fast", "best" if r < 10 else "fast", "paper"
-        )
+        thorough = "best" if options.get("r", m) < 10 else "fast"  # It is slow for many columns.
+        options["preset"] = pick("balanced", "balanced", "fast", thorough, "paper")
         if chance(0.15):
             options["candidates"] = np.arange(shape[2], n, pick(1, 2 if n < 1000 else 5))
         if chance(0.15):

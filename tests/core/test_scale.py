@@ -27,27 +27,28 @@ from tests.launch import run_python
 from tests.matrices import slow_decay
 
 
-def demand_of_a_decade_of_era5(r, **options):
+def demand_of_a_decade_of_era5(r, ranks, **options):
     m, n = 87600, 1038240
     source = SimpleNamespace(
         dtype=np.dtype("f4"),
         is_sparse=False,
+        summary=None,
         cuts=lambda axis: None,
         description=Description(Grid(("time",), (m,)), Grid(("cell",), (n,))),
         read_overhead=2 * 4 * n + SCRATCH_BYTES,  # A chunk for each hour.
     )
     plan = Plan(check_options("select", {"r": r, "center": True} | options), (m, n))
-    return demand(source, plan, r, Team())
+    return demand(source, plan, r, Team(), ranks)
 
 
 def test_5000_sensors_by_sets_fit_64_ranks_of_2_gb():
-    needs = demand_of_a_decade_of_era5(5000, goal="predict", sparse=True)
-    assert needs.on(64).least <= 2 * 10**9
+    needs = demand_of_a_decade_of_era5(5000, 64, goal="predict", sparse=True)
+    assert needs.least <= 2 * 10**9
 
 
 @pytest.mark.parametrize("goal", ["approximate", "predict"])
 def test_a_decade_of_era5_fits_4096_ranks_of_512_mb(goal):
-    needs = demand_of_a_decade_of_era5(500, goal=goal, neighbours="all")
+    needs = demand_of_a_decade_of_era5(500, 4096, goal=goal, neighbours="all")
     shared = replace(needs, sharers=128)
     assert shared.on(4096).resident <= 512 * 10**6
     assert shared.on(16384).least < shared.on(4096).least < shared.on(1024).least

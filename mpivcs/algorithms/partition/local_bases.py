@@ -89,6 +89,10 @@ def span_of(matrix: DistributedMatrix, axis: int, combinations: Arrays, dims: np
     if layout.sides[axis].team is not side.team:
         combinations = {name: side.team.concatenate(own) for name, own in combinations.items()}
     vectors = matrix.run(_Combining(layout, axis, matrix.dtype, combinations, dims))["product"]
+    entries = layout.sides[1 - axis]
+    if vectors.shape[1] > entries.length:  # They span all. Their Gram matrix would be far larger.
+        identity = np.eye(entries.length, dtype=vectors.dtype)
+        return {"basis": identity[entries.own], "triangle": entries.team.concatenate(vectors)}
     basis, triangle = layout.orthonormalize(1 - axis, vectors)
     return {"basis": basis, "triangle": triangle}
 

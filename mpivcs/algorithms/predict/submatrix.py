@@ -7,8 +7,9 @@ import numpy as np
 
 from mpivcs.algorithms.predict.folds import FOLDS, Stretch
 from mpivcs.algorithms.predict.regression import RowBlock
+from mpivcs.algorithms.predict.tuning import factor_of_gram
 from mpivcs.algorithms.row_sampling import RowSample
-from mpivcs.linalg import double
+from mpivcs.linalg import adjoint, double
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import ROWS
 from mpivcs.matrix.row_summary import RowSummary
@@ -201,11 +202,16 @@ class ValidationSubmatrix:
         `noise` is that of those readings.
         """
         is_wanted = np.isin(self.targets, targets)
-        blocks = [
-            self._block(each, each.targets[:, is_wanted], each.targets[:, :0], noise)
-            for each in self._own_batches.values()
-        ]
-        return self._joined(blocks)
+
+        def reduced(values: _BatchValues) -> RowBlock:
+            block = self._block(values, values.targets[:, is_wanted], values.targets[:, :0], noise)
+            if len(block.chosen) <= 2 * block.chosen.shape[1]:
+                return block
+            # Every rank gets all blocks, so a tall one is replaced by a factor of its Gram matrix.
+            factor = factor_of_gram(adjoint(block.chosen) @ block.chosen)
+            return replace(block, chosen=factor, targets=factor[:, :0])
+
+        return self._joined(in_threads(reduced, self._own_batches.values()))
 
     def _block(
         self, values: _BatchValues, chosen: np.ndarray, targets: np.ndarray, noise: np.ndarray

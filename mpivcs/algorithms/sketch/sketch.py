@@ -32,6 +32,11 @@ _COLUMNS_PER_ROW = 8
 _TIE_WIDTH = 0.1
 
 
+def factored_at_once(size: int) -> int:
+    """Return how many columns of a sketch with so many rows `factor_of` takes at a time."""
+    return max(_COLUMNS_PER_FACTOR, _COLUMNS_PER_ROW * size)
+
+
 @dataclass(frozen=True, eq=False)
 class Sketch:
     """This rank's columns y_j of the l×n sketch Y, less the dropped ones.
@@ -189,7 +194,7 @@ class Sketch:
             shifted = points if center is None else points - center.astype(points.dtype)
             return compress(shifted.conj())
 
-        parts = pieces(len(members), max(_COLUMNS_PER_FACTOR, _COLUMNS_PER_ROW * self.size))
+        parts = pieces(len(members), factored_at_once(self.size))
         nothing = np.empty((0, self.size), double(self.points.dtype))
         return reduce(join_factors, in_threads(factor_of_part, parts), nothing)
 

@@ -35,6 +35,11 @@ from mpivcs.runtime.resources import format_size
 _STRIPE_BYTES = 1 << 24
 _COPIES = 8  # Of a stripe: read, ordered, sent, received, rebuilt, their difference, and written.
 _COPIES_FOR_SCORES = 12  # Further ones, as most of those are in double.
+# For the vectors along the rows and each variable's columns, such as times, places and means.
+_BYTES_PER_INDEX = 300
+_BYTES_PER_INDEX_FOR_SCORES = 900  # Further ones: the sums, and the weights of inverse distance.
+_COPIES_OF_C = 3  # In double, while it is factored.
+_BYTES_FOR_FILES = 1 << 20
 _LARGEST_STRIPE_BYTES = 1 << 27  # Chunks that cover more rows than this are read more than once.
 
 
@@ -166,9 +171,7 @@ class Stream:
         result = self.result
         name = (result.observed or [task.part.description.variable])[0]
         source = sources_by_variable(result, self.source)[name]
-        copies = _COPIES + _COPIES_FOR_SCORES * (task.compared is not None)
-        room = self.budget - _bytes_held(result)
-        for rows, own in _rounds(source, result, self.team, room, copies):
+        for rows, own in _rounds(source, result, self.team, self.budget, task.compared is not None):
             yield task.rebuild(rows, own)
             self.monitor.advance(rows.stop / source.shape[0])
 
@@ -226,7 +229,7 @@ def _with_readings_factor(result: Record, team: Team) -> Record:
 
 
 def _rounds(
-    source: Source, result: Record, team: Team, room: float, copies: int
+    source: Source, result: Record, team: Team, budget: float, has_scores: bool
 ) -> Iterator[tuple[slice, slice]]:
     """The rows of each round, and those of them that this rank reads, which may be none."""
     m = source.shape[0]
@@ -236,13 +239,20 @@ def _rounds(
     by_sets = result.neighbourhoods
     readings = result.coefficients.shape[-2] if by_sets is None else by_sets.size
     readings_bytes = team.size * readings * itemsize
-    cost = copies * row_bytes + _COPIES * readings_bytes
-    room = team.min(float(room)) - READ_OVERHEADS * source.read_overhead
-    if room < cost:
+    cost = (_COPIES + _COPIES_FOR_SCORES * has_scores) * row_bytes + _COPIES * readings_bytes
+    held = team.max(_bytes_held(result)) + READ_OVERHEADS * source.read_overhead
+    indices = m + team.max(len(result.labels)) * len(result.description.variable_rows)
+    of_vectors = (_BYTES_PER_INDEX + _BYTES_PER_INDEX_FOR_SCORES * has_scores) * indices
+    of_vectors += _COPIES_OF_C * 8 * team.max(math.prod(result.C.shape)) + _BYTES_FOR_FILES
+    budget = team.min(float(budget))
+    if held + cost > budget:  # Releases left the vectors outside the budget.
+        least = format_size(held + of_vectors + cost)
         raise refusal(
-            f"Rebuilding a row takes {format_size(cost - room)} more on each rank than is allowed. "
-            f"Run on more ranks, or raise {option('memory')}."
+            f"Rebuilding a row needs {least} of memory on each rank, but only "
+            f"{format_size(budget)} is allowed. Run on more ranks, or give each that much "
+            f"({option('memory', least)})."
         )
+    room = budget - held - of_vectors
     limit = max(1, int(min(_LARGEST_STRIPE_BYTES // row_bytes, room / cost)))
     wanted = max(1, min(_STRIPE_BYTES // row_bytes, math.ceil(m / team.size)))
     ranges = ranges_on_cuts(slice(0, m), source.cuts(0), wanted, limit)
