@@ -19,7 +19,7 @@ from mpivcs.runtime.threads import in_threads, small_algebra
 # Multiplying by R⁻¹ may add this fraction of the error. Beyond that, the slower solve is used.
 _TOLERATED_ROUNDING = 0.01
 _NOTABLE_ROUNDING = 0.05  # As a fraction of the error. It adds a thousandth, as the squares add up.
-_USUAL_GROWTH = 30  # Well-chosen columns magnify rounding by less.
+_USUAL_MAGNIFICATION = 30  # Well-chosen columns magnify rounding by less.
 
 
 @dataclass(frozen=True, eq=False)
@@ -265,7 +265,7 @@ class FactorErrors(Pass):
 
     def add(self, stripe: Stripe) -> None:
         rows, columns = self.layout.local(stripe.ranges)
-        residual = self._rebuilder(self._C[rows], columns)
+        residual = self._rebuilder(self._C[rows].astype(stripe.values.dtype), columns)
         residual -= stripe.values
         for number, part in enumerate(self._parts):
             own = relative(overlap(stripe.rows, part), stripe.rows)
@@ -277,10 +277,13 @@ def may_rounding_show(fit: Fit, coefficients: np.ndarray) -> bool:
 
     That takes nearly dependent columns, whose large terms cancel in the product.
     """
+    # Σ‖cⱼ‖²‖xⱼ‖², over the columns of C and the rows of X: the terms' size before they cancel.
     terms = energies(fit.triangle) @ fit.team.sum(energies(coefficients, COLUMNS))
-    growth = (terms / fit.energy) ** 0.5
-    rounding = growth * epsilon(coefficients.dtype)
-    return growth > _USUAL_GROWTH and rounding > _NOTABLE_ROUNDING * fit.relative_error
+    magnification = (terms / fit.energy) ** 0.5
+    rounding = magnification * epsilon(coefficients.dtype)
+    return (
+        magnification > _USUAL_MAGNIFICATION and rounding > _NOTABLE_ROUNDING * fit.relative_error
+    )
 
 
 def largest_magnitude(team: Team, coefficients: np.ndarray) -> float:

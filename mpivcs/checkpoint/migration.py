@@ -93,7 +93,7 @@ def _plan_of_version_3(saved: list[SavedStep]) -> dict[str, Any]:
 
 
 def _has_dense_combinations(step: SavedStep) -> bool:
-    return step.key == steps.FINAL_SETS and step.manifest["format_version"] == 3
+    return step.key == steps.FINAL_SETS and "combinations" in step.manifest["parts"][0]["arrays"]
 
 
 class OlderSteps:
@@ -168,7 +168,8 @@ class OlderSteps:
             is_member = weights.any(axis=1) | of_means[:, position : position + 1].any(axis=1)
             sets[is_member] = position
             basis_weights[is_member, : dims[position]] = weights[is_member]
-        mean_weights = of_means.real.sum(axis=1, keepdims=True)[:, : of_means.shape[1]]
+        is_centred = of_means.shape[1] > 0
+        mean_weights = of_means.real.sum(axis=1, keepdims=True) if is_centred else of_means.real
         return saved | {"sets": sets, "basis_weights": basis_weights, "mean_weights": mean_weights}
 
     def _is_from_gram(self, key: str) -> bool:

@@ -18,13 +18,24 @@ _SMALLEST_STRIPE = 1 << 16  # Bytes.
 _ROOM_BESIDE_SAMPLE = 1 << 22  # Bytes for reading the working sample, and for its stripes.
 _BATCHES_OF_A_SUM = 1 << 25  # Bytes for summing a shared array over the ranks, in batches.
 _BYTES_PER_INDEX = 96  # For the vectors along each side, such as means, energies and counts.
-_RANKS_WITH_FOLDS = 4  # There are six folds, so the busiest rank has about a quarter at best.
+_RANKS_WITH_FOLDS = 4  # Of five folds and the fit to all rows, the busiest has about a quarter.
 _MOST_RANKS = 1 << 16  # A refusal suggests fewer ranks than this, or none.
 _NARROWEST = 8  # Thin arrays narrower than this would choose too few columns to advise.
 
 
 class TooLittleMemory(InputError):
     pass
+
+
+def too_little_memory(subject: str, needed: float, budget: float) -> InputError:
+    """Return the refusal of a step that has a model of its own. Every rank must raise it."""
+    least = format_size(needed)
+    return on_all_ranks(
+        TooLittleMemory(
+            f"{subject} needs {least} of memory on each rank, but only {format_size(budget)} is "
+            f"allowed. Give each rank that much ({option('memory', least)}), or run on more ranks."
+        )
+    )
 
 
 @dataclass(frozen=True)
@@ -46,12 +57,14 @@ class WorkArrays:
 
     on_each: int = 0
     of_folds: int = 0  # Further ones, which a few ranks divide among them.
-    # So many are asked for, but a budget without them is accepted too. Releases left them outside
-    # it, and programs that were written then must keep working.
-    tolerated: int = 0
+    # A refusal asks for all, but a budget that lacks up to so many is accepted. Earlier versions
+    # did not count these arrays, and programs that were written for those must keep working.
+    unenforced: int = 0
+    is_enforced_only: bool = False
 
     def on(self, ranks: int) -> int:
-        return self.on_each + self.of_folds // min(ranks, _RANKS_WITH_FOLDS)
+        total = self.on_each + self.of_folds // min(ranks, _RANKS_WITH_FOLDS)
+        return max(total - self.unenforced, 0) if self.is_enforced_only else total
 
 
 @dataclass(frozen=True)
@@ -174,20 +187,19 @@ class Demand:
         return self if self.sample and self.sample.copies_by_sets else replace(self, sample=None)
 
     @property
-    def tolerant(self) -> "Demand":
-        """The same without the work arrays that are `tolerated`."""
-        work = self.work
-        return replace(self, work=replace(work, on_each=work.on_each - work.tolerated, tolerated=0))
+    def enforced(self) -> "Demand":
+        """The same without the bytes that are `WorkArrays.unenforced`."""
+        return replace(self, work=replace(self.work, is_enforced_only=True))
 
     def within(self, budget: int) -> "Demand":
         """Return this demand if it fits the budget, or else a reduced one that does.
 
-        That leaves out what is tolerated, and then the working sample too.
+        That leaves out what is not enforced, and then the working sample too.
 
         Raises:
             TooLittleMemory: With advice, if none fits.
         """
-        for demand in self, self.tolerant, self.without_sample.tolerant:
+        for demand in self, self.enforced, self.without_sample.enforced:
             if demand.least <= budget:
                 return demand
         cure = f"Give each rank that much ({option('memory', format_size(self.least))})"

@@ -49,6 +49,11 @@ def submatrix_for(
     )
 
 
+def targets_to_tune_on(whole: Prepared, submatrix: ValidationSubmatrix) -> np.ndarray:
+    """Local. Tuning takes arrays of targets × targets, and many indices would bring thousands."""
+    return evenly_spaced(submatrix.targets, whole.job.plan.panel_size)
+
+
 def tuned_blend(
     whole: Prepared, submatrix: ValidationSubmatrix, r: int, noise: np.ndarray, facts: KnownFacts
 ) -> Regularization:
@@ -56,8 +61,7 @@ def tuned_blend(
     job = whole.job
 
     def tune() -> Regularization:
-        # Tuning takes arrays of targets × targets, and many indices would bring thousands.
-        targets = evenly_spaced(submatrix.targets, job.plan.panel_size)
+        targets = targets_to_tune_on(whole, submatrix)
         of_targets = fetch(job.team, noise, job.layout.blocks.index, targets)
         stretches = submatrix.stretches_of_targets(targets, of_targets)
         locations = job.per_column.locations_of(targets)

@@ -47,7 +47,7 @@ class Job:
     grouping: Grouping | None  # If more than one mean is taken out of each column.
     variable_rows: list[slice]
     row_fraction: float = 1.0  # The part of the input's rows that the job is on.
-    is_short_of_memory: bool = False  # Whether the budget lacks `WorkArrays.tolerated`.
+    is_short_of_memory: bool = False  # Whether the budget lacks `WorkArrays.unenforced`.
     known: "KnownValues | None" = None  # Only for `missing="estimate"`.
 
     @property

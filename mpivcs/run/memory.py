@@ -10,14 +10,14 @@ from mpivcs.algorithms.by_sets.network import LARGEST_SET
 from mpivcs.checkpoint import steps
 from mpivcs.errors import option
 from mpivcs.linalg import double
-from mpivcs.matrix.budget import STRIPE_BYTES, Demand, SampleSize, WorkArrays
+from mpivcs.matrix.budget import STRIPE_BYTES, Demand, SampleSize, WorkArrays, too_little_memory
 from mpivcs.matrix.layout import ROWS
 from mpivcs.matrix.moments import BYTES_PER_GROUP
 from mpivcs.matrix.scheduling import longest_chunk
 from mpivcs.matrix.source import Source
 from mpivcs.options.plan import LIKELY_MOST, PILOT_ROWS, PILOT_RUNS, SMALL_MATRIX, Plan
 from mpivcs.parallel import replicas
-from mpivcs.parallel.team import Team, refusal
+from mpivcs.parallel.team import Team
 from mpivcs.run import work_arrays
 from mpivcs.run.job import Job
 from mpivcs.runtime.resources import format_size
@@ -76,7 +76,8 @@ def demand_of(job: Job, r: int, dtype: np.dtype) -> Demand:
     """Collective. As `demand`, for this job's shares of the matrix and in this precision."""
     share = int(np.diff(job.input_layout.long.edges).max())
     needs = demand(job.source, job.plan, r, job.team)
-    needs = needs.tolerant if job.is_short_of_memory else needs
+    # A run that began with room for all its arrays does not give that up for a larger r.
+    needs = needs.enforced if job.is_short_of_memory else needs
     return replace(needs, share=share, itemsize=dtype.itemsize)
 
 
@@ -227,30 +228,34 @@ def make_room_for_gaps(job: Job, taken: int, panel: int, width: int) -> None:
     # Two Gram matrices for each column of the panel; or all loadings, as they are gathered.
     of_grams = 8 * min(n, panel) * min(n, width) ** 2
     in_between = max(2 * of_grams, (2 * itemsize + 16) * n * width)
-    needed = max(during_passes, job.team.max(throughout + in_between))
-    # Beside that, the passes need what those of a run for one column would.
-    for_one_column = replace(job, plan=job.plan.with_neighbours(None))
-    of_passes = replace(
-        demand_of(for_one_column, 1, job.source.dtype), work=WorkArrays(), sample=None
-    )
-    for_gaps = max(needed, during_passes + of_passes.least)
-    # The run itself then holds the scores and the loadings.
-    held = len(job.variable_rows) * (m + n) * width * itemsize
-    in_full = replace(job, plan=job.plan.copy(), is_short_of_memory=False)
-    of_run = demand_of(in_full, job.plan.first_r, first_precision(job.source, (m, n)))
-    if max(for_gaps, held + of_run.without_sample.tolerant.least) > job.memory_bytes:
-        # Temporaries may take as much as a third Gram matrix. Like `WorkArrays.tolerated`, that is
-        # asked for but not enforced.
-        least = format_size(max(for_gaps + of_grams, held + of_run.least))
-        raise refusal(
-            f"{option('missing', 'estimate')} needs {least} of memory on each rank, but only "
-            f"{format_size(job.memory_bytes)} is allowed. Give each rank that much "
-            f"({option('memory', least)})."
-        )
-    fits = job.reader.plan(of_passes, job.memory_bytes - during_passes)
+    of_model = max(during_passes, job.team.max(throughout + in_between))
+    stripes = _demand_of_plain_passes(job)
+    _check_room_for_gaps(job, max(of_model, during_passes + stripes.least), of_grams, width)
+
+    fits = job.reader.plan(stripes, job.memory_bytes - during_passes)
     is_resumed = job.journal.has_finished(steps.gaps("survey"))
-    has_room = needed + itemsize * own_rows * own_columns < job.memory_bytes
+    has_room = of_model + itemsize * own_rows * own_columns < job.memory_bytes
     is_worth_loading = not job.reader.is_resident and not is_resumed
     fits_on_all_ranks = not job.team.any(not (fits and has_room))
     if fits_on_all_ranks and is_worth_loading:
         job.runner.load()
+
+
+def _demand_of_plain_passes(job: Job) -> Demand:
+    """Collective. What the passes of a run for one column need, without its other steps."""
+    as_one = replace(job, plan=job.plan.with_neighbours(None))
+    return replace(demand_of(as_one, 1, job.source.dtype), work=WorkArrays(), sample=None)
+
+
+def _check_room_for_gaps(job: Job, needed: int, unenforced: int, width: int) -> None:
+    """Collective. The budget must hold the estimation, and then the run beside its outcome.
+
+    The estimation takes the `needed` bytes, and its temporaries at times the `unenforced` ones too.
+    """
+    shape = job.layout.shape
+    scores_and_loadings = len(job.variable_rows) * sum(shape) * width * job.source.dtype.itemsize
+    in_full = replace(job, plan=job.plan.copy(), is_short_of_memory=False)
+    run = demand_of(in_full, job.plan.first_r, first_precision(job.source, shape))
+    if max(needed, scores_and_loadings + run.without_sample.enforced.least) > job.memory_bytes:
+        advised = max(needed + unenforced, scores_and_loadings + run.least)
+        raise too_little_memory(option("missing", "estimate"), advised, job.memory_bytes)

@@ -11,6 +11,8 @@ import numpy as np
 from mpivcs.algorithms.by_sets.folds import TUNED_SETS
 from mpivcs.algorithms.greedy import pool_values
 from mpivcs.algorithms.predict.choice_heuristics import ROWS_TO_TRUST_THE_SAMPLE
+from mpivcs.algorithms.predict.folds import FOLDS
+from mpivcs.algorithms.predict.submatrix import EXAMPLES_OF_A_BATCH
 from mpivcs.algorithms.sketch.sketch import factored_at_once
 from mpivcs.linalg import double
 from mpivcs.matrix.budget import WorkArrays
@@ -19,12 +21,12 @@ from mpivcs.options.per_column.targets import most_sampled
 from mpivcs.options.plan import Plan
 
 # Earlier manuals asked for 150M beside the budget, and these bounds are up to 1.5 times too high.
-_MOST_TOLERATED = 225 << 20
+_MOST_UNENFORCED = 225 << 20
 
 # Validation works on the readings and the targets side by side. It holds so many copies of:
 _COPIES_OF_ROWS = 3  # all their rows, in the input's precision;
 _COPIES_OF_EXAMPLES = 4  # the rows that the folds look at singly, of which there are at most
-_EXAMPLES = 4096  # so many;
+_EXAMPLES = 2 * FOLDS * EXAMPLES_OF_A_BATCH  # so many;
 _COPIES_OF_COVARIANCES = 18  # their covariances, while the blend is tuned;
 _COPIES_IN_STRETCHES = 10  # their rows in a basis of the readings, on every rank;
 _COPIES_IN_FOLDS = 20  # and the same in the folds.
@@ -49,7 +51,7 @@ def of_one_problem(source: Source, plan: Plan, r: int, ranks: int) -> WorkArrays
         values = max(values, pool_values(r, n))
     of_choice = values * double(source.dtype).itemsize
     if not plan.validates:
-        return WorkArrays(of_choice, 0, min(of_choice, _MOST_TOLERATED))
+        return _on_each_rank(of_choice)
 
     means = plan.most_means(source.description) or 1
     per_place = len(options.observe or source.description.variables) if options.joint else 1
@@ -60,8 +62,10 @@ def of_one_problem(source: Source, plan: Plan, r: int, ranks: int) -> WorkArrays
         rows += targets + r
     work = _of_validation(source, plan, rows, readings, targets)
     with_few_indices = _of_validation(source, plan, rows, readings, min(targets, plan.panel_size))
-    tolerated = max(of_choice, with_few_indices.on_each) + with_few_indices.of_folds
-    return WorkArrays(max(of_choice, work.on_each), work.of_folds, min(tolerated, _MOST_TOLERATED))
+    unenforced = max(of_choice, with_few_indices.on_each) + with_few_indices.of_folds
+    return WorkArrays(
+        max(of_choice, work.on_each), work.of_folds, min(unenforced, _MOST_UNENFORCED)
+    )
 
 
 def by_sets(source: Source, plan: Plan, r: int, width: int, ranks: int, threads: int) -> WorkArrays:
@@ -78,7 +82,11 @@ def by_sets(source: Source, plan: Plan, r: int, width: int, ranks: int, threads:
     tuned = min(own_sets, math.ceil(TUNED_SETS / ranks))
     of_tuning = tuned * 3 * _COPIES_IN_FOLDS * (means + width) * width
     total = max(threads * of_a_patch * itemsize, of_a_set.on(1) + of_tuning * itemsize)
-    return WorkArrays(total, 0, min(total, _MOST_TOLERATED))
+    return _on_each_rank(total)
+
+
+def _on_each_rank(total: int) -> WorkArrays:
+    return WorkArrays(total, 0, min(total, _MOST_UNENFORCED))
 
 
 def _of_validation(
@@ -115,4 +123,4 @@ def _of_partition(source: Source, plan: Plan, r: int, ranks: int) -> WorkArrays:
     of_agreement = 2 * sets**2  # The table that compares two starts.
     itemsize = double(source.dtype).itemsize
     total = (of_sketch + max(of_factors, of_centroids, of_agreement)) * itemsize
-    return WorkArrays(total, 0, min(total, _MOST_TOLERATED))
+    return _on_each_rank(total)

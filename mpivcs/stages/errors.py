@@ -118,11 +118,12 @@ def of_rounded_factors(errors: Errors, fitted: FittedChoice, coefficients: list[
     if fitted.predictions or not may_rounding_show(fit := fitted.global_fit, X):
         return errors
     matrix = fitted.whole.matrix.in_precision(double(X.dtype))
-    C = fit.C.astype(X.dtype).astype(matrix.dtype)
+    C = fit.C.astype(X.dtype, copy=False)  # As it is returned.
     task = FactorErrors(job.layout, job.variable_rows, C, _rebuilder(fitted, X, job.layout))
     with job.step("fit"):
         totals = job.journal.remember(steps.FACTOR_ERRORS, lambda: matrix.run(task), task.sides)
     squares = job.layout.to_block(totals["errors"]).T
+    squares[:, locate(job.layout.blocks.index, fit.columns)[1]] = 0
     error = math.sqrt(job.team.sum(float(squares.sum())) / fit.energy)
     added = math.sqrt(max(error**2 - fit.relative_error**2, 0))
     if (unseen := errors.unseen_error) > 0:  # Rounding adds as much on new rows.

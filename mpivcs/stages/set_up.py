@@ -17,6 +17,7 @@ from mpivcs.grid.seasons import Seasons
 from mpivcs.io.checkpoint import CheckpointFolder
 from mpivcs.io.locking import sole_use_of
 from mpivcs.matrix.account import TableAccount
+from mpivcs.matrix.budget import Demand
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout, Side, long_axis_of
 from mpivcs.matrix.moments import Grouping
 from mpivcs.matrix.preparation import RowLabels
@@ -127,7 +128,7 @@ def _job_for(
     _check_sparse(plan, is_sparse)
     in_full = demand(source, plan, plan.first_r, team)
     needs = in_full.within(budget)
-    if is_short_of_memory := needs.work != in_full.work:
+    if is_short_of_memory := needs.work.is_enforced_only:
         monitor.note(
             f"validation and other work may go beyond the {format_size(budget)} per rank; "
             f"{format_size(in_full.least)} would hold all"
@@ -208,26 +209,28 @@ def _by_sets_if_possible(team: Team, source: Source, plan: Plan, budget: int) ->
             )
         return as_one
 
-    def least_memory(of: Plan) -> int:
-        """What it asks for, unless it accepts the budget."""
-        needs = demand(source, of.copy(), plan.first_r, team).without_sample
-        return min(needs.least, budget) if needs.tolerant.least <= budget else needs.least
+    def needs_of(other: Plan) -> Demand:
+        return demand(source, other.copy(), plan.first_r, team).without_sample
 
-    needed = least_memory(plan)
+    def fits(other: Plan) -> bool:
+        return needs_of(other).enforced.least <= budget
+
+    needed, has_room = needs_of(plan).least, fits(plan)
     may_be_one = not (options.asks_for_sets or options.sparse)
-    must_be_one = needed > budget and may_be_one and least_memory(as_one) <= budget
+    must_be_one = not has_room and may_be_one and fits(as_one)
     if plan.fix_size("no room for sets", int(must_be_one)) and may_be_one:
         warn(
             "The memory is too small to work by sets, so this is one global problem, which takes "
             f"longer. {option('memory', format_size(needed))} would be enough."
         )
         return as_one
-    if needed > budget and not options.sparse:
-        if_sparse = least_memory(plan.with_options(replace(options, sparse=True)))
+    if not has_room and not options.sparse:
+        as_sparse = plan.with_options(replace(options, sparse=True))
+        if_sparse = needs_of(as_sparse).least
         cure = option("sparse", True)
-        if if_sparse > budget:
+        if not fits(as_sparse):
             cure += f" with {option('memory', format_size(if_sparse))}"
-        if if_sparse <= max(budget, needed / 2):  # Otherwise the coefficients are not the cause.
+        if fits(as_sparse) or if_sparse <= needed / 2:  # Or the coefficients are not the cause.
             raise refusal(
                 f"With dense coefficients, a network of {plan.first_r:,} sensors needs "
                 f"{format_size(needed)} of memory on each of {team.size} rank(s), but only "

@@ -20,6 +20,7 @@ from mpivcs.ranges import extent, pieces
 
 COMBINATIONS = "sets", "basis_weights", "mean_weights"  # The arrays of `combinations_for`.
 _WEIGHTS_AT_ONCE = 1 << 18
+_FEWEST_AT_ONCE = 128  # Members. With fewer, adding up the products would take all the time.
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +172,7 @@ class _Combining(Pass):
         positions = self.layout.local(stripe.ranges)
         members, entries = positions[self._axis], positions[1 - self._axis]
         values = stripe.values if self._axis == COLUMNS else stripe.values.T
-        for part in pieces(extent(members), _WEIGHTS_AT_ONCE // self._width):
+        for part in pieces(extent(members), max(_WEIGHTS_AT_ONCE // self._width, _FEWEST_AT_ONCE)):
             own = (self._combinations[name][members][part] for name in COMBINATIONS)
             self._product[entries] += multiply(values[:, part], self._spread(*own))
 

@@ -20,7 +20,7 @@ from mpivcs.ranges import evenly_spaced, own_block, pieces, within
 from mpivcs.runtime.threads import in_threads
 
 _ROWS_AT_ONCE = 4096  # A rank holds so many in double while it reduces them.
-_EXAMPLES_OF_A_BATCH = 400  # All folds together then have a few thousand.
+EXAMPLES_OF_A_BATCH = 400  # All folds together then have a few thousand.
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +177,7 @@ class ValidationSubmatrix:
 
         def of_batch(number: int, values: _BatchValues) -> tuple[int, float, RowBlock]:
             fold = self._batches[number].fold
-            rows = evenly_spaced(np.flatnonzero(values.weights), _EXAMPLES_OF_A_BATCH)
+            rows = evenly_spaced(np.flatnonzero(values.weights), EXAMPLES_OF_A_BATCH)
             some = replace(values, removed=values.removed[rows], share=1.0)
             block = self._block(
                 some, values.chosen[rows], values.targets[rows][:, is_wanted], noise
@@ -208,6 +208,7 @@ class ValidationSubmatrix:
             if len(block.chosen) <= 2 * block.chosen.shape[1]:
                 return block
             # Every rank gets all blocks, so a tall one is replaced by a factor of its Gram matrix.
+            # `compressed` would keep more digits than tuning needs, by a slow QR.
             factor = factor_of_gram(adjoint(block.chosen) @ block.chosen)
             return replace(block, chosen=factor, targets=factor[:, :0])
 

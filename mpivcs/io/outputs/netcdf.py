@@ -133,7 +133,8 @@ def try_writing(path: StrPath, team: Team, mode: str) -> str:
                     output = Output("collective", contents, route, team)
                     output.write("trial", np.ones((1, 1)), column=team.rank)
         finally:
-            draft.discard()
+            if team.is_root:
+                draft.discard()
         return mode
 
     return _falling_back(attempt, team, mode)

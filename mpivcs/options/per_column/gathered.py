@@ -251,7 +251,8 @@ def _needs_weightless_columns(found: PerColumn, options: Options, layout: Layout
         return True
     if options.candidates is None or not team.any(is_weightless[found.candidates].any()):
         return False
-    return options.command != CUR or not team.any(not is_weightless[found.candidates].all())
+    has_weighted_candidates = team.any((~is_weightless[found.candidates]).any())
+    return not (options.command == CUR and has_weighted_candidates)
 
 
 def _observed(options: Options, variables: list[str]) -> tuple[int, ...]:

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.errors import option
 from mpivcs.io.outputs import Output, StrPath, try_writing, write_netcdf
 from mpivcs.linalg import dense, double, is_sparse
-from mpivcs.matrix.budget import READ_OVERHEADS
+from mpivcs.matrix.budget import READ_OVERHEADS, too_little_memory
 from mpivcs.matrix.scheduling import NOTHING, ranges_on_cuts
 from mpivcs.matrix.source import Source
 from mpivcs.parallel.monitor import Monitor
 from mpivcs.parallel.qr import orthonormalize
-from mpivcs.parallel.team import Team, refusal
+from mpivcs.parallel.team import Team, on_all_ranks
 from mpivcs.ranges import pieces
 from mpivcs.records.fields.bounds import bounds_by_variable
 from mpivcs.records.fields.file_format import FieldNames, lay_out_fields
@@ -30,7 +29,6 @@ from mpivcs.records.fields.whole_error import WholeError, joined_errors
 from mpivcs.records.scores.record import ScoresRecord
 from mpivcs.records.selection.file_format import to_json
 from mpivcs.records.selection.record import Record, by_variable
-from mpivcs.runtime.resources import format_size
 
 _STRIPE_BYTES = 1 << 24
 _COPIES = 8  # Of a stripe: read, ordered, sent, received, rebuilt, their difference, and written.
@@ -105,7 +103,7 @@ class Stream:
                     sums = ScoreSums(task, team, None, with_baselines=False) if compares else None
                     for rebuilt in self._rebuilt(task):
                         if has_error_bars(part) and not with_errors and rebuilt.readings.gaps.any():
-                            raise _ReadingsHaveGaps
+                            raise on_all_ranks(_ReadingsHaveGaps())
                         _write(output, names[name], part, rebuilt, team)
                         errors[name].add(rebuilt)
                         if sums:
@@ -240,18 +238,16 @@ def _rounds(
     readings = result.coefficients.shape[-2] if by_sets is None else by_sets.size
     readings_bytes = team.size * readings * itemsize
     cost = (_COPIES + _COPIES_FOR_SCORES * has_scores) * row_bytes + _COPIES * readings_bytes
-    held = team.max(_bytes_held(result)) + READ_OVERHEADS * source.read_overhead
+    held = team.max(_bytes_held(result) + READ_OVERHEADS * source.read_overhead)
     indices = m + team.max(len(result.labels)) * len(result.description.variable_rows)
     of_vectors = (_BYTES_PER_INDEX + _BYTES_PER_INDEX_FOR_SCORES * has_scores) * indices
-    of_vectors += _COPIES_OF_C * 8 * team.max(math.prod(result.C.shape)) + _BYTES_FOR_FILES
+    of_vectors += _BYTES_FOR_FILES
     budget = team.min(float(budget))
-    if held + cost > budget:  # Releases left the vectors outside the budget.
-        least = format_size(held + of_vectors + cost)
-        raise refusal(
-            f"Rebuilding a row needs {least} of memory on each rank, but only "
-            f"{format_size(budget)} is allowed. Run on more ranks, or give each that much "
-            f"({option('memory', least)})."
-        )
+    # Earlier versions counted only these two, so a budget without the rest is accepted.
+    if held + cost > budget:
+        of_c = team.max(math.prod(result.C.shape)) * double(result.C.dtype).itemsize
+        advised = held + of_vectors + max(cost, _COPIES_OF_C * of_c)
+        raise too_little_memory("Rebuilding a row", advised, budget)
     room = budget - held - of_vectors
     limit = max(1, int(min(_LARGEST_STRIPE_BYTES // row_bytes, room / cost)))
     wanted = max(1, min(_STRIPE_BYTES // row_bytes, math.ceil(m / team.size)))

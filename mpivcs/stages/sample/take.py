@@ -105,7 +105,7 @@ def _make_room_for_sample(job: Job, r: int) -> bool:
     r = r if job.options.exact_r or r > LIKELY_MOST else job.plan.first_r
     dtype = first_precision(job.source, job.input_shape)
     reserve(job, r, dtype)
-    needed = demand_of(job, r, dtype).tolerant.least
+    needed = demand_of(job, r, dtype).enforced.least
     # A resumed run that has chosen its columns need not read the sample again.
     has_room = needed <= job.memory_bytes or job.journal.holds(steps.is_choice)
     # And one that began without a sample goes on without, whatever memory it has now.

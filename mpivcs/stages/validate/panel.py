@@ -12,8 +12,7 @@ from mpivcs.algorithms.predict.tuning import MOST_STAND_INS
 from mpivcs.algorithms.predict.validation import CrossValidation, Validation
 from mpivcs.linalg import energies
 from mpivcs.parallel.monitor import Tick
-from mpivcs.ranges import evenly_spaced
-from mpivcs.run.folds import remembered, target_columns, tuned_blend
+from mpivcs.run.folds import remembered, target_columns, targets_to_tune_on, tuned_blend
 from mpivcs.run.prepare import Prepared
 from mpivcs.run.values import FittedChoice, UnseenError
 from mpivcs.stages.validate.variables import VariableFit
@@ -52,8 +51,7 @@ class PanelFolds:
         job = self.whole.job
         submatrix = self.submatrix
         fit = self.own.fit
-        # Only the errors of many indices need all their targets.
-        others = np.setdiff1d(evenly_spaced(submatrix.targets, job.plan.panel_size), fit.columns)
+        others = np.setdiff1d(targets_to_tune_on(self.whole, submatrix), fit.columns)
         has_error_bars = job.options.predicts and not (is_random or self.whole.matrix.summary)
         validation = Validation(self._folds(others, with_examples=has_error_bars))
         if job.options.predicts:
