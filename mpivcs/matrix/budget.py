@@ -27,7 +27,7 @@ class TooLittleMemory(InputError):
     pass
 
 
-def too_little_memory(subject: str, needed: float, budget: float) -> InputError:
+def too_little_memory(subject: str, needed: float, budget: float) -> Exception:
     """Return the refusal of a step that has a model of its own. Every rank must raise it."""
     least = format_size(needed)
     return on_all_ranks(

@@ -4,6 +4,9 @@
 weather  the generated field, trained on 8760 steps and tried on 1000 later ones
 winds    the monthly eastward wind in --winds, trained on 96 months and tried on the other 36
 random   a matrix of rank 350 plus noise, which is not local
+
+Two rivals run beside each choice: the same choice as one global problem, without sets, and an even
+lattice on the sphere, which gets our own fit.
 """
 
 import json
@@ -26,13 +29,16 @@ from measuring import (
     say,
     table,
 )
+from scipy.spatial import KDTree
 
 import mpivcs
 from mpivcs.datasets.synthetic import WeatherField
+from mpivcs.grid.positions import on_sphere
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 LOST = 0.3  # The share of the readings that are lost for the second test of the error bars.
 ROWS_WITH_LOSSES = 30
+GOLDEN_ANGLE = 137.50776  # Degrees.
 
 
 def weather(arguments):
@@ -66,11 +72,22 @@ INPUTS = {"weather": weather, "winds": winds, "random": random}
 SIZES = {"weather": [1000, 4000], "winds": [1000], "random": [600]}
 
 
+def lattice(field, r):
+    """The columns nearest to a Fibonacci spiral, which covers the sphere evenly."""
+    lat, lon = np.meshgrid(field.lat, field.lon, indexing="ij")
+    spiral_lat = np.degrees(np.arcsin(1 - (2 * np.arange(r) + 1) / r))
+    spiral = on_sphere(spiral_lat, GOLDEN_ANGLE * np.arange(r))
+    return np.unique(KDTree(on_sphere(lat.ravel(), lon.ravel())).query(spiral)[1])
+
+
 def one_run(path, rows, r, options):
     """In a process of its own, with the package that is to be measured."""
     warnings.simplefilter("ignore", mpivcs.MpivcsWarning)
     field = xr.load_dataarray(path)
     later = field[rows:].values.reshape(len(field) - rows, -1)
+    if options.pop("lattice", False):
+        options["keep"] = lattice(field, r)
+        r = len(options["keep"])
     start = time.process_time()
     result = mpivcs.select_columns(field[:rows], r, center=True, goal="predict", **options)
     seconds = time.process_time() - start
@@ -113,7 +130,7 @@ def main():
     )
     parser.add_argument("--winds", type=Path, help="monthly_navy_winds.cdf of ferret-datasets")
     parser.add_argument(
-        "--most-for-others", type=int, default=1000, help="the largest r of --against"
+        "--most-for-others", type=int, default=1000, help="the largest r of one global problem"
     )
     add_shape_option(parser, (8760, 181, 360))
     add_against_option(parser)
@@ -126,15 +143,20 @@ def main():
         say(f"{name}: {rows} × {field[0].size}")
         with tempfile.TemporaryDirectory() as folder:
             field.to_netcdf(path := Path(folder, "field.nc"))
+            has_places = "lat" in field.coords
             del field
             found = []
             for r in arguments.r or SIZES[name]:
                 is_large = r > arguments.most_for_others
-                for checkout in [CHECKOUT] + ([] if is_large else arguments.against):
-                    own = options | ({"sparse": True} if is_large else {})
-                    label = "this" if checkout == CHECKOUT else checkout.name
-                    run = {"r": r, "checkout": label + ", sparse" * is_large}
-                    found.append(run | measured(checkout, path, rows, r, own))
+                own = options | ({"sparse": True} if is_large else {})
+                runs = {"chosen" + ", sparse" * is_large: (CHECKOUT, own)}
+                if has_places:
+                    runs["lattice"] = CHECKOUT, own | {"lattice": True}
+                if not is_large:
+                    runs["one global problem"] = CHECKOUT, own | {"neighbours": "all"}
+                    runs |= {other.name: (other, own) for other in arguments.against}
+                for label, (checkout, given) in runs.items():
+                    found.append({"r": r, "run": label} | measured(checkout, path, rows, r, given))
         table(list(found[0]), (each.values() for each in found))
 
 
