@@ -1,5 +1,7 @@
 """How large the cells of a grid are: from their bounds, or else from their neighbours."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mpivcs.errors import InputError
@@ -102,8 +104,9 @@ def _from_bounds(grid: Grid, north: Coordinate, east: Coordinate | None) -> np.n
 
 def _from_neighbours(grid: Grid, north: Coordinate, east: Coordinate | None) -> np.ndarray | None:
     if _are_axes(north, east):
-        bare = [c and Coordinate(c.dims, c.values) for c in (north, east)]
-        return _of_axes(grid, bare[0] or north, bare[1])
+        # Without their bounds, which `_of_axes` would prefer to the neighbours.
+        east = None if east is None else replace(east, bounds=None)
+        return _of_axes(grid, replace(north, bounds=None), east)
     if east is None:
         return spread(grid, north.dims, np.cos(np.radians(north.values)))
     if north.dims != east.dims or north.values.ndim < 2:

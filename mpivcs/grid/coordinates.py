@@ -73,6 +73,11 @@ class Grid:
         coords = {name: c for name, c in self.coords.items() if set(c.dims) <= set(left)}
         return Grid(left, tuple(map(self.length_of, left)), coords, self.mappings)
 
+    def spanned_by(self, *coordinates: Coordinate) -> "Grid":
+        """Return a grid, without coordinates, of the dimensions that any of these lie on."""
+        dims = tuple(dim for dim in self.dims if any(dim in each.dims for each in coordinates))
+        return Grid(dims, tuple(map(self.length_of, dims)))
+
     def length_of(self, dim: str) -> int:
         return self.shape[self.dims.index(dim)]
 

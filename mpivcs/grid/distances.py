@@ -40,8 +40,10 @@ class Ruler:
 
     def straight(self, distance: float) -> float:
         """Convert a distance in `units` to the length of the straight line between `places`."""
-        if self.radius is None or distance > np.pi * self.radius:
-            return distance if self.radius is None else 3.0  # No two points are so far apart.
+        if self.radius is None:
+            return distance
+        if distance > np.pi * self.radius:  # More than halfway around, so every point is within it.
+            return 3.0  # Anything above the unit sphere's diameter.
         return float(2 * np.sin(distance / self.radius / 2))
 
     def distance(self, straight: float) -> float:

@@ -16,6 +16,8 @@ _NO_DIRECTION = re.compile(
     r"\b(\w*temp\w*|t|sst|celsius|zenith|sza|elevation|slope|spread|lat\w*)\b"
 )
 _FLAG = re.compile(r"\b([mqs]?flags?|flg|qc|qa|qf|dqf|qualifiers?|quality( level| code)?$)\b")
+# What is put before or after a variable's name, to name the flag that belongs to it.
+_FLAG_AFFIX = "(q?flags?|q[caf]|quality)(_flags?|_level)?"
 _FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
 _LEVEL = re.compile(
     r"z|p?lev(el)?s?|(.*_)?(level|depth\w?|height|altitude|pressure)|isobaric.*", re.IGNORECASE
@@ -50,6 +52,12 @@ def is_flag(name: str, attrs: Mapping[str, Any]) -> bool:
 def names_flag(name: str) -> bool:
     """Whether a name such as "TEMP_QC" or "quality_level" suggests a quality flag."""
     return bool(_FLAG.search(_words(name)))
+
+
+def names_flag_of(name: str, variable: str) -> bool:
+    """Whether `name` is that of this very variable's flag, as "TEMP_QC" or "qc_temp" for "temp"."""
+    own = re.escape(variable)
+    return bool(re.fullmatch(f"{own}_?{_FLAG_AFFIX}|{_FLAG_AFFIX}_{own}", name, re.IGNORECASE))
 
 
 def is_vertical(name: str, attrs: Mapping[str, Any]) -> bool:

@@ -98,11 +98,13 @@ def with_degrees(grid: Grid) -> Grid | None:
     x, y = (grid.coords[name] for name in names)
     if not (_metres_in(x) and _metres_in(y)):
         return None
-    dims = tuple(dim for dim in grid.dims if dim in x.dims + y.dims)
-    surface = Grid(dims, tuple(map(grid.length_of, dims)))
+    surface = grid.spanned_by(x, y)
     metres = [_metres_in(c) * spread(surface, c.dims, c.values) for c in (x, y)]
     east, north = _unprojected(mappings[0], metres, _metres_in(x)).reshape(2, *surface.shape)
-    angles = {"lat": Coordinate(dims, north, NORTH), "lon": Coordinate(dims, east, EAST)}
+    angles = {
+        "lat": Coordinate(surface.dims, north, NORTH),
+        "lon": Coordinate(surface.dims, east, EAST),
+    }
     return replace(grid, coords=grid.coords | angles)
 
 

@@ -85,8 +85,7 @@ def surface_of(grid: Grid) -> tuple[Grid, np.ndarray] | None:
     north, east = find_position(grid)
     if north is None or east is None or not north.dims + east.dims:
         return None
-    dims = tuple(dim for dim in grid.dims if dim in north.dims + east.dims)
-    surface = Grid(dims, tuple(map(grid.length_of, dims)), {"lat": north, "lon": east})
+    surface = replace(grid.spanned_by(north, east), coords={"lat": north, "lon": east})
     return surface, np.column_stack([spread(surface, c.dims, c.values) for c in (north, east)])
 
 
@@ -148,15 +147,14 @@ def _unrotated(grid: Grid) -> tuple[Coordinate, Coordinate] | None:
             "north_pole_grid_longitude",
         )
     )
-    dims = tuple(dim for dim in grid.dims if dim in north.dims + east.dims)
-    surface = Grid(dims, tuple(map(grid.length_of, dims)))
+    surface = grid.spanned_by(north, east)
     own = on_sphere(
         spread(surface, north.dims, north.values), spread(surface, east.dims, east.values) - turn
     )
     pole = on_sphere(np.array(latitude), np.array(longitude))
     origin = on_sphere(np.array(90 - latitude), np.array(longitude + 180))
     true = off_sphere((own @ [origin, np.cross(pole, origin), pole]).reshape(*surface.shape, 3))
-    return Coordinate(dims, true[0], NORTH), Coordinate(dims, true[1], EAST)
+    return Coordinate(surface.dims, true[0], NORTH), Coordinate(surface.dims, true[1], EAST)
 
 
 def within_180(longitudes: np.ndarray) -> np.ndarray:

@@ -84,10 +84,12 @@ def periods_of(rows: Grid, by: str | None) -> tuple[np.ndarray, np.ndarray]:
     if by not in SCORED_PERIODS:
         raise InputError(f"{option('by')} must be one of {', '.join(SCORED_PERIODS)}, not {by!r}.")
     needs = option("by", by)
-    parts = _parts_of(_clock_of(rows, True, needs), ["hour" if by == "hour" else "month"], needs)
-    numbers = parts[:, 0] % 12 // 3 if by == "season" else parts[:, 0]
-    periods, indices = np.unique(numbers, return_inverse=True)
-    return np.array(["DJF", "MAM", "JJA", "SON"])[periods] if by == "season" else periods, indices
+    clock = _clock_of(rows, needs_dates=True, needs=needs)
+    numbers = _parts_of(clock, ["hour" if by == "hour" else "month"], needs)[:, 0]
+    if by != "season":
+        return np.unique(numbers, return_inverse=True)
+    seasons, indices = np.unique(numbers % 12 // 3, return_inverse=True)  # December gives 0.
+    return np.array(["DJF", "MAM", "JJA", "SON"])[seasons], indices
 
 
 def _clock_of(rows: Grid, needs_dates: bool, needs: str) -> Coordinate:

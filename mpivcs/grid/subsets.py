@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -123,25 +124,25 @@ def _plain(value: Any) -> Any:
 
 def find_subset(conditions: Conditions, grids: Sequence[Grid]) -> Subset:
     """The part of a variable on `grids` that meets the conditions. Raises EmptySubset."""
-    masks: dict[tuple[str, ...], np.ndarray] = {}
+    masks: dict[tuple[str, ...], np.ndarray] = {}  # By the dimensions that they lie on.
+    orders: dict[str, np.ndarray] = {}  # Of an axis of longitudes, if the range crosses its seam.
     dropped: list[str] = []
-    orders, unknown, west = {}, [], None
+    unknown: list[str] = []
+    west = None
     for name, wanted in conditions.items():
-        if (found := _resolve(name, grids)) is None and (months := _months(name, grids)):
-            if not (mask := np.isin(months.values, _months_asked(wanted))).any():
-                raise EmptySubset(_as_text(name, wanted), _ends(months))
-            masks[months.dims] = masks.get(months.dims, True) & mask
-            continue
+        found = _resolve(name, grids)
         if found is None:
-            unknown.append(name)
+            if months := _months(name, grids):
+                mask = _within_months(name, wanted, months)
+                masks[months.dims] = masks.get(months.dims, True) & mask
+            else:
+                unknown.append(name)
             continue
         own_name, coordinate = found
         dims = coordinate.dims
         if is_longitude(own_name, coordinate.attrs) and not is_in_radians(name, coordinate.attrs):
-            mask, start = _within_longitudes(name, wanted, coordinate)
-            if (west := start) is not None and (
-                order := _around(coordinate, mask, west, grids)
-            ).size:
+            mask, west = _within_longitudes(name, wanted, coordinate)
+            if west is not None and (order := _around(coordinate, mask, west, grids)).size:
                 orders[dims[0]] = order
         else:
             mask = _within(name, wanted, coordinate)
@@ -156,10 +157,19 @@ def find_subset(conditions: Conditions, grids: Sequence[Grid]) -> Subset:
     return replace(subset, dropped=tuple(dropped), west=west, unknown=tuple(unknown))
 
 
-def sel_option(name: str, value: object) -> str:
-    """Return a condition of `sel` as this user would type it, for a message."""
-    is_flag = option("sel") != "sel"
-    return option("sel", f"{name}={value}") if is_flag else f"sel={{{name!r}: {value}}}"
+def sel_option(name: str, value: str, *, is_number: bool = False) -> str:
+    """Return a condition of `sel` as this user would type it, for a message.
+
+    It is quoted as the shell needs it, or as Python does, which takes a number without quotes.
+    """
+    if option("sel") != "sel":
+        return option("sel", shlex.quote(f"{name}={value}"))
+    return f"sel={{{name!r}: {value if is_number else repr(value)}}}"
+
+
+def listed_values(wanted: Any) -> list[Any]:
+    """Return the values of a condition that is no range. A single value gives a list of one."""
+    return wanted if isinstance(wanted, list) else [wanted]
 
 
 def unknown_coordinate(name: str, grids: Sequence[Grid], subject: str) -> InputError:
@@ -196,21 +206,25 @@ def _months(name: str, grids: Sequence[Grid]) -> Coordinate | None:
     return None
 
 
-def _months_asked(wanted: Any) -> list[int]:
+def _within_months(name: str, wanted: Any, months: Coordinate) -> np.ndarray:
     """A range runs forwards, so 11:2 is November to February."""
-    if is_range := isinstance(wanted, dict):
-        wanted = [wanted["low"] or 1, wanted["high"] or 12]
-    months = []
-    for given in wanted if isinstance(wanted, list) else [wanted]:
-        if not re.fullmatch(r"(0?[1-9]|1[012])(\.0)?", str(given)):
-            raise InputError(
-                f"{option('sel')}: '{given}' is no month. Give numbers from 1 to 12, as "
-                "month=12,1,2 or month=6:8."
-            )
-        months.append(int(float(given)))
-    if is_range:
-        return [(months[0] + k - 1) % 12 + 1 for k in range((months[1] - months[0]) % 12 + 1)]
-    return months
+    if isinstance(wanted, dict):
+        first, last = _month(wanted["low"] or 1), _month(wanted["high"] or 12)
+        mask = (months.values - first) % 12 <= (last - first) % 12
+    else:
+        mask = np.isin(months.values, [_month(each) for each in listed_values(wanted)])
+    if not mask.any():
+        raise EmptySubset(_as_text(name, wanted), _ends(months))
+    return mask
+
+
+def _month(given: Any) -> int:
+    if not re.fullmatch(r"(0?[1-9]|1[012])(\.0)?", str(given)):
+        raise InputError(
+            f"{option('sel')}: '{given}' is no month. Give numbers from 1 to 12, as "
+            "month=12,1,2 or month=6:8."
+        )
+    return int(float(given))
 
 
 def _resolve(name: str, grids: Sequence[Grid]) -> tuple[str, Coordinate] | None:
@@ -263,7 +277,7 @@ def _within(name: str, wanted: Any, coordinate: Coordinate) -> np.ndarray:
         high = np.inf if wanted["high"] is None else _number(name, wanted["high"])
         slack, values = tolerance_of(coordinate), values.astype(float)
         return (values >= min(low, high) - slack) & (values <= max(low, high) + slack)
-    listed = wanted if isinstance(wanted, list) else [wanted]
+    listed = listed_values(wanted)
     sought = [_number(name, each) if coordinate.is_numeric else str(each) for each in listed]
     known, places = distinct(coordinate)
     found = find_values(name, known, Coordinate(("",), np.array(sought), coordinate.attrs))
@@ -283,20 +297,19 @@ def _within_dates(name: str, wanted: Any, coordinate: Coordinate) -> np.ndarray:
         )
     stamps = np.stack([fields[part] for part in DATE_FIELDS[:6]], axis=-1) @ _PLACES
     if isinstance(wanted, dict):
-        ends = [_period(name, wanted[end]) for end in ("low", "high") if wanted[end] is not None]
-        first = -np.inf if wanted["low"] is None else min(start for start, _ in ends)
-        last = np.inf if wanted["high"] is None else max(stop for _, stop in ends)
-        # "2010-06:2010" ends with that year, and "2012:2010" is taken as "2010:2012".
-        periods = [
-            (ends[0][0], ends[1][1])
-            if len(ends) == 2 and ends[0][0] <= ends[1][1]
-            else (first, last)
-        ]
+        periods = [_period_between(name, wanted["low"], wanted["high"])]
     else:
-        periods = [
-            _period(name, each) for each in (wanted if isinstance(wanted, list) else [wanted])
-        ]
+        periods = [_period(name, each) for each in listed_values(wanted)]
     return is_known & np.any([(stamps >= first) & (stamps <= last) for first, last in periods], 0)
+
+
+def _period_between(name: str, low: Any, high: Any) -> tuple[float, float]:
+    """From the start of `low` to the end of `high`, so "2010-06:2010" ends with that year."""
+    first = -np.inf if low is None else _period(name, low)[0]
+    last = np.inf if high is None else _period(name, high)[1]
+    if first > last:  # "2012:2010" is taken as "2010:2012".
+        return _period(name, high)[0], _period(name, low)[1]
+    return first, last
 
 
 def _period(name: str, date: Any) -> tuple[int, int]:
@@ -316,9 +329,7 @@ def _within_longitudes(name: str, wanted: Any, east: Coordinate) -> tuple[np.nda
     """The mask, and for a range where it begins. It runs eastwards, in any convention."""
     values, slack = east.values.astype(float), tolerance_of(east)
     if not isinstance(wanted, dict):
-        sought = [
-            _number(name, each) for each in (wanted if isinstance(wanted, list) else [wanted])
-        ]
+        sought = [_number(name, each) for each in listed_values(wanted)]
         return ((values[..., None] - sought + slack) % 360 <= 2 * slack).any(axis=-1), None
     if None in wanted.values():
         return _within(name, wanted, east), None

@@ -71,19 +71,22 @@ def _source_of_variables(
     parts: dict[str, ArraySource] = {}
     levels: list[Level] = []
 
-    def add(variable: Variable) -> None:
-        subset = take_subset(store, variable, query.conditions if query.split else {})[0]
-        for level in levels_of(store, variable, query.split, subset, query.rows):
-            part = ArraySource(
-                store, variable, in_memory, query, transpose, missing, level, variables
-            )
-            parts[part.description.variable] = part
-            levels.extend([level] if level else [])
-        for doubt in doubts_of_meaning(store, variable, query.conditions):
-            warn(doubt)
+    def make_parts() -> None:
+        for variable in variables:
+            subset = take_subset(store, variable, query.conditions if query.split else {})[0]
+            for level in levels_of(store, variable, query.split, subset, query.rows):
+                part = ArraySource(
+                    store, variable, in_memory, query, transpose, missing, level, variables
+                )
+                parts[part.description.variable] = part
+                if level:
+                    levels.append(level)
+            for doubt in doubts_of_meaning(store, variable, query.conditions):
+                warn(doubt)
 
-    for message in dict.fromkeys(collecting_warnings(lambda: list(map(add, variables)))[1]):
-        warn(message)  # Once, though each level gives it.
+    _, messages = collecting_warnings(make_parts)
+    for message in dict.fromkeys(messages):  # Each level would repeat them.
+        warn(message)
     first = next(iter(parts.values()))
     for name in query.conditions:
         if all(name in part.unknown for part in parts.values()):

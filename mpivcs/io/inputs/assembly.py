@@ -86,10 +86,8 @@ def _source_of(
             end for each in holding.empty if each.condition == first.condition for end in each.ends
         ]
         raise EmptySubset(first.condition, ends)
-    footprints, is_confirmed = (
-        _with_values(holding.footprints),
-        query.rows is not None or query.stack,
-    )
+    footprints = _with_values(holding.footprints)
+    is_confirmed = query.rows is not None or query.stack
     segments = [segment for footprint in footprints for segment in footprint.segments]
     _warn_of_doubts(segments)
     if (writer := holding.reversed_by) and not (is_confirmed or transpose):
@@ -108,7 +106,13 @@ def _source_of(
     footprints = _one_for_each_place(footprints, is_confirmed)
     if len(footprints) == 1:
         return series(footprints[0], transpose)
-    parts = [series(footprint) for footprint in footprints]
+    return _side_by_side([series(footprint) for footprint in footprints], footprints, transpose)
+
+
+def _side_by_side(
+    parts: list[OrientedSource], footprints: list[Footprint], transpose: bool
+) -> Mosaic:
+    """Join tiles or stations, of which each has a source among `parts`."""
     columns = _join_columns(footprints)
     rows = columns and _join_rows([part.stored_grids[0] for part in parts], columns[0])
     # Files that share no time at all are a series on a grid that has changed.
@@ -133,25 +137,41 @@ def _source_of(
 def _one_for_each_place(footprints: list[Footprint], is_confirmed: bool) -> list[Footprint]:
     """Gather each station's files. Tell apart those with the same times that nothing else does."""
     if all(footprint.grid.size == 1 for footprint in footprints):
-        stations: dict[str, Footprint] = {}
-        for footprint in footprints:
-            key = str([c.values.tolist() for c in footprint.grid.coords.values()])
-            stations.setdefault(key, replace(footprint, segments=[])).segments += footprint.segments
-        footprints = list(stations.values())
-    apart = [Footprint(f.grid, [segment]) for f in footprints for segment in f.segments]
-    if len(apart) == len(footprints) or is_confirmed:
+        footprints = _one_for_each_station(footprints)
+    one_for_each_file = [Footprint(f.grid, [segment]) for f in footprints for segment in f.segments]
+    if len(one_for_each_file) == len(footprints) or is_confirmed:
         return footprints
-    apart.sort(key=lambda footprint: natural_key(footprint.segments[0].path))
-    segments = [footprint.segments[0] for footprint in apart]
-    rows, clock = [segment.row_grid for segment in segments], find_clock(segments[0].row_grid)
+    one_for_each_file.sort(key=lambda footprint: natural_key(footprint.segments[0].path))
+    if _are_places_of_their_own(one_for_each_file, share_a_grid=len(footprints) == 1):
+        return one_for_each_file
+    return footprints
+
+
+def _one_for_each_station(footprints: list[Footprint]) -> list[Footprint]:
+    """Merge footprints of a single point that have the same coordinates."""
+    stations: dict[str, Footprint] = {}
+    for footprint in footprints:
+        key = str([c.values.tolist() for c in footprint.grid.coords.values()])
+        stations.setdefault(key, replace(footprint, segments=[])).segments += footprint.segments
+    return list(stations.values())
+
+
+def _are_places_of_their_own(files: list[Footprint], share_a_grid: bool) -> bool:
+    """Whether the files' dates show that they are stations or tiles, and no series in time."""
+    segments = [footprint.segments[0] for footprint in files]
+    rows = [segment.row_grid for segment in segments]
+    clock = find_clock(rows[0])
     is_dated = clock and has_epoch(clock[1].attrs) and rows[0].size > 1
-    if not is_dated or len({s.stamps[0][0] for s in segments}) < len(segments):
-        return footprints
-    if apart[0].grid.size == 1 and len(footprints) == 1:
-        return apart if join_steps(rows) else footprints
-    are_alike = len({str([c.values for c in s.singles.values()]) for s in segments}) == 1
-    is_bare = are_alike and join_in_order([footprint.grid for footprint in apart]) is not None
-    return apart if is_bare and all(have_same_steps(rows[0], each) for each in rows) else footprints
+    real_paths = {segment.stamps[0][0] for segment in segments}
+    if not is_dated or len(real_paths) < len(segments):
+        return False
+    if files[0].grid.size == 1 and share_a_grid:  # Stations without names, if some times recur.
+        return join_steps(rows) is not None
+    singles = {str([c.values for c in segment.singles.values()]) for segment in segments}
+    if len(singles) > 1:  # They are levels or members.
+        return False
+    can_adjoin = join_in_order([footprint.grid for footprint in files]) is not None
+    return can_adjoin and all(have_same_steps(rows[0], each) for each in rows)
 
 
 def _join_columns(footprints: list[Footprint]) -> Joined | None:
@@ -198,9 +218,8 @@ def _doubt_the_join(footprints: list[Footprint], columns: Joined) -> None:
     if first.size > 1 and grown and not any(grown[0] in c.dims for c in first.coords.values()):
         warn(
             f"The files hold the same times and no coordinate along '{grown[0]}', so they are "
-            "taken "
-            f"as tiles that follow each other there in the order of their names: {grid.summary}. "
-            "To join them as further rows, give "
+            "taken as tiles that follow each other there in the order of their names: "
+            f"{grid.summary}. To join them as further rows, give "
             f"{option('rows', footprints[0].segments[0].row_grid.dims[0])}."
         )
     if first.size > 1 and grid.dims == ("station",):

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mpivcs.errors import InputError, option
-from mpivcs.grid.meanings import is_flag, names_flag
-from mpivcs.grid.subsets import sel_option
+from mpivcs.grid.meanings import is_flag, names_flag, names_flag_of
+from mpivcs.grid.subsets import listed_values, sel_option
 from mpivcs.io.boxes import Box, shape_of
 from mpivcs.io.inputs.decoding import Decoding, plan_decoding
 from mpivcs.io.inputs.variables import referenced
@@ -99,7 +99,9 @@ def _flags_of(store: Store, variable: Variable) -> list[Variable]:
     siblings = store.siblings(variable)
     near = {v.name: v for v in (*referenced(store, variable, "ancillary_variables"), *siblings)}
     flags = [v for v in near.values() if _lies_on(v, variable) and is_flag(v.base_name, v.attrs)]
-    return [flag for flag in flags if _belongs_to(store, flag, variable)] or [
+    if own := [flag for flag in flags if _belongs_to(store, flag, variable)]:
+        return own
+    return [
         flag
         for flag in flags
         if names_flag(flag.base_name)
@@ -116,8 +118,7 @@ def _lies_on(flag: Variable, variable: Variable) -> bool:
 
 def _belongs_to(store: Store, flag: Variable, variable: Variable) -> bool:
     """By CF's attribute, or by a name such as TEMP_QC or qc_temp."""
-    own, suffix = re.escape(variable.base_name), "(q?flags?|q[caf]|quality)(_flags?|_level)?"
-    if re.fullmatch(f"{own}_?{suffix}|{suffix}_{own}", flag.base_name, re.IGNORECASE):
+    if names_flag_of(flag.base_name, variable.base_name):
         return True
     return any(v.name == flag.name for v in referenced(store, variable, "ancillary_variables"))
 
@@ -148,9 +149,8 @@ def _ranges(flag: Variable, wanted: Any) -> tuple[tuple[float, float], ...]:
         high = np.inf if wanted["high"] is None else code(wanted["high"])
         ranges = [(min(low, high), max(low, high))]
     else:
-        ranges = [(code(v), code(v)) for v in (wanted if isinstance(wanted, list) else [wanted])]
-    possible = [*meanings.values(), *[0] * ("flag_masks" in flag.attrs)]  # No bit may be set.
-    is_met = any(low <= value <= high for low, high in ranges for value in possible)
+        ranges = [(code(v), code(v)) for v in listed_values(wanted)]
+    is_met = any(low <= value <= high for low, high in ranges for value in meanings.values())
     if not ranges or (meanings and not is_met):
         raise InputError(f"{option('sel')}: no flag of '{flag.name}' meets the condition. {cure}")
     return tuple(ranges)
@@ -164,5 +164,4 @@ def _cure(flag: Variable) -> str:
         if _GOOD.search(word) and not _NOT_GOOD.search(word)
     ]
     text = ",".join(good) or ("0" if "flag_masks" in flag.attrs else "LOW:HIGH")
-    is_quoted = option("sel") == "sel" and not text.isdigit()
-    return sel_option(flag.base_name, repr(text) if is_quoted else text)
+    return sel_option(flag.base_name, text, is_number=text.isdigit())

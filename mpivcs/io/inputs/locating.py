@@ -164,6 +164,12 @@ def find_step_time(store: Store, variable: Variable, is_alone: bool) -> Coordina
     Unless the variable `is_alone` in its file, only a time in a group of its own counts.
     """
     group = posixpath.dirname(variable.name)
+    if is_alone:
+        groups = [group, ""]  # Those whose attributes may give its time.
+    elif variable.base_name[-1:].isdigit():  # Numbered steps, such as u_0 and u_1, share a group.
+        groups = []
+    else:
+        groups = [group]
     for name in _STEP_TIME_NAMES:
         found = store.near(variable, name) if is_alone else store.variable(f"{group}/{name}")
         if (
@@ -173,7 +179,6 @@ def find_step_time(store: Store, variable: Variable, is_alone: bool) -> Coordina
             and math.prod(found.shape) == 1
         ):
             return Coordinate((), _numbers(store, found).reshape(()), clean_attributes(found.attrs))
-        groups = [group] * (is_alone or not variable.base_name[-1:].isdigit()) + [""] * is_alone
         for value in variable.attrs.get(name), *(store.global_attribute(name, g) for g in groups):
             if isinstance(value, str | numbers.Real):
                 return Coordinate((), np.array(value))
@@ -311,10 +316,10 @@ def _faces(store: Store, variable: Variable) -> _Faces | None:
             plane = [north.attrs, east.attrs]
         if not tables or north is None or east is None:
             continue
-        table, axis = tables[0], int(mesh.attrs.get("face_dimension") == tables[0].dims[1])
-        nodes = np.moveaxis(read_decoded(store, table), axis, 0) - int(
-            table.attrs.get("start_index", 0)
-        )
+        table = tables[0]
+        axis = 1 if mesh.attrs.get("face_dimension") == table.dims[1] else 0  # That of the faces.
+        first_node = int(table.attrs.get("start_index", 0))
+        nodes = np.moveaxis(read_decoded(store, table), axis, 0) - first_node
         nodes = np.where((nodes >= 0) & (nodes < len(north.values)), nodes, -1).astype(np.int64)
         positions = [np.append(c.values, np.nan) for c in (north, east)]
         return _Faces(table.dims[axis], nodes, positions, plane)

@@ -64,11 +64,14 @@ class Mosaic(OrientedSource):
     def _cuts(self, stored_axis: int) -> np.ndarray | None:
         """Stations are read file by file, and tiles step by step."""
         whole = np.array([0, self.stored_grids[stored_axis].size])
-        changes = 1 + np.flatnonzero(np.diff(self._owners))
-        if len(self._parts) > 1 and len(self.stored_grids[1].dims) == 1:
-            return np.union1d(whole, changes) if stored_axis else whole
+        are_stations = len(self._parts) > 1 and len(self.stored_grids[1].dims) == 1
+        if stored_axis == 1:
+            changes_of_part = 1 + np.flatnonzero(np.diff(self._owners))
+            return np.union1d(whole, changes_of_part) if are_stations else whole
+        if are_stations:
+            return whole
         cuts = [each for part in self._parts if (each := part.cuts(0)) is not None]
-        return whole if stored_axis else reduce(np.intersect1d, cuts) if cuts else None
+        return reduce(np.intersect1d, cuts) if cuts else None
 
     def _opened(self) -> AbstractContextManager[tuple[Store, Variable] | None]:
         return self._parts[0]._opened()

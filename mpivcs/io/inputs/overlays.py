@@ -126,7 +126,7 @@ class Overlay:
         if len(extra) != 1 or len(self.grid.dims) == 1 or option("sel") == "sel":
             return ""
         first = self.grid.coords[extra[0]].values.flat[0] if extra[0] in self.grid.coords else 0
-        return f" Or take one '{extra[0]}' of it, as with {sel_option(extra[0], first)}."
+        return f" Or take one '{extra[0]}' of it, as with {sel_option(extra[0], f'{first}')}."
 
     def _values_at(self, found: Alignment, absent: Any) -> np.ndarray:
         if not (found.is_complete or found.is_ours.all()):

@@ -42,11 +42,8 @@ class VariableMatrix:
     @property
     def read_overhead(self) -> int:
         """Extra bytes that a read needs: a chunk being unpacked, one in the cache, and scratch."""
-        chunks, itemsize = (
-            (self.variable.whole or self.variable).chunks,
-            self.variable.dtype.itemsize,
-        )
-        chunk_bytes = math.prod(chunks) * itemsize if chunks else 0
+        chunks = (self.variable.whole or self.variable).chunks
+        chunk_bytes = math.prod(chunks) * self.variable.dtype.itemsize if chunks else 0
         return 2 * chunk_bytes + min(self.variable.nbytes, SCRATCH_BYTES)
 
     def cuts(self, side: int) -> np.ndarray | None:

@@ -118,18 +118,13 @@ def scan(paths: list[str], query: Query) -> tuple[dict[str, Holding], list[str]]
             wanted = _wanted(store, query)
             together = [variables[0] for variables in wanted.values()]
             for name, variables in wanted.items():
-                first = variables[0]
-                fresh = Holding(clean_attributes(first.attrs), first.reversed_by)
+                if name not in holdings:
+                    first = variables[0]
+                    holdings[name] = Holding(clean_attributes(first.attrs), first.reversed_by)
                 for variable in variables:
-                    _add(
-                        holdings.setdefault(name, fresh),
-                        store,
-                        variable,
-                        query,
-                        len(variables),
-                        together,
-                    )
-        idle += [] if wanted else [path]
+                    _add(holdings[name], store, variable, query, len(variables), together)
+        if not wanted:
+            idle.append(path)
     return holdings, idle
 
 
@@ -166,18 +161,26 @@ def doubts_of_meaning(store: Store, variable: Variable, conditions: Conditions) 
     return doubts
 
 
-def arrange_subset(store: Store, variable: Variable, subset: Subset, *how: Any) -> Arrangement:
-    """Lay a subset of a verified variable out as a matrix. `how` is passed on to `arrange`."""
+def arrange_subset(
+    store: Store,
+    variable: Variable,
+    subset: Subset,
+    rows: Any,
+    in_series: bool = False,
+    is_first: bool = True,
+) -> Arrangement:
+    """As `arrange`, for a subset of a verified variable."""
     if not subset.picks:
-        return arrange(store, variable, *how)
+        return arrange(store, variable, rows, in_series, is_first)
     part = SubsetStore(store, subset)
     if not (cut := part.part_of(variable, is_data=True)).shape:
         raise InputError(f"{option('sel')} leaves a single number, not a matrix. Ask for more.")
-    arranged = arrange(part, cut, *how)
-    rows, columns = (
-        across_seam([g], subset.west)[0] for g in (arranged.row_grid, arranged.column_grid)
+    arranged = arrange(part, cut, rows, in_series, is_first)
+    return replace(
+        arranged,
+        row_grid=across_seam([arranged.row_grid], subset.west)[0],
+        column_grid=across_seam([arranged.column_grid], subset.west)[0],
     )
-    return replace(arranged, row_grid=rows, column_grid=columns)
 
 
 def _wanted(store: InputFile, query: Query) -> dict[str, list[Variable]]:
@@ -218,12 +221,8 @@ def _add(
         )
     variable, stamps = _verified(store, variable)
     rows, time, doubts = _rows_for(store, variable, query, count)
-    conditions = dict(query.conditions)
     try:
-        if time and (names := [name for name in conditions if name.lower() in ("time", "month")]):
-            of_time = {name: conditions.pop(name) for name in names}
-            unmet = find_subset(of_time, [Grid((), (), {"time": time})]).unknown
-            conditions |= {name: of_time[name] for name in unmet}
+        conditions = _conditions_left(query.conditions, time)
         subset, grids = take_subset(store, variable, conditions, together)
     except EmptySubset as empty:
         holding.empty.append(empty)
@@ -243,9 +242,18 @@ def _add(
             steps = Grid(
                 ("time",), (1,), {"time": Coordinate(("time",), time.values[None], time.attrs)}
             )
-        units, singles = str(variable.attrs.get("units", "")), singles_of(store, columns)
-        about = type(store), stamps, singles, (*doubts, *arranged.doubts), subset
-        return Footprint(columns, [Segment(store.path, arranged.matrix, steps, units, *about)])
+        segment = Segment(
+            path=store.path,
+            matrix=arranged.matrix,
+            row_grid=steps,
+            units=str(variable.attrs.get("units", "")),
+            format=type(store),
+            stamps=stamps,
+            singles=singles_of(store, columns),
+            doubts=(*doubts, *arranged.doubts),
+            subset=subset,
+        )
+        return Footprint(columns, [segment])
 
     for level in levels_of(store, variable, query.split, subset, query.rows):
         own, part = holding, subset
@@ -256,6 +264,16 @@ def _add(
         own.add(examine(part, is_first=not known), query.rows is not None)
         if len(own.footprints) > known > 0 and own.footprints[-1].grid.size > 1:
             own.footprints[-1].grid = examine(part, is_first=True).grid  # A new tile's bounds.
+
+
+def _conditions_left(conditions: Conditions, time: Coordinate | None) -> Conditions:
+    """Those that a snapshot's `time` does not settle. Raises EmptySubset if it fails one."""
+    of_time = {name: c for name, c in conditions.items() if name.lower() in ("time", "month")}
+    if time is None or not of_time:
+        return conditions
+    unsettled = find_subset(of_time, [Grid((), (), {"time": time})]).unknown
+    others = {name: c for name, c in conditions.items() if name not in of_time}
+    return others | {name: of_time[name] for name in unsettled}
 
 
 def _verified(store: InputFile, variable: Variable) -> tuple[Variable, list[list[Any]]]:
@@ -288,10 +306,10 @@ def _rows_for(
     is_vector = max(variable.shape) == math.prod(variable.shape) and variable.shape[0] > 1
     if query.stack or (count > 1 and is_vector):
         return NO_ROWS, time, []
+    # `arrange` makes one row of a file with a scalar coordinate of time, and needs no guess.
     is_declared = time and any(not found.dims for found in coordinates.values())
-    if is_declared or not (
-        count > 1 or (time and variable.shape[0] > 1) or len(variable.shape) == 1
-    ):
+    seems_a_snapshot = count > 1 or (time and variable.shape[0] > 1) or len(variable.shape) == 1
+    if is_declared or not seems_a_snapshot:
         return None, None, []
     doubt = (
         f"Each {'dataset' if count > 1 else 'file'} seems to be one snapshot, and is taken as one "

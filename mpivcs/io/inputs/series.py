@@ -63,8 +63,6 @@ def with_differences(segments: list[Segment], is_confirmed: bool) -> list[Segmen
 
     This gives a warning. Different levels are refused unless the user has named the rows
     (`is_confirmed`).
-
-    Levels are no further rows, so they are refused unless the user has named the rows.
     """
     first = segments[0]
     for name, own in first.singles.items():
@@ -180,8 +178,7 @@ def in_order(segments: list[Segment], is_confirmed: bool) -> list[Segment]:
         raise InputError(
             f"'{segments[0].path}' and the other files all hold the same times, so they are no "
             "series, but perhaps members or copies. To join them as further rows all the same, "
-            "give "
-            f"{option('rows', grid.dims[0])}."
+            f"give {option('rows', grid.dims[0])}."
         )
     if overlaps:
         earlier, later = (segments[index].path for index in overlaps[0])
@@ -204,11 +201,11 @@ def warn_of_unequal_periods(name: str, grids: Sequence[Grid]) -> None:
             continue
         hours = period.values[period.values > 0]
         if hours.size and hours.max() > _LONGEST_OVER_SHORTEST_MONTH * hours.min():
+            shortest = sel_option("period", f"{hours.min():g}", is_number=True)
             warn(
                 f"The steps of '{name}' cover periods of {hours.min():g} to {hours.max():g} hours, "
                 "so their values are not alike. Take one length, as with "
-                f"{sel_option('period', f'{hours.min():g}')}, or turn running totals into "
-                "differences, as with cdo deltat."
+                f"{shortest}, or turn running totals into differences, as with cdo deltat."
             )
 
 

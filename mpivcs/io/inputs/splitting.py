@@ -77,28 +77,41 @@ def levels_of(
             f"{option('split')}: '{dim}' forms the rows of {variable.summary}. Name a dimension "
             f"of levels or components, and leave that out of {option('rows')}."
         )
-    indices: list[Any] = [None]
-    after = [other for other in variable.dims if other != clock]
+    places = [other for other in variable.dims if other != clock]
+    if places == [dim]:
+        raise InputError(
+            f"{option('split')}: without '{dim}', {variable.summary} has no places to choose "
+            "among. Leave the option out."
+        )
+    indices: list[Any]
     if dim in variable.dims:
-        if after == [dim]:
-            raise InputError(
-                f"{option('split')}: without '{dim}', {variable.summary} has no places to choose "
-                "among. Leave the option out."
-            )
         indices = list(range(variable.shape[variable.dims.index(dim)]))
-        after = after[after.index(dim) + 1 :]
-    values = indices if coordinate is None else coordinate.values.ravel().tolist()
-    if len(set(map(label_of, values))) < len(values):  # They would not tell the levels apart.
-        values, coordinate = indices, None
-    attrs, levels = coordinate.attrs if coordinate else None, []
+        dims_after = len(places) - 1 - places.index(dim)
+    else:  # The file has a single level, as a scalar coordinate.
+        indices = [None]
+        dims_after = len(places)
+    values, attrs = _values_and_attributes(coordinate, indices)
+    levels: list[Level | None] = []
     for index in subset.picks[dim].tolist() if dim in subset.picks else indices:
         value = values[index or 0]
-        name = f"{variable.name or dim}_{label_of(value)}"
         if split.names:
-            name = split.names.get((variable.name, label_of(value)), "")
+            name = split.names.get((variable.name, label_of(value)))
+        else:
+            name = f"{variable.name or dim}_{label_of(value)}"
         if name:
-            levels.append(Level(name, variable.name, dim, index, value, attrs, len(after)))
-    return [*levels]
+            levels.append(Level(name, variable.name, dim, index, value, attrs, dims_after))
+    return levels
+
+
+def _values_and_attributes(
+    coordinate: Coordinate | None, indices: list[Any]
+) -> tuple[list[Any], dict[str, Any] | None]:
+    """Those of the coordinate, if it gives each level a label of its own; else the indices."""
+    if coordinate is not None:
+        values = coordinate.values.ravel().tolist()
+        if len(set(map(label_of, values))) == len(values):
+            return values, coordinate.attrs
+    return indices, None
 
 
 def _find_dimension(

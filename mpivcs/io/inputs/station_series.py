@@ -275,15 +275,8 @@ def _as_table(series: StationSeries, headings: dict[str, str]) -> Table:
     numbers = np.full((len(series.values), len(headings)), np.nan)
     numbers[:, list(headings).index(series.variable.name)] = series.values
     labels = {_TIME: series.times, _STATION: Coordinate((ROW,), series.names[series.stations])}
-    attrs = {"coordinates": " ".join([*labels, "name"])}
-    table = Variable("table", (ROW, COLUMN), numbers.shape, numbers.dtype, attrs)
-    store = LoadedStore()
-    store.label = series.label
-    store.add(table, numbers)
-    store.add_coordinate("name", Coordinate((COLUMN,), np.array(list(headings.values()))))
-    for name, coordinate in labels.items():
-        store.add_coordinate(name, coordinate)
-    return Table.of(store, table)
+    variable = Variable("table", (ROW, COLUMN), numbers.shape, numbers.dtype)
+    return Table(series.label, variable, numbers, list(headings.values()), labels)
 
 
 def _about_columns(series: list[StationSeries], names: np.ndarray) -> dict[str, Coordinate]:

@@ -134,12 +134,10 @@ class SubsetArray(StoredArray):
         super().__init__(variable)
         self._rejections = rejections
         assert variable.whole is not None
-        self._dims, self._whole, self._stored, self._picks = (
-            variable.dims,
-            variable.whole,
-            stored,
-            picks,
-        )
+        self._dims = variable.dims
+        self._whole = variable.whole
+        self._stored = stored
+        self._picks = picks
 
     def rejections(self) -> StoredArray:
         assert self._rejections is not None

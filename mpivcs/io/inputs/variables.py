@@ -194,9 +194,8 @@ def _report_sparse_matrices(store: Store, data: list[Variable], how: str) -> Non
 
 
 def _pattern_hint(data: list[Variable]) -> str:
-    pattern, count = Counter(re.sub(r"[0-9]+(?=[^0-9]*$)", "*", v.name) for v in data).most_common(
-        1
-    )[0]
+    patterns = Counter(re.sub(r"[0-9]+(?=[^0-9]*$)", "*", v.name) for v in data)  # The last number.
+    pattern, count = patterns.most_common(1)[0]
     if count < 3:
         return " Several may be named, with commas."
     return (

@@ -3,7 +3,6 @@
 Arrays are known by their attributes, so none of those libraries is imported.
 """
 
-import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
@@ -23,7 +22,7 @@ from mpivcs.io.stores.base import Store, Variable, dim_names, reporting_damage
 from mpivcs.io.stores.loaded import LoadedStore
 from mpivcs.io.stores.table_options import TableOptions
 from mpivcs.io.tables.cells import is_stored_label, numbers_among_words
-from mpivcs.io.tables.frames import as_coordinate, index_labels
+from mpivcs.io.tables.frames import as_coordinate, coordinate_name, index_labels
 
 
 class ArrayStore(LoadedStore):
@@ -137,7 +136,7 @@ def wrap_labels(array: Any) -> ArrayStore:
 def wrap_frame(frame: Any, options: TableOptions) -> ArrayStore:
     """Wrap a DataFrame as a store. Its columns of dates and text label the rows, as in a file."""
     labels = {}
-    numbers: dict[int, np.ndarray | None] = {}
+    numbers = {}  # Of the columns that hold numbers in another type.
     for place, dtype in enumerate(frame.dtypes):
         if getattr(dtype, "kind", "O") in "biufc":
             continue
@@ -146,26 +145,32 @@ def wrap_frame(frame: Any, options: TableOptions) -> ArrayStore:
         if field.is_numeric and not field.attrs:
             continue
         if not field.is_numeric:
-            texts = np.where(column.isna(), "", field.values)
-            field = replace(field, values=texts)
-            holds_text = any(isinstance(cell, str) for cell in column)
-            if not (holds_text and is_stored_label(name, options)):
-                with suppress(InputError):  # Numbers as objects, or with None among them.
-                    numbers[place] = to_numpy(column)
-            if numbers.get(place) is None:
-                numbers[place] = numbers_among_words(name, texts, options, "the DataFrame")
-        if numbers.get(place) is None:
-            labels[place] = re.sub(r"[\s,/]+", "_", name.strip()), as_dates(name, field) or field
+            field = replace(field, values=np.where(column.isna(), "", field.values))
+            if (found := _as_numbers(name, column, field.values, options)) is not None:
+                numbers[place] = found
+                continue
+        labels[place] = coordinate_name(name), as_dates(name, field) or field
     if labels and len(labels) == frame.shape[1]:
         raise InputError("The DataFrame has no column of numbers. Convert them with to_numeric.")
     if labels or numbers:
         frame = frame.copy()
-        for place in numbers.keys() - labels.keys():
-            frame.isetitem(place, numbers[place])
+        for place, values in numbers.items():
+            frame.isetitem(place, values)
         frame = frame.iloc[:, [place for place in range(frame.shape[1]) if place not in labels]]
     store = _wrap_pandas(frame, to_numpy(frame), dict(labels.values()))
     store.label = "the DataFrame"
     return store
+
+
+def _as_numbers(
+    name: str, column: Any, texts: np.ndarray, options: TableOptions
+) -> np.ndarray | None:
+    """A column of text or objects as numbers; None if it labels the rows."""
+    holds_text = any(isinstance(cell, str) for cell in column)
+    if not (holds_text and is_stored_label(name, options)):
+        with suppress(InputError):  # Numbers as objects, or with None among them.
+            return to_numpy(column)
+    return numbers_among_words(name, texts, options, "the DataFrame")
 
 
 def _wrap_pandas(

@@ -26,9 +26,8 @@ class SlicedArray(StoredArray):
             values = np.array(part.data, self.dtype, order="C")
             np.copyto(values, np.nan, where=np.ma.getmaskarray(part))
             return values
-        return np.asarray(dense(part)).astype(
-            self.dtype, order="C"
-        )  # A copy: decoding overwrites it.
+        # Always a copy, since decoding overwrites it.
+        return np.asarray(dense(part)).astype(self.dtype, order="C")
 
 
 class Deferred:

@@ -28,6 +28,11 @@ class TableOptions:
         """Whether a file must be opened with these options to give its cells rightly."""
         return bool(self.gap_words or self.header)
 
+    @property
+    def may_guess(self) -> bool:
+        """Whether a field of numbers may be taken for something else than data, unasked."""
+        return self.time != (NO_FIELD,)
+
     def names_station(
         self, heading: str, place: int = -1, headings: list[str] | None = None
     ) -> bool:

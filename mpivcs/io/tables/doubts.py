@@ -4,7 +4,6 @@ Each names the option that settles the doubt.
 """
 
 import re
-import shlex
 from collections import Counter
 
 import numpy as np
@@ -84,7 +83,7 @@ def warn_of_other_keys(tables: list[Table], settled: set[str]) -> None:
         if len(values) < 2:
             continue
         start = f"The field '{heading}' of {first.label} has {', '.join(map(repr, values[:4]))}"
-        some_rows = rows_with(heading, next(filter(None, values)))
+        some_rows = sel_option(heading, next(filter(None, values)))
         if is_zone:
             warn(
                 f"{start}, but no zone is applied. Write it in the time, as 2020-01-31T18:00-05:00."
@@ -106,13 +105,6 @@ def warn_of_lone_rows(tables: list[Entries]) -> None:
             f"{len(lone)} station(s) have a single row, such as '{lone[0][:40]}'. If that name is "
             "a slip, correct it."
         )
-
-
-def rows_with(heading: str, value: str) -> str:
-    """Return the option that takes them, as this user would type it."""
-    if option("sel") == "sel":
-        return sel_option(heading, repr(value))
-    return f"--sel {shlex.quote(f'{heading}={value}')}"
 
 
 def as_typed(value: object) -> str:

@@ -31,6 +31,11 @@ def as_coordinate(dim: str, labels: Any) -> Coordinate:
     )
 
 
+def coordinate_name(heading: str) -> str:
+    """Spaces and commas would part it in the attribute `coordinates`, and slashes mark groups."""
+    return re.sub(r"[\s,/]+", "_", heading.strip())
+
+
 def index_labels(index: Any, dim: str, default: str) -> dict[str, Coordinate]:
     """A coordinate for each level of a pandas index. The default 0, 1, 2, … is no label."""
     found = {}
@@ -41,5 +46,5 @@ def index_labels(index: Any, dim: str, default: str) -> dict[str, Coordinate]:
             continue
         if name is None:
             name = "time" if has_epoch(coordinate.attrs) else default + f"_{level}" * bool(level)
-        found[re.sub(r"[\s,/]+", "_", str(name).strip())] = coordinate
+        found[coordinate_name(str(name))] = coordinate
     return found

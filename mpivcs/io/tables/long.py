@@ -11,14 +11,13 @@ import numpy as np
 from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.grid.meanings import angle_doubt, is_angle, names_flag
-from mpivcs.grid.subsets import Conditions, EmptySubset, find_subset
+from mpivcs.grid.subsets import Conditions, EmptySubset, find_subset, sel_option
 from mpivcs.io.name_order import natural_key
 from mpivcs.io.stores.table_options import TableOptions, plain_heading
 from mpivcs.io.tables.cells import is_field_of_ids, is_id_heading
 from mpivcs.io.tables.clocks import Clock, find_times
 from mpivcs.io.tables.doubts import (
     as_typed,
-    rows_with,
     warn_of_gap_code,
     warn_of_lone_rows,
     warn_of_other_keys,
@@ -163,9 +162,8 @@ def from_long_tables(
         own_fields = {name: own for name in fields if (own := table.lookup(name))}
         if not (own_fields or request.names):  # Each file may have a heading of its own.
             others = _possible_values(table, own_station, clock)
-            is_own = len(others) == 1 and others[0] not in tables[0].headings
-            own_fields = {fields[0]: others[0]} if is_own else {}
-            if is_own:
+            if len(others) == 1 and others[0] not in tables[0].headings:
+                own_fields = {fields[0]: others[0]}
                 warn(f"The files head their values differently, yet all are read as '{fields[0]}'.")
         lacking += [(table.label, name) for name in fields if name not in own_fields]
         if not own_fields:
@@ -178,8 +176,9 @@ def from_long_tables(
         positions = positions_in(table, options)
         found.append(Entries(table.label, clock.times, numbers, names, values, positions, explain))
         if len(found) == 1:
-            roles = {"time": clock.fields, "station": own_station}
-            roles |= {
+            roles = {
+                "time": clock.fields,
+                "station": own_station,
                 "position": [*find_positions(table).values()],
                 "values": [*own_fields.values()],
             }
@@ -197,15 +196,22 @@ def from_long_tables(
         for place, field in enumerate(station):
             part = np.array([parts_of_names[name][place] for name in names])
             coords.setdefault(plain_heading(field), Coordinate((COLUMN,), part))
-    chosen = [tables[0].lookup(name) or "" for name in request.conditions]
-    warn_of_other_keys(tables, {*station, *fields, *chosen})
-    for name in fields:
-        if is_angle(name, {}):
-            warn(angle_doubt(name))
+    _warn_of_doubtful_values(tables, station, fields, request)
     for matrix in matrices.values():
         warn_of_gap_code(matrix, tables[0].label, options)
     matrices = {name: matrices[name] for name in fields}
     return replace(Shaped.of(account, found[0].label, matrices, coords), has_times_down=True)
+
+
+def _warn_of_doubtful_values(
+    tables: list[Table], station: list[str], fields: list[str], request: Request
+) -> None:
+    """Warn if the values are not all of one kind, or are angles."""
+    selected_by = [tables[0].lookup(name) or "" for name in request.conditions]
+    warn_of_other_keys(tables, {*station, *fields, *selected_by})
+    for name in fields:
+        if is_angle(name, {}):
+            warn(angle_doubt(name))
 
 
 def values_in(table: Table, name: str, options: TableOptions) -> np.ndarray:
@@ -237,7 +243,7 @@ def _explain_clash(table: Table, station: list[str], settled: set[str], rows: np
             both = option("station", ",".join(filter(None, [taken, heading])))
             return (
                 f"{text}Those rows differ in '{heading}'. Keep the rows of one quantity, as with "
-                f"{rows_with(heading, values[0])}, or tell them apart with {both}. "
+                f"{sel_option(heading, values[0])}, or tell them apart with {both}. "
             )
     return text
 

@@ -43,7 +43,24 @@ class ParquetTable(TableFile):
             for each in of_pandas.get("columns", [])
             if (kind := str(each.get("numpy_type"))).startswith("period[")
         }
-        kinds = (
+        labels, places, from_text = self._sort_fields(types, index, options)
+        if not places:
+            raise InputError(f"{self.label} has no column of numbers. Convert them from text.")
+        is_single = all(types.is_float32(schema.field(place).type) for place in places)
+        names = [schema.field(place).name for place in places]
+        values = _Numbers(self._file, places, np.dtype("f4" if is_single else "f8"), from_text)
+        chunks = int(np.diff(values.edges).max(initial=1)), 1
+        headings = None if names == list(map(str, range(len(names)))) else names
+        self.add_table(values, labels, headings, chunks=chunks, chunk_starts={0: values.edges[:-1]})
+
+    def _sort_fields(
+        self, types: Any, index: list[Any], options: TableOptions
+    ) -> tuple[dict[str, Coordinate], list[int], dict[int, np.ndarray]]:
+        """Return the labels, the places of the data, and the values of data stored as text.
+
+        `types` is the module `pyarrow.types`, and `index` lists what pandas stored as its index.
+        """
+        kinds_of_number = (
             types.is_integer,
             types.is_floating,
             types.is_boolean,
@@ -51,14 +68,12 @@ class ParquetTable(TableFile):
             types.is_null,
         )
         labels = dict(self._range_labels(index))
-        from_text = {}
         places = []
-        for place, field in enumerate(schema):
-            is_clock = place < 2 and is_time_heading(field.name)
-            may_be_data = (
-                field.name not in index and not is_clock and field.name not in self._periods
-            )
-            if may_be_data and any(is_kind(field.type) for is_kind in kinds):
+        from_text = {}
+        for place, field in enumerate(self._file.schema_arrow):
+            is_clock = (place < 2 and is_time_heading(field.name)) or field.name in self._periods
+            may_be_data = field.name not in index and not is_clock
+            if may_be_data and any(is_kind(field.type) for is_kind in kinds_of_number):
                 places.append(place)
                 continue
             name, label = self._label(place)
@@ -70,14 +85,7 @@ class ParquetTable(TableFile):
             else:
                 from_text[place] = numbers
                 places.append(place)
-        if not places:
-            raise InputError(f"{self.label} has no column of numbers. Convert them from text.")
-        is_single = all(types.is_float32(schema.field(place).type) for place in places)
-        names = [schema.field(place).name for place in places]
-        values = _Numbers(self._file, places, np.dtype("f4" if is_single else "f8"), from_text)
-        chunks = int(np.diff(values.edges).max(initial=1)), 1
-        headings = None if names == list(map(str, range(len(names)))) else names
-        self.add_table(values, labels, headings, chunks=chunks, chunk_starts={0: values.edges[:-1]})
+        return labels, places, from_text
 
     def _range_labels(self, index: list[Any]) -> Iterator[tuple[str, Coordinate]]:
         """pandas stores a RangeIndex only as its ends. The default 0, 1, 2, … is no label."""

@@ -12,7 +12,7 @@ from mpivcs.errors import InputError, option
 from mpivcs.grid.labels import LATITUDE
 from mpivcs.grid.positions import within_180
 from mpivcs.grid.written_dates import LIKELY_YEARS, as_dates, looks_like_date
-from mpivcs.io.stores.table_options import NO_FIELD, TableOptions
+from mpivcs.io.stores.table_options import TableOptions
 from mpivcs.io.tables.cells import is_id_heading
 from mpivcs.io.tables.clocks import find_times, is_time_of_day
 from mpivcs.io.tables.fields import Table
@@ -108,7 +108,7 @@ def headings_of_times(table: Table, station: list[str], options: TableOptions) -
     positions or the option `station` show that each row is a station.
     """
     found = list(filter(looks_like_date, table.headings))
-    is_of_stations = options.station or (find_positions(table) and options.time != (NO_FIELD,))
+    is_of_stations = options.station or (find_positions(table) and options.may_guess)
     if not found and is_of_stations and not find_times(table, options.time, may_repeat=True):
         is_listed_once = not station or len(table.distinct_and_codes(station[0])[0]) == table.length
         numbered = {name: re.search(r"\d{3,4}", name) for name in table.headings}

@@ -6,13 +6,14 @@ DataFrames all come here as a `Table`, and so are read alike.
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.coordinates import Coordinate
-from mpivcs.io.stores.table_options import NO_FIELD
+from mpivcs.io.stores.table_options import TableOptions
 from mpivcs.io.tables import doubts, long
 from mpivcs.io.tables.clocks import Clock, find_times
 from mpivcs.io.tables.fields import COLUMN, ROW, Table
@@ -33,62 +34,94 @@ _AXES = {"x": "x|points_0|x_m", "y": "y|points_1|y_m", "z": "z|points_2|z_m"}
 
 def shape_tables(tables: list[Table], request: Request) -> Shaped:
     """Work out the layout from the first table, and read all so. Warns of any doubt."""
-    names, options = request.names, request.options
-    may_guess = options.time != (NO_FIELD,)
-    options_name_fields = names or options.station or (options.time and may_guess)
-    if options_name_fields or options.resample or (options.header and len(tables) > 1):
+    options = request.options
+    if _needs_headings(request, len(tables)):
         tables = [table.with_places_as_headings() for table in tables]
     first = tables[0]
-    station = find_station(tables, options.station) if may_guess or options.station else []
+    station = find_station(tables, options.station) if options.may_guess or options.station else []
     if len(tables) == 1 and (dates := headings_of_times(first, station, options)):
         return _with_row_for_each_station(first, dates, station, request)
+
     clock = find_times(first, options.time, may_repeat=bool(station))
-    if may_guess and not clock:
+    if options.may_guess and not clock:
         doubts.warn_of_unread_dates(first)
-    has_warned = False  # Further warnings would only distract from the first.
-    if clock and (station or names):
-        on_rows = long.conditions_on_rows(first, request.conditions)
-        taken = long.rows_that_meet(tables, on_rows)
-        own_clock = long.required_clock(taken[0], options, may_repeat=True) if on_rows else clock
-        if station and long.is_long(taken, station, own_clock, request):
-            if not names:
-                doubts.warn_of_numbers_as_labels(first, {*station, *clock.fields})
-            fields = long.fields_named(taken, names)
-            if fields := fields or long.the_field_of_values(taken, station, clock, options):
-                shaped = long.from_long_tables(taken, station, fields, request)
-                return replace(shaped, applied=tuple(on_rows))
-            has_warned = True  # Of several fields of values.
-        elif names and long.share_times(tables, options):
-            shaped = long.from_long_tables(taken, [], long.fields_named(taken, names), request)
-            return replace(shaped, applied=tuple(on_rows))
-    if options.station:
-        raise InputError(
-            f"{option('station')} says that {first.label} has a row for each station and time, but "
-            f"no field gives the time. Name it with {option('time')}."
-        )
-    if names:
-        raise InputError(
-            f"{first.label} has a field for each station, and so no variable '{names[0]}'. If it "
-            f"has a row for each station and time, name their fields with {option('station')} and "
-            f"{option('time')}. If its headings were not found, give their line with "
-            f"{option('header')}. Otherwise leave out {option('var')}."
-        )
+    seems_long = False
+    if clock and (station or request.names):
+        shaped, seems_long = _as_long(tables, station, clock, request)
+        if shaped:
+            return shaped
+
+    _refuse_options_of_long_tables(first, request)
     if station:  # The table is wide after all, so a year that repeats is a feature, not its clock.
         clock = find_times(first, options.time, may_repeat=False)
-    if may_guess and not has_warned:
-        if clock:
-            doubts.warn_if_times_repeat(first, clock)
-        doubts.warn_of_doubtful_fields(first, clock)
-        doubts.warn_of_numbers_as_labels(first, set(clock.fields if clock else ()))
-        is_bare = not first.headings and len(tables) > 1 and first.variable.shape[1] > 1
-        if clock and is_bare and long.share_times(tables, options):
-            warn(
-                "The files share their times, and every field of each gives a column. If each file "
-                f"is a station, pick its field of values by number, as with {option('var', '1')}."
-            )
-    flags = doubts.flag_fields(first) if may_guess else []
+    if options.may_guess and not seems_long:  # Further warnings would distract from that one.
+        _warn_of_wide_layout(tables, clock, options)
+    flags = doubts.flag_fields(first) if options.may_guess else []
     doubts.warn_of_flags(first, flags)
     return _as_wide(tables, clock, flags, request)
+
+
+def _needs_headings(request: Request, table_count: int) -> bool:
+    """Whether the options name fields, or have the tables joined by their headings."""
+    options = request.options
+    names_fields = request.names or options.station or (options.time and options.may_guess)
+    return bool(names_fields or options.resample or (options.header and table_count > 1))
+
+
+def _as_long(
+    tables: list[Table], station: list[str], clock: Clock, request: Request
+) -> tuple[Shaped | None, bool]:
+    """Return the matrices of long tables or of a file for each station, and whether they are such.
+
+    A long table gives None, with a warning, if it does not show which field has the values.
+    """
+    first, names, options = tables[0], request.names, request.options
+    on_rows = long.conditions_on_rows(first, request.conditions)
+    taken = long.rows_that_meet(tables, on_rows)
+    own_clock = long.required_clock(taken[0], options, may_repeat=True) if on_rows else clock
+    if not (station and long.is_long(taken, station, own_clock, request)):
+        if not (names and long.share_times(tables, options)):
+            return None, False
+        station = []  # Only their files tell the stations apart.
+    if names:
+        fields = long.fields_named(taken, names)
+    else:
+        doubts.warn_of_numbers_as_labels(first, {*station, *clock.fields})
+        fields = long.the_field_of_values(taken, station, clock, options)
+    if not fields:
+        return None, True
+    shaped = long.from_long_tables(taken, station, fields, request)
+    return replace(shaped, applied=tuple(on_rows)), True
+
+
+def _refuse_options_of_long_tables(table: Table, request: Request) -> None:
+    if request.options.station:
+        raise InputError(
+            f"{option('station')} says that {table.label} has a row for each station and time, but "
+            f"no field gives the time. Name it with {option('time')}."
+        )
+    if request.names:
+        raise InputError(
+            f"{table.label} has a field for each station, and so no variable '{request.names[0]}'. "
+            f"If it has a row for each station and time, name their fields with "
+            f"{option('station')} and {option('time')}. If its headings were not found, give their "
+            f"line with {option('header')}. Otherwise leave out {option('var')}."
+        )
+
+
+def _warn_of_wide_layout(tables: list[Table], clock: Clock | None, options: TableOptions) -> None:
+    """Warn of any sign that not every field of numbers is meant as a column."""
+    first = tables[0]
+    if clock:
+        doubts.warn_if_times_repeat(first, clock)
+    doubts.warn_of_doubtful_fields(first, clock)
+    doubts.warn_of_numbers_as_labels(first, set(clock.fields if clock else ()))
+    is_bare = not first.headings and len(tables) > 1 and first.variable.shape[1] > 1
+    if clock and is_bare and long.share_times(tables, options):
+        warn(
+            "The files share their times, and every field of each gives a column. If each file "
+            f"is a station, pick its field of values by number, as with {option('var', '1')}."
+        )
 
 
 def stack_tables(tables: list[Table], request: Request) -> Shaped:
@@ -135,8 +168,11 @@ def _as_wide(
     time_fields = clock.fields if clock else ()
     not_values = {*time_fields, *flags}
     data = [name for name in first.headings if name not in not_values]
-    roles = {"time": time_fields, "values": first.with_places_as_headings().headings}
-    roles |= {"values": data, "left out": flags} if first.headings else {}
+    roles: dict[str, Sequence[str]] = {"time": time_fields}
+    if first.headings:
+        roles |= {"values": data, "left out": flags}
+    else:
+        roles["values"] = first.with_places_as_headings().headings
     account = account_of(first, "a field for each column", roles, "labels")
     for table in tables:
         own = [name for name in table.headings if name not in not_values]
