@@ -37,6 +37,7 @@ _DIGITS = re.compile(
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)?"
     r"(?:[T_ ]?(?P<hour>\d\d):?(?P<minute>\d\d)?:?(?P<second>\d\d)?Z?)?"
 )
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
 _DIRECTIVES = {"year": "%Y", "month": "%m", "day": "%d", "first": "%d", "other": "%m"}
 _DIRECTIVES |= {"hour": "%H", "minute": "%M", "second": "%S", "zone": "%z"}
 _GREGORIAN = "standard", "proleptic_gregorian"
@@ -84,6 +85,17 @@ def as_dates(name: str, coordinate: Coordinate) -> Coordinate | None:
 @lru_cache(maxsize=1 << 12)  # Judging a table asks about the same cells again and again.
 def looks_like_date(text: str) -> bool:
     return _moment(text, digits=False) is not None
+
+
+def looks_like_time_of_day(text: str) -> bool:
+    """Whether it is written as 18:30, 18:30:00.5 or 6:30 PM are."""
+    return bool(_TIME_OF_DAY.fullmatch(text))
+
+
+def seconds_since_midnight(time_of_day: str) -> float:
+    """Read a time of day just as if it followed a date. NaN if no clock shows it, as with 99:99."""
+    moment = _moment(f"1970-01-01 {time_of_day}", digits=False)
+    return np.nan if moment is None else moment.seconds
 
 
 def first_false_date(texts: Sequence[str]) -> str:

@@ -179,3 +179,48 @@ def test_a_table_without_numbers_is_not_called_damaged():
     with pytest.raises(InputError) as caught:
         mpivcs.select_columns("table.csv", 1)
     assert "damaged" not in str(caught.value)
+
+
+def readings_at(times):
+    days = pd.date_range("2020-01-01", periods=6).strftime("%Y-%m-%d")
+    values = np.random.default_rng(0).random(12)
+    return pd.DataFrame({"date": days.repeat(2), "hour": times * 6, "flow": values})
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet", "frame"])
+@pytest.mark.parametrize("times", [["6:00 AM", "6:00 PM"], ["06:00:00.0", "18:00:00.0"]])
+def test_a_time_of_day_is_no_station_in_any_kind_of_table(form, times):
+    given = table = readings_at(times)
+    if form != "frame":
+        getattr(table, f"to_{form}")(given := "readings", index=False)
+    source = mpivcs.open_matrix(given)
+    np.testing.assert_array_equal(read_all(source), table[["flow"]])
+    seconds = source.description.row_grid.coords["time"].values
+    assert (seconds % 86400 / 3600).tolist() == [6, 18] * 6
+
+
+def test_an_impossible_time_of_day_is_not_added_to_its_date():
+    table = readings_at(["06:00", "99:99"])
+    with pytest.warns(MpivcsWarning, match="12 rows for 6 times"):
+        mpivcs.open_matrix(table)
+    with pytest.raises(InputError, match="do not give a time in every row"):
+        mpivcs.open_matrix(table, time=["date", "hour"])
+
+
+def test_stacked_tables_are_read_with_their_options():
+    values = np.random.default_rng(0).random((3, 5, 2))
+    values[:, 1, 1] = np.nan
+    for step, own in enumerate(values):
+        table = pd.DataFrame(own, columns=["10", "20"])
+        table.to_csv(f"step_{step}.csv", index=False, na_rep="M")
+        table.to_csv(f"plain_{step}.csv", index=False)
+    for pattern, gap in ("plain_*.csv", None), ("step_*.csv", "M"):
+        source = mpivcs.open_matrix(pattern, stack=True, header=1, missing_value=gap)
+        np.testing.assert_array_equal(read_all(source), values.reshape(3, 10))
+        assert source.description.column_grid.shape == (5, 2)
+        assert names_of(source) == ["10", "20"]
+    with pytest.raises(InputError, match="Leave out resample"):
+        mpivcs.open_matrix("plain_*.csv", stack=True, resample="1h")
+    table[["20", "10"]].to_csv("plain_3.csv", index=False)
+    with pytest.raises(InputError, match="other points or fields"):
+        mpivcs.open_matrix("plain_*.csv", stack=True, header=1)

@@ -41,16 +41,16 @@ def source_of_table_files(
     """
     names = _fields_asked(query)
     stamps = [stamp(path) for path in files]
-    stores = [
-        open_table(path, query) for path in (files[:1] if query.stack and not names else files)
-    ]
+    # Tables that are stacked as they stand are read later, so here the first is enough.
+    needs_all = not query.stack or names or query.table.changes_parsing
+    stores = [open_table(path, query) for path in (files if needs_all else files[:1])]
     if None in stores:
         return None, None
     tables = [Table.of(store, store.variables()[0]) for store in stores if store]
     request = Request(names, query.table, query.conditions, transpose, room)
     with reporting_damage(files[0]):
         shaped = (stack_tables if query.stack else shape_tables)(tables, request)
-    if shaped.store is None and query.table.changes_parsing and not query.stack:
+    if shaped.store is None and query.table.changes_parsing:
         shaped = replace(shaped, store=stores[0], variables=[tables[0].variable])
     if shaped.store is None:
         return None, shaped.account

@@ -16,7 +16,9 @@ from mpivcs.grid.written_dates import (
     dates_from_parts,
     first_false_date,
     looks_like_date,
+    looks_like_time_of_day,
     parse_dates,
+    seconds_since_midnight,
     with_century,
 )
 from mpivcs.io.stores.table_options import NO_FIELD, plain_heading
@@ -36,7 +38,6 @@ _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _OTHER_PERIOD = re.compile(r"quarter|qtr|season|week|wk|kw|pentad|dekad")
 _STAMP = re.compile(r".*(yyyymm|datum|date|fecha|zeit|time).*")
-_TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d)(?::(\d\d))?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,21 +191,18 @@ def _clock_of_stamps(table: Table, may_repeat: bool) -> Clock | None:
 
 
 def is_time_of_day(field: Coordinate) -> bool:
-    if field.is_numeric or not (field.values.size and _TIME_OF_DAY.fullmatch(field.values[0])):
+    if field.is_numeric or not (field.values.size and looks_like_time_of_day(field.values[0])):
         return False
-    return all(map(_TIME_OF_DAY.fullmatch, set(field.values.tolist())))
+    return all(map(looks_like_time_of_day, set(field.values.tolist())))
 
 
 def _with_written_time_of_day(table: Table, clock: Clock, name: str) -> Clock | None:
     """From a field of text such as 18:30."""
     texts, places = np.unique(table.field(name).values, return_inverse=True)
-    seconds = np.array([_seconds_since_midnight(text) for text in texts.tolist()])
+    seconds = np.array([seconds_since_midnight(text) for text in texts.tolist()])
+    if np.isnan(seconds).any():
+        return None
     return _later_by(clock, seconds[places], (name,))
-
-
-def _seconds_since_midnight(text: str) -> int:
-    numbers = map(int, text.split(":"))  # The seconds may be left out.
-    return sum(number * unit for number, unit in zip(numbers, _SECONDS.values(), strict=False))
 
 
 def _with_time_of_day(table: Table, clock: Clock, parts: dict[str, str]) -> Clock | None:

@@ -7,7 +7,12 @@ from functools import lru_cache
 from mpivcs.errors import InputError, collecting_warnings, warn
 from mpivcs.grid.coordinates import Coordinate
 from mpivcs.grid.dates import is_time
-from mpivcs.grid.written_dates import first_false_date, looks_like_date, parse_dates
+from mpivcs.grid.written_dates import (
+    first_false_date,
+    looks_like_date,
+    looks_like_time_of_day,
+    parse_dates,
+)
 from mpivcs.io.stores.base import Probe
 from mpivcs.io.stores.loaded import TableFile
 from mpivcs.io.stores.table_options import NO_OPTIONS, TableOptions, plain_heading
@@ -15,7 +20,6 @@ from mpivcs.io.tables.body import Body, Texts
 from mpivcs.io.tables.cells import decode_text, is_id_heading, is_number, to_numbers
 from mpivcs.io.tables.layout import find_layout
 
-_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
 _SERIALS = (18263, 54789)  # The numbers that spreadsheets give to 1950 and 2050.
 _LARGE_BYTES = 1 << 22
 
@@ -94,11 +98,15 @@ class _ParsedText:
 
 
 def _with_times_of_day(fields: dict[int, Texts]) -> dict[int, Texts]:
-    """The fields by their places, with a time of day joined to the date on its left."""
+    """The fields by their places, with a time of day joined to the date on its left.
+
+    This is done as text, so that a false time is refused with its line. `clocks.find_times` adds
+    a time of day that stands elsewhere, or in another kind of table.
+    """
     joined = dict(fields)
     for place, clock in fields.items():
         left = joined[place - 1].distinct[0] if place - 1 in joined else ""
-        if _CLOCK.fullmatch(clock.distinct[0]) and (looks_like_date(left) or left.isdigit()):
+        if looks_like_time_of_day(clock.distinct[0]) and (looks_like_date(left) or left.isdigit()):
             joined[place - 1] = joined[place - 1].joined_with(joined.pop(place))
     return joined
 

@@ -27,7 +27,7 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class Shaped:
-    """Variables on the dimensions "row" and "column", with their coordinates."""
+    """Variables on the dimensions "row", "column" and perhaps "step", with their coordinates."""
 
     account: TableAccount
     store: LoadedStore | None = None  # None if the tables' numbers are the matrix as they stand.
@@ -42,13 +42,14 @@ class Shaped:
         label: str,
         matrices: dict[str, Any],
         coords: dict[str, Coordinate],
+        dims: tuple[str, ...] = (ROW, COLUMN),
     ) -> "Shaped":
         store = LoadedStore()
         store.label = label
         variables = []
         for name, values in matrices.items():
             attrs = {"coordinates": " ".join(coords)}
-            variables.append(Variable(name, (ROW, COLUMN), values.shape, values.dtype, attrs))
+            variables.append(Variable(name, dims, values.shape, values.dtype, attrs))
             store.add(variables[-1], values)
         for name, coordinate in coords.items():
             store.add_coordinate(name, coordinate)

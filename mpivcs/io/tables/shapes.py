@@ -13,6 +13,7 @@ import numpy as np
 
 from mpivcs.errors import InputError, option, warn
 from mpivcs.grid.coordinates import Coordinate
+from mpivcs.grid.matching import is_same_coordinate
 from mpivcs.io.stores.table_options import TableOptions
 from mpivcs.io.tables import doubts, long
 from mpivcs.io.tables.clocks import Clock, find_times
@@ -126,6 +127,12 @@ def _warn_of_wide_layout(tables: list[Table], clock: Clock | None, options: Tabl
 
 def stack_tables(tables: list[Table], request: Request) -> Shaped:
     """Each table is one step, with a row for each point."""
+    if request.options.resample:
+        raise InputError(
+            f"{option('stack', True)} makes each file one row, whatever its time. Leave out "
+            f"{option('resample')}."
+        )
+    given = tables
     tables = [table.with_places_as_headings() for table in tables]
     first = tables[0]
     places = {axis: name for axis, pattern in _AXES.items() if (name := first.headed(pattern))}
@@ -136,7 +143,9 @@ def stack_tables(tables: list[Table], request: Request) -> Shaped:
                 f"Every field of {first.label} gives columns, even those that look like positions. "
                 f"Name the fields of values with {option('var')}."
             )
-        return Shaped(account_of(first, layout, {"values": first.headings}, "labels"))
+        account = account_of(first, layout, {"values": first.headings}, "labels")
+        # Given `Shaped(account)`, the caller would open the files again without the options.
+        return _as_steps(account, given) if request.options.changes_parsing else Shaped(account)
     fields = [first.find(name, "var") for name in request.names]
     places = {axis: name for axis, name in places.items() if name not in fields}
     located = [*places.values(), *find_positions(first).values()]
@@ -159,6 +168,28 @@ def stack_tables(tables: list[Table], request: Request) -> Shaped:
     coords |= as_angles(positions_in(first, request.options), COLUMN)
     account = account_of(first, layout, {"position": located, "values": fields}, "left out")
     return replace(Shaped.of(account, first.label, matrices, coords), has_times_down=True)
+
+
+def _as_steps(account: TableAccount, tables: list[Table]) -> Shaped:
+    """All numbers of each table as one step."""
+    first = tables[0]
+    for table in tables:
+        is_alike = table.variable.shape == first.variable.shape and table.headings == first.headings
+        if not is_alike or not all(
+            is_same_coordinate(name, label, table.labels[name])
+            for name, label in first.labels.items()
+            if name in table.labels
+        ):
+            raise InputError(
+                f"{table.label} has other points or fields than {first.label}. Give all the same, "
+                "in the same order."
+            )
+    coords = dict(first.labels)
+    if first.headings:
+        coords["name"] = Coordinate((COLUMN,), np.array(first.headings))
+    matrices = {first.variable.name: np.array([table.all_numbers() for table in tables])}
+    shaped = Shaped.of(account, first.label, matrices, coords, dims=("step", ROW, COLUMN))
+    return replace(shaped, has_times_down=True)
 
 
 def _as_wide(
