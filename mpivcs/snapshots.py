@@ -219,8 +219,10 @@ def _refuse_what_needs_the_rows(keywords: Mapping[str, Any]) -> None:
     cures = {name: each.for_snapshots for name, each in table(SELECT).items() if each.for_snapshots}
     cures["transpose"] = "Store the rows, and pass those."
     given = [name for name in cures if keywords.get(name)]
-    given += ["rows"] * (keywords.get("rows") is not None)
-    given += ["missing"] * (keywords.get("missing") not in (None, "drop", "error"))
+    if keywords.get("rows") is not None:
+        given.append("rows")
+    if keywords.get("missing") not in (None, "drop", "error"):
+        given.append("missing")
     if given:
         cure = cures.get(given[0], "Leave it out.")
         raise InputError(f"Snapshots keep no single rows, and so cannot take {given[0]}. {cure}")

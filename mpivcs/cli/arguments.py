@@ -34,13 +34,15 @@ def add_run_options(parser: argparse.ArgumentParser, command: str) -> None:
         add_group(parser.add_mutually_exclusive_group(), command, "size")
     add_group(parser, command, "problem")
     add_matrix_options(parser)
-    for name in _HEADINGS:
-        group = add_headed_group(parser, command, name)
-    add = group.add_argument  # That of "running".
+    groups = {name: add_headed_group(parser, command, name) for name in _HEADINGS}
+    add_output_flags(groups["running"].add_argument)
+    parser.set_defaults(command=command)
+
+
+def add_output_flags(add: Callable[..., Any]) -> None:
     add("--overwrite", action="store_true", help="replace outputs that exist")
     add("--json", action="store_true", help="print the summary as JSON")
     add("--quiet", action="store_true", help="show no progress")
-    parser.set_defaults(command=command)
 
 
 def add_headed_group(parser: argparse.ArgumentParser, command: str, name: str) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from mpivcs import names
-from mpivcs.cli.arguments import add_input_choice, query_of
+from mpivcs.cli.arguments import add_input_choice, add_output_flags, query_of
 
 if TYPE_CHECKING:
     from mpivcs.parallel.team import Team
@@ -25,12 +25,9 @@ def add_new_data_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--memory", metavar="SIZE", help="for each rank's arrays, such as 512M (default: measured)")
     add("--io", choices=names.IO_MODES, default="auto", help="whether HDF5 uses collective MPI-IO")
-    add("--overwrite", action="store_true", help="replace outputs that exist")
-    add("--json", action="store_true", help="print the summary as JSON")
-    add("--quiet", action="store_true", help="show no progress")
-    add = parser.add_argument_group(
-        "from the input to a matrix (default: as in RESULT)"
-    ).add_argument
+    add_output_flags(add)
+    group = parser.add_argument_group("from the input to a matrix (default: as in RESULT)")
+    add = group.add_argument
     add_input_choice(add, "the variable; of a result's several, those to rebuild")
     add("--rows", metavar="DIM", nargs="+", help="the dimensions that form the rows")
     add("--transpose", action=argparse.BooleanOptionalAction, help="swap rows and columns")
@@ -61,6 +58,5 @@ def open_stream(arguments: argparse.Namespace, team: "Team") -> "tuple[Stream, l
     monitor = show_progress(team.is_root and not arguments.quiet)
     if source.account:
         monitor.note(source.account.in_brief())
-    return Stream(
-        result, source, past, arguments.screen, team, monitor, arguments.io, budget
-    ), files
+    stream = Stream(result, source, past, arguments.screen, team, monitor, arguments.io, budget)
+    return stream, files

@@ -46,9 +46,10 @@ class SavedStep:
     def open(cls, folder: Path) -> "SavedStep | None":
         """Read the manifest in `folder`, and return the step; None if it is missing or damaged."""
         try:
-            manifest = json.loads(_patiently(folder / "manifest.json", Path.read_bytes) or b"")
+            content = _read_with_retries(folder / "manifest.json", Path.read_bytes)
+            manifest = json.loads(content or b"")
             is_sound = manifest.pop("crc32") == _crc_of_manifest(manifest)
-        except InputError:
+        except InputError:  # It is a ValueError too, but no sign of damage.
             raise
         except (ValueError, KeyError, AttributeError, TypeError):
             return None
@@ -65,10 +66,8 @@ class SavedStep:
 
     def part_is_sound(self, part: dict[str, Any]) -> bool:
         """Whether the file of one of the manifest's parts has the recorded size and checksum."""
-        return _patiently(self.folder / part["file"], _crc_and_size) == (
-            part["crc32"],
-            part["size"],
-        )
+        found = _read_with_retries(self.folder / part["file"], _crc_and_size)
+        return found == (part["crc32"], part["size"])
 
     def read(self, name: str, interval: slice | None) -> np.ndarray:
         """Read the array `name`, or only `interval` of its axis 0, from the files that hold it."""
@@ -124,9 +123,11 @@ class CheckpointFolder:
     def read(self, step: SavedStep, sides: Sides) -> Arrays:
         """Collective. Read a step's arrays: this rank's part of those in `sides`, others whole."""
         team, arrays = self.team, {}
-        parts = step.manifest["parts"]  # A step without arrays has none.
-        for name, entry in parts[0]["arrays"].items() if parts else ():
-            if name in sides and sides[name].team is team:
+        parts = step.manifest["parts"]
+        if not parts:  # The step has no arrays.
+            return {}
+        for name, entry in parts[0]["arrays"].items():
+            if self._is_divided(name, sides):
                 with team.agree():
                     arrays[name] = step.read(name, sides[name].own)
                 continue
@@ -160,11 +161,10 @@ class CheckpointFolder:
         own = {
             name: (np.asarray(array), sides[name].own.start if name in sides else 0)
             for name, array in values.items()
-            if team.is_root or (name in sides and sides[name].team is team)
+            if team.is_root or self._is_divided(name, sides)
         }
-        part = self._write_in_groups(
-            folder, own, [n for n in own if n in sides and sides[n].team is team]
-        )
+        divided = [name for name in own if self._is_divided(name, sides)]
+        part = self._write_in_groups(folder, own, divided)
         parts = [part for part in team.allgather(part) if part]
         manifest = {"format_version": FORMAT_VERSION, **about, "key": key, "parts": parts}
         team.on_root(lambda: _commit(folder, manifest))
@@ -174,14 +174,19 @@ class CheckpointFolder:
         self.steps.append(SavedStep(folder.with_suffix(""), manifest))
         team.on_root(lambda: _remove([step.folder for step in outdated]))
 
+    def _is_divided(self, name: str, sides: Sides) -> bool:
+        """Whether each rank holds only its own part of the array `name`."""
+        return name in sides and sides[name].team is self.team
+
     def _write_in_groups(
         self, folder: Path, own: dict[str, tuple[np.ndarray, int]], divided: list[str]
     ) -> dict[str, Any] | None:
         """Of P ranks, only √P write: each its own arrays and those of the next few ranks."""
         team = self.team
         size = -(-team.size // math.isqrt(team.size))
-        group = range(team.rank - team.rank % size, team.size)[:size]
-        part = _Part(folder / f"rank-{team.rank}.bin") if team.rank == group[0] and own else None
+        writer = team.rank - team.rank % size
+        group = range(writer, min(writer + size, team.size))
+        part = _Part(folder / f"rank-{writer}.bin") if team.rank == writer and own else None
         for name, (values, start) in own.items():
             for piece in team.in_turn(values, group) if name in divided else [values]:
                 assert part is not None
@@ -243,7 +248,7 @@ class CheckpointFolder:
             ) from None
 
 
-def _patiently(path: Path, read: Callable[[Path], T]) -> T | None:
+def _read_with_retries(path: Path, read: Callable[[Path], T]) -> T | None:
     """None if the file is not there. Any other failure proves no damage, so nothing is deleted."""
     for pause in (*_PAUSES, None):
         try:

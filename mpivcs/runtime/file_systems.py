@@ -12,7 +12,12 @@ from mpivcs.runtime.cgroups import read_text
 _REMOTE = ("lustre", "gpfs", "nfs", "nfs4", "beegfs", "ceph", "panfs", "wekafs")
 # Of Lustre, NFS, SMB and GFS2.
 _LOCAL_LOCK_OPTIONS = {
-    *("localflock", "nolock", "local_lock=all", "local_lock=posix", "nobrl", "localflocks")
+    "localflock",
+    "nolock",
+    "local_lock=all",
+    "local_lock=posix",
+    "nobrl",
+    "localflocks",
 }
 _MANY_RANKS = 256  # So many imports at once make a metadata server slow for everyone.
 
@@ -40,9 +45,11 @@ def _mount_of(folder: str, mounts: str | None) -> tuple[str | None, set[str]]:
     path, found = Path(os.path.realpath(folder)), {}
     for line in (read_text(Path("/proc/mounts")) if mounts is None else mounts).splitlines():
         _, point, kind, *rest = line.split()
+        # A space in a path is written as the octal code \040.
         point = re.sub(r"\\(\d{3})", lambda code: chr(int(code[1], 8)), point)
         if path.is_relative_to(point):
             found[len(point)] = kind, set(",".join(rest[:1]).split(","))
+    # The longest mount point is the innermost.
     return found[max(found)] if found else (None, set())
 
 

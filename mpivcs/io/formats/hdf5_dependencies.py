@@ -122,9 +122,10 @@ def _unmapped(dataset: h5py.Dataset, links: list[_Link]) -> tuple[Holes, ...]:
     )
     mask = np.ones([len(each) - 1 for each in edges], bool)
     for runs in filled:
+        # A block lies within a run if an odd number of starts and stops come before it.
         inside = (
-            np.searchsorted(r.ravel(), e[:-1], "right") % 2 == 1
-            for r, e in zip(runs, edges, strict=True)
+            np.searchsorted(bounds.ravel(), own[:-1], "right") % 2 == 1
+            for bounds, own in zip(runs, edges, strict=True)
         )
         mask[np.ix_(*inside)] = False
     return (Holes(edges, mask),) if mask.any() else ()
@@ -148,9 +149,9 @@ def _runs(space: Any, shape: Shape) -> list[list[np.ndarray]]:
 
 def _moved(holes: Holes, source: h5py.Dataset, link: _Link, lacking: str) -> Holes:
     """A source's holes, in the indices of the virtual dataset."""
-    first, last = (
-        np.array(link.target.get_select_bounds()) if link.values else np.zeros((2, 0), int)
-    )
+    first = last = np.zeros(0, int)
+    if link.values:
+        first, last = np.array(link.target.get_select_bounds())
     box = last - first + 1
     if link.values != source.size or box[box > 1].tolist() != [n for n in source.shape if n > 1]:
         raise InputError(

@@ -124,9 +124,13 @@ class SparseGroup(SparseFile):
             raise ValueError(f"the shape {shape} of '{name}' is out of all proportion to its size")
         self._axis = int(kind == "csc")
         has_tables = "obs" in self._file and "var" in self._file
-        dims = ("feature", "barcode") if self._is_10x else ("dim_0", "dim_1")
         self._tables = _tables_of(name) if has_tables else ("", "")
-        dims = ("obs", "var") if self._tables[0] != self._tables[1] and all(self._tables) else dims
+        if all(self._tables) and self._tables[0] != self._tables[1]:
+            dims = "obs", "var"
+        elif self._is_10x:
+            dims = "feature", "barcode"
+        else:
+            dims = "dim_0", "dim_1"
         self.matrix = Variable(name, dims, shape, arrays[0].dtype.newbyteorder("="))
 
     def grids(self) -> tuple[Grid, ...]:
@@ -171,8 +175,7 @@ class SparseGroup(SparseFile):
     def entries(self) -> Iterator[Entries]:
         values, indices, starts = arrays = [self._group[a] for a in _arrays_of(self._group)]
         for array in arrays:  # Parts that were never written would be read as zeros.
-            *_, holes = verify_dependencies(array, self.label)
-            if holes:
+            if verify_dependencies(array, self.label).holes:
                 raise ValueError(f"parts of '{array.name}' were never written")
         both = ((indices[part], values[part]) for part in pieces(len(values), ENTRIES_AT_ONCE))
         found = compressed_entries(self.matrix.shape, self._axis, starts[()], both)

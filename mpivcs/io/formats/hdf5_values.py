@@ -74,14 +74,13 @@ class Hdf5Array(StoredArray):
         if side is None or not self._is_contiguous or not flattening.shape:
             return super().read(flattening, rows, columns)
         # HDF5 delivers a union of boxes in file order, which here is the order of the matrix.
-        step = -1 if side else 1
-        rectangle = (rows, columns)[::step]
+        rectangle = (columns, rows) if side else (rows, columns)
         matrix = np.empty(shape_of(rectangle), self.dtype)
-        for portion in split_between_chunks(
-            rectangle, (1, 1), _BYTES_PER_CALL // self.dtype.itemsize
-        ):
+        at_once = _BYTES_PER_CALL // self.dtype.itemsize
+        for portion in split_between_chunks(rectangle, (1, 1), at_once):
             part = matrix[counted_from(portion, rectangle)]
-            boxes = [box for box, _ in flattening.boxes_in(*portion[::step])]
+            part_rows, part_columns = portion[::-1] if side else portion
+            boxes = [box for box, _ in flattening.boxes_in(part_rows, part_columns)]
             self._transfer(h5s.create_simple(part.shape), boxes, part)
         return matrix.T if side else matrix
 

@@ -59,14 +59,21 @@ class SparseMarketFile(SparseFile):
     def entries(self) -> Iterator[Entries]:
         """Yield the entries in batches of lines, each parsed by SciPy as a file of its own."""
         with _open(self.path) as file:
-            banner, lines = file.readline(), (line for line in file if line.strip()[:1] not in b"%")
+            banner = file.readline()
+            lines = filter(_holds_numbers, file)
             m, n, left = map(int, next(lines).split())
             while batch := list(islice(lines, ENTRIES_AT_ONCE)):
                 text = b"".join([banner, b"%d %d %d\n" % (m, n, len(batch)), *batch])
-                matrix, left = _parsed(text), left - len(batch)
+                matrix = _parsed(text)
+                left -= len(batch)
                 yield matrix.row, matrix.col, matrix.data
         if left:
             raise ValueError("the number of its entries is not the one that it declares")
+
+
+def _holds_numbers(line: bytes) -> bool:
+    """Whether it is neither blank nor a comment."""
+    return line.strip()[:1] not in (b"", b"%")
 
 
 def _has_layout(probe: Probe, layout: bytes) -> bool:
@@ -112,7 +119,7 @@ def _parsed(text: bytes) -> Any:
 def _describe(path: str, size: float) -> Variable:
     with _open(path) as file:
         banner = file.readline()
-        sizes = next((line for line in file if line.strip()[:1] not in b"%"), b"")
+        sizes = next(filter(_holds_numbers, file), b"")
     m, n, entries, _, field, _ = scipy.io.mminfo(io.BytesIO(banner + sizes))
     most_entries = 2 * size * (_BEST_GZIP_RATIO if _is_gzipped(path) else 1)
     if entries > most_entries or is_implausible(8 * max(m, n), size, 1 << 30):

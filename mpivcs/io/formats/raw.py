@@ -98,10 +98,8 @@ class RawArray(StoredArray):
 
     def _is_contiguous(self, flattening: Flattening, side: int) -> bool:
         """Whether the values along one side of the matrix follow each other without gaps."""
-        shape, strides = (
-            flattening.side_shape(side),
-            [self._strides[a] for a in flattening.axes[side]],
-        )
+        shape = flattening.side_shape(side)
+        strides = [self._strides[axis] for axis in flattening.axes[side]]
         return _reach(shape, tuple(strides)) == (math.prod(shape) - 1) * self.dtype.itemsize
 
     def _fill(self, out: np.ndarray, offset: int, strides: Shape) -> None:

@@ -77,11 +77,7 @@ class SciPyNpzFile(SparseFile):
 
 def _in_pieces(archive: zipfile.ZipFile, name: str) -> Iterator[np.ndarray]:
     with archive.open(f"{name}.npy") as member:
-        version = np.lib.format.read_magic(member)
-        is_first = version == (1, 0)
-        read = (
-            np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
-        )
-        (length,), _, dtype = read(member)
+        header = read_npy_header(member)
+        (length,), dtype = header.shape, header.dtype
         for part in pieces(length, ENTRIES_AT_ONCE):
             yield np.frombuffer(member.read(extent(part) * dtype.itemsize), dtype, extent(part))

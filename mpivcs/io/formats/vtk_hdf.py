@@ -68,9 +68,8 @@ def _sizes_of_steps(store: Store, root: str, kind: str, step_count: int) -> np.n
     if not (of_parts and of_parts.nbytes):
         return None
     counts = _first_values(store, of_parts, of_parts.shape[0])
-    offsets, numbers = (
-        store.variable(f"{root}/Steps/{n}") for n in ("PartOffsets", "NumberOfParts")
-    )
+    offsets = store.variable(f"{root}/Steps/PartOffsets")
+    numbers = store.variable(f"{root}/Steps/NumberOfParts")
     if offsets:
         firsts = _first_values(store, offsets, step_count)
     elif len(counts) % step_count == 0:  # Each step has as many parts of its own.

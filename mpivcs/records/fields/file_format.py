@@ -60,9 +60,8 @@ def lay_out_fields(
             axes[key] = place_grid(contents, grid, ())
         layout = _FieldsLayout(contents, row_grid, axes[key], column_grid)
         levels = [parts[name] for name in own]
-        names |= zip(
-            own, layout.add_field(field, levels, source.dtype, team, with_errors), strict=True
-        )
+        added = layout.add_field(field, levels, source.dtype, team, with_errors)
+        names.update(zip(own, added, strict=True))
     contents.attrs |= {"inputs": to_json(paths), "columns": to_json(result.columns)}
     return contents, names
 

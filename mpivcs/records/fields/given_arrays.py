@@ -16,32 +16,23 @@ from mpivcs.io.inputs.wrapping import is_labelled, to_numpy
 from mpivcs.io.stores.base import dim_names
 from mpivcs.io.tables.frames import as_coordinate
 from mpivcs.linalg import dense
-from mpivcs.records.fields.levels import split_values
+from mpivcs.records.fields.levels import by_name, is_dataset, split_values
 from mpivcs.records.fields.matching import Match, find_readings, report_unclear_order
 from mpivcs.records.fields.new_data import NewData, unlike_units
 from mpivcs.records.selection.record import Record, by_variable
 
 
-def is_by_name(values: Any) -> bool:
-    return hasattr(values, "data_vars") or isinstance(values, dict)
-
-
 def new_data_in(
     result: Record, values: Any, times: Any, with_unobserved: bool = False
 ) -> dict[str, NewData]:
-    """Return that of each observed variable by name, and perhaps of any others that are given."""
+    """Return each observed variable's new data; `with_unobserved`, any other given one's too."""
     parts, values = by_variable(result), split_values(result, values)
     needed = result.observed or list(parts)
-    if not is_by_name(values) and len(needed) > 1:
-        raise InputError(
-            f"The result needs the variables {', '.join(needed)}. Give the values of each by its "
-            "name, in an xarray Dataset or a dict."
-        )
-    given = values if is_by_name(values) else {needed[0]: values}
+    given = by_name(values, needed)
     if absent := [name for name in needed if name not in given]:
         raise InputError(f"The values lack '{absent[0]}'. Give each of: {', '.join(needed)}.")
     names = [name for name in parts if name in given] if with_unobserved else needed
-    if hasattr(given, "data_vars"):
+    if is_dataset(given):
         given = on_common_times(given, names)
     return {name: _of_one(parts[name], given[name], times) for name in names}
 

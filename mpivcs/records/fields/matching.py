@@ -201,8 +201,8 @@ def _of_known(result: Record, found: np.ndarray, known: list[_KnownName]) -> Mat
     matched = {station: known[number] for station, number in enumerate(found) if number >= 0}
     named = {each.position for each in matched.values() if not each.is_index}
     used = {
-        s: each.position
-        for s, each in matched.items()
+        station: each.position
+        for station, each in matched.items()
         if not (each.is_index and each.position in named)
     }
     return Match(result.columns[list(used.values())], np.array(list(used), int), result.shape[1])

@@ -14,8 +14,14 @@ from mpivcs.io.inputs.station_sources import on_common_times
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import pieces
 from mpivcs.records.fields.bounds import bounds_by_variable
-from mpivcs.records.fields.given_arrays import is_by_name, new_data_in
-from mpivcs.records.fields.levels import is_by_level, joined_levels, split_values
+from mpivcs.records.fields.given_arrays import new_data_in
+from mpivcs.records.fields.levels import (
+    is_by_level,
+    is_by_name,
+    is_dataset,
+    joined_levels,
+    split_values,
+)
 from mpivcs.records.fields.matching import report_stations
 from mpivcs.records.fields.new_data import NewData, new_data_from, open_new_data
 from mpivcs.records.fields.offsets import with_offsets
@@ -27,6 +33,7 @@ from mpivcs.records.fields.reconstruction import (
     errors_follow_residuals,
     has_error_bars,
     interleaved,
+    own_readings,
 )
 from mpivcs.records.fields.scoring import verification
 from mpivcs.records.scores.record import ScoresRecord
@@ -79,8 +86,7 @@ def residuals(result: Record, values: Any, times: Any) -> Any:
         readings, steps = _readings_for(result, name, data)
         of_all = Reconstructor(part, measured_for(result, part), steps).check(readings).residuals
         assert of_all is not None
-        measured = result.observed or [name]
-        own = of_all.standardised[:, measured.index(name) :: len(measured)]
+        own = of_all.standardised[:, own_readings(part)]
         found[name] = own.reshape(*steps.shape, len(result.columns))
     if not is_by_level(result, values):
         return joined_levels(result, values, found, place_axes=1)
@@ -136,7 +142,7 @@ def _like(values: Any, result: Record, found: dict[str, tuple[np.ndarray, Grid]]
         name: (own.reshape(steps.shape + shape), steps) for name, (own, steps) in found.items()
     }
     by_name = {name: fields for name, (fields, _) in found.items()}
-    if hasattr(values, "data_vars"):
+    if is_dataset(values):
         aligned = on_common_times(values, result.observed or list(found))
         by_name = _as_dataset(by_variable(result), split_values(result, aligned), found)
     if not is_by_level(result, values):
@@ -151,9 +157,9 @@ def _as_dataset(
     arrays = {}
     for name, (fields, steps) in found.items():
         part = parts[name]
-        grid = (
-            part.description.column_grid if is_whole(part) else Grid(("column",), fields.shape[-1:])
-        )
+        grid = part.description.column_grid
+        if not is_whole(part):
+            grid = Grid(("column",), fields.shape[-1:])
         readings = given[part.observed[0] if part.observed else name]
         coords = {
             n: c.variable

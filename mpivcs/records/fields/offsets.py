@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,13 @@ from mpivcs.records.selection.record import (
 )
 
 _VALUES_AT_ONCE = 1 << 22
+
+
+class _Sensor(NamedTuple):
+    """A station at a chosen column."""
+
+    position: int  # Of that column, among the chosen ones.
+    name: str
 
 
 def with_offsets(
@@ -51,21 +59,24 @@ def _offsets_of(result: Record, name: str, new: NewData, past: NewData, team: Te
     part = by_variable(result)[name]
     sensors, rows, readings = team.on_root(lambda: _at_training_rows(part, past))
     own_rows, values = _training_values(result, name, rows)
-    positions = [position for position, _ in sensors]
+    positions = [sensor.position for sensor in sensors]
     differences = readings[np.searchsorted(rows, own_rows)] - values[:, positions]
     is_known = np.isfinite(differences)
     sums = team.sum(np.where(is_known, differences, 0).sum(axis=0))
     counts = team.sum(is_known.sum(axis=0))
     means = {each: sums[k] / counts[k] for k, each in enumerate(sensors) if counts[k]}
     # A station may go by another name in the past. That is safe if its column has no other.
-    now = list(_sensors_in(part, new))
-    stations_at = Counter(positions) | Counter(position for _, (position, _) in now)
-    only = {each[0]: mean for each, mean in means.items() if stations_at[each[0]] == 1}
+    current = list(_sensors_in(part, new))
+    stations_at = Counter(positions) | Counter(sensor.position for _, sensor in current)
+    of_lone_stations = {
+        sensor.position: mean for sensor, mean in means.items() if stations_at[sensor.position] == 1
+    }
 
     offsets, unknown = np.zeros(new.stations.size, sums.dtype), []
-    for station, (position, title) in now:
-        if (offset := means.get((position, title), only.get(position))) is None:
-            unknown.append(title)
+    for station, sensor in current:
+        offset = means.get(sensor, of_lone_stations.get(sensor.position))
+        if offset is None:
+            unknown.append(sensor.name)
         else:
             offsets[station] = offset
     if unknown:
@@ -76,24 +87,27 @@ def _offsets_of(result: Record, name: str, new: NewData, past: NewData, team: Te
     return offsets
 
 
-def _sensors_in(result: Record, data: NewData) -> Iterator[tuple[int, tuple[int, str]]]:
-    """Each station at a chosen column, with that one's position and its own name."""
+def _sensors_in(result: Record, data: NewData) -> Iterator[tuple[int, _Sensor]]:
+    """Each station at a chosen column, after its index in the data."""
     is_sensor = np.isin(data.match.columns, result.columns)
     stations = data.match.stations[is_sensor]
     listed = Stations(data.stations.points(stations))
     positions = positions_in(result.columns, data.match.columns[is_sensor])
     for number, (station, position) in enumerate(zip(stations, positions, strict=True)):
-        yield int(station), (int(position), listed.title(number))
+        yield int(station), _Sensor(int(position), listed.title(number))
 
 
-def _at_training_rows(result: Record, past: NewData) -> tuple[list, np.ndarray, np.ndarray]:
+def _at_training_rows(
+    result: Record, past: NewData
+) -> tuple[list[_Sensor], np.ndarray, np.ndarray]:
     """The past's sensors, the result's rows that it has, and its readings at those."""
     training = result.description.row_grid
+    index = np.full(training.size, ABSENT)  # For each training row, the past's step.
     if find_clock(training) and find_clock(past.steps):
-        aligned = align(training, past.steps)
-        index = np.full(training.size, ABSENT) if aligned is None else aligned.index
-    else:
-        index = np.arange(training.size) if past.steps.size == training.size else np.array([ABSENT])
+        if (aligned := align(training, past.steps)) is not None:
+            index = aligned.index
+    elif past.steps.size == training.size:
+        index = np.arange(training.size)
     if not len(rows := np.flatnonzero(index != ABSENT)):
         raise InputError(
             f"The readings in {option('offsets')} share no time with the rows on which the result "

@@ -56,7 +56,7 @@ class Plausibility:
         self._screens = screens
         self._range = _plausible_range(result, team) if checks_range else (-np.inf, np.inf)
         self._counts = _Counts()
-        self._per_place = len(result.observed) or 1
+        self._per_place = len(result.observed) or 1  # Readings at each chosen column.
         # For each chosen column: in how many rows it is suspect, and its largest residual there.
         self._suspect_rows, self._suspicions = np.zeros((2, len(result.columns)))
         # A joint fit's variables share their readings, so only the first reports on those.
@@ -75,9 +75,7 @@ class Plausibility:
         counts.empty_rows += int(is_empty.sum())
         counts.incomplete_rows += int(np.sum(~is_there.all(axis=1) & ~is_empty))
 
-        low, high = (
-            np.repeat(end, self._per_place) if np.ndim(end) else end for end in self._range
-        )
+        low, high = self._range
         is_far = (readings.prepared.real < low) | (readings.prepared.real > high)
         counts.far_readings += int(is_far.sum())
         if is_far.any() and not counts.first_far:
@@ -156,15 +154,14 @@ class Plausibility:
             )
 
     def _report_suspects(self, total: _Counts) -> None:
-        rows, residuals = (
-            self._team.sum(self._suspect_rows),
-            self._team.max(self._suspicions),
-        )
+        rows = self._team.sum(self._suspect_rows)
+        residuals = self._team.max(self._suspicions)
         is_gross = residuals**2 > _GROSS * screening_limit(self._result)
         is_named = (rows > 0) & (self._screens | is_gross | (rows >= _OFTEN * total.rows))
         if not is_named.any():
             return
-        worst = np.lexsort((-residuals, -rows * is_named))[: min(is_named.sum(), _MOST_NAMED)]
+        order = np.lexsort((-residuals, -rows * is_named))  # Most rows first, then by residual.
+        worst = order[: min(is_named.sum(), _MOST_NAMED)]
         named = "; ".join(
             f"{title_at(self._result, each)} in {rows[each]:.0f} of {total.rows} row(s), by up to "
             f"{residuals[each]:.3g} standard errors"
@@ -210,7 +207,7 @@ def _lower_bound_of_zero(result: Record) -> str:
 
 
 def _plausible_range(result: Record, team: Team) -> tuple[Any, Any]:
-    """Collective. Of each chosen column's prepared values, in their real part."""
+    """Collective. The least and the largest real part that each prepared reading should have."""
     has_the_values = result.row_weights is None and not result.summary_rows
     has_all_rows = team.sum(result.C.shape[0]) >= rows_in_c(result)
     if not (has_the_values and has_all_rows) or result.shape[0] < _FEWEST_ROWS_FOR_A_RANGE:
@@ -219,4 +216,5 @@ def _plausible_range(result: Record, team: Team) -> tuple[Any, Any]:
     low = team.min(values.min(axis=0, initial=np.inf).astype(float))
     high = team.max(values.max(axis=0, initial=-np.inf).astype(float))
     margin = _FAR * np.maximum(high - low, np.median(high - low))
-    return low - margin, high + margin
+    per_place = len(result.observed) or 1
+    return np.repeat(low - margin, per_place), np.repeat(high + margin, per_place)

@@ -19,6 +19,7 @@ from mpivcs.records.fields.reconstruction import (
     Reconstructor,
     has_error_bars,
     interleaved,
+    own_readings,
 )
 from mpivcs.records.selection.record import Record, measured_for
 
@@ -68,9 +69,10 @@ class Rebuilding:
         compares: bool = False,
         examines: bool = False,
     ) -> None:
-        """The last two arguments ask for more than the fields.
+        """Check the data's steps, and set up the reconstruction.
 
         Args:
+            screens: Whether readings that the others contradict become gaps.
             compares: Whether to keep any values that the data has at other columns.
             examines: Whether to find the readings' residuals even for a fit by least squares.
         """
@@ -93,14 +95,17 @@ class Rebuilding:
         """This rank reads only the rows `own`, and gets the other `rows` from the other ranks."""
         team = self._team
         readings, truth = [], None
-        for each in dict.fromkeys([*self._measured, *filter(None, [self.compared])]):
+        to_read = list(self._measured)
+        if self.compared is not None and self.compared not in to_read:
+            to_read.append(self.compared)
+        for each in to_read:
             with team.agree():
                 new = each.read(own)
             if each in self._measured:
                 readings.append(each.match.values_at(new, self.part.columns))
             if each is self.compared:
                 truth = each.match.values_at(new, slice(None))
-            del new
+            del new  # Or it would be held while the next is read.
         values = interleaved(readings)
         with team.agree():
             if truth is not None and np.isinf(truth).any():
@@ -111,8 +116,7 @@ class Rebuilding:
             filled = self.reconstructor.fill(checked.prepared)
         if truth is not None and self._screens and self.compared in self._measured:
             # A reading that was left out is no truth to compare with either.
-            first = self._measured.index(self.compared)
-            truth[:, self.part.columns] = checked.values[:, first :: len(self._measured)]
+            truth[:, self.part.columns] = checked.values[:, own_readings(self.part)]
         self.checks.add_readings(checked, own.start)
         fields = self.reconstructor.expand(team.concatenate(filled), values.dtype, rows)
         if self._bounds is None:

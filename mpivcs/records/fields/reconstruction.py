@@ -43,9 +43,9 @@ class CheckedReadings:
 
     def of_all_ranks(self, team: Team) -> "CheckedReadings":
         """Collective. Return the rows of all ranks, one below the other."""
-        residuals = self.residuals and Residuals(
-            *map(team.concatenate, vars(self.residuals).values())
-        )
+        residuals = None
+        if self.residuals is not None:
+            residuals = Residuals(*map(team.concatenate, vars(self.residuals).values()))
         arrays = self.values, self.prepared, self.suspicions
         values, prepared, suspicions = map(team.concatenate, arrays)
         return CheckedReadings(values, prepared, suspicions, residuals)
@@ -164,7 +164,7 @@ class Reconstructor:
     def _errors_from_gaps(
         self, gaps: np.ndarray, blocks: dict[int, Block], width: int
     ) -> np.ndarray:
-        """What they add in so many columns, with these coefficients; NaN without any reading."""
+        """The errors that gaps add, as rows × `width` columns; NaN in a row without readings."""
         is_empty = np.asarray(gaps.all(axis=1))
         gathered = gaps[:, self.neighbourhoods.readings] & ~is_empty[:, None]
         added = np.zeros((len(gaps), width))
@@ -208,6 +208,13 @@ def interleaved(readings: list[np.ndarray]) -> np.ndarray:
         return readings[0]
     rows, r = readings[0].shape
     return np.stack(readings, axis=-1).reshape(rows, r * len(readings))
+
+
+def own_readings(part: Record) -> slice | None:
+    """Return where one variable's readings are among the `interleaved` ones; None if unobserved."""
+    name = part.description.variable
+    measured = part.observed or [name]
+    return slice(measured.index(name), None, len(measured)) if name in measured else None
 
 
 def _readings_scale(result: Record) -> float:

@@ -13,7 +13,7 @@ from mpivcs.ranges import within
 from mpivcs.records.fields.baselines import Baselines
 from mpivcs.records.fields.new_data import NewData
 from mpivcs.records.fields.rebuilding import Rebuilding, RebuiltRows
-from mpivcs.records.fields.reconstruction import has_error_bars
+from mpivcs.records.fields.reconstruction import has_error_bars, own_readings
 from mpivcs.records.scores.record import ScoresRecord, VariableScores
 from mpivcs.records.selection.record import Record, by_variable, safe_unit
 
@@ -67,11 +67,7 @@ class ScoreSums:
         self._team = team
         with team.agree():
             self._periods, self._period_of_row = periods_of(task.steps, by)
-        measured = result.observed or [result.description.variable]
-        self._own_readings = None
-        if result.description.variable in measured:
-            first = measured.index(result.description.variable)
-            self._own_readings = slice(first, None, len(measured))
+        self._own_readings = own_readings(result)
         is_sensor = within(result.columns, result.block) & (self._own_readings is not None)
         self._sensors = np.flatnonzero(is_sensor)  # As positions among the chosen columns,
         self._sensor_columns = result.columns[is_sensor] - result.block.start  # and in the block.
@@ -86,6 +82,7 @@ class ScoreSums:
         self._names += self._baselines.names if self._baselines else []
         self._by_column = {name: np.zeros(len(result.labels)) for name in self._names}
         periods = max(len(self._periods), 1)
+        # As `_weights`, these have a column for the other columns, and one for the sensors.
         self._by_period = {name: np.zeros((periods, 2)) for name in [*self._names, "weight"]}
 
     def add(self, rebuilt: RebuiltRows) -> None:
@@ -108,8 +105,9 @@ class ScoreSums:
         add("bias", errors.real)
         add("stated_rms", squares(stated))
         add("coverage", np.abs(errors) <= _STANDARD_ERRORS_FOR_95 * stated)
-        for name, fields in self._baselines.estimates(rebuilt).items() if self._baselines else ():
-            add(name, squares(fields - rebuilt.truth))
+        if self._baselines:
+            for name, fields in self._baselines.estimates(rebuilt).items():
+                add(name, squares(fields - rebuilt.truth))
 
     def scores(self) -> VariableScores:
         """Return the scores on all ranks. Those by column are whole."""
@@ -126,12 +124,13 @@ class ScoreSums:
         overall = self._from_sums(
             {name: each.sum(keepdims=True) for name, each in by_period.items()}
         )
+        of_periods = {}
+        if len(self._periods):
+            of_periods = {"period": self._periods} | self._from_sums(by_period)
         return VariableScores(
             overall={name: each.item() for name, each in overall.items()},
             by_column=self._from_sums(by_column | {"weight": by_column["count"]}),
-            by_period={"period": self._periods} | self._from_sums(by_period)
-            if len(self._periods)
-            else {},
+            by_period=of_periods,
             names=_station_names(self._task.compared),
             is_of_sensors=is_of_sensors,
             is_complete=not team.any(lacks_values.any()),

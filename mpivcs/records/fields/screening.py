@@ -12,7 +12,7 @@ from mpivcs.algorithms.predict.residuals import ResidualModel
 from mpivcs.records.fields.readings_covariance import ReadingsCovariance
 from mpivcs.records.selection.neighbourhoods import Neighbourhoods
 
-_MOST_SUSPECT = 1 / 3  # Of a row's readings. If more disagree, the rest are no better witnesses.
+_MOST_SUSPECT = 1 / 3  # Of a row's readings. If more disagree, it is unclear which are wrong.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +51,10 @@ class Screening:
         for number, own in enumerate(self._readings):
             values = readings[:, own]
             found = self._covariances[number].residuals(values, self._limit)
-            is_judged = self._judges[own] == number
-            for whole, part in zip((standardised, errors, suspicions), found, strict=False):
-                whole[:, own[is_judged]] = part[:, is_judged]
+            is_best = self._best_neighbourhoods[own] == number
+            standardised[:, own[is_best]] = found.standardised[:, is_best]
+            errors[:, own[is_best]] = found.errors[:, is_best]
+            suspicions[:, own[is_best]] = found.suspicions[:, is_best]
             distances[:, number] = found.distances
             counts[:, number] = np.sum(~np.isnan(values), axis=1)
         return Residuals(standardised, errors, distances, counts, suspicions)
@@ -81,15 +82,15 @@ class Screening:
         return np.sqrt(factors)
 
     def foretold_errors(self, residuals: Residuals) -> np.ndarray:
-        """Return the standard error that each reading's estimate would get if that were lost."""
-        judges = self._judges
-        distances = (residuals.distances[:, judges] - np.abs(residuals.standardised) ** 2).clip(0)
-        counts = (residuals.counts[:, judges] - 1).clip(0)
-        factors = self._model.variance_factors(distances, counts, self._sizes[judges])
+        """Return the standard error that each reading's estimate would get if it were a gap."""
+        best = self._best_neighbourhoods
+        distances = (residuals.distances[:, best] - np.abs(residuals.standardised) ** 2).clip(0)
+        counts = (residuals.counts[:, best] - 1).clip(0)
+        factors = self._model.variance_factors(distances, counts, self._sizes[best])
         return residuals.errors * np.sqrt(factors)
 
     @cached_property
-    def _judges(self) -> np.ndarray:
+    def _best_neighbourhoods(self) -> np.ndarray:
         """For each reading, the neighbourhood that estimates it best from its other readings."""
         numbers = np.arange(len(self._sizes)).repeat(self._sizes)
         readings = np.concatenate(self._readings)

@@ -47,14 +47,16 @@ class WholeError:
         self._squares += energies(residual * (factors / self._unit)[:, None])
         self._counts += factors**2 @ ~unknown
 
-        def with_norm_of(norm: float, preparation: Preparation) -> float:
-            prepared = preparation.apply(residual, residual.dtype, rebuilt.rows, overwrite=True)
+        def prepared_norm(values: np.ndarray, preparation: Preparation) -> float:
+            prepared = preparation.apply(values, values.dtype, rebuilt.rows, overwrite=True)
             prepared[unknown] = 0
-            return math.hypot(norm, scipy.linalg.norm(prepared.ravel("K")))  # No square overflows.
+            return scipy.linalg.norm(prepared.ravel("K"))  # Unlike NumPy's, it does not overflow.
 
-        self._residual = with_norm_of(self._residual, self._preparation.for_differences())
-        residual[...] = truth
-        self._truth = with_norm_of(self._truth, self._preparation)
+        of_residual = prepared_norm(residual, self._preparation.for_differences())
+        self._residual = math.hypot(self._residual, of_residual)
+        copy_of_truth = residual  # Its memory is free by now.
+        copy_of_truth[...] = truth
+        self._truth = math.hypot(self._truth, prepared_norm(copy_of_truth, self._preparation))
 
     def norms(self) -> tuple[float, float]:
         """Return those of the prepared residual and truth."""

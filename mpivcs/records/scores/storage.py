@@ -37,6 +37,7 @@ def write_csv(scores: ScoresRecord, path: StrPath, overwrite: bool) -> None:
     first: dict[str, list[Any]] = {"column": columns.tolist()}
     if names := {column: n for own in scores._parts.values() for column, n in own.names.items()}:
         first["listed_name"] = [names.get(column) for column in first["column"]]
+    # The scores go last, but are passed in so that no coordinate takes one of their names.
     located = located_table(first | found, grid, columns)
     table = {name: cells for name, cells in located.items() if name not in found} | found
     write_table(table, grid, columns, path, overwrite)
@@ -46,13 +47,16 @@ def _name_of(scores: ScoresRecord, variable: str, score: str) -> str:
     return (f"{variable}_{score}" if scores._is_by_name else score).replace(" ", "_")
 
 
+def _as_attribute(value: Any) -> Any:
+    if isinstance(value, dict):
+        return to_json(value)
+    return np.nan if value is None else value
+
+
 def _lay_out(scores: ScoresRecord) -> Contents:
     overall = summary_json(scores)
     del overall["by_period"]
-    attrs = {
-        name: to_json(each) if isinstance(each, dict) else np.nan if each is None else each
-        for name, each in overall.items()
-    }
+    attrs = {name: _as_attribute(each) for name, each in overall.items()}
     contents = Contents(attrs=identifying_attributes("scores") | attrs)
     contents.attrs["columns"] = to_json(scores._sensors)
     names = [_name_of(scores, each, score) for each in scores._parts for score in MEANINGS]

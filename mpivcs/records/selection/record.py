@@ -228,7 +228,7 @@ def by_variable(result: R) -> dict[str, R]:
     r = len(result.columns)
     if is_sparse(result.coefficients) and result.coefficients.shape[0] > r:
         arrays["coefficients"] = [
-            result.coefficients[rows] for rows in pieces(result.coefficients.shape[0], r)
+            result.coefficients[part] for part in pieces(result.coefficients.shape[0], r)
         ]
     numbers = {key: getattr(result, key) for key in ONE_OR_BY_NAME}
     parts = {}

@@ -37,7 +37,8 @@ from mpivcs.records.selection.file_format import (
 from mpivcs.records.selection.record import ONE_OR_BY_NAME, Record, is_whole, rows_in_c
 from mpivcs.runtime.resources import format_size
 
-_KINDS = ("selection", "cur")
+_WITH_COLUMNS = ("selection", "cur")
+_KINDS = (*_WITH_COLUMNS, "partition")
 
 # What h5py, json and NumPy raise on a file that is not as it was written.
 _DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError, MemoryError)
@@ -140,7 +141,7 @@ def kind_of_result(path: StrPath) -> str | None:
     try:
         with open_own_file(path) as stored:
             kind = stored.attrs().get(CONTENT_ATTRIBUTE)
-            return kind if kind in (*_KINDS, "partition") else None
+            return kind if kind in _KINDS else None
     except _DAMAGE:
         return None
 
@@ -174,7 +175,7 @@ def read_fields(path: StrPath, team: Team, budget: float) -> dict[str, Any]:
     Each rank reads only its share of the columns and of C's rows. A share of more than `budget`
     bytes is refused.
     """
-    with team.agree(), opened_result(path, _KINDS) as stored:
+    with team.agree(), opened_result(path, _WITH_COLUMNS) as stored:
         fields, differences = _read(stored, team, budget)
     totals = team.sum(np.array(list(differences.values()), np.int64)) % CHECKSUM_MODULUS
     with team.agree():
@@ -204,7 +205,7 @@ def _check_kind(attrs: dict[str, Any], path: StrPath, kinds: tuple[str, ...]) ->
             f"version {FORMAT_VERSION}. Upgrade mpivcs."
         )
     kind = attrs.get(CONTENT_ATTRIBUTE)
-    if kind not in (*_KINDS, "partition"):
+    if kind not in _KINDS:
         raise _not_a_result(path)
     if kind not in kinds and kind == "partition":
         raise InputError(

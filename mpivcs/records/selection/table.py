@@ -142,9 +142,9 @@ def _table_of_chosen(
     first = {"column": result.columns.tolist(), "set": sets.tolist()}
     table = located_table(first, result.description.column_grid, result.columns)
     if result.stations:
-        nearest = [here[0] if here else None for here in stations_at_chosen(result)]
-        table["listed_name"] = [(each and " ".join(each["names"][:1])) or None for each in nearest]
-        table["moved_km"] = [each and round(each["km"], 3) for each in nearest]
+        listed = stations_at_chosen(result)
+        table["listed_name"] = [_name_of_nearest(here) for here in listed]
+        table["moved_km"] = [round(here[0]["km"], 3) if here else None for here in listed]
     for key, heading in ("costs", "cost"), ("regions", "region"):
         if key in result.network:
             table[f"given_{heading}" if heading in table else heading] = result.network[key]
@@ -158,6 +158,12 @@ def _table_of_chosen(
             replaced[each["replaced_by"]].append(each["name"])
         table["replaces_not_chosen"] = ["; ".join(names) or None for names in replaced.values()]
     return table
+
+
+def _name_of_nearest(stations: list[dict[str, Any]]) -> str | None:
+    if not stations or not stations[0]["names"]:
+        return None
+    return stations[0]["names"][0] or None
 
 
 def located_table(
