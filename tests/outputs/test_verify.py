@@ -163,3 +163,13 @@ def test_the_csv_and_the_figure_name_the_stations_that_were_not_chosen(tmp_path)
     )
     names = {text.get_text() for text in result.plot("error").axes[0].texts}
     assert names == set(NAMES[:12])
+
+
+def test_ranks_refuse_a_lacking_level_together(tmp_path):
+    values = np.random.default_rng(0).standard_normal((60, 2, 8))
+    field = xr.DataArray(values, {"level": [500, 850]}, ("time", "level", "x"), "t")
+    result = mpivcs.select_columns(mpivcs.open_matrix(field, split="level"), 2, joint=True)
+    result.save(tmp_path / "result.nc")
+    field.isel(level=[0]).to_netcdf(tmp_path / "later.nc")
+    done = run_mpivcs("verify", "result.nc", "later.nc", ranks=2, cwd=tmp_path, status=2)
+    assert done.stderr.count("lack 't_850'") == 1 and "MPI_Abort" not in done.stderr

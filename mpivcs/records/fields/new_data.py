@@ -20,21 +20,18 @@ from mpivcs.io.inputs.scanning import Query
 from mpivcs.io.inputs.splitting import Split, label_of, nothing_to_split
 from mpivcs.io.inputs.table_sources import open_table
 from mpivcs.io.inputs.variables import choose_variable, listed_names, match_variables
-from mpivcs.io.stores.base import Variable
+from mpivcs.io.stores.base import Store, Variable
 from mpivcs.io.tables.fields import Table
 from mpivcs.matrix.source import Description, Source
 from mpivcs.parallel.team import Team
 from mpivcs.records.fields.levels import levels_by_field
 from mpivcs.records.fields.matching import Match, find_readings
-from mpivcs.records.selection.record import (
-    Record,
-    by_variable,
-)
+from mpivcs.records.selection.record import Record, by_variable
 
 
 @dataclass(frozen=True, eq=False)
 class NewData:
-    """That of one variable, as a matrix with a row for each step and a column for each station."""
+    """One variable's new values: a row for each step, and a column for each station."""
 
     steps: Grid
     stations: Grid
@@ -56,7 +53,7 @@ def sources_by_variable(result: Record, source: Source) -> dict[str, Source]:
 
 
 def new_data_from(result: Record, source: Source, team: Team) -> dict[str, NewData]:
-    """Collective. Return that of each variable in what `open_new_data` gives, by name."""
+    """Collective. Return the data of each variable in what `open_new_data` gives, by name."""
     located = replace(result, labels=team.concatenate(result.labels))
     parts = by_variable(located)
 
@@ -85,10 +82,12 @@ def open_new_data(
     if name:
         source.description = replace(source.description, variable=name)
     given = source.description.variables or [source.description.variable]
-    if query.split and not set(given) <= set(by_variable(result)):
-        raise nothing_to_split(query.split, ())
-    if query.split and (lacking := [each for each in result.observed if each not in given]):
-        raise _lacking(result, lacking[0])
+    if query.split:
+        with team.agree():
+            if not set(given) <= set(by_variable(result)):
+                raise nothing_to_split(query.split, ())
+            if lacking := [each for each in result.observed if each not in given]:
+                raise _lacking(result, lacking[0])
     return source
 
 
@@ -106,29 +105,28 @@ def _query_like(
     several = result.description.variables
     asked = listed_names(query.names) or list(several)
     if several and (unknown := [name for name in asked if name not in several]):
-        raise InputError(f"The result has no '{unknown[0]}', only {', '.join(several)}.")
+        raise _not_in_result(unknown[0], list(several))
     if sparse_matrix_in(files[0], query.names) is not None:  # It has no variables to choose from.
         return files, query, original.transposed if transpose is None else transpose, ""
     table = open_table(files[0], query)
     with table or examining(files[0]) as store:
-        fields = Table.of(table, table.variables()[0]).headings if table else []
+        headings = Table.of(table, table.variables()[0]).headings if table else []
         known = list(several) or [original.variable]
-        present = [name for name in known if name in fields or store.variable(name)]
+        present = [name for name in known if name in headings or store.variable(name)]
         if result.observed:
             asked = _variables_for_joint_fit(result, len(files), present)
         new_name = asked[0] if several and len(asked) == 1 else ""
-        names = tuple(asked) if several else query.names or tuple(set(present) & set(fields))
-        are_fields = all(name in fields or str(name).isdigit() for name in names)
+        if several:
+            names = tuple(asked)
+        else:
+            names = query.names or tuple(name for name in present if name in headings)
+        are_fields = all(name in headings or str(name).isdigit() for name in names)
         if table and names and are_fields:  # Of a long table, by heading or by number.
             query = _with_subset_of(original, replace(query, names=names), store.variables()[0])
             return files, query, bool(transpose), new_name
-        if len(names) < 2 and (several or not names):  # A table or an array has a name of its own.
+        if len(names) < 2 and (several or not names):
             name = names[0] if names else original.variable
-            is_there = store.variable(name) or (glob.has_magic(name) and len(store.names()) > 1)
-            may_be_in_later_file = several and len(files) > 1
-            if not (is_there or may_be_in_later_file):
-                name = choose_variable(store, None).name
-            names = (name,)
+            names = (_stored_name(store, name, may_be_later=bool(several) and len(files) > 1),)
         found = match_variables(store, names, must_have_all=len(files) == 1)
         variable = next(iter(found.values()))[0] if found else choose_variable(store, names[0])
     transpose = original.transposed if transpose is None else transpose
@@ -136,6 +134,17 @@ def _query_like(
     if query.rows is None and not query.stack:
         query = replace(query, rows=_rows_like(result, original, variable, transpose))
     return files, query, transpose, new_name
+
+
+def _stored_name(store: Store, name: str, may_be_later: bool) -> str:
+    """The result's `name`, unless the file is a table or an array with a name of its own.
+
+    `may_be_later` says whether a later file may hold the variable, if this one does not.
+    """
+    is_there = store.variable(name) or (glob.has_magic(name) and len(store.names()) > 1)
+    if is_there or may_be_later:
+        return name
+    return choose_variable(store, None).name
 
 
 def _split_like(
@@ -151,7 +160,7 @@ def _split_like(
     known = levels_by_field(result.description, parts)
     asked = listed_names(query.names) or list(known)
     if unknown := [name for name in asked if name not in known and name not in parts]:
-        raise InputError(f"The result has no '{unknown[0]}', only {', '.join(known)}.")
+        raise _not_in_result(unknown[0], list(known))
     wanted = [each for name in asked for each in original.variables_in(name)]
     fields = levels_by_field(result.description, parts if result.observed else wanted)
     if table := open_table(files[0], query):
@@ -181,6 +190,10 @@ def _split_like(
         level = replace(variable, dims=left.dims, shape=left.shape)
         query = replace(query, rows=_rows_like(result, original, level, transpose))
     return query, transpose
+
+
+def _not_in_result(name: str, known: list[str]) -> InputError:
+    return InputError(f"The result has no '{name}', only {', '.join(known)}.")
 
 
 def _lacking(result: Record, name: str) -> InputError:
