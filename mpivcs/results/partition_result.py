@@ -64,7 +64,7 @@ class Partition(PartitionRecord):
     def project(self, B: Any, times: Any = None) -> Any:
         """Each new member's nearest point on its set's subspace, in B's layout and units.
 
-        Not collective. It is NaN at entries that were dropped, or whose weight is zero.
+        Not collective. It is NaN at dropped entries, and at entries or members of weight zero.
 
         Args:
             B: As for `assign`.

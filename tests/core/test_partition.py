@@ -368,3 +368,16 @@ def test_the_rms_error_is_weighted_as_the_columns_are():
     sets = mpivcs.partition(A, n_sets=2, dims=2, of="rows", weights=weights)
     by_column = np.mean((sets.project(A) - A) ** 2, axis=0)
     assert sets.rms_error == pytest.approx(np.average(by_column, weights=weights) ** 0.5)
+
+
+@pytest.mark.parametrize("method", ["cvod", "vqpca"])
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_member_without_weight_has_no_projection(method, transpose):
+    A = np.random.default_rng(0).standard_normal((12, 60))
+    weights = np.linspace(0.1, 9, 60) * (np.arange(60) % 4 > 0)
+    of = "rows" if transpose else "columns"
+    options = {"method": method, "of": of, "transpose": transpose, "weights": weights}
+    sets = mpivcs.partition(A, n_sets=2, dims=2, **options)
+    distances = np.linalg.norm(sets.project(A) - A, axis=0)
+    np.testing.assert_array_equal(np.isnan(distances), weights == 0)
+    np.testing.assert_allclose((distances * weights**0.5)[weights > 0], sets.errors[weights > 0])

@@ -20,10 +20,12 @@ from mpivcs.io.inputs.stacking import VariableStack
 from mpivcs.io.inputs.wrapping import is_labelled, to_numpy, wrap_labels
 from mpivcs.linalg import dense, double, energies, is_sparse
 from mpivcs.matrix.cleaning import transforms_from
+from mpivcs.matrix.layout import COLUMNS, ROWS
 from mpivcs.matrix.moments import Grouping, moments_of
 from mpivcs.matrix.preparation import Preparation, RowLabels
 from mpivcs.matrix.source import Description, Source
 from mpivcs.records.fields.given_arrays import steps_at
+from mpivcs.records.fields.levels import is_dataset
 from mpivcs.records.fields.new_data import unlike_units
 from mpivcs.records.partition.record import PartitionRecord, entry_grid, has_entry, member_grid
 
@@ -52,6 +54,9 @@ def project(record: PartitionRecord, given: Any, times: Any) -> Any:
         prepared[labels == number] -= _residuals(record, number, prepared[labels == number])
     preparation.undo(prepared.T if record.of == "columns" else prepared)
     prepared[:, ~_used_entries(record)] = np.nan
+    # A member without weight was prepared to zeros, so nothing of it is left to project.
+    factors = preparation.factors(COLUMNS if record.of == "columns" else ROWS)
+    prepared[np.broadcast_to(factors, len(prepared)) == 0] = np.nan
     return members.restore(prepared)
 
 
@@ -162,7 +167,7 @@ def _own_row_labels(record: PartitionRecord) -> RowLabels:
 
 
 def _read(record: PartitionRecord, given: Any) -> _NewMembers:
-    if isinstance(given, Source) or hasattr(given, "data_vars") or names_files(given):
+    if isinstance(given, Source) or is_dataset(given) or names_files(given):
         source = given if isinstance(given, Source) else _opened_like(record.description, given)
         _warn_of_other_units(record, source.description.attrs)
         values = source.read(slice(0, source.shape[0]), slice(0, source.shape[1]))
