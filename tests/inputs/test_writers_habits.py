@@ -66,7 +66,7 @@ def test_matrix_market_values_are_read_whole_or_refused(layout, body):
         return "a.mtx"
 
     np.testing.assert_allclose(rebuilt(written("1.5D+03"), 2), [[1500, 0], [0, 0.025]], atol=1e-9)
-    for value in "1,5", "1.5-100":
+    for value in "1,5", "1.5-100", "1.5f3":
         with pytest.raises(InputError, match=f"{value}' is not all numbers"):
             rebuilt(written(value), 2)
 
@@ -82,6 +82,11 @@ def test_a_sparse_matrix_of_matlab():
     np.testing.assert_allclose(rebuilt("a.mat", 6, var="A"), SPARSE.toarray(), atol=1e-9)
     with pytest.warns(MpivcsWarning, match="'B' is read, but .* sparse matrices A"):
         mpivcs.open_matrix("a.mat")
+
+    with h5py.File("a.mat", "r+") as file:
+        del file["A/data"]
+        file["A/data"] = np.rec.fromarrays([SPARSE.data, 2 * SPARSE.data], names="real,imag")
+    np.testing.assert_allclose(rebuilt("a.mat", 6, var="A"), (1 + 2j) * SPARSE.toarray(), atol=1e-9)
 
 
 def test_an_embedding_is_not_taken_for_the_sparse_counts():

@@ -20,7 +20,7 @@ from mpivcs.grid.coordinates import Coordinate, Grid
 from mpivcs.io.formats.compressed_entries import compressed_entries, within_shape
 from mpivcs.io.formats.hdf5 import Hdf5File
 from mpivcs.io.formats.hdf5_dependencies import require_filters, verify_dependencies
-from mpivcs.io.formats.hdf5_values import open_file
+from mpivcs.io.formats.hdf5_values import open_file, stored_dtype
 from mpivcs.io.stores.base import (
     ENTRIES_AT_ONCE,
     Entries,
@@ -117,7 +117,7 @@ class SparseGroup(SparseFile):
             )
         arrays = [group[array] for array in _arrays_of(group)]
         for array, kinds in zip(arrays, ("biufc", "iu", "iu"), strict=True):
-            if getattr(array, "ndim", 0) != 1 or array.dtype.kind not in kinds:
+            if getattr(array, "ndim", 0) != 1 or stored_dtype(array).kind not in kinds:
                 raise ValueError(f"'{array.name}' is no list of the right kind of numbers")
             require_filters(array, self.label)
         if is_implausible(8 * max(*shape, *map(len, arrays)), self.size, 1 << 30):
@@ -131,7 +131,7 @@ class SparseGroup(SparseFile):
             dims = "feature", "barcode"
         else:
             dims = "dim_0", "dim_1"
-        self.matrix = Variable(name, dims, shape, arrays[0].dtype.newbyteorder("="))
+        self.matrix = Variable(name, dims, shape, stored_dtype(arrays[0]).newbyteorder("="))
 
     def grids(self) -> tuple[Grid, ...]:
         found = []
@@ -177,9 +177,18 @@ class SparseGroup(SparseFile):
         for array in arrays:  # Parts that were never written would be read as zeros.
             if verify_dependencies(array, self.label).holes:
                 raise ValueError(f"parts of '{array.name}' were never written")
-        both = ((indices[part], values[part]) for part in pieces(len(values), ENTRIES_AT_ONCE))
+        parts = pieces(len(values), ENTRIES_AT_ONCE)
+        both = ((indices[part], _joined_if_pairs(values[part])) for part in parts)
         found = compressed_entries(self.matrix.shape, self._axis, starts[()], both)
         return within_shape(found, self.matrix.shape)
+
+
+def _joined_if_pairs(values: np.ndarray) -> np.ndarray:
+    """MATLAB stores a complex number as its real and its imaginary part."""
+    if not values.dtype.names:
+        return values
+    real, imaginary = values.dtype.names
+    return values[real] + 1j * values[imaginary]
 
 
 def _tables_of(name: str) -> tuple[str, str]:

@@ -27,7 +27,8 @@ from mpivcs.io.stores.loaded import Deferred, LoadedFile
 _GZIP = b"\x1f\x8b"
 _BEST_GZIP_RATIO = 1032
 _BARE_EXPONENT = re.compile(rb"[+-](?<=[0-9][+-])")  # Fortran writes 1.5E-100 as 1.5-100.
-_IN_NUMBERS = b"0123456789+-.eE \t\r\n" + b"nan infinity NAN INFINITY"
+_IN_NUMBERS = b"0123456789+-.eE \t\r\n"
+_NOT_FINITE = re.compile(rb"(?i)(?<![\w.])(nan|inf|infinity)(?![\w.])")
 
 
 class DenseMarketFile(LoadedFile):
@@ -105,15 +106,21 @@ def _parsed(text: bytes) -> Any:
     if b"%" in rest:
         rest = re.sub(rb"%.*", b"", rest).lstrip()
     rest = rest.translate(bytes.maketrans(b"dD", b"ee"))
-    fault = None
-    if others := rest.translate(None, _IN_NUMBERS):
-        fault = rest.index(others[:1])
-    elif bare_exponent := _BARE_EXPONENT.search(rest):
-        fault = bare_exponent.start()
-    if fault is not None:
-        line = rest[rest.rfind(b"\n", 0, fault) + 1 :].partition(b"\n")[0]
-        raise ValueError(f"the line {line[:60].decode('latin-1')!r} is not all numbers like 1.5e-3")
+    _check_numbers(rest)
     return scipy.io.mmread(io.BytesIO(banner + b"\n" + rest), spmatrix=False)
+
+
+def _check_numbers(text: bytes) -> None:
+    if text.translate(None, _IN_NUMBERS):  # Only then is the slow search for words needed.
+        text = _NOT_FINITE.sub(b"0", text)
+    if others := text.translate(None, _IN_NUMBERS):
+        fault = text.index(others[:1])
+    elif bare_exponent := _BARE_EXPONENT.search(text):
+        fault = bare_exponent.start()
+    else:
+        return
+    line = text[text.rfind(b"\n", 0, fault) + 1 :].partition(b"\n")[0]
+    raise ValueError(f"the line {line[:60].decode('latin-1')!r} is not all numbers like 1.5e-3")
 
 
 def _describe(path: str, size: float) -> Variable:

@@ -134,7 +134,7 @@ def _split_names(store: Store, text: Any) -> list[Any]:
         raise InputError(f"A variable is chosen by its name, not by {text!r}.")
     if "," not in text or text in store.names() or text in map(posixpath.basename, store.names()):
         return [text]
-    return [name.strip() for name in text.split(",") if name.strip()] or [text]
+    return [name for name in listed_names([text]) if name] or [text]
 
 
 def find_variable(store: Store, name: str) -> Variable:
