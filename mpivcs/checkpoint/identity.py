@@ -78,7 +78,7 @@ def _of_columns(options: Options, layout: Layout, per_column: PerColumn) -> dict
         identity["networks"] = [each.columns.tolist() for each in per_column.networks]
     if per_column.places:
         # They are computed with sines, whose last digits may differ between machines. Adding 0.0
-        # turns −0.0 into 0.0. The key "places", below, serves a least distance in the same way.
+        # turns −0.0 into 0.0.
         places = per_column.places.at(blocks.index).round(_DECIMALS_OF_A_PLACE) + 0.0
         identity["positions"] = [checksum_along(blocks, coordinate) for coordinate in places.T]
     if first_sets := per_column.first_sets:

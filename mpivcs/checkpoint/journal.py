@@ -90,7 +90,7 @@ class Journal(Bookmarks):
         self._prefix = prefix
 
     def under(self, prefix: str) -> "Journal":
-        """Local. One whose keys all begin with this."""
+        """Local. One whose keys all begin with this prefix, in place of any earlier one."""
         return Journal(self._checkpoint, prefix)
 
     def without_saving(self) -> "Journal":

@@ -67,7 +67,11 @@ def _of_sketch(found: re.Match[str], identity: dict[str, Any]) -> str:
         return steps.NO_STEP
     is_gaussian = identity["preset"] == "paper" and identity["sketch_size"] != 0
     is_exact = int(size) >= min(identity["shape"]) and not is_gaussian
-    origin: steps.Origin = "exact" if is_exact else "sample" if from_sample else "matrix"
+    origin: steps.Origin = "matrix"
+    if is_exact:
+        origin = "exact"
+    elif from_sample:
+        origin = steps.FROM_SUBSAMPLE
     attempt = steps.SketchAttempt(int(r), precision, origin)
     last_word = name.split()[-1]
     if name.startswith("subspace/product"):

@@ -90,7 +90,7 @@ def fewest_columns(attempt: Attempt, plan: PlanPass, fit: FitChoice) -> FittedCh
         if isinstance(measured := measure(request), Attempt):
             return measured
         search.judge(measured)
-        del measured
+        del measured  # The next sketch or pass needs its memory.
 
 
 class _Search:
@@ -107,6 +107,7 @@ class _Search:
         self._final_failure: FittedChoice | None = None  # Set once no trial can reach it.
         self._earlier_error = np.inf  # With half as many columns.
         self._turns = count()
+        self._sketch_r = 0  # The most columns that the latest sketch supports.
         r = max(_first_sketch_r(sample, self._max_error), 2 * self._range.too_few)
         self._trials = self._trials_for(r, bias=None)
 
@@ -137,8 +138,8 @@ class _Search:
         self.sample = measured.sample
         for choice in sorted(measured.request.choices, key=lambda each: each.r):
             fitted = self._fitted(measured, choice)
-            kind = "unseen " if self._options.predicts else ""
-            note = f"r = {choice.r} leaves an {kind}error of {fitted.goal_error:.4g}"
+            kind = "unseen error" if self._options.predicts else "error"
+            note = f"r = {choice.r} leaves an {kind} of {fitted.goal_error:.4g}"
             self.sample.job.monitor.note(note)
             self._trials.learn_from(fitted)
             if fitted.goal_error <= self._max_error:
@@ -152,7 +153,7 @@ class _Search:
                 return
             if self._best is None and choice.r >= self._sketch_r:
                 self._earlier_error = fitted.goal_error
-            del fitted
+            del fitted  # The next fit needs its memory.
 
     def outcome(self) -> FittedChoice:
         """The final trial, with the Voronoi sets that only it needs."""
@@ -171,10 +172,11 @@ class _Search:
         return self._trials.propose(next(self._turns), self._range.too_few, self._best, may_grow)
 
     def _trials_for(self, r: int, bias: float | None) -> Trials:
-        """On a new sketch, for up to r columns."""
+        """On a new sketch, for up to r columns. The sample may grow, and the range narrow."""
         wanted = min(r, self._range.most)
         sketched, self._range = _sketch_within_memory(self.sample, wanted, self._range)
-        self.sample, self._sketch_r = sketched.sample, sketched.r
+        self.sample = sketched.sample
+        self._sketch_r = sketched.r
         return Trials(sketched, bias)
 
     def _fitted(self, measured: Measured, choice: Choice) -> FittedChoice:

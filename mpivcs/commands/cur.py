@@ -13,7 +13,7 @@ from mpivcs.stages.errors import corrected, errors_of
 from mpivcs.stages.gaps import fill_gaps
 from mpivcs.stages.measure.check import measure
 from mpivcs.stages.measure.fit import fit_columns, fit_rows, plan_pass
-from mpivcs.stages.result import coefficients_of, make_result
+from mpivcs.stages.result.assemble import coefficients_of, make_result
 from mpivcs.stages.sample.take import after_refusal, first_attempt, take_sample
 from mpivcs.stages.set_up import set_up
 from mpivcs.stages.validate.unseen import validate

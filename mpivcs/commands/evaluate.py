@@ -22,13 +22,13 @@ from mpivcs.stages.compare import (
     gains_in_error,
     networks_to_measure,
     usable_columns,
-    with_yardsticks,
+    with_baselines,
 )
 from mpivcs.stages.errors import corrected, errors_of, for_all_rows
 from mpivcs.stages.gaps import fill_gaps
 from mpivcs.stages.measure.check import measure
 from mpivcs.stages.measure.fit import fit_columns, plan_pass
-from mpivcs.stages.result import coefficients_of, make_result
+from mpivcs.stages.result.assemble import coefficients_of, make_result
 from mpivcs.stages.sample.take import after_refusal, as_one_problem, first_attempt, take_sample
 from mpivcs.stages.set_up import set_up
 from mpivcs.stages.sketch import make_sketch
@@ -36,12 +36,13 @@ from mpivcs.stages.validate.unseen import validate
 
 # The pass, its networks, and what the sample's columns would explain beyond the first of those.
 _Planned = tuple[PassRequest, Networks, np.ndarray | None]
+_MeasuredNetworks = tuple[Measured, Networks, np.ndarray | None]  # The same, after the pass.
 
 
 def evaluate(team: Team, source: Source, options: Options, monitor: Monitor) -> Selection:
     """Collective. Measure given, random and even networks in a pass. The result is the first's."""
     with set_up(team, source, options, monitor) as job:
-        outcome: Attempt | tuple = first_attempt(fill_gaps(job))
+        outcome: Attempt | _MeasuredNetworks = first_attempt(fill_gaps(job))
         while isinstance(outcome, Attempt):  # Again, if other gaps move a station.
             outcome = _measure_networks(outcome)
         measured, networks, explained = outcome
@@ -56,12 +57,12 @@ def evaluate(team: Team, source: Source, options: Options, monitor: Monitor) -> 
         explained = gains_of_all_columns(explained, fitted) if first.by_sets else explained
         errors = errors_of(fitted, gains=gains_in_error(explained, fitted))
         coefficients = coefficients_of(fitted)  # Overwrites what `errors_of` needs of the fit.
-        errors = with_yardsticks(corrected(errors, fitted, coefficients), at_random, even)
+        errors = with_baselines(corrected(errors, fitted, coefficients), at_random, even)
         table = comparison(fitted.whole.job, errors, of_others, at_random, even)
         return make_result(fitted, coefficients, errors, table)
 
 
-def _measure_networks(attempt: Attempt) -> tuple[Measured, Networks, np.ndarray | None] | Attempt:
+def _measure_networks(attempt: Attempt) -> _MeasuredNetworks | Attempt:
     plan = _plan_by_sets if attempt.job.plan.is_by_sets else _plan_one_problem
     try:
         planned = plan(take_sample(attempt))

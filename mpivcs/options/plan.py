@@ -157,7 +157,7 @@ class Plan:
         m = self.shape[0]
         if self.is_by_sets:
             size = max(self.preset.rows_by_sets, _SAMPLED_PER_VARIABLE * variables) + means
-            return self.fix_size("rows by sets", size if size <= _LARGEST_USEFUL_SHARE * m else m)
+            return self.fix_size("rows by sets", _sampled_or_all(size, m))
         per_column = self.preset.rows_per_column
         if not per_column or self._is_never_sampled:
             return m
@@ -165,21 +165,21 @@ class Plan:
         least = max(per_column * r, for_sketch, _FEWEST_SAMPLED)
         most = max(_MOST_SAMPLED_PER_COLUMN * r, _MOST_SAMPLED_FOR_SMALL_R)
         size = max(least, min(int(_SAMPLED_SHARE * m), most)) + means
-        return self.fix_size(f"rows r={r}", size if size <= _LARGEST_USEFUL_SHARE * m else m)
+        return self.fix_size(f"rows r={r}", _sampled_or_all(size, m))
 
     def pool_size(self, r: int, rows: int) -> int:
         """On how many columns, at so many rows, r are chosen; all if a pool would not pay."""
         n = self.shape[1]
         if self.is_by_sets:
             size = max(self.preset.pool_per_sensor * max(r, self._compared), _FEWEST_POOLED)
-            return self.fix_size("pool by sets", size if size <= _LARGEST_USEFUL_SHARE * n else n)
+            return self.fix_size("pool by sets", _sampled_or_all(size, n))
         per_column = self.preset.pool_per_column
         if not per_column or self._is_never_sampled:
             return n
         usual = max(_SAMPLED_SHARE * n, _POOLED_VALUES / rows, _FEWEST_POOLED)
         for_sketch = _POOLED_PER_SKETCH_ROW * self.sketch_size(r)
         size = max(int(min(usual, _MOST_POOLED)), per_column * r, for_sketch)
-        return self.fix_size(f"pool r={r}", size if size <= _LARGEST_USEFUL_SHARE * n else n)
+        return self.fix_size(f"pool r={r}", _sampled_or_all(size, n))
 
     def further_draws(self, pool_size: int) -> dict[str, int]:
         """How many more columns are drawn for each option that makes some columns scarce."""
@@ -269,8 +269,10 @@ class Plan:
 
     def network_sizes(self, r: int) -> list[int]:
         """Upper bounds on the sizes of the networks that a last pass by sets measures."""
-        given = [r, *[self._compared] * (len(self.options.networks or [r]) - 1)]
-        return given * 3 if self.options.networks else given  # Each with a random and an even one.
+        if not self.options.networks:
+            return [r]
+        given = [r] + [self._compared] * (len(self.options.networks) - 1)
+        return given * 3  # Each with a random and an even one.
 
     def may_measure_merged(self, r: int) -> bool:
         """Whether the last pass measures the merged columns too, for up to twice the arithmetic.
@@ -287,13 +289,21 @@ class Plan:
         if not self.options.fits_columns:
             return 0
         if self.options.networks:
-            given_and_even = (r + self._compared) * (1 + self.preset.compares_even)
-            return min(given_and_even + random_pool_size(max(r, self._compared)), self.shape[1])
+            given = r + self._compared
+            even = given if self.preset.compares_even else 0
+            at_random = random_pool_size(max(r, self._compared))
+            return min(given + even + at_random, self.shape[1])
         is_search = self.options.max_error is not None and bool(self.options.refine)
         return 2 * r if is_search or self.may_measure_merged(r) else r
 
 
+def _sampled_or_all(size: int, length: int) -> int:
+    """How many of `length` rows or columns to take, if a sample of them needs this `size`."""
+    return size if size <= _LARGEST_USEFUL_SHARE * length else length
+
+
 def _first_neighbours(given: Options) -> int | None:
+    """The neighbours with which a run by sets starts. None if it is one global problem."""
     if isinstance(given.neighbours, int):
         return given.neighbours
     # Whoever names the number of sets or a selector has the global method in mind.

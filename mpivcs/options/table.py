@@ -500,8 +500,13 @@ class Options:
         of_the_purpose = "max_error", "budget", "quota", "index", "observe"
         of_the_sketch = "sketch_size", "dims", "init", "tol", "rtol", "max_iter"
         found = [name for name in of_the_purpose + of_the_sketch if getattr(self, name) is not None]
-        found += ["joint"] * self.joint + ["preset"] * (self.preset == "paper")
-        return found + ["method"] * (self.method != table(self.command)["method"].default)
+        if self.joint:
+            found.append("joint")
+        if self.preset == "paper":
+            found.append("preset")
+        if self.method != table(self.command)["method"].default:
+            found.append("method")
+        return found
 
     @property
     def has_first_sets(self) -> bool:

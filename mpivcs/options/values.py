@@ -18,6 +18,7 @@ from mpivcs.runtime.resources import parse_size
 
 _NAME = re.compile(r"[^\W\d][\w.+-]*")
 _NUMBER_AND_UNIT = re.compile(r"\s*(?P<number>[-+.\de]*[.\d])\s*(?P<unit>[a-z]*)\s*")
+_QUOTA = re.compile(r"(?P<region>-?\d+)=(?:(?P<exactly>\d+)|(?P<least>\d*):(?P<most>\d*))")
 _MOST_RESTARTS = 10_000
 
 
@@ -253,21 +254,18 @@ def _least_and_most(region: Any, given: Any) -> tuple[int, int | None]:
 def quota_from_text(words: list[str]) -> dict[int, tuple[int | None, int | None]]:
     found: dict[int, tuple[int | None, int | None]] = {}
     for word in ",".join(words).split(","):
-        match = re.fullmatch(
-            r"(-?\d+)=(?:(\d+)|(\d*):(\d*))", re.sub(r"\s*([=:])\s*", r"\1", word.strip())
-        )
+        match = _QUOTA.fullmatch(re.sub(r"\s*([=:])\s*", r"\1", word.strip()))
         if not match:
             raise InputError(
                 f"--quota takes REGION=LEAST:MOST, such as 1=2:5, 1=2:, 1=:5 or 1=3, not '{word}'."
             )
-        if (region := int(match[1])) in found:
+        if (region := int(match["region"])) in found:
             raise InputError(
                 f"--quota names region {region} twice. Give both ends at once, as 1=2:5."
             )
-        least, most = (
-            int(end) if end else None for end in (match[2] or match[3], match[2] or match[4])
-        )
-        found[region] = least, most
+        least = match["exactly"] or match["least"]
+        most = match["exactly"] or match["most"]
+        found[region] = (int(least) if least else None), (int(most) if most else None)
     return found
 
 

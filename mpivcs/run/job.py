@@ -11,6 +11,7 @@ from mpivcs.algorithms.column_sampling import ColumnPool
 from mpivcs.algorithms.row_sampling import RowSample
 from mpivcs.checkpoint.journal import Journal
 from mpivcs.grid.seasons import Seasons
+from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import ROWS, Layout
 from mpivcs.matrix.moments import Grouping
 from mpivcs.matrix.passes import Arrays, Pass, Runner
@@ -108,6 +109,10 @@ class Job:
 
         return tick
 
+    def with_neighbours(self, neighbours: int | None) -> "Job":
+        """Local. The same job with other neighbourhoods. None makes one global problem."""
+        return replace(self, plan=self.plan.with_neighbours(neighbours))
+
     def on_sample(
         self, sample: RowSample, pool: ColumnPool, reader: Reader, journal: Journal
     ) -> "Job":
@@ -136,6 +141,10 @@ class Job:
     def saved_pass(self, key: str, task: Pass) -> Arrays:
         """Collective. The totals of a pass over the raw matrix, unless a checkpoint has them."""
         return self.journal.remember(key, lambda: self.runner.run(task), task.sides)
+
+    def saved_pass_over(self, matrix: DistributedMatrix, key: str, task: Pass) -> Arrays:
+        """Collective. As `saved_pass`, over this prepared matrix."""
+        return self.journal.remember(key, lambda: matrix.run(task), task.sides)
 
     def split_by_variable(self, along_rows: np.ndarray) -> list[np.ndarray]:
         """Local. Of an array along this rank's rows, a view for each variable."""

@@ -90,6 +90,11 @@ def demand(source: Source, plan: Plan, r: int, team: Team, ranks: int | None = N
     ranks = ranks or team.size
     if plan.is_by_sets:
         return _demand_by_sets(source, plan, r, team, ranks)
+    return _demand_of_one_problem(source, plan, r, team, ranks)
+
+
+def _demand_of_one_problem(source: Source, plan: Plan, r: int, team: Team, ranks: int) -> Demand:
+    """Collective. The thin arrays are as wide as the sketch or the last pass, if that is wider."""
     options = plan.options
     m, n = plan.shape
     short, long = sorted(plan.shape)
@@ -201,10 +206,13 @@ def _sample_size(source: Source, plan: Plan, r: int, team: Team) -> SampleSize |
     variables = len(source.description.variable_rows)
     rows = plan.sample_size(r, plan.most_means(source.description), variables)
     columns = plan.pool_size(r, rows)
-    copies = _COPIES_BY_SETS * plan.is_by_sets
+    copies = _COPIES_BY_SETS if plan.is_by_sets else 0
     if columns == n:
-        return SampleSize(rows, n, 0, 0, n, copies) if rows < m or copies else None
+        if rows == m and not plan.is_by_sets:
+            return None
+        return SampleSize(rows, n, 0, 0, n, copies)  # All columns need no pilot.
     columns += sum(plan.further_draws(columns).values())
+    # With each run of pilot rows, the sampled rows in the chunks at both its ends are held too.
     in_chunk = (team.max(longest_chunk(source.cuts(ROWS))) - 1) * rows // m
     held = variables * (PILOT_ROWS + 2 * PILOT_RUNS * in_chunk)
     return SampleSize(rows, columns, min(variables * PILOT_ROWS, rows), min(held, rows), n, copies)
@@ -243,7 +251,7 @@ def make_room_for_gaps(job: Job, taken: int, panel: int, width: int) -> None:
 
 def _demand_of_plain_passes(job: Job) -> Demand:
     """Collective. What the passes of a run for one column need, without its other steps."""
-    as_one = replace(job, plan=job.plan.with_neighbours(None))
+    as_one = job.with_neighbours(None)
     return replace(demand_of(as_one, 1, job.source.dtype), work=WorkArrays(), sample=None)
 
 

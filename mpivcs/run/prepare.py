@@ -27,6 +27,7 @@ from mpivcs.matrix.moments import Moments
 from mpivcs.matrix.preparation import Center, CloseGaps, Multiply, Preparation, Transform, Weigh
 from mpivcs.matrix.survey import Subsample, Survey, SurveyPass
 from mpivcs.options.per_column.gathered import check_kept, settle_limits, settle_stations
+from mpivcs.options.per_column.numbers import zero_where_invalid
 from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import refusal
 from mpivcs.ranges import evenly_spaced
@@ -234,8 +235,7 @@ def preparation_from(
     transforms = list(Preparation.restore(tables, job.row_labels).transforms)
     transforms.append(CloseGaps(filling, kept_rows))
     if (weights := job.per_column.weights[ROWS]) is not None:
-        is_usable = np.isfinite(weights) & (weights > 0)  # A row without data may have any weight.
-        transforms.append(Weigh(ROWS, np.where(is_usable, weights, 0.0)))
+        transforms.append(Weigh(ROWS, zero_where_invalid(weights)))
     if column_factors is not None:
         transforms.append(Multiply(COLUMNS, column_factors))
     return Preparation(transforms)

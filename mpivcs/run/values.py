@@ -221,9 +221,8 @@ class FittedChoice:
     request: PassRequest
     whole: Prepared
     choice: Choice
-    fit: (
-        Fit | FitBySets
-    )  # By least squares. Its columns are the merged ones if those proved better.
+    # By least squares. Its columns are the merged ones if those proved better.
+    fit: Fit | FitBySets
     redundant_values: np.ndarray  # The choice's redundant columns, like `fit.C`.
     merged_error: float | None  # If the pass has measured the merged columns.
     relative_error: float  # Of C·U·R for CUR, and of the tuned fit for the goal `predict`.

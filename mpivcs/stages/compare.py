@@ -102,11 +102,12 @@ def gains_in_error(relative_gains: np.ndarray, fitted: FittedChoice) -> np.ndarr
     return np.where(fitted.whole.kept_in_block(), error - np.sqrt(np.maximum(squares, 0)), np.nan)
 
 
-def with_yardsticks(errors: Errors, at_random: list[Rating], even: list[Rating]) -> Errors:
+def with_baselines(errors: Errors, at_random: list[Rating], even: list[Rating]) -> Errors:
     """A network's errors, with those of the even network and the median random one of its size."""
-    for each in _of_same_size(Rating.of(errors), even):
-        errors = replace(errors, even_error=float(each.curve[-1]))
-    if not (alike := _of_same_size(Rating.of(errors), at_random)):
+    rating = Rating.of(errors)
+    if alike := _of_same_size(rating, even):  # There is at most one of each size.
+        errors = replace(errors, even_error=float(alike[0].curve[-1]))
+    if not (alike := _of_same_size(rating, at_random)):
         return errors
     curve = np.median([each.curve for each in alike], axis=0)
     return replace(errors, random_error=float(curve[-1]), random_error_curve=curve)

@@ -56,6 +56,15 @@ def errors_of(fitted: FittedChoice, **further: Any) -> Errors:
         )
 
 
+def corrected(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) -> Errors:
+    """The errors of the returned factors on the input itself, where the run has seen others."""
+    if fitted.whole.matrix.summary:
+        return for_all_rows(errors, fitted, coefficients)
+    if fitted.whole.job.has_estimated_gaps:
+        return _at_known_values(errors, fitted, coefficients)
+    return _of_rounded_factors(errors, fitted, coefficients)
+
+
 def for_all_rows(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) -> Errors:
     """If the run has seen only the summary of `Snapshots`, the errors for all the added rows."""
     matrix = fitted.whole.matrix
@@ -78,7 +87,7 @@ def for_all_rows(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) 
     return replace(errors, error_is_estimate=True, error_before_refinement_is_estimate=True)
 
 
-def at_known_values(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) -> Errors:
+def _at_known_values(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) -> Errors:
     """The errors without the estimates that the run has seen in place of gaps. It takes a pass.
 
     The errors of the columns are measured. All other seen errors are scaled in proportion.
@@ -108,7 +117,7 @@ def at_known_values(errors: Errors, fitted: FittedChoice, coefficients: list[Any
     return errors
 
 
-def of_rounded_factors(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) -> Errors:
+def _of_rounded_factors(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) -> Errors:
     """If rounding may have spoilt least squares, the errors of C and X as they are returned.
 
     It takes a pass, in double precision. The tuned fit needs none, since its ridge keeps X small.
@@ -121,7 +130,7 @@ def of_rounded_factors(errors: Errors, fitted: FittedChoice, coefficients: list[
     C = fit.C.astype(X.dtype, copy=False)  # As it is returned.
     task = FactorErrors(job.layout, job.variable_rows, C, _rebuilder(fitted, X, job.layout))
     with job.step("fit"):
-        totals = job.journal.remember(steps.FACTOR_ERRORS, lambda: matrix.run(task), task.sides)
+        totals = job.saved_pass_over(matrix, steps.FACTOR_ERRORS, task)
     squares = job.layout.to_block(totals["errors"]).T
     squares[:, locate(job.layout.blocks.index, fit.columns)[1]] = 0
     error = math.sqrt(job.team.sum(float(squares.sum())) / fit.energy)
@@ -137,15 +146,6 @@ def of_rounded_factors(errors: Errors, fitted: FittedChoice, coefficients: list[
         error_curve=np.hypot(errors.error_curve, added),
         error_bound=max(errors.error_bound, error),
     )
-
-
-def corrected(errors: Errors, fitted: FittedChoice, coefficients: list[Any]) -> Errors:
-    """The errors of the returned factors on the input itself, where the run has seen others."""
-    if fitted.whole.matrix.summary:
-        return for_all_rows(errors, fitted, coefficients)
-    if fitted.whole.job.has_estimated_gaps:
-        return at_known_values(errors, fitted, coefficients)
-    return of_rounded_factors(errors, fitted, coefficients)
 
 
 def _squared_errors(fitted: FittedChoice) -> np.ndarray:

@@ -67,7 +67,7 @@ def set_up(
             folder = CheckpointFolder(team, options.checkpoint)
         job = _job_for(team, source, options, _plan_to_resume(folder, options), monitor)
         if team.is_root and job.options.center:
-            _doubt_one_mean_for_all_levels(source.description)
+            _warn_of_one_mean_for_all_levels(source.description)
         mode = stack.enter_context(source.reading(team, options.io))
         if source.description.paths:
             monitor.note(f"reads are {mode}")
@@ -82,7 +82,7 @@ def set_up(
         yield job
 
 
-def _doubt_one_mean_for_all_levels(description: Description) -> None:
+def _warn_of_one_mean_for_all_levels(description: Description) -> None:
     rows = description.row_grid
     rows = rows.without(rows.dims[:1]) if description.variables else rows
     if len(rows.dims) > 1 and not description.transposed and (dims := levels_and_components(rows)):
@@ -109,15 +109,7 @@ def _job_for(
     monitor: Monitor,
 ) -> Job:
     shape, block_edges = global_shape(team, source)
-    compared = 0  # The columns of the networks that `evaluate` compares with the first.
-    if options.add is not None or options.networks:  # Then r follows from the lists.
-        edges = even_edges(shape[COLUMNS], team.size) if block_edges is None else block_edges
-        listed = read_lists(options, source, Side(team, edges))
-        options = options.with_kept(len(listed.keep))
-        if options.add is not None:
-            with team.agree():
-                check_sketch_size(options)
-        compared = sum(len(each.columns) for each in listed.networks[1:])
+    options, compared = _with_r_from_lists(team, source, options, shape[COLUMNS], block_edges)
     plan = Plan(options, shape, saved, compared)
     options = plan.options
     variable_rows = source.description.variable_rows
@@ -156,6 +148,25 @@ def _job_for(
         grouping=grouping,
         variable_rows=variable_rows,
     )
+
+
+def _with_r_from_lists(
+    team: Team, source: Source, options: Options, n: int, block_edges: np.ndarray | None
+) -> tuple[Options, int]:
+    """Collective. For `add` and `evaluate`, r follows from the lists of columns.
+
+    Returns:
+        The options with that r, and the number of columns in all networks but the first.
+    """
+    if options.add is None and not options.networks:
+        return options, 0
+    edges = even_edges(n, team.size) if block_edges is None else block_edges
+    listed = read_lists(options, source, Side(team, edges))
+    options = options.with_kept(len(listed.keep))
+    if options.add is not None:
+        with team.agree():
+            check_sketch_size(options)
+    return options, sum(len(each.columns) for each in listed.networks[1:])
 
 
 def global_shape(team: Team, source: Source) -> tuple[tuple[int, int], np.ndarray | None]:
@@ -209,35 +220,46 @@ def _by_sets_if_possible(team: Team, source: Source, plan: Plan, budget: int) ->
             )
         return as_one
 
-    def needs_of(other: Plan) -> Demand:
-        return demand(source, other.copy(), plan.first_r, team).without_sample
-
-    def fits(other: Plan) -> bool:
-        return needs_of(other).enforced.least <= budget
-
-    needed, has_room = needs_of(plan).least, fits(plan)
+    needs = _least_demand(team, source, plan)
+    has_room = needs.enforced.least <= budget
     may_be_one = not (options.asks_for_sets or options.sparse)
-    must_be_one = not has_room and may_be_one and fits(as_one)
+    must_be_one = False
+    if may_be_one and not has_room:
+        must_be_one = _least_demand(team, source, as_one).enforced.least <= budget
+    # A resumed run keeps to what it once decided, whatever memory it has now.
     if plan.fix_size("no room for sets", int(must_be_one)) and may_be_one:
         warn(
             "The memory is too small to work by sets, so this is one global problem, which takes "
-            f"longer. {option('memory', format_size(needed))} would be enough."
+            f"longer. {option('memory', format_size(needs.least))} would be enough."
         )
         return as_one
     if not has_room and not options.sparse:
-        as_sparse = plan.with_options(replace(options, sparse=True))
-        if_sparse = needs_of(as_sparse).least
-        cure = option("sparse", True)
-        if not fits(as_sparse):
-            cure += f" with {option('memory', format_size(if_sparse))}"
-        if fits(as_sparse) or if_sparse <= needed / 2:  # Or the coefficients are not the cause.
-            raise refusal(
-                f"With dense coefficients, a network of {plan.first_r:,} sensors needs "
-                f"{format_size(needed)} of memory on each of {team.size} rank(s), but only "
-                f"{format_size(budget)} is allowed. Give {cure}, or else "
-                f"{option('memory', format_size(needed))}."
-            )
+        _refuse_dense_coefficients(team, source, plan, needs.least, budget)
     return plan
+
+
+def _refuse_dense_coefficients(
+    team: Team, source: Source, plan: Plan, needed: int, budget: int
+) -> None:
+    """Collective. If they are why a run by sets takes the `needed` bytes, beyond the budget."""
+    as_sparse = plan.with_options(replace(plan.options, sparse=True))
+    if_sparse = _least_demand(team, source, as_sparse)
+    cure = option("sparse", True)
+    if if_sparse.enforced.least > budget:
+        if if_sparse.least > needed / 2:  # The coefficients are not the cause.
+            return
+        cure += f" with {option('memory', format_size(if_sparse.least))}"
+    raise refusal(
+        f"With dense coefficients, a network of {plan.first_r:,} sensors needs "
+        f"{format_size(needed)} of memory on each of {team.size} rank(s), but only "
+        f"{format_size(budget)} is allowed. Give {cure}, or else "
+        f"{option('memory', format_size(needed))}."
+    )
+
+
+def _least_demand(team: Team, source: Source, plan: Plan) -> Demand:
+    """Collective. Without a sample that the run can do without. It fixes none of the sizes."""
+    return demand(source, plan.copy(), plan.first_r, team).without_sample
 
 
 def _check_sparse(plan: Plan, is_sparse: bool) -> None:

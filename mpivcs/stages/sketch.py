@@ -193,7 +193,7 @@ class _Sketcher:
         r = self.attempt.r
         if not (count := job.plan.candidate_directions(r)):
             return basis
-        own = job.per_column.candidates & layout.to_block(self.matrix.gaps.kept[COLUMNS])
+        own = job.per_column.candidates & self.prepared.kept_in_block()
         candidates = np.union1d(job.team.concatenate(layout.blocks.index[own]), job.per_column.keep)
         pool = job.per_column.pool
         stood_for = len(candidates) if pool is None else np.sum(1 / pool.chances[candidates])

@@ -21,7 +21,12 @@ from mpivcs.options.option import CUR
 from mpivcs.options.per_column.first_sets import FirstSets, read_first_sets
 from mpivcs.options.per_column.limits import NetworkLimits
 from mpivcs.options.per_column.lists import GivenNetwork, mask_of_block, place_stations, read_listed
-from mpivcs.options.per_column.numbers import read_noise, read_numbers, read_weights
+from mpivcs.options.per_column.numbers import (
+    read_noise,
+    read_numbers,
+    read_weights,
+    zero_where_invalid,
+)
 from mpivcs.options.per_column.targets import Targets, read_targets
 from mpivcs.options.presets import Preset
 from mpivcs.options.table import Options
@@ -85,7 +90,7 @@ class PerColumn:
         weights = self.weights[COLUMNS]
         if weights is None:
             return np.ones(layout.blocks.own_length)
-        return layout.to_block(np.where(np.isfinite(weights) & (weights > 0), weights, 0.0))
+        return layout.to_block(zero_where_invalid(weights))
 
     def on_sample(
         self, layout: Layout, pool: ColumnPool, row_weights: np.ndarray | None

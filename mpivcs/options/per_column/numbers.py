@@ -61,6 +61,11 @@ def read_weights(
     return None, weights
 
 
+def zero_where_invalid(weights: np.ndarray) -> np.ndarray:
+    """A row or column without data may have any weight, even a negative one or NaN."""
+    return np.where(np.isfinite(weights) & (weights > 0), weights, 0.0)
+
+
 def read_noise(given: Any, source: Source, blocks: Side) -> np.ndarray:
     """Collective. Read `noise` as variables × this rank's columns; zero where none is given."""
     variables = source.description.variables or {source.description.variable: {}}

@@ -17,7 +17,7 @@ from mpivcs.errors import InputError, option
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, Layout, Side
 from mpivcs.matrix.source import Source
-from mpivcs.options.per_column.numbers import read_numbers
+from mpivcs.options.per_column.numbers import read_numbers, zero_where_invalid
 from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import refusal
 from mpivcs.ranges import evenly_spaced
@@ -157,7 +157,7 @@ def _mean_weights(name: str, mask: np.ndarray, weights: np.ndarray, blocks: Side
         raise refusal(
             f"{subject} has negative or infinite values. Give ones and zeros, or weights."
         )
-    own = mask * np.where(np.isfinite(weights) & (weights > 0), weights, 0)
+    own = mask * zero_where_invalid(weights)
     if not blocks.team.any(own.any()):
         raise refusal(f"{subject} is empty: no column with a weight lies in it. Check the mask.")
     return own

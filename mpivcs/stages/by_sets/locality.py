@@ -5,7 +5,7 @@ held-out rows, the data is not local, and the run had better be one global probl
 """
 
 import math
-from dataclasses import astuple, replace
+from dataclasses import astuple
 
 import numpy as np
 
@@ -68,7 +68,7 @@ def first_length(sample: SampleBySets, network: Network) -> float:
 
 def _may_be_one_problem(job: Job, dtype: np.dtype) -> bool:
     """A resumed run keeps to what it once decided, whatever memory it has now."""
-    as_one = replace(job, plan=job.plan.with_neighbours(None))
+    as_one = job.with_neighbours(None)
     had_room = job.plan.fix_size("room for one problem", int(has_room(as_one, dtype)))
     return bool(had_room) and not job.options.sparse
 
@@ -129,8 +129,7 @@ def _widened(
             break
         if wider > most:
             return neighbours, False
-        if_wider = replace(job, plan=job.plan.with_neighbours(wider))
-        if not has_room(if_wider, sample.columns.matrix.dtype):
+        if not has_room(job.with_neighbours(wider), sample.columns.matrix.dtype):
             warn(
                 f"Each set is rebuilt with {neighbours} neighbours. More would lower the error, "
                 f"but need more {option('memory')}."

@@ -47,22 +47,19 @@ def plan_pass_by_sets(
     saved = sample.step("partition", "sets", lambda: _divide(locality, choices), sides)
     with_sets, expected_errors = [], []
     for number, (choice, own) in enumerate(zip(choices, unnumbered(saved), strict=True)):
-        labels, dims = own["sets"][own["nearest"]], np.bincount(own["sets"])
-        no_history = np.empty((0, len(dims)), int)
         validations = _validations(locality, choice, number)
-        expected_errors.append(_expected_error(locality, validations))
         by_sets = SetsOfNetwork(
             neighbours=locality.neighbours,
             neighbourhoods=unpadded(own["neighbourhoods"]),
             nearest=own["nearest"],
             validations=validations,
-            expected_error=expected_errors[-1],
+            expected_error=_expected_error(locality, validations),
         )
-        sets = FinalSets(labels, dims, np.empty((0, 0)), no_history, np.empty(0))
-        with_sets.append(replace(choice, partition=sets, by_sets=by_sets))
+        partition = _as_partition(own["sets"], own["nearest"])
+        with_sets.append(replace(choice, partition=partition, by_sets=by_sets))
+        expected_errors.append(by_sets.expected_error)
 
-    job = working.attempt.job
-    job = replace(job, plan=job.plan.with_neighbours(locality.neighbours))
+    job = working.attempt.job.with_neighbours(locality.neighbours)
     dtype = working.prepared.matrix.dtype
     if not subtraction_is_safe(min(expected_errors) ** 2, dtype):
         # Without the room, the errors are exact all the same, but take a second pass.
@@ -98,6 +95,18 @@ def with_random_curve(locality: Locality, request: PassRequest) -> PassRequest:
 
 def network_of(locality: Locality, choice: Choice) -> Network:
     return locality.network(locality.sample.working.positions_of(choice.final.columns))
+
+
+def _as_partition(of_sensors: np.ndarray, nearest: np.ndarray) -> FinalSets:
+    """Local. Each column is in its nearest sensor's set. No iteration has left bases or history."""
+    dims = np.bincount(of_sensors)
+    return FinalSets(
+        labels=of_sensors[nearest],
+        dims=dims,
+        bases=np.empty((0, 0)),
+        dims_history=np.empty((0, len(dims)), int),
+        energy=np.empty(0),
+    )
 
 
 def _expected_error(locality: Locality, validations: list[CrossValidation]) -> float:

@@ -73,12 +73,9 @@ def fit_by_sets(
     by_network = _solved(whole, request, products)
     triples = zip(by_network, request.choices, products.energies_before, strict=True)
     if not all(_keeps_its_digits(job, *each) for each in triples):
-        width_of = [cross.shape[-1] for cross in products.cross]
         coefficients = [
-            job.layout.from_block(
-                np.stack([fit.padded_coefficients(width) for fit in parts], axis=1)
-            )
-            for parts, width in zip(by_network, width_of, strict=True)
+            _coefficients_to_subtract(job.layout, parts, width=cross.shape[-1])
+            for parts, cross in zip(by_network, products.cross, strict=True)
         ]
         # With the very same C, both fits have the same basis.
         of_residuals = replace(run(steps.again(request.key), coefficients), C=products.C)
@@ -119,6 +116,11 @@ def _solved(whole: Prepared, request: PassRequest, products: Products) -> list[l
             ]
         )
     return found
+
+
+def _coefficients_to_subtract(layout: Layout, parts: list[FitBySets], width: int) -> np.ndarray:
+    """One network's, as the layout's columns × variables × `width` sensors of a neighbourhood."""
+    return layout.from_block(np.stack([fit.padded_coefficients(width) for fit in parts], axis=1))
 
 
 def _columns_of(choice: Choice, request: PassRequest, products: Products) -> np.ndarray:

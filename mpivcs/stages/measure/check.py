@@ -67,9 +67,8 @@ def _judge_one_problem(
     sample: WorkingSample, request: PassRequest, found: LastPassFindings, whole: Prepared
 ) -> Measured | Attempt:
     job = whole.job
-    # Every pass checks the gaps. Rows and columns need it only in the first pass of a search for r.
     scores = remedy = None
-    if not (sample.attempt.is_checked or request.are_given):
+    if _needs_check(sample, request):
         scores = _row_scores(request, found)
         remedy = _check_rows(sample, scores)
     may_improve = scores is not None and remedy is None and scores.has_residual()
@@ -96,24 +95,31 @@ def _judge_by_sets(
     job = whole.job
     fits = fit_by_sets(whole, request, found.by_sets)
     fit = fits[0]
-    needs_check = not (sample.attempt.is_checked or request.are_given)
+    needs_check = _needs_check(sample, request)
     has_enough_rows = whole.matrix.count_rows() >= _ROWS_PER_READING * max(map(len, fit.sensors))
     if needs_check and has_enough_rows and (scores := _row_scores_by_sets(request, found, fit)):
         # Each sensor is taken to gain an equal share of what is left.
         free = len(fit.columns) - len(job.per_column.keep)
         gains = np.full(free, fit.squared_error / len(fit.columns))
-        remedies = [_check_rows(sample, scores)]
+        for_rows = _check_rows(sample, scores)
+        for_columns = None
         if scores.has_residual():
-            remedies.append(_check_columns(sample, job, request, fit.leftover, gains))
-        if remedy := next((each for each in remedies if each and each.rows), None):
-            return _next_attempt(sample.attempt, remedy, fit.leftover)
-        if remedies[0]:
+            for_columns = _check_columns(sample, job, request, fit.leftover, gains)
+        for remedy in for_rows, for_columns:
+            if remedy and remedy.rows:  # One without rows asks for the whole matrix.
+                return _next_attempt(sample.attempt, remedy, fit.leftover)
+        if for_rows:
             warn(
                 "The rows differ so much that no sample stands for them all. The fit and its error "
                 f"hold for all rows, but {option('preset', 'best')} or "
                 f"{option('neighbours', 'all')} may choose better columns."
             )
     return Measured(request, whole, _checked(sample), parts=[], joint_parts=[], by_sets=fits)
+
+
+def _needs_check(sample: WorkingSample, request: PassRequest) -> bool:
+    """Whether its rows and columns do: once, if columns were chosen on it. Gaps always do."""
+    return not (sample.attempt.is_checked or request.are_given)
 
 
 def _checked(sample: WorkingSample) -> WorkingSample:
@@ -203,9 +209,8 @@ def _residuals_of(job: Job, request: PassRequest, projections: list[Projection])
     to_block = job.layout.to_block
     residuals = np.zeros(job.layout.blocks.own_length)
     for each in projections:
-        residuals += to_block(each.leftover) + energies(
-            to_block(each.coordinates)[:, count:], COLUMNS
-        )
+        of_later_columns = energies(to_block(each.coordinates)[:, count:], COLUMNS)
+        residuals += to_block(each.leftover) + of_later_columns
     return residuals
 
 

@@ -48,7 +48,7 @@ def with_series(whole: Prepared) -> Prepared:
     if matrix.is_resident:  # Saving the step would spare nothing.
         totals = matrix.run(task)
     else:
-        totals = job.journal.remember(steps.INDEX_SERIES, lambda: matrix.run(task), task.sides)
+        totals = job.saved_pass_over(matrix, steps.INDEX_SERIES, task)
     return replace(whole, index_series=_by_variable(job, totals["product"]))
 
 

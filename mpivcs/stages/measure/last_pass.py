@@ -18,6 +18,7 @@ from mpivcs.algorithms.sketch.projection import (
     Projection,
     ProjectionRequest,
     Projector,
+    SpanningColumns,
     shares_coordinates,
 )
 from mpivcs.algorithms.sketch.recentring import corrected_columns, corrected_projection
@@ -61,7 +62,7 @@ class LastPassFindings:
     by_sets: Products | None  # By sets, these replace the `projections`.
     C: np.ndarray | None  # The measured columns. By sets, no rank holds them whole.
     probed: np.ndarray  # The matrix times the probes,
-    probes: list[np.ndarray]  # and those for each variable, along the layout's columns.
+    probes: list[np.ndarray]  # and by sets those for each variable, along the layout's columns.
     row_points: np.ndarray  # The matrix times `row_space`,
     row_leftover: np.ndarray  # and an estimate of each row's energy that this lacks.
     # Whether some column varies that did not in the sample, and so was zero in this pass.
@@ -111,12 +112,8 @@ def project_and_check(
     matrix = whole.matrix if whole else _provisional_matrix(job, sample)
     survey = None if whole else survey_pass(job, _may_have_data(job, sample, matrix))
     matrix = matrix.in_precision(request.dtype)
-    pool = sample.pool
-    thin = _probes_and_row_space(job, pool, request)
-    column_weights = None  # With which the pool's columns estimate each row's energy.
-    if request.row_space is not None:
-        column_weights = job.layout.from_block(pool.spread(pool.own_counts, 0))
-    probes = RowProductsPass(job.layout, thin, column_weights)
+    thin = _probes_and_row_space(job, sample.pool, request)
+    probes = RowProductsPass(job.layout, thin, _weights_for_row_energies(job, sample.pool, request))
     with np.errstate(over="ignore", invalid="ignore"):  # The survey refuses or rescales such data.
         totals = _combined_pass(job, matrix, survey, probes, request)
 
@@ -144,7 +141,12 @@ def project_and_check(
                 whole = with_corrected_series(whole, matrix, of_indices, corrections)
         ratios = np.array([each.ratios for each in corrections])
         scales = np.divide(1, ratios, out=np.zeros_like(ratios), where=ratios > 0)
-    C = None if request.is_by_sets else found.C[0] if len(found.C) == 1 else np.vstack(found.C)
+    C = None
+    probes_by_variable = []
+    if request.is_by_sets:
+        probes_by_variable = [thin[:, :PROBES] * each[:, None] for each in scales]
+    else:
+        C = found.C[0] if len(found.C) == 1 else np.vstack(found.C)  # One variable needs no copy.
     probed, row_points = np.hsplit(found.products, [PROBES])
     return LastPassFindings(
         whole=whole,
@@ -152,7 +154,7 @@ def project_and_check(
         by_sets=found.by_sets,
         C=C,
         probed=probed,
-        probes=[thin[:, :PROBES] * each[:, None] for each in scales if request.is_by_sets],
+        probes=probes_by_variable,
         row_points=row_points,
         row_leftover=leftover,
         has_lost_columns=has_lost_columns,
@@ -254,6 +256,15 @@ def _probes_and_row_space(job: Job, pool: ColumnPool, request: PassRequest) -> n
     return np.hstack([probes, job.layout.from_block(pool.spread(weighted, 0))], dtype=request.dtype)
 
 
+def _weights_for_row_energies(
+    job: Job, pool: ColumnPool, request: PassRequest
+) -> np.ndarray | None:
+    """Collective. For CUR: those with which the pool's columns estimate each row's energy."""
+    if request.row_space is None:
+        return None
+    return job.layout.from_block(pool.spread(pool.own_counts, 0))
+
+
 def _combined_pass(
     job: Job,
     matrix: DistributedMatrix,
@@ -283,12 +294,7 @@ def _combined_pass(
     elif needs_exact_means or shares_coordinates(matrix, len(columns)):
         tasks["chosen"] = Take(layout, COLUMNS, columns, matrix.dtype)
     else:
-        spanning = chosen_columns(matrix, columns, parts)
-        if survey:  # Its tasks begin on raw stripes.
-            spanning = [
-                replace(each, from_stripe=partial(provisional_columns, matrix, columns, part.start))
-                for each, part in zip(spanning, parts, strict=True)
-            ]
+        spanning = _spanning_columns(matrix, columns, parts, is_provisional=survey is not None)
         spans = ready_for_pass(job, key, matrix, spanning, parts)
         wanted = ProjectionRequest(request.explicit)
         projector = Projector(matrix, spans, wanted, parts, with_energies=not reuses_energies)
@@ -315,6 +321,19 @@ def _combined_pass(
     return job.journal.remember(key, run, sides | labelled("fit", projection_sides(layout, parts)))
 
 
+def _spanning_columns(
+    matrix: DistributedMatrix, columns: np.ndarray, parts: list[slice], is_provisional: bool
+) -> list[SpanningColumns]:
+    """`is_provisional` if they serve a task of a `SurveyingPass`, which begins on raw stripes."""
+    spanning = chosen_columns(matrix, columns, parts)
+    if not is_provisional:
+        return spanning
+    return [
+        replace(each, from_stripe=partial(provisional_columns, matrix, columns, part.start))
+        for each, part in zip(spanning, parts, strict=True)
+    ]
+
+
 def _mean_sums(job: Job, matrix: DistributedMatrix, part: slice) -> Pass:
     model = MeanModel.of(matrix, job.row_labels, part)
     return MeanSumsPass(job.layout.within_rows(part), model, matrix.dtype)
@@ -330,7 +349,7 @@ def _provisional_matrix(job: Job, sample: WorkingSample) -> DistributedMatrix:
     matrix = sample.prepared.matrix
     tables = {}
     for name, of_pool in matrix.preparation.fitted_tables().items():
-        of_block = of_pool if sample.pilot is None else _widened(job, sample, name, of_pool)
+        of_block = of_pool if sample.pilot is None else _table_for_block(job, sample, name, of_pool)
         tables[name] = layout.from_block(of_block, axis=-1)
 
     is_kept = pool.spread(matrix.gaps.kept[COLUMNS], True)
@@ -347,7 +366,7 @@ def _provisional_matrix(job: Job, sample: WorkingSample) -> DistributedMatrix:
     return matrix_of(job, gaps, preparation, matrix.scale)
 
 
-def _widened(job: Job, sample: WorkingSample, name: str, of_pool: np.ndarray) -> np.ndarray:
+def _table_for_block(job: Job, sample: WorkingSample, name: str, of_pool: np.ndarray) -> np.ndarray:
     """A table of the sample's preparation, for all columns of this rank's block."""
     pilot = sample.pilot
     assert pilot is not None

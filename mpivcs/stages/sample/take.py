@@ -53,7 +53,7 @@ def as_one_problem(attempt: Attempt) -> Attempt:
     """The attempt that follows if the data is not local, so that the run cannot go by sets."""
     job = attempt.job
     journal = job.journal.under(steps.AS_ONE_PROBLEM)
-    job = replace(job, plan=job.plan.with_neighbours(None), journal=journal)
+    job = replace(job.with_neighbours(None), journal=journal)
     return replace(first_attempt(job), samples_taken=attempt.samples_taken + 1)
 
 

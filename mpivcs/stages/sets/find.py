@@ -29,7 +29,7 @@ from mpivcs.errors import option, warn
 from mpivcs.linalg import double, energies, subtraction_is_safe
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, ROWS, Side
-from mpivcs.matrix.passes import Arrays, Pass
+from mpivcs.matrix.passes import Arrays
 from mpivcs.parallel.team import refusal
 from mpivcs.results.partition_result import Partition
 from mpivcs.run.facts import dropped_along, facts_of_run, stored_preparation
@@ -90,10 +90,6 @@ def find_bases(whole: Prepared, start: Start, sets: SetsOnSketch) -> LocalBases:
     layout = job.layout
     axis = start.axis
     matrix = whole.matrix.in_precision(double(whole.matrix.dtype))
-
-    def saved_pass(name: str, task: Pass) -> Arrays:
-        return job.journal.remember(steps.local_bases(name), lambda: matrix.run(task), task.sides)
-
     combinations = {name: getattr(sets, name) for name in COMBINATIONS}
     with job.step("bases"):
         span = job.journal.remember(
@@ -101,7 +97,8 @@ def find_bases(whole: Prepared, start: Start, sets: SetsOnSketch) -> LocalBases:
             lambda: span_of(matrix, axis, combinations, sets.dims),
             {"basis": layout.sides[1 - axis]},
         )
-        totals = saved_pass("coordinates", MemberCoordinates(layout, axis, span["basis"]))
+        task = MemberCoordinates(layout, axis, span["basis"])
+        totals = job.saved_pass_over(matrix, steps.local_bases("coordinates"), task)
         coordinates = totals["coordinates"]
         leftover = np.maximum(totals["energies"] - energies(coordinates, axis=1), 0)
         found = local_bases(layout, axis, span, sets.dims, coordinates, leftover)
@@ -110,7 +107,9 @@ def find_bases(whole: Prepared, start: Start, sets: SetsOnSketch) -> LocalBases:
         if subtraction_is_safe(fraction, matrix.dtype):
             return found
         residuals = MemberResiduals(layout, axis, span["basis"], coordinates)
-        leftover = saved_pass("residuals", residuals)["energies"]
+        leftover = job.saved_pass_over(matrix, steps.local_bases("residuals"), residuals)[
+            "energies"
+        ]
         return local_bases(layout, axis, span, sets.dims, coordinates, leftover)
 
 
@@ -156,7 +155,7 @@ def make_partition(
         dropped_columns=dropped_along(COLUMNS, job, matrix),
         **facts,
     )
-    _warn_of_lost_sets(result, start, job.options.max_iter, sets.is_settled)
+    _warn_of_shortfalls(result, start, job.options.max_iter, sets.is_settled)
     return result
 
 
@@ -262,26 +261,13 @@ def _rms_error(matrix: DistributedMatrix, energy: float) -> float:
     return float(np.sqrt(energy / rows / columns) / matrix.scale)
 
 
-def _warn_of_lost_sets(result: Partition, start: Start, max_iter: int, is_settled: bool) -> None:
+def _warn_of_shortfalls(result: Partition, start: Start, max_iter: int, is_settled: bool) -> None:
+    """Of lost sets, of other dimensions than were asked for, and of an unfinished iteration."""
     options, first_dims = start.asked, start.dims
     left = len(result.dims)
     is_adaptive = METHODS[options.method].is_adaptive
     if left < len(first_dims):
-        cause = f"the others' {options.of} lie on those sets' subspaces as well"
-        if not first_dims.any():
-            cause = f"too few of the {options.of} differ from each other"
-        if result.sizes.sum() < first_dims.sum() + len(first_dims):
-            cause = (
-                f"{result.sizes.sum()} {options.of} are too few for so many dimensions. Check "
-                f"{option('of')}"
-            )
-        elif is_adaptive:
-            cause = (
-                f"method '{options.method}' drops a set whose dimensions serve others better. To "
-                f"keep all, give {option('dims')}"
-            )
-        elif options.preset == "paper":
-            cause = "the preset 'paper' does not seed an empty set again"
+        cause = _why_sets_were_lost(result, start)
         warn(f"Only {left} of the {len(first_dims)} sets are left: {cause}.")
     elif result.dims.sum() < first_dims.sum() or not (
         is_adaptive or (result.dims == first_dims).all()
@@ -293,3 +279,20 @@ def _warn_of_lost_sets(result: Partition, start: Start, max_iter: int, is_settle
         )
     if not is_settled and options.max_iter is None:
         warn(f"The energy still fell after {max_iter} iterations. Raise {option('max_iter')}.")
+
+
+def _why_sets_were_lost(result: Partition, start: Start) -> str:
+    options, first_dims = start.asked, start.dims
+    members = result.sizes.sum()
+    if members < first_dims.sum() + len(first_dims):
+        return f"{members} {options.of} are too few for so many dimensions. Check {option('of')}"
+    if METHODS[options.method].is_adaptive:
+        return (
+            f"method '{options.method}' drops a set whose dimensions serve others better. To "
+            f"keep all, give {option('dims')}"
+        )
+    if options.preset == "paper":
+        return "the preset 'paper' does not seed an empty set again"
+    if not first_dims.any():
+        return f"too few of the {options.of} differ from each other"
+    return f"the others' {options.of} lie on those sets' subspaces as well"

@@ -47,7 +47,7 @@ class PanelFolds:
         return cls(whole, own, submatrix, sample is None, tick)
 
     def cross_validate(self, is_random: bool) -> CrossValidation:
-        """`is_random` if the columns are only a yardstick, so that a rougher tuning will do."""
+        """`is_random` if the columns are only a baseline, so that a rougher tuning will do."""
         job = self.whole.job
         submatrix = self.submatrix
         fit = self.own.fit

@@ -1,4 +1,4 @@
-"""The unseen error of sensors at random places, as a yardstick for chosen ones."""
+"""The unseen error of sensors at random places, as a baseline for chosen ones."""
 
 import numpy as np
 

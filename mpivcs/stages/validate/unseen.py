@@ -31,7 +31,7 @@ def validate(fitted: FittedChoice, is_random: bool = False) -> FittedChoice:
     Nothing is added twice, if the preset spares it, or if there are too few rows to hold any out.
 
     Args:
-        is_random: Whether the columns are only a yardstick, so that a rougher tuning will do.
+        is_random: Whether the columns are only a baseline, so that a rougher tuning will do.
     """
     job = fitted.whole.job
     if fitted.unseen or not job.plan.validates:
@@ -69,7 +69,8 @@ def _turns(fitted: FittedChoice) -> float:
     """Local. About how often this rank ticks for one variable."""
     job = fitted.whole.job
     of_folds = 0 if fitted.choice.by_sets else _TURNS_OF_A_FOLD * FOLDS / min(job.team.size, FOLDS)
-    return of_folds + turns_to_predict(fitted.fit) * job.options.predicts
+    of_tuned_fit = turns_to_predict(fitted.fit) if job.options.predicts else 0
+    return of_folds + of_tuned_fit
 
 
 def _tuned_fit(job: Job, own: VariableFit, validation: CrossValidation, tick: Tick) -> Prediction:

@@ -10,33 +10,31 @@ import scipy  # Loads scipy.sparse on first use.
 from mpivcs.algorithms.fit import largest_magnitude
 from mpivcs.algorithms.predict.prediction import Prediction
 from mpivcs.algorithms.predict.tuning import factor_of_gram
-from mpivcs.errors import option, warn
-from mpivcs.grid.stations import NO_MOVE, Stations
 from mpivcs.linalg import adjoint, dense, double, is_sparse
 from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import COLUMNS, ROWS
 from mpivcs.names import ALL_NEIGHBOURS
-from mpivcs.options.per_column.gathered import whole_column_grid
 from mpivcs.parallel import replicas
 from mpivcs.parallel.search import fetch, locate
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import padded, pieces, within
 from mpivcs.records.selection.file_format import ARRAYS, OPTIONAL
 from mpivcs.records.selection.neighbourhoods import packed_triangles
-from mpivcs.records.selection.record import one_or_by_name, title_at
+from mpivcs.records.selection.record import one_or_by_name
 from mpivcs.results.selection import CUR, Selection
 from mpivcs.run.errors import Errors
 from mpivcs.run.facts import facts_of_run, stored_preparation
 from mpivcs.run.job import Job
 from mpivcs.run.prepare import Prepared
 from mpivcs.run.values import FittedChoice
+from mpivcs.stages.result.network import network_report, stations_report
+from mpivcs.stages.result.warnings import (
+    warn_of_large_coefficient,
+    warn_of_scarce_columns,
+    warn_of_shortfalls,
+)
 
-_LARGE_COEFFICIENT = 100  # Well-chosen columns of like sizes give a few at most.
 _COLUMNS_AT_ONCE = 1024
-# A warning names a chosen column that has less than this share of all rows, or of the recent ones.
-_LOW_COVERAGE = 0.25
-_MOST_NAMED = 5
-_MOST_LISTED = 2000  # More stations that were not chosen are not listed in the result.
 _VISIBLE_IN_SINGLE = 1e-4  # Rounding the factors to float32 adds nothing to an error above this.
 
 
@@ -74,12 +72,11 @@ def make_result(
     sets = fitted.choice.partition
     assert sets is not None
     columns = fitted.columns
-    _warn_of_shortfalls(job, fitted)
+    warn_of_shortfalls(fitted)
     with job.step("finish"):
         found = _preparation(job, matrix, columns) | _factors(fitted, coefficients)
         found |= _of_prediction(fitted) | _of_neighbourhoods(fitted)
-        found |= {"network": _network(job, columns) | (comparison or {})}
-        found["network"] |= _not_chosen(fitted, coefficients)
+        found["network"] = network_report(fitted, coefficients, comparison or {})
     found |= {name: figure for name, figure in vars(errors).items() if figure is not None}
     found |= facts_of_run(job, matrix)
     found["options"]["n_sets"] = sets.dims_history.shape[1]
@@ -98,59 +95,20 @@ def make_result(
         found |= {"shape": (summary.count, width), "summary_rows": height}
         found |= {"description": replace(description, row_grid=rows)}
         energy = energy * summary.count / height
-    result = (Selection if fitted.link is None else CUR)(
+    result_class = Selection if fitted.link is None else CUR
+    result = result_class(
         columns=columns,
         labels=sets.labels,
         set_dims=sets.dims,
         dims_history=sets.dims_history,
         energy=energy,
-        stations=_stations(job, columns),
+        stations=stations_report(job, columns),
         exact_passes=job.passes,
         never_negative=_never_negative(fitted.whole),
         **found,
     )
-    _warn_of_scarce_columns(job, result)
+    warn_of_scarce_columns(job, result)
     return result
-
-
-def _warn_of_shortfalls(job: Job, fitted: FittedChoice) -> None:
-    redundant = fitted.choice.final.redundant
-    is_kept = np.isin(redundant, job.per_column.keep)
-    outcome = "They come last in the result, with zero coefficients."
-    if kept := ", ".join(_name_of(job, column) for column in redundant[is_kept]):
-        warn(f"Kept column(s) {kept} add nothing to the other kept ones. {outcome}")
-    if others := ", ".join(_name_of(job, column) for column in redundant[~is_kept]):
-        warn(
-            f"Column(s) {others} only meet {option('quota')}, and add nothing to the others. "
-            f"{outcome}"
-        )
-    sets, given = fitted.choice.partition, job.options.dims
-    if given and sets and tuple(sets.dims) != given:
-        warn(
-            f"The sets have the dimensions {' '.join(map(str, sets.dims))}, not those in "
-            f"{option('dims')}: some lost their columns, or those span too few dimensions, and "
-            "others took over. 'mpivcs partition' keeps the dimensions."
-        )
-    count = len(fitted.columns)
-    if job.options.exact_r is not None and count < job.options.exact_r:
-        among = "the matrix" if job.options.candidates is None else "the candidates"
-        cause = f"that is the numerical rank of {among}"
-        if job.options.has_limits:
-            cause = "no other that the limits allow would add anything"
-        elif job.options.predicts or fitted.choice.by_sets:
-            cause = f"the rest of {among} is zero"
-        warn(f"Only {count} of the {job.options.r} columns asked for were chosen: {cause}.")
-
-
-def _name_of(job: Job, column: int) -> str:
-    """Its index, with the name of a kept station there if there is one."""
-    if "keep" not in job.per_column.stations:
-        return str(column)
-    stations, sites = job.per_column.stations["keep"]
-    names = [
-        name for each in sites.station[sites.columns == column] for name in stations.names(each)
-    ]
-    return f"{column} ('{names[0]}')" if names else str(column)
 
 
 def _factors(fitted: FittedChoice, coefficients: list[Any]) -> dict[str, Any]:
@@ -163,6 +121,7 @@ def _factors(fitted: FittedChoice, coefficients: list[Any]) -> dict[str, Any]:
     padding = (0, redundant), (0, 0)
     factors = _chosen_columns(fitted, dtype)
     factors["largest_coefficient"] = _largest_coefficient(fitted, coefficients)
+    warn_of_large_coefficient(factors["largest_coefficient"])
     if job.options.sparse and fitted.choice.by_sets:
         has_several = len(coefficients) > 1  # SciPy's sparse arrays have only two axes.
         joined = scipy.sparse.vstack(coefficients, format="csc") if has_several else coefficients[0]
@@ -204,7 +163,7 @@ def _chosen_columns(fitted: FittedChoice, dtype: np.dtype) -> dict[str, Any]:
 
 
 def _largest_coefficient(fitted: FittedChoice, coefficients: list[Any]) -> float:
-    """Collective. Without the columns' weights, which magnify no error. It warns if it is large."""
+    """Collective. Without the columns' weights, which magnify no error."""
     job = fitted.whole.job
     if (weights := fitted.whole.matrix.block_weights()) is None:
         magnitudes = [each.data if is_sparse(each) else each for each in coefficients]
@@ -215,15 +174,7 @@ def _largest_coefficient(fitted: FittedChoice, coefficients: list[Any]) -> float
         of_readings = of_chosen.repeat(coefficients[0].shape[ROWS] // len(of_chosen))
         inverses = np.divide(1, factors, out=np.zeros_like(factors), where=factors > 0)
         magnitudes = [_largest_by_row(each, inverses) * of_readings for each in coefficients]
-    largest = max(largest_magnitude(job.team, each) for each in magnitudes)
-    if largest > _LARGE_COEFFICIENT:
-        warn(
-            f"The largest coefficient is {largest:.3g}, so an error in a chosen column may grow as "
-            "much in others. Some chosen columns are nearly dependent, or far smaller than those "
-            "that they explain. Choose fewer, keep fewer, or allow for errors with "
-            f"{option('noise')} or for unlike sizes with {option('standardize', True)}."
-        )
-    return largest
+    return max(largest_magnitude(job.team, each) for each in magnitudes)
 
 
 def _largest_by_row(coefficients: Any, factors: np.ndarray) -> np.ndarray:
@@ -306,31 +257,6 @@ def _coverage(job: Job) -> np.ndarray | None:
     return by_variable if job.source.description.variables else by_variable[0]
 
 
-def _warn_of_scarce_columns(job: Job, result: Selection) -> None:
-    if (known := job.known) is None or not job.has_estimated_gaps:
-        return
-    layout = job.layout
-    measured = list(known.raw.per_column.observed) or slice(None)
-    shares = np.column_stack(
-        [known.coverage[measured].min(0), known.recent_coverage[measured].min(0)]
-    )
-    overall, recent = fetch(layout.columns.team, shares, layout.columns.index, result.columns).T
-    if not len(scarce := np.flatnonzero(np.minimum(overall, recent) < _LOW_COVERAGE)):
-        return
-    grid = whole_column_grid(known.raw.source, layout.team)  # A rank may know only its own names.
-    result = replace(result, description=replace(result.description, column_grid=grid))
-    named = "; ".join(
-        f"{title_at(result, each)} has {overall[each]:.0%} of all rows and {recent[each]:.0%} of "
-        "the last tenth"
-        for each in scarce[:_MOST_NAMED]
-    )
-    more = f"; and {len(scarce) - _MOST_NAMED} more" if len(scarce) > _MOST_NAMED else ""
-    warn(
-        f"{len(scarce)} chosen column(s) have little data, or little recent data: {named}{more}. "
-        f"If a station has closed, leave it out of {option('keep')} and {option('candidates')}."
-    )
-
-
 def _never_negative(whole: Prepared) -> Any:
     """Collective. For each variable, whether the survey's panel has values, and none below zero.
 
@@ -369,6 +295,7 @@ def _regularization(prediction: Prediction, is_joint: bool) -> dict[str, float |
 
 
 def _preparation(job: Job, matrix: DistributedMatrix, columns: np.ndarray) -> dict[str, Any]:
+    """Collective. Its arrays, and their values at the chosen columns, which every rank needs."""
     layout = job.layout
     stored = stored_preparation(job, matrix)
     found: dict[str, Any] = dict.fromkeys(OPTIONAL) | {
@@ -379,68 +306,3 @@ def _preparation(job: Job, matrix: DistributedMatrix, columns: np.ndarray) -> di
         if ARRAYS[name].is_by_column:
             found[f"chosen_{name}"] = fetch(job.team, own.T, layout.blocks.index, columns).T
     return found | stored
-
-
-def _network(job: Job, columns: np.ndarray) -> dict[str, Any]:
-    keep = job.per_column.keep
-    found = {"kept": keep.tolist()} if len(keep) else {}
-    if limits := job.per_column.network_limits:
-        limits.warn_of_unspent(columns, job.per_column.candidates)
-        found |= limits.report(columns)
-    return found
-
-
-def _not_chosen(fitted: FittedChoice, coefficients: list[Any]) -> dict[str, Any]:
-    """Collective. The named candidates that were not chosen, each with the sensor that replaces it.
-
-    That is the one with its largest coefficient.
-    """
-    job = fitted.whole.job
-    index = job.layout.blocks.index
-    is_left = fitted.whole.kept_in_block() & job.per_column.candidates
-    is_left &= ~np.isin(index, fitted.columns)
-    if not 0 < job.team.sum(int(is_left.sum())) <= _MOST_LISTED:
-        return {}
-    sizes = sum(np.abs(dense(each[:, np.flatnonzero(is_left)])) for each in coefficients)
-    readings = np.argmax(sizes, axis=ROWS) // (len(job.per_column.observed) or 1)
-    columns, sensors = map(job.team.concatenate, (index[is_left], fitted.columns[readings]))
-    own = Stations(whole_column_grid(job.source, job.team).points(columns))
-    names = {column: own.names(number) for number, column in enumerate(columns.tolist())}
-    if "candidates" in job.per_column.stations:
-        listed, sites = job.per_column.stations["candidates"]
-        for column, station in zip(sites.columns.tolist(), sites.station, strict=True):
-            if column in names:
-                names[column] = listed.names(station) or names[column]
-    found = [
-        {"column": column, "name": names[column][0], "replaced_by": sensor}
-        for column, sensor in zip(columns.tolist(), sensors.tolist(), strict=True)
-        if names[column]
-    ]
-    return {"not_chosen": found} if found else {}
-
-
-def _stations(job: Job, columns: np.ndarray) -> dict[str, Any]:
-    """How far each list's stations are from their columns, and which of them were chosen."""
-    found: dict[str, Any] = {}
-    for name, (stations, sites) in job.per_column.stations.items():
-        are_moved_or_named = sites.distance.max() > NO_MOVE or stations.names(0)
-        if sites.is_by_position and are_moved_or_named:
-            furthest = int(sites.distance.argmax())
-            found[name] = {
-                "count": len(np.unique(sites.station)),
-                "mean_km": float(sites.distance.mean()),
-                "most_km": float(sites.distance[furthest]),
-                "furthest": stations.title(sites.station[furthest]),
-            }
-        elif not stations.has_earlier_names:
-            continue  # They are the input's own columns, which its coordinates name already.
-        found.setdefault("chosen", [])
-        found["chosen"] += [
-            {
-                "column": int(sites.columns[i]),
-                "names": stations.names(sites.station[i]),
-                "km": float(sites.distance[i]),
-            }
-            for i in np.flatnonzero(np.isin(sites.columns, columns))
-        ]
-    return found

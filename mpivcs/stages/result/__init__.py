@@ -1,0 +1,1 @@
+"""Turns the fit and its errors into the result that users get."""
