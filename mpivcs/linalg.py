@@ -1,6 +1,8 @@
 """Linear algebra on arrays that one rank holds. Nothing here communicates."""
 
+import math
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -51,11 +53,8 @@ def dense(values: Any) -> np.ndarray:
 
 def columns_of(values: Any, columns: np.ndarray) -> np.ndarray:
     """Return values[:, columns] as a new dense array, faster than indexing if it is tall."""
-    if (
-        not isinstance(values, np.ndarray)
-        or not values.flags.c_contiguous
-        or values.size < _WORTH_THREADS
-    ):
+    is_by_rows = isinstance(values, np.ndarray) and values.flags.c_contiguous
+    if not is_by_rows or values.size < _WORTH_THREADS:
         return dense(values[:, columns])
     taken = np.empty((len(values), len(columns)), values.dtype)
     in_threads(
@@ -136,12 +135,24 @@ def sums_and_energies(values: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, 
         squares += (shift.conj() * (2 * sums + len(values) * shift)).real
         return sums + len(values) * shift, squares
 
-    count = thread_count() * -(-values.shape[1] // (thread_count() * 2 * _WIDEST_PART))
+    parts = _parts_for_threads(values.shape[1], 2 * _WIDEST_PART)
     each = in_threads if values.size > _WORTH_THREADS else map
-    sums, squares = zip(
-        *each(of_part, pieces(values.shape[1], -(-values.shape[1] // count))), strict=True
-    )
+    sums, squares = zip(*each(of_part, parts), strict=True)
     return np.concatenate(sums), np.concatenate(squares)
+
+
+def _parts_for_threads(length: int, longest: int) -> Iterator[slice]:
+    """Nearly equal parts of `range(length)`, at most `longest`, and as many for each thread."""
+    threads = thread_count()
+    count = threads * math.ceil(length / (threads * longest))
+    return pieces(length, math.ceil(length / count))
+
+
+def column_scales(matrix: np.ndarray) -> np.ndarray:
+    """Return each column's length, to divide it by: 1 for a column of zeros."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    lengths[lengths == 0] = 1
+    return lengths
 
 
 def subtraction_is_safe(fraction: float, dtype: np.dtype) -> bool:
@@ -167,7 +178,6 @@ def multiply(left: Any, right: Any, out: np.ndarray | None = None) -> np.ndarray
         if is_whole or count < 2:
             return left @ right
         out = np.empty((rows, columns), np.result_type(left.dtype, right.dtype))
-    parts = count * -(-length // (count * _WIDEST_PART))
 
     def fill(part: slice) -> None:
         factors = (left[part], right) if rows > columns else (left, right[:, part])
@@ -180,7 +190,7 @@ def multiply(left: Any, right: Any, out: np.ndarray | None = None) -> np.ndarray
     if is_whole:
         out[...] = left @ right
     else:
-        in_threads(fill, pieces(length, -(-length // parts)))
+        in_threads(fill, _parts_for_threads(length, _WIDEST_PART))
     return out
 
 

@@ -55,7 +55,7 @@ class ColumnPool:
     @property
     def side(self) -> Side:
         """The division of the pool's positions among the ranks. Each column stays in its block."""
-        return Side(self.blocks.team, np.searchsorted(self.columns, self.blocks.edges))
+        return self.blocks.restricted_to(self.columns)
 
     @property
     def in_block(self) -> np.ndarray:

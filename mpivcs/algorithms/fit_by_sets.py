@@ -10,7 +10,7 @@ import numpy as np
 import scipy  # Loads scipy.sparse on first use.
 
 from mpivcs.algorithms.fit import Neighbourhood
-from mpivcs.linalg import adjoint, dense, double, energies, epsilon
+from mpivcs.linalg import adjoint, column_scales, dense, double, energies, epsilon
 from mpivcs.matrix.layout import COLUMNS, Layout, Side
 from mpivcs.parallel.team import Team
 from mpivcs.runtime.threads import in_threads
@@ -175,16 +175,17 @@ class FitBySets:
         Several ranks may have members of a set. The first of them gives its array.
         """
         team = self.team
-        own = dict(
-            zip((each.number for each in self.neighbourhoods), of_neighbourhoods, strict=True)
-        )
-        givers = np.full(len(self.sensors), team.size)
-        givers[list(own)] = team.rank
-        givers = team.min(givers)
-        given = team.allgather(
-            {number: own[number] for number in own if givers[number] == team.rank}
-        )
-        return [given[giver][number] for number, giver in enumerate(givers.tolist())]
+        numbers = [each.number for each in self.neighbourhoods]
+        first_ranks = np.full(len(self.sensors), team.size)
+        first_ranks[numbers] = team.rank
+        first_ranks = team.min(first_ranks)
+        own = {
+            number: array
+            for number, array in zip(numbers, of_neighbourhoods, strict=True)
+            if first_ranks[number] == team.rank
+        }
+        by_set = team.union(own)
+        return [by_set[number] for number in range(len(self.sensors))]
 
 
 def sparse_from_blocks(blocks: list[Block], shape: tuple[int, int], dtype: np.dtype) -> Any:
@@ -257,6 +258,5 @@ def _factor(gram: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
 
 def _solver(neighbourhood: Neighbourhood) -> np.ndarray:
     """The matrix that takes a column's coordinates to its least-squares coefficients."""
-    lengths = np.linalg.norm(neighbourhood.triangle, axis=0)
-    lengths[lengths == 0] = 1
+    lengths = column_scales(neighbourhood.triangle)
     return np.linalg.pinv(neighbourhood.triangle / lengths) / lengths[:, None]

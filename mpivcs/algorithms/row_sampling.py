@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpivcs.linalg import adjoint, compress, energies, epsilon, join_factors
+from mpivcs.linalg import adjoint, column_scales, compress, energies, epsilon, join_factors
 from mpivcs.matrix.layout import COLUMNS, Layout, Side
 from mpivcs.parallel.search import largest, locate
 from mpivcs.parallel.streams import stratified
@@ -201,8 +201,7 @@ def _inverse_factor(team: Team, C: np.ndarray, factor: np.ndarray | None) -> np.
 
     def invert() -> np.ndarray:
         assert factor is not None
-        lengths = np.linalg.norm(factor, axis=0)
-        lengths[lengths == 0] = 1
+        lengths = column_scales(factor)
         _, values, vectors = np.linalg.svd(factor / lengths, full_matrices=False)
         is_nonzero = values > epsilon(C.dtype) * values.max(initial=0)
         inverse = adjoint(vectors[is_nonzero]) / values[is_nonzero] / lengths[:, None]

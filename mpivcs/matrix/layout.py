@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mpivcs.parallel import replicas
+from mpivcs.parallel import replicas, search
 from mpivcs.parallel.qr import WELL_CONDITIONED, orthonormalize
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import block, even_edges, extent, own_block, relative
@@ -47,6 +47,14 @@ class Side:
     def local(self, interval: slice) -> slice:
         """Convert a range of global indices to positions in this rank's arrays."""
         return relative(interval, self.own)
+
+    def restricted_to(self, indices: np.ndarray) -> "Side":
+        """Return the side of only these ascending indices. Each stays with its rank."""
+        return Side(self.team, np.searchsorted(indices, self.edges))
+
+    def fetch(self, entries: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Collective. Return an array along this side at the `wanted` indices, on every rank."""
+        return search.fetch(self.team, entries, self.index, wanted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +162,7 @@ class Layout:
 
         The columns are the divided side, even if the rows are more.
         """
-        blocks = Side(self.team, np.searchsorted(columns, self.blocks.edges))
+        blocks = self.blocks.restricted_to(columns)
         return Layout(self.team, (Side.whole(row_count), blocks), COLUMNS, blocks)
 
     def with_long_side(self, side: Side) -> "Layout":

@@ -201,8 +201,8 @@ class Moments:
     """Each column's means by period, its trend, and the variance that those leave.
 
     Each array is variables × columns, and `means` variables × periods × columns. The trend is
-    fitted to what the means leave. The means are then shifted, so that the trend is zero at time
-    zero.
+    fitted to what the means leave, which with several periods is not quite a joint least-squares
+    fit. The means are then shifted, so that the trend is zero at time zero.
     """
 
     means: np.ndarray  # At first NaN in a period, or for a variable, without any value.

@@ -41,19 +41,20 @@ class Pilot:
             some = values[rows, part]
             is_there = np.isfinite(some)
             counts = is_there.sum(ROWS)
-            is_whole = is_there.all()
-            # One of the column's own values is subtracted first, so a constant one gives exactly 0.
-            shift = (
-                some[0].copy() if is_whole else some[is_there.argmax(ROWS), np.arange(len(counts))]
-            )
-            some -= shift
-            counted = True if is_whole else is_there
-            offsets = some.sum(ROWS, where=counted) / np.maximum(counts, 1).astype(some.real.dtype)
+            if is_there.all():  # Sums are faster without a mask.
+                first_values, counted = some[0].copy(), True
+            else:
+                first_values = some[is_there.argmax(ROWS), np.arange(len(counts))]
+                counted = is_there
+            some -= first_values  # So that a constant column has a deviation of exactly 0.
+            divisors = np.maximum(counts, 1)
+            offsets = some.sum(ROWS, where=counted) / divisors.astype(some.real.dtype)
             some -= offsets
-            deviations = np.abs(some).sum(ROWS, where=counted) / np.maximum(counts, 1)
+            means = first_values + offsets
+            deviations = np.abs(some).sum(ROWS, where=counted) / divisors
             at = positions[part], variable
             self.counts[at] = counts
-            self.means[at] = np.where(np.isfinite(shift + offsets), shift + offsets, 0)
+            self.means[at] = np.where(np.isfinite(means), means, 0)
             self.deviations[at] = np.where(np.isfinite(deviations), deviations, 0)
 
         if len(rows):

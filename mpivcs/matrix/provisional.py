@@ -10,6 +10,7 @@ far those means and trends were off, and the diagonal D how far the scales were.
 holds for each variable apart, unless a gap was filled.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -90,14 +91,16 @@ class SurveyingPass(Combined):
         is_by_rows = values.strides[ROWS] > values.strides[COLUMNS]
         may_cut_rows = is_by_rows and not self.copies_stripes
         fewest_rows = min(height, self._fewest_rows) if may_cut_rows else height
-        across = -(-length // max(_VALUES_IN_A_TILE // fewest_rows, _FEWEST_TILE_COLUMNS))
-        if length >= thread_count() * _FEWEST_TILE_COLUMNS:
-            across += -across % thread_count()  # Equally many ranges of columns for each thread.
-        width = -(-length // across)
+        widest = max(_VALUES_IN_A_TILE // fewest_rows, _FEWEST_TILE_COLUMNS)
+        tiles_across = math.ceil(length / widest)
+        threads = thread_count()
+        if length >= threads * _FEWEST_TILE_COLUMNS:  # Give each thread equally many.
+            tiles_across = threads * math.ceil(tiles_across / threads)
+        width = math.ceil(length / tiles_across)
         if self.copies_stripes:  # A residual needs all of a column's rows at once.
             return height, width
-        down = -(-height * width // _VALUES_IN_A_TILE)
-        return -(-height // down), width
+        tiles_down = math.ceil(height * width / _VALUES_IN_A_TILE)
+        return math.ceil(height / tiles_down), width
 
     def _add_tile(self, raw: Stripe) -> None:
         self._survey.keep_subsamples(raw)
@@ -121,7 +124,7 @@ class SurveyingPass(Combined):
         return replace(tile, values=values, known_energies=known)
 
     def _step_by_step(self, raw: Stripe) -> Stripe:
-        """Likewise, for any preparation and any values."""
+        """The prepared tile, surveyed beforehand. This suits any preparation and any values."""
         # The survey must leave the gaps in place, or centring would turn its zeros into values.
         is_finite = self._survey.measure(replace(raw, is_scratch=False))
         rows, columns = self.layout.local(raw.ranges)

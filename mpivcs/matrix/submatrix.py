@@ -7,6 +7,7 @@ Each rank ends up with those that lie in its block.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
+from itertools import zip_longest
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mpivcs.matrix.budget import STRIPE_BYTES, STRIPE_COPIES, Demand
 from mpivcs.matrix.layout import COLUMNS, ROWS
 from mpivcs.matrix.reader import Reader
 from mpivcs.matrix.scheduling import (
+    NOTHING,
     chunk_around,
     deal_stripe,
     grouped_by_chunk,
@@ -175,9 +177,10 @@ def strips_of_blocks(
         ranges_on_cuts(block(blocks.edges, rank), cuts, width, width)
         for rank in range(blocks.team.size)
     ]
+    # Group k has the k-th range of every block, so that all ranks have something to read.
     return [
-        np.r_[tuple(own[number] for own in by_rank if number < len(own))]
-        for number in range(max(map(len, by_rank)))
+        np.concatenate([np.arange(part.start, part.stop) for part in parts])
+        for parts in zip_longest(*by_rank, fillvalue=NOTHING)
     ]
 
 
@@ -225,7 +228,8 @@ def _fill(
 
     reads: list[tuple[np.ndarray, slice, slice, Picks | None]] = []
     values_read = 0
-    for down, across in _rectangles(rows, columns, cuts, usual, limit) if values.size else []:
+    rectangles = _rectangles(rows, columns, cuts, usual, limit) if values.size else []
+    for down, across in rectangles:
         row_range = _range_of(rows[down])
         column_range = _rounded(_range_of(columns[across]), cuts[COLUMNS])
         out = values[down, across]

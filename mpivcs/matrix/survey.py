@@ -39,7 +39,7 @@ class Subsample:
         Checkpoints hold the values but not the indices, so this rule must not change.
         """
         indices = stratified(seed, "sample", layout.long.length, min(size, layout.long.length))
-        side = Side(layout.team, np.searchsorted(indices, layout.long.edges))
+        side = layout.long.restricted_to(indices)
         across = layout.short.index if across is None else across
         return cls(indices, side, across, np.empty(0))
 
@@ -58,7 +58,7 @@ class Subsample:
         lacking = np.setdiff1d(along, self.indices) if has_all_across else along
         if not len(lacking):
             return self
-        side = Side(layout.team, np.searchsorted(along, layout.long.edges))
+        side = layout.long.restricted_to(along)
         is_read = np.isin(along[side.own], lacking)
         values = np.empty((side.own_length, len(across)), self.values.dtype)
         values[is_read] = _read_along(reader, lacking, across)
@@ -203,7 +203,7 @@ class SurveyPass(Pass):
             return True
         # A gap or an infinity would make an energy NaN or infinite, so most stripes end here.
         if stripe.values.dtype == self._dtype:
-            sums, energy = self._measure(stripe.values)
+            sums, energy = self._sums_and_energies(stripe.values)
             if self._is_trusted(energy):
                 self._accumulate(stripe, sums, energy, np.sqrt(energy))
                 return True
@@ -232,7 +232,7 @@ class SurveyPass(Pass):
             gaps = np.isnan(values)
             self._count_gaps(stripe, gaps, gaps.sum(ROWS, np.int32))
             values = _cleared(values, gaps, stripe.is_scratch)
-        sums, energy = self._measure(values)
+        sums, energy = self._sums_and_energies(values)
         magnitude = np.sqrt(energy)
         if not self._is_trusted(energy):
             sums = self._plain_sums(values)
@@ -241,7 +241,7 @@ class SurveyPass(Pass):
         self._accumulate(stripe, sums, energy, magnitude)
         return not has_gaps and bool(np.isfinite(magnitude).all())
 
-    def _measure(self, values: Any) -> tuple[Any, np.ndarray]:
+    def _sums_and_energies(self, values: Any) -> tuple[Any, np.ndarray]:
         """The columns' sums, or 0 if they are not needed, and their energies."""
         if self._sums_in is None or is_sparse(values):
             return self._plain_sums(values), energies(values)

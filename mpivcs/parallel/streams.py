@@ -25,9 +25,8 @@ def uniform(seed: int, purpose: str, indices: np.ndarray) -> np.ndarray:
     if not len(indices):
         return np.empty(0)
     interval = slice(int(indices[0]), int(indices[-1]) + 1)
-    return _rows(seed, purpose, interval, 1, np.random.Generator.random)[
-        indices - interval.start, 0
-    ]
+    values = _rows(seed, purpose, interval, 1, np.random.Generator.random)
+    return values[indices - interval.start, 0]
 
 
 def stratified(seed: int, purpose: str, length: int, count: int) -> np.ndarray:

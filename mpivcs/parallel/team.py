@@ -128,6 +128,11 @@ class Team:
     def allgather(self, value: T) -> list[T]:
         return [value] if self.size == 1 else self._collect(value, to_all=True)
 
+    def union(self, own: dict[int, T]) -> dict[int, T]:
+        """Return all ranks' entries in one dictionary, by ascending key. No key may repeat."""
+        entries = {key: value for of_rank in self.allgather(own) for key, value in of_rank.items()}
+        return {key: entries[key] for key in sorted(entries)}
+
     def gather(self, value: T) -> list[T]:
         """Return a list of all ranks' values on rank 0, and an empty list on the others."""
         return [value] if self.size == 1 else self._collect(value, to_all=False)

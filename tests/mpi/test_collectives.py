@@ -21,6 +21,11 @@ def test_every_item_reaches_its_owner_from_every_rank(team):
     }
 
 
+def test_a_union_has_every_ranks_entries_by_ascending_key(team):
+    own = {key: -key for key in team.own_tasks([4, 3, 2, 1, 0])}
+    assert list(team.union(own).items()) == [(key, -key) for key in range(5)]
+
+
 def test_one_ranks_error_is_raised_on_all(team):
     with pytest.raises(InputError, match="only here"), team.agree():
         if team.rank == team.size - 1:

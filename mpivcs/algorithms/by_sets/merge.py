@@ -26,6 +26,7 @@ from mpivcs.algorithms.partition.selectors import Selector
 from mpivcs.algorithms.partition.voronoi import adaptive_dims
 from mpivcs.algorithms.predict.covariance import Regularization
 from mpivcs.algorithms.predict.exchanges import exchange
+from mpivcs.algorithms.sketch.pool import Pool
 from mpivcs.parallel.monitor import Tick
 from mpivcs.ranges import evenly_spaced
 from mpivcs.runtime.threads import in_threads
@@ -107,7 +108,7 @@ class MergeBySets:
         team = self.sample.team
         network = patches.network
         spectra = np.zeros((network.set_count, min(count, self._most_candidates(network))))
-        is_open = np.zeros(spectra.shape, bool)
+        has_candidate = np.zeros(spectra.shape, bool)
 
         def decompose(number: int) -> None:
             self.tick()
@@ -118,13 +119,13 @@ class MergeBySets:
                 covariances = gains.covariances(patches.pool(np.append(fixed, candidates)))
                 values = covariances.spectrum_beside(len(fixed))[: spectra.shape[1]]
                 spectra[number, : len(values)] = values
-                is_open[number, : len(values)] = True
+                has_candidate[number, : len(values)] = True
 
         with team.agree():
             in_threads(decompose, network.own_sets(team))
-        spectra, open_counts = team.sum(np.array([spectra, is_open]))
+        spectra, has_candidate = team.sum(np.array([spectra, has_candidate]))
         least = _LEAST_SINGULAR_VALUE * (spectra.max() or 1)
-        return adaptive_dims(np.maximum(spectra, least) * open_counts, count)
+        return adaptive_dims(np.where(has_candidate, np.maximum(spectra, least), 0), count)
 
     def _offers(
         self,
@@ -203,30 +204,34 @@ class _SetProblem:
         covariances = patches.gains(self.number, patches.columns[self.number]).covariances(pool)
         fixed = len(self.fixed)
         known = fixed + len(start)
-        rule = admissibility = None
-        if merge.constraints:
-            pool = replace(pool, traits=merge.constraints.traits[pool.index])
-            obstacles = merge.constraints.traits[np.append(self.obstacles, start)]
-            limits = merge.constraints.limits.given_chosen(obstacles)
-            rule = GreedyRun(
-                limits, pool, 0, markup=1.0, is_preferred=np.zeros(len(pool.index), bool)
-            )
-
-        chosen = np.arange(known)
+        chosen = np.arange(known)  # Positions in the pool.
         if len(start) < count:
-            chosen = covariances.order(known, min(fixed + count, len(pool.index)), rule=rule)
-        if merge.constraints:  # The candidates avoid the obstacles, so only the set's own count.
-            own_traits = pool.traits[chosen[fixed:]]
-            admissibility = Admissibility(merge.constraints.limits, own_traits, pool.traits)
+            total = min(fixed + count, len(pool.index))
+            chosen = covariances.order(known, total, rule=self._pivot_rule(pool, start))
         if merge.exchange_rounds and len(chosen) > fixed:
+            admissibility = self._admissible_exchanges(pool, chosen[fixed:])
             chosen = exchange(covariances, chosen, fixed, merge.exchange_rounds, admissibility)
-        own = chosen[fixed:]
-        alone = CandidateCovariances(
-            covariances.with_targets[own],
-            covariances.among[np.ix_(own, own)],
-            covariances.variances[own],
+        return pool.index[_best_first(covariances, chosen[fixed:])]
+
+    def _pivot_rule(self, pool: Pool, start: np.ndarray) -> GreedyRun | None:
+        """The rule that keeps new sensors at the least distance from all others, if one is set."""
+        constraints = self.merge.constraints
+        if constraints is None:
+            return None
+        limits = constraints.limits.given_chosen(
+            constraints.traits[np.append(self.obstacles, start)]
         )
-        return pool.index[own[alone.order(0, len(own))]]
+        pool = replace(pool, traits=constraints.traits[pool.index])
+        no_preference = np.zeros(len(pool.index), bool)
+        return GreedyRun(limits, pool, 0, markup=1.0, is_preferred=no_preference)
+
+    def _admissible_exchanges(self, pool: Pool, own: np.ndarray) -> Admissibility | None:
+        """The candidates avoid the obstacles already, so only the set's `own` sensors count."""
+        constraints = self.merge.constraints
+        if constraints is None:
+            return None
+        traits = constraints.traits[pool.index]
+        return Admissibility(constraints.limits, traits[own], traits)
 
     def _by_selector(self, selector: Selector, candidates: np.ndarray, count: int) -> np.ndarray:
         """The paper's step: select from the set, once the sensors around it are projected out."""
@@ -238,6 +243,16 @@ class _SetProblem:
         return np.array(chosen.columns[first:], int)
 
 
+def _best_first(covariances: CandidateCovariances, positions: np.ndarray) -> np.ndarray:
+    """These candidates in the order in which a greedy choice among them alone takes them."""
+    alone = CandidateCovariances(
+        covariances.with_targets[positions],
+        covariances.among[np.ix_(positions, positions)],
+        covariances.variances[positions],
+    )
+    return positions[alone.order(0, len(positions))]
+
+
 def _schedule(network: Network, counts: np.ndarray) -> list[np.ndarray]:
     """The sets of each round. From the smallest up, each joins the first without a neighbour."""
     are_neighbours = np.zeros((len(counts), len(counts)), bool)
@@ -247,5 +262,6 @@ def _schedule(network: Network, counts: np.ndarray) -> list[np.ndarray]:
     rounds = np.full(len(counts), -1)
     for number in np.argsort(counts, kind="stable"):
         if counts[number]:
-            rounds[number] = np.setdiff1d(np.arange(len(counts)), rounds[are_neighbours[number]])[0]
+            taken = rounds[are_neighbours[number]]
+            rounds[number] = np.setdiff1d(np.arange(len(counts)), taken)[0]
     return [np.flatnonzero(rounds == each) for each in range(rounds.max() + 1)]

@@ -78,12 +78,14 @@ def places_mislead(places: np.ndarray, profiles: np.ndarray) -> bool:
         return False
     some = evenly_spaced(np.arange(len(places)), _COLUMNS_COMPARED)
     halves = (_normalise(half.copy()) for half in np.array_split(profiles, 2, axis=1))
-    first, second = (np.abs(half[some] @ adjoint(half)) for half in halves)
+    # The correlations of `some` with all columns, in each half of the rows.
+    to_pick, to_judge = (np.abs(half[some] @ adjoint(half)) for half in halves)
     each = np.arange(len(some))
-    first[each, some] = -1  # A column is no neighbour of itself.
+    to_pick[each, some] = -1  # A column is no neighbour of itself.
     near = KDTree(places).query(places[some], _NEAREST_BY_PLACE + 1)[1]
-    by_place = near[each, first[each[:, None], near].argmax(axis=1)]
-    gains = second[each, first.argmax(axis=1)] - second[each, by_place]
+    by_place = near[each, np.take_along_axis(to_pick, near, axis=1).argmax(axis=1)]
+    by_profile = to_pick.argmax(axis=1)
+    gains = to_judge[each, by_profile] - to_judge[each, by_place]
     return bool(gains.mean() > _WORTH_PROFILES)
 
 

@@ -17,7 +17,7 @@ from mpivcs.ranges import evenly_spaced, own_block, positions_in
 
 LARGEST_SET = 1.5  # No set has more than this many times the average number of sensors.
 _LLOYD_ITERATIONS = 10
-_PROBES = 64  # A set's distance from a sensor is measured from so many of its members.
+_MEMBERS_MEASURED = 64  # A set's distance from a sensor is the least of so many members'.
 # From each member, distances count in units of that to its fourth nearest sensor. A dense cluster
 # on one side of a set then does not crowd out the sensors on its other sides.
 _SENSOR_FOR_THE_UNIT = 4
@@ -104,19 +104,17 @@ class Network:
         of_sensors = nearness.take(self.sensors[by_column])
 
         def neighbourhood(number: int) -> np.ndarray:
-            probes = evenly_spaced(self.members(number), _PROBES)
-            squares = of_sensors.squared_distances(nearness.points[probes])
-            unit = min(_SENSOR_FOR_THE_UNIT, len(by_column)) - 1
-            units = np.partition(squares, unit, axis=1)[:, unit, None].clip(_SMALLEST_UNIT)
+            members = evenly_spaced(self.members(number), _MEMBERS_MEASURED)
+            squares = of_sensors.squared_distances(nearness.points[members])
+            kth = min(_SENSOR_FOR_THE_UNIT, len(by_column)) - 1
+            units = np.partition(squares, kth, axis=1)[:, kth, None].clip(_SMALLEST_UNIT)
             is_own = self.sets[by_column] == number
             scores = np.where(is_own, -1, (squares / units).min(axis=0))
             nearest_first = np.argsort(scores, kind="stable")
             return np.sort(by_column[nearest_first[: is_own.sum() + neighbours]])
 
-        found: dict[int, np.ndarray] = {}
-        for of_rank in team.allgather({each: neighbourhood(each) for each in self.own_sets(team)}):
-            found |= of_rank
-        return replace(self, neighbourhoods=[found[number] for number in sorted(found)])
+        by_set = team.union({number: neighbourhood(number) for number in self.own_sets(team)})
+        return replace(self, neighbourhoods=list(by_set.values()))
 
 
 def _grouped(points: np.ndarray, count: int) -> np.ndarray:

@@ -5,6 +5,7 @@ columns C than its share of the rows, and the rows of the stripe in hand.
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from mpivcs.matrix.layout import COLUMNS, Layout
 from mpivcs.matrix.passes import Arrays, Pass, numbered, unnumbered
 from mpivcs.matrix.provisional import Correction
 from mpivcs.matrix.reader import Stripe
-from mpivcs.parallel.search import fetch
 from mpivcs.ranges import extent, overlap, relative
 from mpivcs.runtime.threads import in_threads
 
@@ -37,8 +37,8 @@ class SetsToFit:
         labels = self.labels[columns]
         order = np.argsort(labels, kind="stable")
         numbers, starts = np.unique(labels[order], return_index=True)
-        ranges = map(slice, starts.tolist(), [*starts[1:].tolist(), len(order)])
-        return order, list(zip(numbers.tolist(), ranges, strict=False))
+        ranges = [slice(start, stop) for start, stop in pairwise([*starts.tolist(), len(order)])]
+        return order, list(zip(numbers.tolist(), ranges, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +59,8 @@ class Products:
         cross = []
         for each in by_network:
             count, variables = each["energies"].shape
-            cross.append(
-                each["cross"].reshape(count, variables, each["cross"].shape[1] // variables)
-            )
+            width = each["cross"].shape[1] // variables
+            cross.append(each["cross"].reshape(count, variables, width))
         energies = [each["energies"] for each in by_network]
         return cls(totals["C"], cross, energies, [float(each.sum()) for each in energies])
 
@@ -108,8 +107,9 @@ class ProductsPass(Pass):
         self.sides |= dict.fromkeys(tallies, layout.columns)
         self._products = Products.of(self.tallies)
         self._needs_all_rows = needs_all_rows
-        self._rows = slice(0, 0)  # Those at which it holds all the measured columns,
-        self._readings = np.empty((chosen.width, 0), dtype)  # and their values, transposed.
+        # All the measured columns, transposed, at the rows that the present stripe needs.
+        self._readings = np.empty((chosen.width, 0), dtype)
+        self._rows = slice(0, 0)
 
     def fetch_chosen(self) -> None:
         """Collective. Before the pass, read the chosen columns if the stripes will lack them."""
@@ -192,16 +192,18 @@ def correct_products(
         own_rows = overlap(share.own, part)
         C = products.C[share.local(own_rows)]
         ratios = correction.ratios
-        chosen_ratios = fetch(side.team, ratios, side.index, columns)
+        chosen_ratios = side.fetch(ratios, columns)
         shifts = correction.shifts.T
         energy_change = 0.0
         if model := correction.model:
             gram = model.gram()
-            chosen_shifts = fetch(side.team, shifts, side.index, columns)
-            chosen_sums = fetch(side.team, sums[variable], side.index, columns)
+            chosen_shifts = side.fetch(shifts, columns)
+            chosen_sums = side.fetch(sums[variable], columns)
+            # The left factors of the formula's two corrections, with a row for each sensor.
             of_chosen = np.hstack([chosen_shifts, chosen_sums - (gram @ chosen_shifts.T).T]).conj()
             in_model = relative(own_rows, overlap(layout.rows.own, part))
             C -= model.multiply(chosen_shifts.T, in_model)
+            # ‖a₀ − Mδ‖² − ‖a₀‖² = Re δᴴ(MᵀM·δ − 2·Mᵀa₀)
             terms = (gram @ shifts.T).T - 2 * sums[variable]
             energy_change = np.einsum("ij,ij->i", shifts.conj(), terms).real
         C *= chosen_ratios.astype(C.real.dtype)

@@ -354,9 +354,7 @@ class SetSpectra:
     def truncated(self, dims: np.ndarray, numbers: np.ndarray) -> Update:
         """Collective. Centroids for the sets in `numbers`, from their leading `dims` vectors."""
         own = {number: vectors[:, : dims[number]] for number, vectors in self._vectors.items()}
-        bases = {}
-        for share in self._team.allgather(own):
-            bases.update(share)
+        bases = self._team.union(own)
         centroids = {}
         for number in numbers.tolist():
             center = None if self._centers is None else self._centers[number]

@@ -39,17 +39,17 @@ def exchange(
     """
     K = covariances.among
     np.fill_diagonal(K, covariances.variances)
-    network = _Network(K, covariances.with_targets @ adjoint(covariances.with_targets), chosen)
+    choice = _UpdatedChoice(K, covariances.with_targets @ adjoint(covariances.with_targets), chosen)
     for _ in range(rounds):
         for slot in range(fixed, len(chosen)):
             tick()
             is_allowed = admissibility.may_swap(slot - fixed) if admissibility else True
-            if network.improve(slot, is_allowed) and admissibility:
-                admissibility.swap(slot - fixed, network.chosen[slot])
-    return network.chosen
+            if choice.improve(slot, is_allowed) and admissibility:
+                admissibility.swap(slot - fixed, choice.chosen[slot])
+    return choice.chosen
 
 
-class _Network:
+class _UpdatedChoice:
     """A choice, with what each candidate would add to it. An exchange takes two rank-one updates.
 
     A candidate's *residual* is what the chosen readings do not predict of its own. Let b be the

@@ -16,6 +16,7 @@ from mpivcs.algorithms.predict.regression import (
     Residuals,
     RowBlock,
     among_all,
+    curve_among_all,
 )
 from mpivcs.linalg import double, energies
 from mpivcs.parallel.monitor import Tick
@@ -90,13 +91,16 @@ def predict(
         return readings.predictor(each.triangle, how, each.sensors)
 
     # The one large factorisation of a global fit is made once. Small ones are made where needed.
-    shared = (
-        fit.team.on_root(lambda: factorize(neighbourhoods[0])) if isinstance(fit, Fit) else None
-    )
+    shared = None
+    if isinstance(fit, Fit):
+        shared = fit.team.on_root(lambda: factorize(neighbourhoods[0]))
+
+    def fit_neighbourhood(each: Neighbourhood) -> _FittedNeighbourhood:
+        sensors, predictor = shared or factorize(each)
+        return regression.fit(each, sensors, predictor)
+
     with fit.team.agree():
-        found = in_threads(
-            lambda each: regression.fit(each, *(shared or factorize(each))), neighbourhoods
-        )
+        found = in_threads(fit_neighbourhood, neighbourhoods)
     places = len(fit.columns) // readings.facts.per_place
     curves = fit.team.sum(sum((each.curves for each in found), np.zeros((3, places))))
     coefficients: Any
@@ -183,12 +187,8 @@ class _Regression:
             return np.vstack([residuals.whitened_gram, residuals.with_whitened])
 
         k = len(columns)
-        nothing = np.zeros((k + len(chosen.chosen), k), double(dtype))
-        parts = list(pieces(len(members), _columns_at_once(k)))
-        count = thread_count()
-        # Each thread keeps one running sum, since a matrix for each part would be as large as X.
-        shares = [parts[first::count] for first in range(min(count, len(parts)))]
-        products = sum(in_threads(lambda own: sum(map(fit_part, own), nothing), shares), nothing)
+        zeros = np.zeros((k + len(chosen.chosen), k), double(dtype))
+        products = _sum_in_threads(fit_part, list(pieces(len(members), _columns_at_once(k))), zeros)
         self.by_column[:, members] = by_column, noise_errors, unexplained
         residuals = Residuals(by_column, noise_errors, products[:k], products[k:])
         return _FittedNeighbourhood(
@@ -201,8 +201,18 @@ class _Regression:
         per_place = self._readings.facts.per_place
         places = sensors[::per_place] // per_place
         r = len(self._fit.columns) // per_place
-        exact, _ = among_all(np.array([errors.curve] * 2), energy, places, r)
+        exact = curve_among_all(errors.curve, energy, places, r)
         return np.vstack([exact, among_all(errors.of_subsets, energy, places, r)])
+
+
+def _sum_in_threads(
+    term_of: Callable[[slice], np.ndarray], parts: list[slice], zeros: np.ndarray
+) -> np.ndarray:
+    """Each thread keeps one running sum, since all terms together would be as large as X."""
+    count = thread_count()
+    by_thread = [parts[first::count] for first in range(min(count, len(parts)))]
+    sums = in_threads(lambda own: sum(map(term_of, own), zeros), by_thread)
+    return sum(sums, zeros)
 
 
 def _without_targets(values: np.ndarray, noise: np.ndarray) -> RowBlock:

@@ -97,9 +97,10 @@ class PredictionGains:
         """Local. `showing_mean` has columns from which to find the mean, if it is not removed."""
         how = replace(how, ridge=max(how.ridge, _LEAST_RIDGE))
         damping = None
-        if some := showing_mean:
-            weights = locations_of(some.index).weights
-            damping = MeanDamping.of(some.vectors / np.sqrt(weights), some.leftover / weights)
+        if showing_mean is not None:
+            weights = locations_of(showing_mean.index).weights
+            unweighted = showing_mean.vectors / np.sqrt(weights)
+            damping = MeanDamping.of(unweighted, showing_mean.leftover / weights)
         return cls(targets, counts, how, locations_of, damping)
 
     @property
@@ -190,10 +191,10 @@ class PredictionGains:
 
     def _blended(self, sensors: Sensors, count: int, others: Pool, dtype: np.dtype) -> np.ndarray:
         """The covariances of these `count` sensors with the `others`, computed in `dtype`."""
-        is_ready = self.damping is None and dtype == others.points.dtype
-        vectors = (
-            others.points.T if is_ready else self._vectors_of(others).astype(dtype, copy=False)
-        )
+        if self.damping is None and dtype == others.points.dtype:
+            vectors = others.points.T  # This spares a copy in double.
+        else:
+            vectors = self._vectors_of(others).astype(dtype, copy=False)
         locations = self.locations_of(others.index)
         found = np.empty((count, len(others.index)), double(dtype))
 

@@ -261,10 +261,15 @@ def among_all(of_subsets: np.ndarray, energy: float, places: np.ndarray, r: int)
         places: Its ascending positions among all.
     """
     curve, without = of_subsets
-    counts = np.searchsorted(places, np.arange(r), "right")
-    found = np.array([np.append(energy, curve)[counts], np.full(r, curve[-1])])
-    found[1, places] = without
-    return found
+    without_each = np.full(r, curve[-1])  # Closing a place outside it changes nothing.
+    without_each[places] = without
+    return np.array([curve_among_all(curve, energy, places, r), without_each])
+
+
+def curve_among_all(curve: np.ndarray, energy: float, places: np.ndarray, r: int) -> np.ndarray:
+    """Return row 0 of `among_all`: a neighbourhood's errors with the first 1, 2, … of r places."""
+    own_counts = np.searchsorted(places, np.arange(r), "right")
+    return np.append(energy, curve)[own_counts]
 
 
 def _times(small: np.ndarray, wide: np.ndarray) -> np.ndarray:

@@ -13,9 +13,10 @@ import numpy as np
 from mpivcs.linalg import adjoint, energies
 
 _STEADY_SHARES = np.array([1, 0.85, 0.7, 0.5, 0.35, 0.25, 0.15])
-# Error bars follow the weather only if that raises the mean log-likelihood of a value by so much,
+# Error bars vary from row to row only if that raises the mean log-likelihood of a value by so much,
+# and by so many standard errors of that mean.
 _LEAST_GAIN = 0.005
-_STANDARD_ERRORS = 2  # and by so many standard errors of that mean.
+_STANDARD_ERRORS = 2
 # The limit for screening is the one that leaves the least error if this share of the rows has a
 # faulty reading, which is off by so many of its standard deviations.
 _FAULTY_SHARE = 0.1
@@ -29,6 +30,7 @@ _TRIMMED = 0.1  # This share of a row's largest residuals may be further faults.
 # for the same row with a fault.
 _DISTANCE, _ERROR = 0, 1
 _WORST, _BACKGROUND, _COST = [2, 3], [4, 5], [6, 7]
+_SOUND, _FAULTY = 0, 1  # Positions in those pairs.
 NO_ROW_STATISTICS = np.empty((0, 8))
 
 
@@ -80,7 +82,8 @@ def worst_of(residuals: np.ndarray, whitener: np.ndarray) -> tuple[np.ndarray, n
     """Return the position of each row's largest residual, and the *background* of that.
 
     The background is a mean square of the other residuals once that reading is left out: of those
-    around it, or of the whole row if that is more. A fault leaves it at about 1. A storm raises it.
+    around it, or of the whole row if that is more. A fault leaves it at about 1. A real event,
+    which several sensors read, raises it.
     """
     positions = np.abs(residuals).argmax(axis=1)
     count = residuals.shape[1]
@@ -101,9 +104,9 @@ def worst_of(residuals: np.ndarray, whitener: np.ndarray) -> tuple[np.ndarray, n
 
 
 def against_background(squares: np.ndarray, backgrounds: np.ndarray) -> np.ndarray:
-    """Return the figure by which a reading is doubted: its squared residual, but less in a storm.
+    """Return the figure by which a reading is doubted: its squared residual over its background.
 
-    A background of up to 2 is common by chance, and is no excuse.
+    A background of up to 2 is common by chance, so only a larger one lowers the figure.
     """
     return squares / np.maximum(backgrounds - 1, 1)
 
@@ -124,14 +127,18 @@ def row_statistics(
     rows, count = np.arange(len(readings)), readings.shape[1]
     errors_of_estimates = 1 / np.linalg.norm(whitener, axis=1)
 
-    def of_worst(values: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
+    found = np.empty((len(rows), NO_ROW_STATISTICS.shape[1]))
+
+    def record_worst(case: int, values: np.ndarray, errors: np.ndarray) -> None:
         residuals, _ = residuals_of(values, whitener)
         positions, backgrounds = worst_of(residuals, whitener)
         worst = residuals[rows, positions]
-        without = (
-            errors + (worst * errors_of_estimates[positions])[:, None] * coefficients[positions]
-        )
-        return [np.abs(worst) ** 2, backgrounds, energies(without, 1) - energies(errors, 1)]
+        # Leaving a reading out is the same as replacing it by its estimate from the others.
+        deviations = worst * errors_of_estimates[positions]
+        errors_without = errors + deviations[:, None] * coefficients[positions]
+        found[:, _WORST[case]] = np.abs(worst) ** 2
+        found[:, _BACKGROUND[case]] = backgrounds
+        found[:, _COST[case]] = energies(errors_without, axis=1) - energies(errors, axis=1)
 
     errors = targets - readings @ coefficients
     at = draws.integers(count, size=len(rows))
@@ -139,13 +146,11 @@ def row_statistics(
     faults = signs * draws.uniform(*_FAULT_SIZES, len(rows)) * readings.std(axis=0)[at]
     faulty = readings.copy()
     faulty[rows, at] += faults
-    found = np.empty((len(rows), NO_ROW_STATISTICS.shape[1]))
+
     found[:, _DISTANCE] = energies(readings @ whitener, axis=1) / count
     found[:, _ERROR] = energies(errors, axis=1)
-    if_sound = of_worst(readings, errors)
-    if_faulty = of_worst(faulty, errors - faults[:, None] * coefficients[at])
-    for columns, *pair in zip((_WORST, _BACKGROUND, _COST), if_sound, if_faulty, strict=True):
-        found[:, columns] = np.transpose(pair)
+    record_worst(_SOUND, readings, errors)
+    record_worst(_FAULTY, faulty, errors - faults[:, None] * coefficients[at])
     return found
 
 

@@ -14,7 +14,6 @@ from mpivcs.matrix.distributed import DistributedMatrix
 from mpivcs.matrix.layout import ROWS
 from mpivcs.matrix.row_summary import RowSummary
 from mpivcs.matrix.survey import Subsample
-from mpivcs.parallel.search import fetch
 from mpivcs.parallel.team import Team
 from mpivcs.ranges import evenly_spaced, own_block, pieces, within
 from mpivcs.runtime.threads import in_threads
@@ -175,25 +174,21 @@ class ValidationSubmatrix:
         Heavy rows count as much as others here, so that no real event is taken for a fault.
         """
 
-        def of_batch(number: int, values: _BatchValues) -> tuple[int, float, RowBlock]:
-            fold = self._batches[number].fold
+        def unweighted_rows(values: _BatchValues) -> RowBlock:
             rows = evenly_spaced(np.flatnonzero(values.weights), EXAMPLES_OF_A_BATCH)
             some = replace(values, removed=values.removed[rows], share=1.0)
-            block = self._block(
-                some, values.chosen[rows], values.targets[rows][:, is_wanted], noise
-            )
+            targets = values.targets[rows][:, is_wanted]
+            block = self._block(some, values.chosen[rows], targets, noise)
             factors = values.weights[rows, None] ** -0.5
-            block = replace(block, chosen=factors * block.chosen, targets=factors * block.targets)
-            return fold, values.share, block
+            return replace(block, chosen=factors * block.chosen, targets=factors * block.targets)
 
-        own = {number: of_batch(number, values) for number, values in self._own_batches.items()}
-        found = sorted(pair for of_rank in self._team.allgather(own) for pair in of_rank.items())
+        own_blocks = [unweighted_rows(values) for values in self._own_batches.values()]
+        blocks, shares = self._of_all_batches(own_blocks)
         examples = []
         for fold in range(FOLDS):
-            shares, blocks = zip(*(each[1:] for _, each in found if each[0] == fold), strict=True)
-            examples.append(
-                replace(RowBlock.stacked(list(blocks)), noise=noise).scaled(sum(shares))
-            )
+            numbers = self._batches_in(fold)
+            stacked = replace(RowBlock.stacked([blocks[n] for n in numbers]), noise=noise)
+            examples.append(stacked.scaled(sum(shares[n] for n in numbers)))
         return examples
 
     def stretches_of_targets(self, targets: np.ndarray, noise: np.ndarray) -> list[Stretch]:
@@ -225,20 +220,24 @@ class ValidationSubmatrix:
         no_leftover = np.zeros(targets.shape[1])
         return RowBlock(stacked, targets.astype(dtype), no_leftover, noise * values.share)
 
-    def _joined(self, own_blocks: list[RowBlock]) -> list[Stretch]:
-        """From each rank's blocks, in the order of its batches: the stretches, on every rank."""
+    def _batches_in(self, fold: int) -> list[int]:
+        return [number for number, batch in enumerate(self._batches) if batch.fold == fold]
+
+    def _of_all_batches(self, own_blocks: list[RowBlock]) -> tuple[list[RowBlock], list[float]]:
+        """Every batch's block and share, given a block for each of this rank's batches."""
         own = {
             number: (block, values.share)
             for (number, values), block in zip(self._own_batches.items(), own_blocks, strict=True)
         }
-        blocks, shares = {}, {}
-        for of_rank in self._team.allgather(own):
-            for number, (block, share) in of_rank.items():
-                blocks[number] = block
-                shares[number] = share
+        pairs = self._team.union(own).values()
+        return [block for block, _ in pairs], [share for _, share in pairs]
+
+    def _joined(self, own_blocks: list[RowBlock]) -> list[Stretch]:
+        """The stretches, on every rank, given a block for each of this rank's batches."""
+        blocks, shares = self._of_all_batches(own_blocks)
         stretches = []
         for fold in range(FOLDS):
-            numbers = [n for n, batch in enumerate(self._batches) if batch.fold == fold]
+            numbers = self._batches_in(fold)
             training = RowBlock.stacked([blocks[n] for n in numbers])
             # The test is on rows that had no part in the choice, weighted to stand for the fold.
             usual = [n for n in numbers if self._batches[n].heavy_weight is None]
@@ -297,8 +296,7 @@ def _folds_of_summary(
     What the summary lacks of a column becomes one further row, in which all others are zero.
     """
     columns = np.union1d(chosen, targets)
-    index = matrix.layout.blocks.index
-    discarded = fetch(matrix.layout.team, matrix.discarded_energies(), index, columns)
+    discarded = matrix.layout.blocks.fetch(matrix.discarded_energies(), columns)
     folds = {}
     for fold, values in gathered.items():
         to_fold, share = summary.fold_maps[fold], float(summary.fold_shares[fold])

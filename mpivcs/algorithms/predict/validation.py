@@ -73,7 +73,7 @@ class FoldErrors:
 
     @property
     def residual_model(self) -> ResidualModel:
-        return ResidualModel.tuned(self.by_row, self.whitened_energy / self.fits / FOLDS)
+        return ResidualModel.tuned(self.by_row, self._whitened_energy_of_a_fold)
 
     @property
     def variance_ratio(self) -> float:
@@ -82,8 +82,12 @@ class FoldErrors:
         That is their mean squared Mahalanobis distance, divided by their number. The covariance is
         tuned for its predictions, to which its scale makes no difference.
         """
-        mean = self.whitened_energy / self.fits / FOLDS
-        return mean * (FOLDS - 1)  # The covariance sums over so many times the held-out rows.
+        # The covariance is a sum over FOLDS − 1 times as many rows as are held out.
+        return self._whitened_energy_of_a_fold * (FOLDS - 1)
+
+    @property
+    def _whitened_energy_of_a_fold(self) -> float:
+        return self.whitened_energy / self.fits / FOLDS
 
 
 @dataclass(frozen=True, eq=False)

@@ -336,7 +336,8 @@ class _ByRows(_ProjectionPass):
         if self._inverse is not None:
             new = multiply(new_rows, self._inverse).astype(dtype, copy=False)
             gram = gram_of(new) + (np.eye(width) if self._gram is None else self._gram)
-            *_, condition = safe_cholesky(gram) or [np.inf]
+            cholesky = safe_cholesky(gram)
+            condition = np.inf if cholesky is None else cholesky[2]
             if condition < _ONE_ROUND_IF_SUBTRACTED:
                 self._gram = gram
                 return None, new
@@ -348,7 +349,8 @@ class _ByRows(_ProjectionPass):
         if not self._request.explicit:  # Residuals need an orthonormal Q at every stripe.
             self._inverse = self._inverse_of_triangle(dtype)
         old, new = np.split(basis, [width])
-        return old if to_orthonormal is None else (to_orthonormal @ old).astype(dtype), new
+        rotation = old if to_orthonormal is None else (to_orthonormal @ old).astype(dtype)
+        return rotation, new
 
     def _inverse_of_triangle(self, dtype: np.dtype) -> np.ndarray | None:
         """In the precision that its condition calls for. None if that is too poor."""

@@ -27,7 +27,6 @@ from mpivcs.linalg import (
 )
 from mpivcs.matrix.layout import COLUMNS, ROWS, Layout
 from mpivcs.matrix.provisional import Correction, MeanModel
-from mpivcs.parallel.search import fetch
 from mpivcs.ranges import pieces
 from mpivcs.runtime.threads import in_threads, small_algebra
 
@@ -40,8 +39,8 @@ def corrected_columns(
     layout: Layout, values: np.ndarray, columns: np.ndarray, correction: Correction
 ) -> np.ndarray:
     """Collective. Return the exactly prepared C, from the provisional `values` of these columns."""
-    ratios = _at(layout, correction.ratios, columns)
-    shifts = _at(layout, correction.shifts.T, columns).T.astype(values.dtype)
+    ratios = layout.columns.fetch(correction.ratios, columns)
+    shifts = layout.columns.fetch(correction.shifts.T, columns).T.astype(values.dtype)
     model = correction.model
     if model is None and (ratios == 1).all():
         return values
@@ -84,7 +83,7 @@ def corrected_projection(
     return replace(
         projection,
         spanning=exact_columns,
-        triangle=projection.triangle * _at(layout, ratios, columns),
+        triangle=projection.triangle * layout.columns.fetch(ratios, columns),
         leftover=projection.leftover * ratios**2,
         energies=projection.energies * ratios**2,
     )
@@ -110,7 +109,7 @@ def _recentred(
         if inverse is None:
             return None
         gram = model.gram()
-        K = _at(layout, correction.shifts.T, columns).T @ inverse
+        K = layout.columns.fetch(correction.shifts.T, columns).T @ inverse
         U = model.sums_of(projection.spanning) @ inverse  # MᵀQ₀
         W = U - gram @ K  # MᵀP
         overlaps = np.eye(len(columns)) - adjoint(U) @ K - adjoint(K) @ W  # PᴴP
@@ -144,8 +143,3 @@ def _recentred(
     if squared_error and not subtraction_is_safe(corrected / squared_error, dtype):
         return None
     return replace(projection, triangle=T @ projection.triangle, leftover=leftover, energies=whole)
-
-
-def _at(layout: Layout, along_columns: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Collective. The entries for these columns, on every rank."""
-    return fetch(layout.columns.team, along_columns, layout.columns.index, columns)
