@@ -166,13 +166,6 @@ class Reader:
             self._resident = None
             self._loaded = False
 
-    def count_rounds(self, is_loading: bool) -> int:
-        """Count the bands that `load`, or else a streamed pass, would redistribute among ranks."""
-        axis = self._streaming_axis
-        if self._shares_are_whole_chunks:
-            return 0
-        return len(self._bands(axis, NONE_DONE, 1 if is_loading else self._width, None))
-
     def stripes(
         self, size: int | None, done: np.ndarray, needed: np.ndarray | None
     ) -> Iterator[Stripe]:
