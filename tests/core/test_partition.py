@@ -381,3 +381,11 @@ def test_a_member_without_weight_has_no_projection(method, transpose):
     distances = np.linalg.norm(sets.project(A) - A, axis=0)
     np.testing.assert_array_equal(np.isnan(distances), weights == 0)
     np.testing.assert_allclose((distances * weights**0.5)[weights > 0], sets.errors[weights > 0])
+
+
+def test_a_member_without_weight_has_no_part_in_the_rms_error():
+    A = 3 + np.random.default_rng(0).standard_normal((12, 60))
+    weights = 1.0 * (np.arange(60) % 4 > 0)
+    sets = mpivcs.partition(A, n_sets=1, dims=0, method="vqpca", weights=weights)
+    residuals = (A - sets.project(A))[:, weights > 0]
+    assert sets.rms_error == pytest.approx(np.sqrt(np.mean(residuals**2)))

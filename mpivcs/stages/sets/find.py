@@ -147,7 +147,7 @@ def make_partition(
         entries=layout.sides[1 - axis].own,
         energy=unscaled_energy,
         relative_error=float(np.sqrt(energy[-1] / matrix.energy())),
-        rms_error=_rms_error(matrix, energy[-1]),
+        rms_error=_rms_error(matrix, axis, squared_distances),
         dims_history=sets.dims_history,
         restart_energies=restart_energies,
         agreement=float(sets.agreement),
@@ -249,11 +249,15 @@ class _LloydRuns:
         self.job.journal.stop_if_asked()
 
 
-def _rms_error(matrix: DistributedMatrix, energy: float) -> float:
-    """Collective. The weighted root mean square of the residuals that have this energy."""
+def _rms_error(matrix: DistributedMatrix, axis: int, squared_distances: np.ndarray) -> float:
+    """Collective. The weighted root mean square of the residuals of this rank's members."""
     layout = matrix.layout
     if "scale" in matrix.preparation.stored():  # Scaled residuals have no physical unit.
         return np.nan
+    # A member of weight zero is a zero vector, which is at some distance from a set's mean.
+    has_weight = matrix.counted_columns() if axis == COLUMNS else matrix.row_weights() > 0
+    is_counted = has_weight[layout.sides[axis].local(member_side(layout, axis).own)]
+    energy = layout.team.sum(float(squared_distances[is_counted].sum()))
     factors = matrix.preparation.factors(COLUMNS) / matrix.scale  # They end with that scale.
     column_weights = matrix.counted_columns() * np.square(factors)
     rows = layout.rows.team.sum(float(matrix.row_weights().sum()))
