@@ -58,7 +58,7 @@ WALKS = (
     }
     | {recipe.partition("\n")[0]: recipe for recipe in read("docs/recipes.md").split("\n## ")[1:]}
 )
-QUICK_WALKS = "README.md", "Local bases for a travelling pulse", "Regimes of a weather field"
+QUICK_WALKS = "README.md", "docs/partition.md", "Regimes of a weather field"
 
 
 @pytest.mark.parametrize(

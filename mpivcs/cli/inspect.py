@@ -74,7 +74,7 @@ def _report(arguments: argparse.Namespace) -> str:
         module = summary if isinstance(result, Selection) else partition_summary
         if arguments.json:
             return json.dumps(module.summary_json(result))
-        return module.summary_text(result)
+        return module.summary_text(result, files[0])
     facts = describe_file(files[0], query_of(arguments)) | {"files": len(files)}
     try:
         source = open_input(arguments)

@@ -66,4 +66,4 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     if team.is_root and arguments.json:
         print(json.dumps(partition_summary.summary_json(result)))
     elif team.is_root:
-        print(partition_summary.summary_text(result))
+        print(partition_summary.summary_text(result, arguments.output))

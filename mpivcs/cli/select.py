@@ -71,7 +71,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     from mpivcs.commands import run_command
     from mpivcs.io.outputs import try_writing
     from mpivcs.records.selection.storage import save
-    from mpivcs.records.selection.summary import summary_json, summary_text
+    from mpivcs.records.selection.summary import sets_in_words, summary_json, summary_text
     from mpivcs.records.selection.table import write_csv
 
     monitor = show_progress(team.is_root and not arguments.quiet)
@@ -82,6 +82,8 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
         mode = try_writing(arguments.output, team, options.io) if arguments.output else options.io
     shared.note_input(monitor, source, arguments, team)
     result = run_command(team, source, options, monitor)
+    if arguments.command != "evaluate":
+        monitor.note(sets_in_words(result))
     with monitor.step("write", team):
         if arguments.output:
             save(result, arguments.output, team, overwrite=arguments.overwrite, mode=mode)
@@ -89,7 +91,8 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
             write_csv(result, arguments.csv, team, overwrite=arguments.overwrite)
     result = replace(result, timings=dict(monitor.seconds))
     if team.is_root:
-        print(json.dumps(summary_json(result)) if arguments.json else summary_text(result))
+        text = summary_text(result, arguments.output)
+        print(json.dumps(summary_json(result)) if arguments.json else text)
 
 
 def _check_files(arguments: argparse.Namespace, source: "Source", options: Options) -> Options:

@@ -53,7 +53,8 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
         scores = stream.scores(arguments.by)
     team.on_root(lambda: _write(arguments, scores))
     if team.is_root:
-        print(json.dumps(summary_json(scores)) if arguments.json else summary_text(scores))
+        text = summary_text(scores, with_next=not (arguments.csv or arguments.figure))
+        print(json.dumps(summary_json(scores)) if arguments.json else text)
 
 
 def _check_outputs(arguments: argparse.Namespace, result: "Record", inputs: list[str]) -> None:

@@ -13,10 +13,12 @@ from mpivcs.plot.style import (
     UNSEEN,
     angle_name,
     error_title,
+    explain_colour,
     kept_among_chosen,
     literal,
 )
 from mpivcs.records.selection.record import Record, has_unseen_error, names_at_chosen
+from mpivcs.records.selection.summary import rms_per_unseen_error
 
 _MOST_MARKED = 40  # A curve with more points is a plain line.
 _MOST_NAMED = 25
@@ -51,15 +53,15 @@ def _draw_seen_curve(axes: Any, result: Record, counts: np.ndarray, style: str) 
     if result.svd_error_estimate > 0:
         label = f"rank-{counts[-1]} SVD (estimate)"
         axes.axhline(result.svd_error_estimate, color=RANDOM, linestyle="--", label=label)
-    axes.set(title="Relative error", xlabel="number of columns")
+    axes.set(
+        title="Error of the first columns", xlabel="number of columns", ylabel="relative error"
+    )
 
 
 def _draw_unseen_curves(axes: Any, result: Record, counts: np.ndarray, style: str) -> None:
-    """In physical units if one factor leads there: not for several variables, or scaled columns."""
     assert result.unseen_error_curve is not None
-    rms = result.unseen_rms_error
-    has_units = isinstance(rms, float) and rms > 0 and result.scale is None
-    unit = rms / result.unseen_error if has_units else 1.0
+    factor = rms_per_unseen_error(result)
+    unit = factor or 1.0
     networks = result.network.get("comparison", [])
     label = "this network, in its order" if networks else "chosen places"
     axes.plot(counts, unit * result.unseen_error_curve, style, color=UNSEEN, label=label)
@@ -79,7 +81,7 @@ def _draw_unseen_curves(axes: Any, result: Record, counts: np.ndarray, style: st
     axes.set(
         title=literal(f"{subject} on unseen rows (estimate)"),
         xlabel="number of sensors",
-        ylabel=error_title(result) if has_units else "relative error",
+        ylabel=error_title(result.description) if factor else "relative error",
     )
 
 
@@ -103,6 +105,10 @@ def draw_closing(axes: Any, result: Record) -> None:
         for colour in np.unique(colours).tolist():
             axes.stairs(np.where(colours == colour, losses, 0), edges, fill=True, color=colour)
         axes.set(xlabel="sensors, the most needed first", ylabel=title)
+    if KEPT in colours:
+        explain_colour(axes, KEPT, "kept")
+        explain_colour(axes, LINE, "new")
+        axes.legend(frameon=False, fontsize="small")
     axes.set_title("If one sensor is closed")
 
 

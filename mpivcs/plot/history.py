@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mpivcs.plot.style import LINE, set_colours
+from mpivcs.plot.style import LINE, add_key, explain_sets, set_colours
 from mpivcs.records.partition.record import PartitionRecord
 from mpivcs.records.selection.record import Record
 
@@ -12,6 +12,7 @@ from mpivcs.records.selection.record import Record
 def draw_energy(axes: Any, result: Record | PartitionRecord) -> None:
     style = "o-" if len(result.energy) < 40 else "-"
     axes.plot(1 + np.arange(len(result.energy)), result.energy, style, color=LINE, markersize=4)
+    axes.set_ylabel("sum of squared distances")
     _over_iterations(axes, "Energy of the partition", len(result.energy))
 
 
@@ -25,7 +26,10 @@ def draw_dimensions(axes: Any, result: Record | PartitionRecord) -> None:
             style = {"facecolor": colour, "edgecolor": "white", "linewidth": 0.5}
             axes.stairs(top, edges, baseline=top - dims, fill=True, **style)
         axes.locator_params("y", integer=True)
+        explain_sets(axes, int(survives.sum()))
+    axes.set_ylabel("dimensions")
     _over_iterations(axes, "Dimensions, stacked", len(history))
+    add_key(axes, across=4)
 
 
 def _over_iterations(axes: Any, title: str, count: int) -> None:

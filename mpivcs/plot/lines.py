@@ -12,8 +12,8 @@ from mpivcs.plot.raster import axis_values
 from mpivcs.plot.style import (
     GAIN_TITLE,
     LINE,
+    add_key,
     error_title,
-    explain_marks,
     kept_among_chosen,
     literal,
     mark_chosen,
@@ -73,14 +73,16 @@ def draw_line(axes: Any, panel: str, result: Record) -> None:
         title, values = shown_errors(result) if panel == "error" else shown_gains(result)
         _draw_values(axes, values, line.x)
         heights = np.zeros(len(chosen))
-        axes.set(title=title, ylabel=error_title(result) if panel == "error" else GAIN_TITLE)
+        axes.set(
+            title=title, ylabel=error_title(result.description) if panel == "error" else GAIN_TITLE
+        )
         name_stations(axes, line.x[chosen], heights, names_at_chosen(result))
         if panel == "error":
             others, names = not_chosen_of(result)
             mark_not_chosen(axes, line.x[others], values[others], names)
     mark_chosen(axes, line.x[chosen], heights, kept_among_chosen(result))
-    explain_marks(axes)
     label_line(axes, line)
+    add_key(axes)
 
 
 def _dates_along(grid: Grid, dim: str | None) -> Coordinate | None:
@@ -119,7 +121,6 @@ def _draw_values(axes: Any, by_column: np.ndarray, x: np.ndarray) -> None:
         mean = np.add.reduceat(np.nan_to_num(errors), starts) / np.where(counts, counts, np.nan)
         axes.fill_between(x[order[starts]], low, high, color=LINE, alpha=0.25, lw=0, label="range")
         axes.plot(x[order[starts]], mean, color=LINE, linewidth=0.8, label="mean")
-        axes.legend(loc="upper right", ncols=2)
     axes.set(ylim=(0, None), xmargin=0.01)
 
 

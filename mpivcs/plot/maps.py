@@ -11,9 +11,11 @@ from mpivcs.plot.raster import Plane
 from mpivcs.plot.style import (
     DROPPED,
     GAIN_TITLE,
+    add_key,
     angle_name,
     error_title,
-    explain_marks,
+    explain_colour,
+    explain_sets,
     kept_among_chosen,
     literal,
     mark_chosen,
@@ -36,8 +38,7 @@ def draw_map(axes: Any, panel: str, result: Record, plane: Plane) -> None:
     grid = result.description.column_grid
     is_kept = kept_among_chosen(result)
     columns = layers_of(grid, plane)
-    positions = np.argsort(columns.ravel())
-    layers, points = np.divmod(positions[result.columns], columns.shape[1])
+    layers, points = layers_and_points(columns, result.columns)
     x, y = plane.x[points], plane.y[points]
     if panel == "sets":
         # Of several layers, the one with the most chosen places is shown.
@@ -45,14 +46,16 @@ def draw_map(axes: Any, panel: str, result: Record, plane: Plane) -> None:
         here = layers == layer
         paint(axes, plane, set_colours(result.labels[columns[layer]]))
         mark_chosen(axes, x[here], y[here], is_kept[here])
+        explain_sets(axes, len(result.set_dims))
         title = "Chosen points and Voronoi sets"
         if len(columns) > 1:
-            mark_chosen(axes, x[~here], y[~here], is_kept[~here], "white", alpha=0.8, zorder=2)
+            faint = {"alpha": 0.8, "zorder": 2, "label": None}  # The title explains these.
+            mark_chosen(axes, x[~here], y[~here], is_kept[~here], "white", **faint)
             title += f" at {layer_name(grid, plane, columns[layer, :1])}\n(white: chosen elsewhere)"
     else:
         if panel == "error":
             title, values = shown_errors(result)
-            paint_sizes(axes, plane, values[columns], error_title(result), "viridis")
+            paint_sizes(axes, plane, values[columns], error_title(result.description), "viridis")
         else:
             title, values = shown_gains(result)
             paint_sizes(axes, plane, values[columns], GAIN_TITLE, "cividis")
@@ -62,11 +65,11 @@ def draw_map(axes: Any, panel: str, result: Record, plane: Plane) -> None:
         name_stations(axes, x, y, names_at_chosen(result))
     if panel == "error":
         others, names = not_chosen_of(result)
-        points = positions[others] % columns.shape[1]
+        _, points = layers_and_points(columns, others)
         mark_not_chosen(axes, plane.x[points], plane.y[points], names)
     axes.set_title(title)
-    explain_marks(axes)
     frame_map(axes, plane, grid)
+    add_key(axes)
 
 
 def frame_map(axes: Any, plane: Plane, grid: Grid, x_ticks: int = 7) -> None:
@@ -94,7 +97,7 @@ def _label_degrees(axes: Any, x_ticks: int) -> None:
         ("x", axes.get_xlim(), x_ticks),
         ("y", (south, north), 7 * axes.get_box_aspect() + 3),
     ):
-        steps = [1, 2, 3, 6, 10] if np.ptp(limits) > 100 else [1, 2, 5, 10]
+        steps = [1, 2, 3, 6, 9, 10] if np.ptp(limits) > 100 else [1, 2, 5, 10]
         axes.locator_params(name, nbins=round(count), steps=steps)
     axes.xaxis.set_major_formatter(lambda angle, _: angle_name(angle, "EW"))
     axes.yaxis.set_major_formatter(lambda angle, _: angle_name(angle, "NS"))
@@ -125,6 +128,8 @@ def paint_sizes(axes: Any, plane: Plane, layered: np.ndarray, label: str, colour
     top = np.nanquantile(errors, 0.995) if counts.any() else 0
     painted = paint(axes, plane, errors, cmap=colours, vmin=0, vmax=top or 1)
     painted.set_cmap(painted.get_cmap().with_extremes(bad=DROPPED))
+    if not counts.all():
+        explain_colour(axes, DROPPED, "no value")
     bar = axes.inset_axes([1.015, 0, 0.025, 1])
     axes.figure.colorbar(painted, cax=bar, extend="max", label=label)
 
@@ -132,7 +137,7 @@ def paint_sizes(axes: Any, plane: Plane, layered: np.ndarray, label: str, colour
 def paint(axes: Any, plane: Plane, values: np.ndarray, **colouring: Any) -> Any:
     """Show a number or an RGB colour at each point."""
     if plane.pixels is None:
-        size = float(np.clip(30000 / len(values), 10, 160))
+        size = float(np.clip(30000 / len(values), 10, 110))
         return axes.scatter(
             plane.x, plane.y, size, values, plotnonfinite=True, zorder=1.7, **colouring
         )
@@ -147,6 +152,11 @@ def layers_of(grid: Grid, plane: Plane) -> np.ndarray:
     shown = [grid.dims.index(dim) for dim in plane.dims]
     columns = np.moveaxis(np.arange(grid.size).reshape(grid.shape), shown, range(-len(shown), 0))
     return columns.reshape(-1, len(plane.x))
+
+
+def layers_and_points(layered: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where these columns are in `layered`, which is from `layers_of`."""
+    return np.divmod(np.argsort(layered.ravel())[columns], layered.shape[1])
 
 
 def layer_name(grid: Grid, plane: Plane, column: np.ndarray) -> str:

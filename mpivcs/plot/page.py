@@ -12,10 +12,19 @@ from mpivcs.io.outputs import StrPath, write_bytes
 from mpivcs.plot import charts, history, lines, maps
 from mpivcs.plot.raster import find_plane
 from mpivcs.plot.sets import draw_partition, telling_panels
-from mpivcs.plot.style import CHART_HEIGHT, MARGIN, PAGE_WIDTH, TITLE_HEIGHT, literal
+from mpivcs.plot.style import (
+    CHART_HEIGHT,
+    FLAT_ASPECT,
+    KEY_HEIGHT,
+    MARGIN,
+    PAGE_WIDTH,
+    TITLE_HEIGHT,
+    literal,
+    spread_names,
+)
 from mpivcs.records.partition.record import PartitionRecord, member_grid
-from mpivcs.records.selection.record import Record, by_variable
-from mpivcs.records.selection.summary import headline, with_rms
+from mpivcs.records.selection.record import Record, by_variable, kind_of
+from mpivcs.records.selection.summary import headline, rms_first
 
 FORMATS = ("png", "pdf", "svg")
 Panels = str | Sequence[str] | None
@@ -37,8 +46,7 @@ _LONGEST_MAP_SIDE = 6.5  # Of a map that is not much wider than high.
 _BESIDE_A_MAP = 1.6  # For its labels and its colour bar.
 # Heights over widths.
 _LINE_ASPECT = 0.17
-_FLAT_ASPECT = 0.35  # Flatter maps take the page's whole width,
-_UPRIGHT_ASPECT = 0.6  # and a single one that is higher than this has the charts beside it.
+_UPRIGHT_ASPECT = 0.6  # A single map that is higher than this has the charts beside it.
 
 
 def picture_format(path: StrPath) -> str:
@@ -72,6 +80,7 @@ def draw(result: Record | PartitionRecord, panels: Panels = None) -> Any:
     _draw_selection(figure, result, names)
     if len(names) > 1:  # A single panel is for print, and has its own title.
         figure.suptitle(_title(result), fontweight="bold")
+    spread_names(figure)
     return figure
 
 
@@ -154,12 +163,12 @@ def arrange(figure: Any, field_count: int, aspect: float, chart_count: int) -> t
     if not field_count:
         figure.set_size_inches(_CHART_WIDTH * chart_count, CHART_HEIGHT + TITLE_HEIGHT)
         return [], axes_in(figure, chart_count, chart_count)
-    across = 1 if aspect < _FLAT_ASPECT or field_count == 1 else 2
+    across = 1 if aspect < FLAT_ASPECT or field_count == 1 else 2
     map_width = PAGE_WIDTH / across - _BESIDE_A_MAP
     if aspect >= _UPRIGHT_ASPECT:
         map_width = min(map_width, _LONGEST_MAP_SIDE / max(aspect, 1))
     width = across * (map_width + _BESIDE_A_MAP)
-    height = math.ceil(field_count / across) * (map_width * aspect + MARGIN)
+    height = math.ceil(field_count / across) * (map_width * aspect + MARGIN + KEY_HEIGHT)
     if not chart_count:
         figure.set_size_inches(width, height + TITLE_HEIGHT)
         return axes_in(figure, field_count, across), []
@@ -174,12 +183,11 @@ def arrange(figure: Any, field_count: int, aspect: float, chart_count: int) -> t
 
 def _title(result: Record) -> str:
     if result.regularization:
-        error = f"about {result.unseen_error:.2g} on unseen rows"
-        error = with_rms(
-            error + " of the indices" * bool(result.index_errors), result.unseen_rms_error, result
-        )
+        rows = "on unseen rows" + (" for the indices" if result.index_errors else "")
+        error = "estimated " + rms_first(result.unseen_rms_error, result.unseen_error, rows, result)
     else:
-        error = f"{result.relative_error:.3g}{' (estimate)' * result.error_is_estimate} seen"
-        if not math.isnan(result.unseen_error):
-            error += f", about {result.unseen_error:.2g} unseen"
-    return literal(f"{headline(result)}: relative error {error}")
+        # A CUR's RMS error is that of its columns alone.
+        rms = None if kind_of(result) == "cur" else result.rms_error
+        error = rms_first(rms, result.relative_error, "on the rows seen", result)
+        error = f"estimated {error}" if result.error_is_estimate else error
+    return literal(f"{headline(result)}: {error}")

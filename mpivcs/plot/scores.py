@@ -8,10 +8,20 @@ from mpivcs.matrix.source import Description
 from mpivcs.plot import maps
 from mpivcs.plot.page import arrange, new_figure
 from mpivcs.plot.raster import Plane, find_plane
-from mpivcs.plot.style import LINE, RANDOM, UNSEEN, literal, mark_chosen, name_stations
+from mpivcs.plot.style import (
+    LINE,
+    MOST_NAMES,
+    RANDOM,
+    UNSEEN,
+    add_key,
+    error_title,
+    literal,
+    mark_chosen,
+    name_stations,
+    spread_names,
+)
 from mpivcs.records.scores.record import CLIMATOLOGY, INVERSE_DISTANCE, ScoresRecord, VariableScores
-from mpivcs.records.scores.summary import column_names, where_scored
-from mpivcs.records.selection.summary import units_of
+from mpivcs.records.scores.summary import column_names, where_scored, worst_first
 
 # The label and colour of each error.
 _SERIES = {
@@ -20,7 +30,6 @@ _SERIES = {
     INVERSE_DISTANCE: (INVERSE_DISTANCE, RANDOM),
     CLIMATOLOGY: (CLIMATOLOGY, "0.75"),
 }
-_MOST_NAMED = 30
 _MOST_DRAWN = 2000  # Of more columns, evenly spaced ones in the order of their errors.
 
 
@@ -33,8 +42,7 @@ def draw_scores(scores: ScoresRecord) -> Any:
     map_axes, chart_axes = arrange(figure, count if plane else 0, aspect, 2 * count)
     for number, (name, own) in enumerate(scores._parts.items()):
         description = scores._descriptions[name]
-        units = units_of(description).strip()
-        label = literal(f"RMS error of {name or 'the matrix'}" + (f" ({units})" if units else ""))
+        label = error_title(description)
         if plane:
             _draw_map(map_axes[number], plane, own, description, scores._sensors, label)
         by_column, other = chart_axes[2 * number : 2 * number + 2]
@@ -44,6 +52,7 @@ def draw_scores(scores: ScoresRecord) -> Any:
         else:
             _draw_overall(other, own, label)
     figure.suptitle(f"Scores {where_scored(next(iter(scores._parts.values())))}", fontweight="bold")
+    spread_names(figure)
     return figure
 
 
@@ -57,42 +66,49 @@ def _draw_map(
 ) -> None:
     grid = description.column_grid
     columns = maps.layers_of(grid, plane)
-    point_of = np.argsort(columns.ravel()) % columns.shape[1]
     maps.paint_sizes(axes, plane, scores.by_column["rms"][columns], label, "viridis")
     if not scores.is_of_sensors:
-        x, y = plane.x[point_of[sensors]], plane.y[point_of[sensors]]
-        mark_chosen(axes, x, y, np.zeros(len(sensors), bool), "white")
-    if len(scored := np.flatnonzero(scores.by_column["count"])) <= _MOST_NAMED:
-        x, y = plane.x[point_of[scored]], plane.y[point_of[scored]]
-        name_stations(axes, x, y, column_names(scores, description, scored))
-    axes.set_title("Error at each place" + ("" if scores.is_of_sensors else " (white: sensors)"))
+        _, points = maps.layers_and_points(columns, sensors)
+        x, y, none_kept = plane.x[points], plane.y[points], np.zeros(len(sensors), bool)
+        mark_chosen(axes, x, y, none_kept, "white", label="sensor")
+    if len(scored := worst_first(scores)) <= MOST_NAMES:
+        _, points = maps.layers_and_points(columns, scored)
+        names = column_names(scores, description, scored)
+        name_stations(axes, plane.x[points], plane.y[points], names)
+    axes.set_title("Error at each place")
     maps.frame_map(axes, plane, grid)
+    add_key(axes)
 
 
 def _draw_by_column(
     axes: Any, scores: VariableScores, description: Description, label: str
 ) -> None:
-    scored = np.flatnonzero(scores.by_column["count"])
-    order = scored[np.argsort(-scores.by_column["rms"][scored], kind="stable")]
+    order = worst_first(scores)
     places = np.unique(np.linspace(0, len(order) - 1, _MOST_DRAWN).astype(int))
-    size = 5 if len(order) <= _MOST_NAMED else 1.5
+    size = 5 if len(order) <= MOST_NAMES else 1.5
     for name, (title, colour) in reversed(_series_in(scores).items()):  # Ours lies on top.
         values = scores.by_column[name][order[places]]
         axes.plot(1 + places, values, "o", color=colour, markersize=size, label=title)
-    if len(order) <= _MOST_NAMED:
+    if len(order) <= MOST_NAMES:
         names = [literal(each) for each in column_names(scores, description, order)]
         axes.set_xticks(1 + places, names, rotation=90, fontsize=7)
     else:
         axes.set_xlabel("columns, the largest error first")
-    axes.set(title="By column", ylabel=label, ylim=(0, None))
-    axes.legend(fontsize=8, markerscale=5 / size, reverse=True)
+    axes.set(title="By column", ylabel=label)
+    _key_above_the_data(axes, markerscale=5 / size, reverse=True)
+
+
+def _key_above_the_data(axes: Any, **style: Any) -> None:
+    axes.set_ylim(0, 1.25 * axes.get_ylim()[1])
+    axes.legend(loc="upper center", ncols=2, fontsize=8, frameon=False, **style)
 
 
 def _draw_by_period(axes: Any, scores: VariableScores, by: str, label: str) -> None:
     periods = scores.by_period["period"]
     for name, (title, colour) in _series_in(scores).items():
         axes.plot(periods, scores.by_period[name], "o-", color=colour, markersize=3, label=title)
-    axes.set(title=f"By {by}", xlabel=by, ylabel=label, ylim=(0, None))
+    axes.set(title=f"By {by}", xlabel=by, ylabel=label)
+    _key_above_the_data(axes)
     if periods.dtype.kind != "U":
         axes.locator_params("x", integer=True, min_n_ticks=1)
 

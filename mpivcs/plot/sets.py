@@ -13,15 +13,19 @@ from mpivcs.plot.raster import find_plane
 from mpivcs.plot.style import (
     CHART_HEIGHT,
     DROPPED,
+    FLAT_ASPECT,
     MARGIN,
     PAGE_WIDTH,
     TITLE_HEIGHT,
+    add_key,
+    explain_sets,
     literal,
     set_colours,
 )
 from mpivcs.records.partition.composites import composites, has_means
 from mpivcs.records.partition.record import PartitionRecord, entry_grid, has_entry, member_grid
 from mpivcs.records.partition.summary import headline
+from mpivcs.records.selection.summary import rms_first
 
 _MOST_PATTERNS = 12
 _MOST_NAMED_ENTRIES = 30
@@ -52,7 +56,8 @@ def draw_partition(figure: Any, record: PartitionRecord, panels: list[str]) -> N
     """Draw a partition's `panels` on the figure: the patterns below, the others in a row above."""
     above = [name for name in panels if name in _TOP_WIDTHS]
     widths = [_TOP_WIDTHS[name] for name in above]
-    title = f"{literal(headline(record))}: relative error {record.relative_error:.3g}"
+    error = rms_first(record.rms_error, record.relative_error, "in the sets", record)
+    title = literal(f"{headline(record)}: {error}")
     if "patterns" not in panels:
         figure.set_size_inches(
             min(PAGE_WIDTH, _CHART_WIDTH * sum(widths)), _HEIGHT_WITHOUT_PATTERNS
@@ -75,7 +80,7 @@ def draw_partition(figure: Any, record: PartitionRecord, panels: list[str]) -> N
             axes = bottom.add_subplot(down, across, place)
             _draw_pattern(axes, record, number, patterns, meaning)
         if len(shown) < len(record.dims):
-            title += f"; the {len(shown)} largest sets are shown below"
+            title += f"\nThe {len(shown)} largest sets are shown below"
     drawers = {
         "sets": _draw_sets,
         "energy": history.draw_energy,
@@ -95,6 +100,8 @@ def _draw_sets(axes: Any, record: PartitionRecord) -> None:
         layers = layers_of(grid, plane)
         paint(axes, plane, set_colours(record.labels[layers[0]]))
         frame_map(axes, plane, grid)
+        explain_sets(axes, len(record.dims))
+        add_key(axes)
         axes.set_anchor("E")  # Or else a wide map would push its labels off the page.
         axes.set_title("Sets" + _where(grid, plane, layers))
         return
@@ -108,7 +115,7 @@ def _panels_across(count: int, aspect: float) -> int:
     """For so many patterns, whose height is `aspect` times their width."""
     if count == 4:
         return 4 if aspect > 0.75 else 2
-    if aspect < 0.35:
+    if aspect < FLAT_ASPECT:
         return min(count, 2)
     return min(count, 3) if count < 7 else 4
 
@@ -139,7 +146,8 @@ def _draw_pattern(
         layers = layers_of(grid, plane)
         title += _where(grid, plane, layers)
         _paint_pattern(axes, plane, values[layers[0]], patterns[:, layers[0]])
-        frame_map(axes, plane, grid, x_ticks=3)  # Several of these share the page's width.
+        # Several maps share the page's width, but fewer if they are flat.
+        frame_map(axes, plane, grid, x_ticks=4 if height_over_width(plane) < FLAT_ASPECT else 3)
     elif (names := _names_of(grid)) is not None:
         axes.bar(np.arange(grid.size), values, color=colour)
         axes.set_xticks(np.arange(grid.size), list(map(literal, names)), rotation=90)

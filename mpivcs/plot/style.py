@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from mpivcs.matrix.source import Description
 from mpivcs.records.selection.physical_errors import rms_errors
 from mpivcs.records.selection.record import Record, has_unseen_error
+from mpivcs.records.selection.summary import units_of
 
 DROPPED = (0.88, 0.88, 0.88)
 LINE = "#27496d"
@@ -15,14 +17,23 @@ KEPT = "#d7191c"
 RANDOM = "0.45"
 GAIN_TITLE = "fall of the error (%)"
 
-_MOST_NAMES = 30  # More would hide the map.
+MOST_NAMES = 30  # More would hide the map.
 _MOST_NOT_CHOSEN = 60
+_LONGEST_ON_ONE_LINE = 16  # Of a variable's name and units, beside a low panel.
+_MOST_SETS_IN_A_KEY = 12
+_NAME = "station name"  # Tells these texts from a map's others.
+# Where a name may stand beside its mark, the best first.
+_SIDES = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)
+_GAP = 5.5  # Between a mark's centre and its name, in points.
+
+FLAT_ASPECT = 0.35  # A map whose height over its width is less needs more of the page's width.
 
 # In inches.
 PAGE_WIDTH = 12.0
 CHART_HEIGHT = 3.2
 TITLE_HEIGHT = 0.4
 MARGIN = 0.8  # Above and below a panel, together.
+KEY_HEIGHT = 0.3
 
 
 def set_colours(labels: np.ndarray) -> np.ndarray:
@@ -39,13 +50,16 @@ def mark_chosen(
     axes: Any, x: np.ndarray, y: np.ndarray, is_kept: np.ndarray, fill: str = "black", **more: Any
 ) -> None:
     """Mark the chosen columns: dots for new ones, and triangles for kept ones."""
-    size = float(np.clip(1500 / max(len(x), 1), 6, 36))
-    style = {"linewidths": 0.7, "zorder": 3, "clip_on": False} | more
+    size = float(np.clip(1500 / max(len(x), 1), 5, 36))
+    # The edge of a small mark must not cover its fill.
+    style = {"linewidths": min(0.7, size / 25), "zorder": 3, "clip_on": False} | more
+    label = "new" if is_kept.any() else "chosen"
     edge = "white" if fill == "black" else "black"
-    axes.scatter(x[~is_kept], y[~is_kept], size, fill, edgecolors=edge, label="new", **style)
+    dots = {"edgecolors": edge, "label": label}
+    axes.scatter(x[~is_kept], y[~is_kept], size, fill, **dots | style)
     if is_kept.any():
-        shape = {"marker": "^", "edgecolors": "white", "label": "kept"}
-        axes.scatter(x[is_kept], y[is_kept], 2 * size, KEPT, **shape, **style)
+        triangles = {"marker": "^", "edgecolors": "white", "label": "kept"}
+        axes.scatter(x[is_kept], y[is_kept], 2 * size, KEPT, **triangles | style)
 
 
 def not_chosen_of(result: Record) -> tuple[np.ndarray, list[str]]:
@@ -67,26 +81,55 @@ def name_stations(
     x: np.ndarray,
     y: np.ndarray,
     names: Sequence[str],
-    most: int = _MOST_NAMES,
+    most: int = MOST_NAMES,
     **font: Any,
 ) -> None:
-    """Write the names beside their marks, unless there are too many.
-
-    A name stands below its mark if another mark lies close above.
-    """
+    """Write the names at their marks, unless there are too many. `spread_names` places them."""
     named = [position for position, name in enumerate(names) if name]
-    if not 0 < len(named) <= most or not np.isfinite(x).any():
+    if len(named) > most:
         return
-    across, up = (values / (np.ptp(values[np.isfinite(values)]) or 1) for values in (x, y))
-    box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1}
+    box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.6}
     for each in named:
-        rise = up - up[each]
-        is_crowded = ((abs(across - across[each]) < 0.12) & (rise > 0) & (rise < 0.05)).any()
-        offset = (0, -12 if is_crowded else 7)
         text = axes.annotate(
-            literal(names[each]), (x[each], y[each]), offset, textcoords="offset points", bbox=box
+            literal(names[each]), (x[each], y[each]), (0, 0), textcoords="offset points", bbox=box
         )
-        text.set(**{"size": 7} | font, horizontalalignment="center", in_layout=False)
+        text.set(**{"size": 7} | font, ha="center", va="center", in_layout=False, gid=_NAME)
+
+
+def spread_names(figure: Any) -> None:
+    """Move each name to that side of its mark where it covers least of other names and marks.
+
+    Call this last, since it needs the page's layout.
+    """
+    by_axes = {
+        axes: [t for t in axes.texts if t.get_gid() == _NAME and np.isfinite(t.xy).all()]
+        for axes in figure.axes
+    }
+    if not any(by_axes.values()):
+        return
+    figure.get_layout_engine().execute(figure)
+    points = 72 / figure.dpi
+    for axes, texts in by_axes.items():
+        if not texts:
+            continue
+        axes.apply_aspect()
+        marks = points * axes.transData.transform([text.xy for text in texts])
+        lows, highs = marks - _GAP / 2, marks + _GAP / 2  # The corners of what is taken.
+        frame = points * axes.bbox.get_points()
+        for text, mark in zip(texts, marks, strict=True):
+            half = points * text.get_window_extent().size / 2 + 0.6
+            offsets = np.array(_SIDES) * (half + _GAP / np.hypot(*np.transpose(_SIDES))[:, None])
+            low, high = mark + offsets - half, mark + offsets + half
+            outside = 4 * half.prod() - _overlaps(low, high, frame[:1], frame[1:])
+            side = np.argmin((_overlaps(low, high, lows, highs) + outside).round(3))
+            text.set_position(offsets[side])
+            lows, highs = np.vstack([lows, low[side]]), np.vstack([highs, high[side]])
+
+
+def _overlaps(low: np.ndarray, high: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+    """The area that each box, from `low` to `high`, shares with those from `lows` to `highs`."""
+    sides = np.minimum(high[:, None], highs) - np.maximum(low[:, None], lows)
+    return sides.clip(0).prod(axis=2).sum(axis=1)
 
 
 def kept_among_chosen(result: Record) -> np.ndarray:
@@ -95,19 +138,38 @@ def kept_among_chosen(result: Record) -> np.ndarray:
     return is_kept & ~is_kept.all()
 
 
-def explain_marks(axes: Any) -> None:
-    """Add a legend below the axes, if they have more than one kind of mark."""
-    marks = {each.get_label(): each for each in reversed(axes.collections)}
-    if len(shown := [marks[each] for each in ("kept", "new", "not chosen") if each in marks]) > 1:
-        marks["new"].set_label("new" if "kept" in marks else "chosen")
-        place = {
-            "loc": "upper center",
-            "bbox_to_anchor": (0.5, 0),
-            "borderaxespad": 1.8,
-            "ncols": 3,
-        }
-        spacing = {"handletextpad": 0, "columnspacing": 0.5, "borderpad": 0.2}
-        axes.legend(handles=shown, frameon=False, **place, **spacing)
+def explain_colour(axes: Any, colour: Any, meaning: str) -> None:
+    """Give a colour an entry in the key, by drawing an empty patch of it."""
+    axes.fill([], [], facecolor=colour, label=meaning)
+
+
+def explain_sets(axes: Any, count: int) -> None:
+    if count <= _MOST_SETS_IN_A_KEY:
+        for number, colour in enumerate(set_colours(np.arange(count))):
+            explain_colour(axes, colour, f"set {number}")
+
+
+def add_key(axes: Any, across: int = 6) -> None:
+    """Explain all that has a label in a legend, below the axes and their own labels."""
+    handles, labels = axes.get_legend_handles_labels()
+    if by_label := dict(zip(labels, handles, strict=True)):
+        key = axes.legend(
+            by_label.values(),
+            by_label,
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            borderaxespad=3.8 if axes.get_xlabel() else 2.1,
+            ncols=across,
+            fontsize="small",
+            frameon=False,
+            handlelength=1.2,
+            handletextpad=0.3,
+            columnspacing=1,
+            borderpad=0.2,
+        )
+        for mark in key.legend_handles:
+            if hasattr(mark, "set_sizes"):  # Thousands of sensors have marks too small for a key.
+                mark.set(sizes=[30], linewidth=0.8)
 
 
 def shown_errors(result: Record) -> tuple[str, np.ndarray]:
@@ -126,14 +188,15 @@ def shown_errors(result: Record) -> tuple[str, np.ndarray]:
 def shown_gains(result: Record) -> tuple[str, np.ndarray]:
     """A title, and by how many percent one more sensor at each column lowers the unseen error."""
     assert result.gains is not None
-    return "Gain from one more sensor", 100 * result.gains * has_unseen_error(result) / (
-        result.unseen_error or 1
-    )
+    percent = 100 / result.unseen_error if has_unseen_error(result) else 0
+    return "Gain from one more sensor", percent * result.gains
 
 
-def error_title(result: Record) -> str:
-    units = result.description.attrs.get("units")
-    return "RMS error" + (f" ({literal(units)})" if units else "")
+def error_title(description: Description) -> str:
+    """Return the title of an axis or a colour bar, as in "RMS error of t2m (K)"."""
+    name, units = description.variable, units_of(description).strip()
+    space = "\n" if len(name + units) > _LONGEST_ON_ONE_LINE else " "
+    return literal("RMS error" + f" of{space}{name}" * bool(name) + f" ({units})" * bool(units))
 
 
 def angle_name(angle: float, signs: str, decimals: int = 6) -> str:

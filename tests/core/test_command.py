@@ -60,7 +60,8 @@ def test_log_summary_and_table(data, tmp_path):
     options = ["--method", "cvod", "--dims", "2,3", "--keep", "7", "--candidates", "10-29"]
     done = run_mpivcs("select", data, "-r", 5, "-o", out, "--csv", table, *options, ranks=2)
     assert "\r" not in done.stderr and done.stderr.count("partition took") == 1
-    assert done.stdout.count("relative error") == 1 and "of dimensions 2 3" in done.stdout
+    assert done.stdout.count("relative error") == 1 and "of dimensions 2 3" in done.stderr
+    assert f"mpivcs plot {out} -o {tmp_path / 'out.png'}" in done.stdout
     result = mpivcs.load(out)
     assert result.columns[0] == 7 and set(result.columns[1:]) <= set(range(10, 30))
     listed = np.loadtxt(table, delimiter=",", skiprows=1)

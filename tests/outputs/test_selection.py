@@ -11,7 +11,7 @@ import xarray
 import mpivcs
 from mpivcs.errors import InputError, MpivcsWarning
 from mpivcs.grid.coordinates import Coordinate, Grid
-from mpivcs.records.selection.summary import summary_json, summary_text
+from mpivcs.records.selection.summary import sets_in_words, summary_json, summary_text
 from tests.outputs.records import MAP, TIME, data, record, share
 
 KNOWN = np.setdiff1d(np.arange(35), [1, 4])
@@ -128,8 +128,10 @@ def test_the_summary_is_the_same_on_every_rank():
     assert text.startswith("4 of 35 columns and 4 of 12 rows of t (12 x 35)\n")
     assert f"relative error    {result.relative_error:.4g} on the rows that it saw\n" in text
     assert f"before refinement {result.error_before_refinement:.4g} (estimate)" in text
-    for expected in "1.25 times", "dimensions 2 1 1", "-15", "2000-06-01", "fit 1.50", "1 wholly":
+    for expected in "1.25 times", "-15", "2000-06-01", "1.8 s on", "1 wholly":
         assert expected in text
+    assert "dimensions" not in text and "dimensions 2 1 1" in sets_in_words(result)
+    assert "sketch" not in text and summary_json(result)["timings"]["fit"] == 1.5
 
 
 def test_the_json_summary_is_strict():

@@ -1,6 +1,5 @@
 """A partition in words, as JSON, and as a table of its members."""
 
-import textwrap
 from collections.abc import Iterator
 from typing import Any
 
@@ -25,8 +24,12 @@ def headline(record: PartitionRecord) -> str:
     return f"{sets} of the {record.of} of {variable} ({m} x {n})"
 
 
-def summary_text(record: PartitionRecord) -> str:
-    return summary.as_text(headline(record), _entries(record))
+def summary_text(record: PartitionRecord, path: str | None = None) -> str:
+    """Given the `path` of the partition's file, the summary ends with what to do next."""
+    entries = list(_entries(record))
+    if path:
+        entries.append(("next", summary.plot_command(path)))
+    return summary.as_text(headline(record), entries)
 
 
 def summary_json(record: PartitionRecord) -> dict[str, Any]:
@@ -79,28 +82,27 @@ def write_labels(
 
 def _entries(record: PartitionRecord) -> Iterator[tuple[str, str]]:
     energy = record.energy[-1]
-    yield (
-        "relative error",
-        summary.with_rms(f"{record.relative_error:.4g}", record.rms_error, record),
-    )
+    error = summary.rms_first(record.rms_error, record.relative_error, "in the sets", record)
+    yield "fit", error
     member = record.of.removesuffix("s")
     yield "energy", f"{energy:.6g}, or {energy / record.sizes.sum():.4g} for each {member}"
     iterations = summary.counted(len(record.energy), "iteration")
     yield "method", f"{record.options['method']}, {iterations}"
-    yield "dimensions", textwrap.fill(" ".join(map(str, record.dims)), summary.TEXT_WIDTH)
-    yield "members", textwrap.fill(" ".join(map(str, record.sizes)), summary.TEXT_WIDTH)
+    yield "dimensions", summary.wrapped(" ".join(map(str, record.dims)))
+    yield "members", summary.wrapped(" ".join(map(str, record.sizes)))
     if len(energies := record.restart_energies):
         # Below this, the energies are rounding errors, and their ratio means nothing.
         spread = np.median(energies) / energies.min() - 1 if record.relative_error > 1e-6 else 0
         yield "restarts", f"{len(energies)}; the median one left {spread:.1%} more energy"
         yield "agreement", f"{record.agreement:.2f} of 1: {_in_words(record.agreement)}"
     yield from summary.gap_entries(record.gaps)
-    yield from summary.run_entries(record.timings, record.passes, record.n_ranks)
+    yield "run", summary.run_in_words(record.timings, record.passes, record.n_ranks)
 
 
 def _in_words(agreement: float) -> str:
-    if agreement >= _SAME:
+    """Of the rounded figure, since that is what stands beside the words."""
+    if round(agreement, 2) >= _SAME:
         return "other starts gave nearly the same sets"
-    if agreement >= _SIMILAR:
+    if round(agreement, 2) >= _SIMILAR:
         return "other starts gave similar sets"
     return "other starts gave other sets, so take care in interpreting these"

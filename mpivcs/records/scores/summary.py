@@ -8,7 +8,13 @@ import numpy as np
 
 from mpivcs.grid.stations import Stations
 from mpivcs.matrix.source import Description
-from mpivcs.records.scores.record import BASELINES, ScoresRecord, VariableScores
+from mpivcs.records.scores.record import (
+    BASELINES,
+    CLIMATOLOGY,
+    INVERSE_DISTANCE,
+    ScoresRecord,
+    VariableScores,
+)
 from mpivcs.records.selection.summary import (
     aligned,
     as_text,
@@ -20,6 +26,8 @@ from mpivcs.records.selection.summary import (
 
 _SHOWN = 5
 _HEADINGS = {"rms": "RMS", "stated_rms": "foretold"}
+_MEANINGS = {CLIMATOLOGY: "without any reading", INVERSE_DISTANCE: "from the same readings"}
+_NEXT = "add --csv scores.csv for all the scores, or --figure scores.png for a picture"
 
 
 def summary_json(scores: ScoresRecord) -> dict[str, Any]:
@@ -38,7 +46,7 @@ def summary_json(scores: ScoresRecord) -> dict[str, Any]:
     return strict_json({key: {name: own[key] for name, own in by_name.items()} for key in keys})
 
 
-def summary_text(scores: ScoresRecord, with_tables: bool = True) -> str:
+def summary_text(scores: ScoresRecord, with_tables: bool = True, with_next: bool = False) -> str:
     texts = []
     for name, own in scores._parts.items():
         description = scores._descriptions[name]
@@ -46,7 +54,7 @@ def summary_text(scores: ScoresRecord, with_tables: bool = True) -> str:
         entries = list(_overall_entries(own, description))
         entries += _tables(own, description, scores._by) if with_tables else []
         texts.append(as_text(heading, entries))
-    return "\n".join(texts)
+    return as_text("\n".join(texts), [("next", _NEXT)] if with_next else [])
 
 
 def where_scored(scores: VariableScores) -> str:
@@ -68,7 +76,7 @@ def _overall_entries(scores: VariableScores, description: Description) -> Iterat
         yield "95% error bars", f"hold {overall['coverage']:.1%} of the values"
     for name in BASELINES:
         if name in overall:
-            yield name, f"{overall[name]:.4g}{units}"
+            yield name, f"{overall[name]:.4g}{units}, {_MEANINGS[name]}"
 
 
 def column_names(
@@ -82,17 +90,21 @@ def column_names(
     ]
 
 
+def worst_first(scores: VariableScores) -> np.ndarray:
+    """Return the columns that were scored, in the order of their errors."""
+    scored = np.flatnonzero(scores.by_column["count"])
+    return scored[np.argsort(-scores.by_column["rms"][scored], kind="stable")]
+
+
 def _tables(
     scores: VariableScores, description: Description, by: str | None
 ) -> Iterator[tuple[str, str]]:
     if by:
         yield f"by {by}", _table(by, scores.by_period["period"], scores.by_period, slice(None))
-    scored = np.flatnonzero(scores.by_column["count"])
-    worst = scored[np.argsort(-scores.by_column["rms"][scored], kind="stable")[:_SHOWN]]
-    yield (
-        "largest errors",
-        _table("column", column_names(scores, description, worst), scores.by_column, worst),
-    )
+    worst = worst_first(scores)[:_SHOWN]
+    names = column_names(scores, description, worst)
+    heading = "column" if names == list(map(str, worst)) else "station"
+    yield "largest errors", _table(heading, names, scores.by_column, worst)
 
 
 def _table(heading: str, labels: Any, scores: dict[str, np.ndarray], shown: Any) -> str:
