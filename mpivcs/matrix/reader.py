@@ -403,16 +403,18 @@ class Reader:
         if not self._shares_are_whole_chunks:
             return 1 - long_axis
 
-        def cost(axis: int) -> tuple[int, bool, bool]:
+        def cost(axis: int) -> tuple[int, bool, bool, bool]:
             chunk = longest_chunk(self.cuts(axis))
             reads_of_each_chunk = -(-chunk // self._longest_band(axis))
+            # Stripes of columns need the chosen ones first, and a tall matrix has few chunks.
+            rereads = layout.is_tall and axis == COLUMNS and self._chunk_length(axis) is not None
             must_hold_bands = chunk > self._longest_stripe(axis)
             # In a file without chunks, the side that has cuts is the one whose values lie side by
             # side. Stripes along it are read in short pieces, so the other side is better, unless
             # its stripes would be under half as wide as the thin arrays that each one updates.
             is_in_pieces = self.cuts(axis) is not None and self._chunk_length(axis) is None
             has_better = 2 * self._longest_stripe(1 - axis) >= self._width
-            return reads_of_each_chunk, must_hold_bands, is_in_pieces and has_better
+            return reads_of_each_chunk, rereads, must_hold_bands, is_in_pieces and has_better
 
         return min(long_axis, 1 - long_axis, key=cost)  # On a tie the long one: it needs no sends.
 

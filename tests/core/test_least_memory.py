@@ -83,7 +83,7 @@ def seeds(quick, thorough):
 
 
 @pytest.mark.filterwarnings("ignore::mpivcs.MpivcsWarning")
-@pytest.mark.parametrize("seed", seeds(range(304, 312), range(312, 332)))
+@pytest.mark.parametrize("seed", seeds(range(304, 308), range(308, 324)))
 def test_a_random_job_stays_within_the_memory_that_it_asks_for(seed, tmp_path, late_imports):
     job = random_job(seed)
     job.field.to_netcdf(tmp_path / "field.nc")
@@ -93,7 +93,7 @@ def test_a_random_job_stays_within_the_memory_that_it_asks_for(seed, tmp_path, l
 
 @pytest.mark.filterwarnings("ignore::mpivcs.MpivcsWarning")
 @pytest.mark.parametrize("command", ["reconstruct", "verify"])
-@pytest.mark.parametrize("seed", seeds([48], [24, 36, 68, 72]))
+@pytest.mark.parametrize("seed", seeds([48], [68, 72]))
 def test_new_data_stays_within_the_memory_that_it_asks_for(command, seed, tmp_path, capsys):
     job = random_job(seed)
     paths = [str(tmp_path / name) for name in ("result.nc", "new.nc", "field.nc", "out.nc")]

@@ -49,6 +49,7 @@ def test_closing_a_station_is_priced_in_units(field):
     assert "6 between these" in text and len(text.splitlines()) <= 20
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("command", ["select --goal predict", "cur"])
 def test_the_next_commands_run_as_they_are_printed(field, command, tmp_path):
     field.to_netcdf(tmp_path / "t.nc")
