@@ -21,7 +21,8 @@ from mpivcs.records.selection.record import Record, has_unseen_error, names_at_c
 from mpivcs.records.selection.summary import rms_per_unseen_error
 
 _MOST_MARKED = 40  # A curve with more points is a plain line.
-_MOST_NAMED = 25
+_MOST_LYING_BARS = 25
+_MOST_NAMED_BARS = 50
 _LONGEST_NAME = 22
 _RANGE_FOR_A_LOG_SCALE = 30
 
@@ -94,12 +95,15 @@ def draw_closing(axes: Any, result: Record) -> None:
         title, losses = "rise of the error (%)", 100 * (losses / result.unseen_error - 1)
     colours = np.where(kept_among_chosen(result)[order], KEPT, LINE)
     places = 1 + np.arange(len(order))
-    if len(order) <= _MOST_NAMED:
-        names = _sensor_names(result)
-        labels = [_shortened(names[each]) for each in order]
+    if len(order) <= _MOST_LYING_BARS:
         axes.barh(places, losses, color=colours)
-        axes.set_yticks(places, labels, fontsize=7 if len(order) > 12 else 9)
+        axes.set_yticks(places, _sensor_names(result, order), fontsize=7 if len(order) > 12 else 9)
         axes.set(xlabel=title, ylim=(len(order) + 0.6, 0.4))
+    elif len(order) <= _MOST_NAMED_BARS and any(names_at_chosen(result)):
+        axes.bar(places, losses, color=colours)  # The panel is wider than high, so more names fit.
+        size = min(7, 260 / len(order))
+        axes.set_xticks(places, _sensor_names(result, order), rotation=90, fontsize=size)
+        axes.set(ylabel=title, xmargin=0.01)
     else:
         edges = np.append(0, places) + 0.5  # Thousands of separate bars would give a moiré.
         for colour in np.unique(colours).tolist():
@@ -112,7 +116,7 @@ def draw_closing(axes: Any, result: Record) -> None:
     axes.set_title("If one sensor is closed")
 
 
-def _sensor_names(result: Record) -> list[str]:
+def _sensor_names(result: Record, order: np.ndarray) -> list[str]:
     """One without a name is called by its position, by which the map shows it, or by its index."""
     others = [f"column {column}" for column in result.columns]
     grid = result.description.column_grid
@@ -122,7 +126,8 @@ def _sensor_names(result: Record) -> list[str]:
         for number, (y, x) in enumerate(positions):
             if np.isfinite([y, x]).all():
                 others[number] = f"{angle_name(y, 'NS', 2)} {angle_name(x, 'EW', 2)}"
-    return [name or other for name, other in zip(names_at_chosen(result), others, strict=True)]
+    names = names_at_chosen(result)
+    return [_shortened(names[each] or others[each]) for each in order]
 
 
 def _shortened(name: str) -> str:

@@ -17,6 +17,7 @@ from mpivcs.plot.style import (
     kept_among_chosen,
     literal,
     mark_chosen,
+    mark_label,
     mark_not_chosen,
     name_stations,
     not_chosen_of,
@@ -80,7 +81,7 @@ def draw_line(axes: Any, panel: str, result: Record) -> None:
         if panel == "error":
             others, names = not_chosen_of(result)
             mark_not_chosen(axes, line.x[others], values[others], names)
-    mark_chosen(axes, line.x[chosen], heights, kept_among_chosen(result))
+    mark_chosen(axes, line.x[chosen], heights, kept_among_chosen(result), mark_label(result))
     label_line(axes, line)
     add_key(axes)
 
@@ -131,4 +132,8 @@ def _label_dates(axes: Any, clock: Coordinate, count: int) -> None:
     if (dates := format_dates(ticks, clock.attrs)) is None:
         return
     days = [date.replace("T", " ").partition(" ")[0] for date in dates]
-    axes.set_xticks(ticks, days if len(set(days)) == len(days) else dates)
+    months = [day.rpartition("-")[0] for day in days]
+    years = {month.rpartition("-")[0] for month in months}
+    # Over several years the day says little, and takes the room between the labels.
+    forms = [months, days] if len(years) > 2 else [days]
+    axes.set_xticks(ticks, next((form for form in forms if len(set(form)) == len(form)), dates))

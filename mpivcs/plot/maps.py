@@ -19,6 +19,7 @@ from mpivcs.plot.style import (
     kept_among_chosen,
     literal,
     mark_chosen,
+    mark_label,
     mark_not_chosen,
     name_stations,
     not_chosen_of,
@@ -28,6 +29,9 @@ from mpivcs.plot.style import (
 )
 from mpivcs.records.selection.record import Record, names_at_chosen
 from mpivcs.records.selection.table import locations
+
+_FLATTEST = 0.16  # A map's least height over width, which leaves room for its colour bar's title.
+_TOP_QUANTILE = 0.98  # Outliers, even a whole row of them at a pole, must not wash out the rest.
 
 
 def draw_map(axes: Any, panel: str, result: Record, plane: Plane) -> None:
@@ -45,12 +49,12 @@ def draw_map(axes: Any, panel: str, result: Record, plane: Plane) -> None:
         layer = int(np.bincount(layers).argmax())
         here = layers == layer
         paint(axes, plane, set_colours(result.labels[columns[layer]]))
-        mark_chosen(axes, x[here], y[here], is_kept[here])
+        mark_chosen(axes, x[here], y[here], is_kept[here], mark_label(result))
         explain_sets(axes, len(result.set_dims))
         title = "Chosen points and Voronoi sets"
         if len(columns) > 1:
-            faint = {"alpha": 0.8, "zorder": 2, "label": None}  # The title explains these.
-            mark_chosen(axes, x[~here], y[~here], is_kept[~here], "white", **faint)
+            faint = {"alpha": 0.8, "zorder": 2}  # The title explains these.
+            mark_chosen(axes, x[~here], y[~here], is_kept[~here], None, "white", **faint)
             title += f" at {layer_name(grid, plane, columns[layer, :1])}\n(white: chosen elsewhere)"
     else:
         if panel == "error":
@@ -58,9 +62,10 @@ def draw_map(axes: Any, panel: str, result: Record, plane: Plane) -> None:
             paint_sizes(axes, plane, values[columns], error_title(result.description), "viridis")
         else:
             title, values = shown_gains(result)
-            paint_sizes(axes, plane, values[columns], GAIN_TITLE, "cividis")
+            # Here the very highest values are what one looks for.
+            paint_sizes(axes, plane, values[columns], GAIN_TITLE, "cividis", quantile=1)
         title += f", over all {len(columns)} layers" if len(columns) > 1 else ""
-        mark_chosen(axes, x, y, is_kept, "white")
+        mark_chosen(axes, x, y, is_kept, mark_label(result), "white")
     if panel != "gains":
         name_stations(axes, x, y, names_at_chosen(result))
     if panel == "error":
@@ -72,9 +77,11 @@ def draw_map(axes: Any, panel: str, result: Record, plane: Plane) -> None:
     add_key(axes)
 
 
-def frame_map(axes: Any, plane: Plane, grid: Grid, x_ticks: int = 7) -> None:
+def frame_map(
+    axes: Any, plane: Plane, grid: Grid, x_ticks: int = 7, flattest: float = _FLATTEST
+) -> None:
     """Set a map's aspect, limits and labels, and draw any coastlines."""
-    axes.set_box_aspect(height_over_width(plane))
+    axes.set_box_aspect(height_over_width(plane, flattest))
     if plane.pixels is not None or plane.pole:  # The marks must not widen the map.
         axes.set(xlim=plane.extent[:2], ylim=plane.extent[2:])
     if plane.pole:
@@ -103,7 +110,7 @@ def _label_degrees(axes: Any, x_ticks: int) -> None:
     axes.yaxis.set_major_formatter(lambda angle, _: angle_name(angle, "NS"))
 
 
-def height_over_width(plane: Plane) -> float:
+def height_over_width(plane: Plane, flattest: float = _FLATTEST) -> float:
     """Return a map's aspect ratio: true to the ground, but limited so that it stays legible."""
     if plane.pole:
         left, right, bottom, top = plane.extent
@@ -117,30 +124,37 @@ def height_over_width(plane: Plane) -> float:
         ratio = (top - bottom) / (right - left) if right > left else 1
     else:
         ratio = len(np.unique(plane.y)) / len(np.unique(plane.x))
-    return float(np.clip(ratio, 0.16, 1.3))
+    return float(np.clip(ratio, flattest, 1.3))
 
 
-def paint_sizes(axes: Any, plane: Plane, layered: np.ndarray, label: str, colours: str) -> None:
-    """The root mean square over the layers, with a colour bar."""
+def paint_sizes(
+    axes: Any,
+    plane: Plane,
+    layered: np.ndarray,
+    label: str,
+    colours: str,
+    quantile: float = _TOP_QUANTILE,
+) -> None:
+    """The root mean square over the layers, with a colour bar that ends at that `quantile`."""
     counts = np.isfinite(layered).sum(axis=0)
     errors = np.hypot.reduce(np.nan_to_num(layered)) / np.sqrt(np.where(counts, counts, np.nan))
-    # A few outliers must not wash out the rest.
-    top = np.nanquantile(errors, 0.995) if counts.any() else 0
+    top = np.nanquantile(errors, quantile) if counts.any() else 0
     painted = paint(axes, plane, errors, cmap=colours, vmin=0, vmax=top or 1)
     painted.set_cmap(painted.get_cmap().with_extremes(bad=DROPPED))
     if not counts.all():
         explain_colour(axes, DROPPED, "no value")
     bar = axes.inset_axes([1.015, 0, 0.025, 1])
-    axes.figure.colorbar(painted, cax=bar, extend="max", label=label)
+    axes.figure.colorbar(painted, cax=bar, extend="max" if quantile < 1 else "neither", label=label)
 
 
 def paint(axes: Any, plane: Plane, values: np.ndarray, **colouring: Any) -> Any:
     """Show a number or an RGB colour at each point."""
     if plane.pixels is None:
         size = float(np.clip(30000 / len(values), 10, 110))
-        return axes.scatter(
-            plane.x, plane.y, size, values, plotnonfinite=True, zorder=1.7, **colouring
-        )
+        has_value = np.isfinite(values) if values.ndim == 1 else (values != DROPPED).any(axis=1)
+        order = np.argsort(has_value, kind="stable")  # Grey dots must not cover the others.
+        x, y, sizes = plane.x[order], plane.y[order], np.where(has_value[order], size, size / 3)
+        return axes.scatter(x, y, sizes, values[order], plotnonfinite=True, zorder=1.7, **colouring)
     image = values[plane.pixels]
     image[plane.pixels < 0] = DROPPED if values.ndim == 2 else np.nan
     placement = {"extent": plane.extent, "origin": "lower", "aspect": "auto"}

@@ -51,19 +51,23 @@ def draw_graticule(axes: Any, pole: int) -> None:
     reach = 90 - pole * float(unproject(*corner, pole)[0])  # In degrees from the pole.
     step = 10 if reach > 25 else 5 if reach > 10 else 1
     margin = 0.04 * max(right - left, top - bottom)
+    named: list[tuple[float, float]] = []
 
     def draw(latitudes: Any, longitudes: Any, name: str) -> None:
-        """The name stands at the last point that is well within the map."""
+        """The name stands at the last point that is well within the map and clear of others."""
         x, y = project(latitudes, longitudes, pole)
         axes.plot(x, y, color="0.35", linewidth=0.4, linestyle=":", scalex=False, scaley=False)
-        inside = (
+        is_free = (
             (x > left + margin) & (x < right - margin) & (y > bottom + margin) & (y < top - margin)
         )
-        if inside.any():
+        for other_x, other_y in named:
+            is_free &= np.hypot(x - other_x, y - other_y) > 2 * margin
+        if is_free.any():
+            named.append((x[is_free][-1], y[is_free][-1]))
             box = {"facecolor": "white", "alpha": 0.6, "linewidth": 0, "pad": 0.5}
-            axes.text(x[inside][-1], y[inside][-1], name, fontsize=7, ha="center", bbox=box)
+            axes.text(*named[-1], name, fontsize=7, ha="center", bbox=box)
 
-    for latitude in pole * (90 - np.arange(step, reach, step)):
-        draw(latitude, np.linspace(-202.5, 157.5, 361), angle_name(latitude, "NS"))
     for longitude in range(0, 360, 45):
         draw(pole * np.linspace(90 - step, 90 - reach, 200), longitude, angle_name(longitude, "EW"))
+    for latitude in pole * (90 - np.arange(step, reach, step)):
+        draw(latitude, np.linspace(-202.5, 157.5, 361), angle_name(latitude, "NS"))

@@ -19,9 +19,11 @@ from mpivcs.plot.style import (
     mark_chosen,
     name_stations,
     spread_names,
+    variable_name,
 )
 from mpivcs.records.scores.record import CLIMATOLOGY, INVERSE_DISTANCE, ScoresRecord, VariableScores
 from mpivcs.records.scores.summary import column_names, where_scored, worst_first
+from mpivcs.records.selection.summary import units_of
 
 # The label and colour of each error.
 _SERIES = {
@@ -51,9 +53,19 @@ def draw_scores(scores: ScoresRecord) -> Any:
             _draw_by_period(other, own, scores._by, label)
         else:
             _draw_overall(other, own, label)
-    figure.suptitle(f"Scores {where_scored(next(iter(scores._parts.values())))}", fontweight="bold")
+    figure.suptitle(_title(scores), fontweight="bold", wrap=True)
     spread_names(figure)
     return figure
+
+
+def _title(scores: ScoresRecord) -> str:
+    errors = []
+    for name, own in scores._parts.items():
+        description = scores._descriptions[name]
+        error = f"{own.overall['rms']:.4g}{units_of(description)}"
+        errors.append(f"{error} in {shown}" if (shown := variable_name(description)) else error)
+    where = where_scored(next(iter(scores._parts.values())))
+    return literal(f"Scores {where}: RMS error {', '.join(errors)}")
 
 
 def _draw_map(
@@ -66,11 +78,14 @@ def _draw_map(
 ) -> None:
     grid = description.column_grid
     columns = maps.layers_of(grid, plane)
-    maps.paint_sizes(axes, plane, scores.by_column["rms"][columns], label, "viridis")
+    errors = scores.by_column["rms"].copy()
+    if not scores.is_of_sensors:  # What a sensor reads is not scored, but it is no gap either.
+        errors[sensors] = np.nan_to_num(errors[sensors])
+    maps.paint_sizes(axes, plane, errors[columns], label, "viridis")
     if not scores.is_of_sensors:
         _, points = maps.layers_and_points(columns, sensors)
         x, y, none_kept = plane.x[points], plane.y[points], np.zeros(len(sensors), bool)
-        mark_chosen(axes, x, y, none_kept, "white", label="sensor")
+        mark_chosen(axes, x, y, none_kept, "sensor", "white")
     if len(scored := worst_first(scores)) <= MOST_NAMES:
         _, points = maps.layers_and_points(columns, scored)
         names = column_names(scores, description, scored)

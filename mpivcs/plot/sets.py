@@ -21,20 +21,24 @@ from mpivcs.plot.style import (
     explain_sets,
     literal,
     set_colours,
+    variable_name,
 )
 from mpivcs.records.partition.composites import composites, has_means
 from mpivcs.records.partition.record import PartitionRecord, entry_grid, has_entry, member_grid
 from mpivcs.records.partition.summary import headline
-from mpivcs.records.selection.summary import rms_first
+from mpivcs.records.selection.summary import rms_first, units_of
 
 _MOST_PATTERNS = 12
 _MOST_NAMED_ENTRIES = 30
 _TOP_WIDTHS = {"sets": 2.2, "energy": 1, "dimensions": 1}  # Relative to each other.
 _LINE_ASPECT = 0.45  # The height over the width of a pattern that is no map.
+_STRIP_ASPECT = 0.12  # A flatter pattern takes the page's whole width.
+_FLATTEST_PATTERN = 0.04
 
 # In inches.
 _CHART_WIDTH = 4
 _HEIGHT_WITHOUT_PATTERNS = 4.8
+_HEIGHT_OF_MAPPED_SETS = 4.7
 _WIDEST_PATTERN = 4.8
 _BESIDE_A_PATTERN = 1.2  # For its labels and its colour bar.
 
@@ -66,15 +70,19 @@ def draw_partition(figure: Any, record: PartitionRecord, panels: list[str]) -> N
     else:
         shown = np.sort(np.argsort(-record.sizes, kind="stable")[:_MOST_PATTERNS])
         plane = find_plane(entry_grid(record))
-        aspect = height_over_width(plane) if plane else _LINE_ASPECT
+        aspect = height_over_width(plane, _FLATTEST_PATTERN) if plane else _LINE_ASPECT
         across = _panels_across(len(shown), aspect)
         down = -(-len(shown) // across)
-        width = min(PAGE_WIDTH / across - _BESIDE_A_PATTERN, _WIDEST_PATTERN)
+        width = PAGE_WIDTH / across - _BESIDE_A_PATTERN
+        if aspect >= _STRIP_ASPECT:
+            width = min(width, _WIDEST_PATTERN)
         height = down * (width * aspect + MARGIN)
-        figure.set_size_inches(PAGE_WIDTH, CHART_HEIGHT * bool(above) + height + TITLE_HEIGHT)
+        has_map = "sets" in above and find_plane(member_grid(record))
+        top_height = _HEIGHT_OF_MAPPED_SETS if has_map else CHART_HEIGHT
+        figure.set_size_inches(PAGE_WIDTH, top_height * bool(above) + height + TITLE_HEIGHT)
         top = bottom = figure
         if above:
-            top, bottom = figure.subfigures(2, height_ratios=[CHART_HEIGHT, height])
+            top, bottom = figure.subfigures(2, height_ratios=[top_height, height])
         patterns, meaning = _patterns(record)
         for place, number in enumerate(shown, 1):
             axes = bottom.add_subplot(down, across, place)
@@ -102,7 +110,6 @@ def _draw_sets(axes: Any, record: PartitionRecord) -> None:
         frame_map(axes, plane, grid)
         explain_sets(axes, len(record.dims))
         add_key(axes)
-        axes.set_anchor("E")  # Or else a wide map would push its labels off the page.
         axes.set_title("Sets" + _where(grid, plane, layers))
         return
     line = find_line(grid, record.of[:-1])
@@ -113,6 +120,8 @@ def _draw_sets(axes: Any, record: PartitionRecord) -> None:
 
 def _panels_across(count: int, aspect: float) -> int:
     """For so many patterns, whose height is `aspect` times their width."""
+    if aspect < _STRIP_ASPECT:
+        return 1
     if count == 4:
         return 4 if aspect > 0.75 else 2
     if aspect < FLAT_ASPECT:
@@ -147,7 +156,9 @@ def _draw_pattern(
         title += _where(grid, plane, layers)
         _paint_pattern(axes, plane, values[layers[0]], patterns[:, layers[0]])
         # Several maps share the page's width, but fewer if they are flat.
-        frame_map(axes, plane, grid, x_ticks=4 if height_over_width(plane) < FLAT_ASPECT else 3)
+        aspect = height_over_width(plane, _FLATTEST_PATTERN)
+        x_ticks = 7 if aspect < _STRIP_ASPECT else 4 if aspect < FLAT_ASPECT else 3
+        frame_map(axes, plane, grid, x_ticks, _FLATTEST_PATTERN)
     elif (names := _names_of(grid)) is not None:
         axes.bar(np.arange(grid.size), values, color=colour)
         axes.set_xticks(np.arange(grid.size), list(map(literal, names)), rotation=90)
@@ -156,7 +167,21 @@ def _draw_pattern(
         order = np.argsort(line.x)
         axes.plot(line.x[order], values[order], color=colour, linewidth=1)
         label_line(axes, line, most_ticks=3)
+    if not plane:
+        axes.set_ylabel(_quantity(record), fontsize="small")
     axes.set_title(title, color=colour, fontsize="medium")
+
+
+def _quantity(record: PartitionRecord) -> str:
+    """What the patterns' values are. Scales and weights of the members stay in their mean."""
+    name, units = variable_name(record.description), units_of(record.description).strip()
+    if not has_means(record):  # A basis vector has no units.
+        return literal(name)
+    if composites(record, Team()) is None:
+        if "scale" in record.preparation:
+            return literal(f"scaled {name or 'value'}")
+        name = f"weighted {name or 'value'}"
+    return literal(name + f" ({units})" * bool(units))
 
 
 def _paint_pattern(axes: Any, plane: Any, values: np.ndarray, of_all_sets: np.ndarray) -> None:
@@ -169,7 +194,9 @@ def _paint_pattern(axes: Any, plane: Any, values: np.ndarray, of_all_sets: np.nd
         colouring = {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
     painted = paint(axes, plane, values, **colouring)
     painted.set_cmap(painted.get_cmap().with_extremes(bad=DROPPED))
-    axes.figure.colorbar(painted, cax=axes.inset_axes([1.015, 0, 0.03, 1]))
+    is_strip = height_over_width(plane, _FLATTEST_PATTERN) < _STRIP_ASPECT
+    bar = axes.inset_axes([1.015, 0, 0.012 if is_strip else 0.03, 1])
+    axes.figure.colorbar(painted, cax=bar)
 
 
 def _where(grid: Grid, plane: Any, layers: np.ndarray) -> str:

@@ -47,18 +47,26 @@ def set_colours(labels: np.ndarray) -> np.ndarray:
 
 
 def mark_chosen(
-    axes: Any, x: np.ndarray, y: np.ndarray, is_kept: np.ndarray, fill: str = "black", **more: Any
+    axes: Any,
+    x: np.ndarray,
+    y: np.ndarray,
+    is_kept: np.ndarray,
+    label: str | None,
+    fill: str = "black",
+    **more: Any,
 ) -> None:
-    """Mark the chosen columns: dots for new ones, and triangles for kept ones."""
+    """Mark the chosen columns: dots for new ones, and triangles for kept ones.
+
+    `label` is for the dots. Without one, neither kind enters the key.
+    """
     size = float(np.clip(1500 / max(len(x), 1), 5, 36))
     # The edge of a small mark must not cover its fill.
     style = {"linewidths": min(0.7, size / 25), "zorder": 3, "clip_on": False} | more
-    label = "new" if is_kept.any() else "chosen"
     edge = "white" if fill == "black" else "black"
     dots = {"edgecolors": edge, "label": label}
     axes.scatter(x[~is_kept], y[~is_kept], size, fill, **dots | style)
     if is_kept.any():
-        triangles = {"marker": "^", "edgecolors": "white", "label": "kept"}
+        triangles = {"marker": "^", "edgecolors": "white", "label": "kept" if label else None}
         axes.scatter(x[is_kept], y[is_kept], 2 * size, KEPT, **triangles | style)
 
 
@@ -138,6 +146,12 @@ def kept_among_chosen(result: Record) -> np.ndarray:
     return is_kept & ~is_kept.all()
 
 
+def mark_label(result: Record) -> str:
+    """Return what the key calls the dots of `mark_chosen`."""
+    is_kept = np.isin(result.columns, result.network.get("kept", []))
+    return "given" if is_kept.all() else "new" if is_kept.any() else "chosen"
+
+
 def explain_colour(axes: Any, colour: Any, meaning: str) -> None:
     """Give a colour an entry in the key, by drawing an empty patch of it."""
     axes.fill([], [], facecolor=colour, label=meaning)
@@ -192,9 +206,14 @@ def shown_gains(result: Record) -> tuple[str, np.ndarray]:
     return "Gain from one more sensor", percent * result.gains
 
 
+def variable_name(description: Description) -> str:
+    """Return "" for a wide table, whose reader has only a stand-in for a name."""
+    return "" if description.variable == "table" else description.variable
+
+
 def error_title(description: Description) -> str:
     """Return the title of an axis or a colour bar, as in "RMS error of t2m (K)"."""
-    name, units = description.variable, units_of(description).strip()
+    name, units = variable_name(description), units_of(description).strip()
     space = "\n" if len(name + units) > _LONGEST_ON_ONE_LINE else " "
     return literal("RMS error" + f" of{space}{name}" * bool(name) + f" ({units})" * bool(units))
 

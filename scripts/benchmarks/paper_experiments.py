@@ -113,11 +113,19 @@ def draw_energies(results, title, path):
 
 
 def draw_dimensions(results, title, path):
-    figure, (panels,) = new_figure(1, 2, 3.4)
-    for axes, label in zip(panels, ("adaptCVOD", "adaptVQPCA"), strict=True):
-        axes.plot(iterations_of(results[label]), results[label].dims_history, ".-", ms=4)
-        axes.yaxis.set_major_locator(MaxNLocator(7, integer=True))
-        axes.set(title=label, xlabel="iteration", ylabel="dimension of each set")
+    """A row of colours for each set, since lines would hide each other where sets are alike."""
+    figure, grid = new_figure(2, 1, 5.2)
+    histories = {label: results[label].dims_history for label in ("adaptCVOD", "adaptVQPCA")}
+    most = max(history.max() for history in histories.values())
+    for axes, (label, history) in zip(grid.flat, histories.items(), strict=True):
+        sets = np.arange(history.shape[1])
+        cells = axes.pcolormesh(iterations_of(results[label]), sets, history.T, vmin=0, vmax=most)
+        axes.grid(False)
+        axes.set(title=label, xlabel="iteration", ylabel="set", yticks=sets)
+        final = axes.secondary_yaxis("right")
+        final.set_yticks(sets, history[-1])
+        final.set_ylabel("final dimension")
+    figure.colorbar(cells, ax=grid, label="dimension of the set")
     figure.suptitle(title)
     save(figure, path)
 

@@ -8,9 +8,12 @@ import pytest
 
 import mpivcs
 from mpivcs.grid.coordinates import Coordinate, Grid
-from mpivcs.plot.page import draw, save_figure
+from mpivcs.matrix.source import Description
+from mpivcs.plot.maps import paint
+from mpivcs.plot.page import draw, new_figure, save_figure
+from mpivcs.plot.polar import draw_graticule
 from mpivcs.plot.raster import find_plane
-from mpivcs.plot.style import DROPPED, set_colours
+from mpivcs.plot.style import DROPPED, error_title, mark_label, set_colours
 from mpivcs.records.selection.physical_errors import rms_errors
 from tests.archive import weather
 from tests.outputs.records import EAST, MAP, NORTH, TIME, data, record
@@ -183,3 +186,28 @@ def test_a_polar_cap_is_seen_from_above(pole):
     assert np.hypot(*inner) < radius / 3
     colours = [colour_at(axes, *point) for point in points]
     np.testing.assert_allclose(colours, set_colours(result.labels[result.columns]))
+
+
+def test_a_wide_table_lends_no_name_to_an_axis():
+    assert error_title(Description(TIME, MAP, "table")) == "RMS error"
+    assert error_title(Description(TIME, MAP, "t2m", {"units": "K"})) == "RMS error of t2m (K)"
+
+
+def test_the_key_tells_given_stations_from_chosen_ones():
+    result = record()
+    for count, label in (0, "chosen"), (1, "new"), (None, "given"):
+        network = {"kept": result.columns[:count].tolist()}
+        assert mark_label(dataclasses.replace(result, network=network)) == label
+
+
+def test_dots_without_a_value_lie_below_the_others():
+    dots = paint(new_figure().add_subplot(), find_plane(scattered(3)), np.array([1, 2, np.nan]))
+    assert dots.get_array().tolist() == [None, 1, 2]
+
+
+def test_the_names_of_a_graticule_keep_apart():
+    axes = new_figure().add_subplot(xlim=(-0.29, 0.29), ylim=(-0.29, 0.29))
+    draw_graticule(axes, 1)
+    places = np.array([text.get_position() for text in axes.texts])
+    distances = np.linalg.norm(places[:, None] - places, axis=-1)
+    assert distances[np.triu_indices(len(places), 1)].min() > 0.04
