@@ -9,6 +9,7 @@ from mpivcs.runtime.log import is_terminal, write_log
 _BAR_WIDTH = 30
 _SECONDS_BETWEEN_DRAWINGS = 0.1
 _SECONDS_BETWEEN_LINES = 30.0
+_SECONDS_WORTH_REPEATING = 0.1
 
 
 def show_progress(is_shown: bool) -> Monitor:
@@ -22,6 +23,7 @@ class _Log(Monitor):
         super().__init__()
         self._start = self._last = time.monotonic()
         self._step = ""
+        self._ended: set[str] = set()
 
     def begin(self, name: str) -> None:
         self._step = name
@@ -31,7 +33,10 @@ class _Log(Monitor):
             self.note(f"{self._step}: {fraction:.0%}")
 
     def end(self, name: str, seconds: float) -> None:
-        self.note(f"{name} took {seconds:.2f} s")
+        # `evaluate` repeats its steps for every network that it compares.
+        if name not in self._ended or seconds >= _SECONDS_WORTH_REPEATING:
+            self.note(f"{name} took {seconds:.2f} s")
+        self._ended.add(name)
 
     def note(self, text: str) -> None:
         self._last = time.monotonic()

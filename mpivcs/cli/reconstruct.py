@@ -113,18 +113,17 @@ def _as_text(
 
 def _whole_errors(outcome: dict[str, Any], result: "Record") -> Iterator[tuple[str, str]]:
     from mpivcs.records.selection.record import by_variable
-    from mpivcs.records.selection.summary import with_rms
+    from mpivcs.records.selection.summary import rms_first
 
     if outcome["relative_error"] is not None:
-        here = with_rms(f"{outcome['relative_error']:.4g}", outcome["rms_error"], result)
+        here = rms_first(outcome["rms_error"], outcome["relative_error"], "on this input", result)
         original = getattr(result, "column_error", result.relative_error)
-        there = f"{original:.4g} on the one that the columns were chosen from"
-        yield "relative error", f"{here} on this input, {there}"
+        there = f"relative error {original:.3g} on the one that the columns were chosen from"
+        yield "all columns", f"{here}\n{there}"
     for name, error in outcome.get("variable_errors", {}).items():
         if error is not None:
             part = by_variable(result)[name]
-            yield f"  {name}", with_rms(f"{error:.4g}", outcome["rms_error"][name], part)
+            yield f"  {name}", rms_first(outcome["rms_error"][name], error, "on this input", part)
     if not math.isnan(result.unseen_error):
-        subject = "the indices, not the field" if result.index_errors else "new rows"
-        estimate = with_rms(f"{result.unseen_error:.4g}", result.unseen_rms_error, result)
-        yield "unseen error", f"{estimate} was the estimate for {subject}"
+        subject = "for the indices, not the field" if result.index_errors else "on new rows"
+        yield "foretold", rms_first(result.unseen_rms_error, result.unseen_error, subject, result)

@@ -100,8 +100,8 @@ def test_errors_in_physical_units(halves, goal, tmp_path):
     halves[1].to_netcdf(tmp_path / "later.nc")
     assert mpivcs.load(tmp_path / "result.nc").unseen_rms_error == result.unseen_rms_error
     done = run_mpivcs("reconstruct", "result.nc", "later.nc", "-o", "out.nc", cwd=tmp_path)
-    assert f"(RMS {rms(halves[1]):.4g} K)" in done.stdout
-    assert f"(RMS {result.unseen_rms_error:.4g} K)" in done.stdout
+    assert f"RMS error {rms(halves[1]):.4g} K on this input (relative" in done.stdout
+    assert f"RMS error {result.unseen_rms_error:.4g} K on new rows (relative" in done.stdout
     with xr.open_dataset(tmp_path / "out.nc") as written:
         assert "t_standard_error" not in written
 

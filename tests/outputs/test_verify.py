@@ -150,7 +150,7 @@ def test_the_command_its_table_its_file_and_reconstruct_agree(kind, ranks, tmp_p
     np.testing.assert_allclose(table.coverage, expected.by_column["coverage"][table.column])
     done = run_mpivcs("reconstruct", "network.nc", "later.csv", "-o", "out.nc", cwd=tmp_path)
     assert f"{expected.rms:.4g} ug m-3, where {expected.stated_rms:.4g}" in done.stdout
-    assert "was the estimate" not in done.stdout  # That is a mean over other stations.
+    assert "on new rows" not in done.stdout  # That is a mean over other stations.
 
 
 def test_the_csv_and_the_figure_name_the_stations_that_were_not_chosen(tmp_path):

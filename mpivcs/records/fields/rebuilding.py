@@ -89,7 +89,7 @@ class Rebuilding:
         self.compared = data.get(name) if compares else None
         # Whole fields show a wrong unit by their error, and readings by nothing else.
         has_fields = self.compared is not None and self.compared.match.is_whole
-        self.checks = Plausibility(part, team, screens, checks_range=not has_fields)
+        self.checks = Plausibility(part, self.steps, team, screens, checks_range=not has_fields)
 
     def rebuild(self, rows: slice, own: slice) -> RebuiltRows:
         """This rank reads only the rows `own`, and gets the other `rows` from the other ranks."""
@@ -126,4 +126,6 @@ class Rebuilding:
         if truth is not None and team.size > 1:
             edges = even_edges(truth.shape[1], team.size)
             truth = redistribute(team, truth, own, slice(0, truth.shape[1]), rows, edges)
-        return RebuiltRows(rows, checked.of_all_ranks(team), fields, truth, self.reconstructor)
+        checked = checked.of_all_ranks(team)
+        self.checks.add_suspects(checked, rows.start)
+        return RebuiltRows(rows, checked, fields, truth, self.reconstructor)

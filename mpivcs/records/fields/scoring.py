@@ -5,6 +5,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from mpivcs.errors import InputError, option, warn
+from mpivcs.grid.coordinates import Grid
+from mpivcs.grid.dates import has_epoch
+from mpivcs.grid.labels import distinct, find_clock
+from mpivcs.grid.matching import find_values
 from mpivcs.grid.seasons import periods_of
 from mpivcs.grid.stations import Stations
 from mpivcs.io.boxes import squeezed
@@ -30,17 +35,36 @@ def verification(
     rebuild: Callable[[Rebuilding], Iterator[RebuiltRows]],
 ) -> ScoresRecord:
     """Collective. Score each variable of the `data`. `rebuild` takes a task through all rows."""
-    found = {}
+    found: dict[str, VariableScores] = {}
     for name in data:
         part = by_variable(result)[name]
         task = Rebuilding(result, part, data, team, screens=screens, compares=True, examines=True)
         sums = ScoreSums(task, team, by, with_baselines=True)
+        if not found:  # Once is enough for all variables.
+            _report_training_times(part.description.row_grid, task.steps)
         for rebuilt in rebuild(task):
             sums.add(rebuilt)
         task.checks.report()
         found[name] = sums.scores()
     with team.agree():
         return ScoresRecord.of(result, found, by)
+
+
+def _report_training_times(training: Grid, steps: Grid) -> None:
+    """Warn if the result was fitted to some of the `steps`. Only dates can show that."""
+    ours, theirs = find_clock(training), find_clock(steps)
+    if not (ours and theirs and has_epoch(ours[1].attrs) and has_epoch(theirs[1].attrs)):
+        return
+    try:
+        is_seen = find_values(ours[0], distinct(ours[1])[0], distinct(theirs[1])[0]) >= 0
+    except InputError:  # Their calendars cannot be compared.
+        return
+    if is_seen.any():
+        how = ", as with --sel time=FIRST:LAST" if option("sel").startswith("--") else ""
+        warn(
+            f"The result was trained on {is_seen.sum()} of these {len(is_seen)} times, so the "
+            f"scores may be too good. Give only other times{how}."
+        )
 
 
 def _station_names(data: NewData | None) -> dict[int, str]:

@@ -23,6 +23,7 @@ from mpivcs.records.selection.summary import (
     strict_json,
     units_of,
 )
+from mpivcs.records.selection.table import locations
 
 _SHOWN = 5
 _HEADINGS = {"rms": "RMS", "stated_rms": "foretold"}
@@ -50,7 +51,9 @@ def summary_text(scores: ScoresRecord, with_tables: bool = True, with_next: bool
     texts = []
     for name, own in scores._parts.items():
         description = scores._descriptions[name]
-        heading = f"Scores of {printable(name) or 'the matrix'} {where_scored(own)}"
+        # A wide table's values have no name of their own.
+        subject = "" if name == "table" else f" of {printable(name) or 'the matrix'}"
+        heading = f"Scores{subject} {where_scored(own)}"
         entries = list(_overall_entries(own, description))
         entries += _tables(own, description, scores._by) if with_tables else []
         texts.append(as_text(heading, entries))
@@ -100,15 +103,21 @@ def _tables(
     scores: VariableScores, description: Description, by: str | None
 ) -> Iterator[tuple[str, str]]:
     if by:
-        yield f"by {by}", _table(by, scores.by_period["period"], scores.by_period, slice(None))
+        yield (
+            f"by {by}",
+            _table({by: list(scores.by_period["period"])}, scores.by_period, slice(None)),
+        )
     worst = worst_first(scores)[:_SHOWN]
     names = column_names(scores, description, worst)
-    heading = "column" if names == list(map(str, worst)) else "station"
-    yield "largest errors", _table(heading, names, scores.by_column, worst)
+    labels: dict[str, list[Any]] = {"station": names}
+    if names == list(map(str, worst)):
+        labels = locations(description.column_grid, worst)
+        labels = {"column": names} | {name: own for name, own in labels.items() if name != "column"}
+    yield "largest errors", _table(labels, scores.by_column, worst)
 
 
-def _table(heading: str, labels: Any, scores: dict[str, np.ndarray], shown: Any) -> str:
-    table = {heading: list(labels)}
+def _table(labels: dict[str, list[Any]], scores: dict[str, np.ndarray], shown: Any) -> str:
+    table = dict(labels)
     for name, values in scores.items():
         if name != "period" and not np.isnan(values[shown]).all():
             form = {"count": "d", "coverage": ".0%"}.get(name, ".3g")

@@ -205,6 +205,12 @@ def _check_kind(attrs: dict[str, Any], path: StrPath, kinds: tuple[str, ...]) ->
             f"version {FORMAT_VERSION}. Upgrade mpivcs."
         )
     kind = attrs.get(CONTENT_ATTRIBUTE)
+    if kind in ("reconstruction", "scores"):
+        held = "rebuilt fields" if kind == "reconstruction" else "the scores of a verification"
+        raise InputError(
+            f"'{path}' holds {held}, not chosen columns or sets. To look at them, use xarray or "
+            "ncview."
+        )
     if kind not in _KINDS:
         raise _not_a_result(path)
     if kind not in kinds and kind == "partition":

@@ -138,7 +138,8 @@ def _next_steps(result: Record, path: str) -> Iterator[str]:
     yield plot_command(path)
     file = as_argument(path)
     if _is_evaluation(result):
-        yield f"to extend it, select from the same input with --goal predict --keep {file} --add N"
+        yield "to extend it, select from the same input, with the same options for reading"
+        yield f"and preparing it, and --goal predict --keep {file} --add N"
     elif result.regularization:
         yield f"mpivcs verify {file} LATER_DATA"
     else:
@@ -378,7 +379,10 @@ def _why_rms_differs(result: Record) -> str:
         return ""
     if result.scale is not None:
         return "the relative error counts all columns alike, and the RMS does not"
-    return f"the RMS grows more, as new rows lie about {ratio - 1:.0%} further from the mean"
+    return (
+        f"new rows lie about {ratio - 1:.0%} further from the mean than those it saw,\n"
+        "which raises their RMS error but not their relative error"
+    )
 
 
 def _rms(error: Any, result: Any) -> str:
@@ -386,11 +390,6 @@ def _rms(error: Any, result: Any) -> str:
     if not (isinstance(error, float) and np.isfinite(error)):
         return ""
     return f"RMS {error:.4g}{units_of(result.description)}"
-
-
-def with_rms(text: str, error: Any, result: Any) -> str:
-    """Append the RMS `error` and its units to `text`, if that error is one finite number."""
-    return f"{text} ({rms})" if (rms := _rms(error, result)) else text
 
 
 def rms_first(error: Any, relative: float, rows: str, result: Any) -> str:
