@@ -26,6 +26,7 @@ from functools import partial
 from pathlib import Path
 
 import h5netcdf
+import h5py
 import numpy as np
 from measuring import (
     THIS_CHECKOUT,
@@ -140,6 +141,23 @@ def write_packed(path, shape):
             t2m[start : start + len(packed)] = packed.astype(np.int16)
 
 
+def write_repeated(path, original, times):
+    """A virtual dataset that repeats the original's steps, so that no disk need hold them all."""
+    with h5py.File(original) as given, h5py.File(path, "w") as file:
+        t2m = given["t2m"]
+        steps = len(t2m)
+        layout = h5py.VirtualLayout((times * steps, *t2m.shape[1:]), t2m.dtype)
+        for start in range(0, times * steps, steps):
+            layout[start : start + steps] = h5py.VirtualSource(t2m)
+        repeated = file.create_virtual_dataset("t2m", layout)
+        repeated.attrs.update({key: t2m.attrs[key] for key in ("scale_factor", "add_offset")})
+        for axis, name in enumerate(("time", "latitude", "longitude")):
+            file[name] = given[name][:] if axis else np.arange(times * steps, dtype=float)
+            file[name].attrs["units"] = given[name].attrs["units"]
+            file[name].make_scale(name)
+            repeated.dims[axis].attach_scale(file[name])
+
+
 def counted(folder, field):
     """How much a count in /proc/self/io has grown during the command, over all ranks."""
 
@@ -214,12 +232,17 @@ def compare_peer(arguments):
 
 def compare_questions(arguments):
     with weather_file(arguments, arguments.shape, gzip=True) as path:
-        ask(path, QUESTIONS, arguments)
+        ask(path, QUESTIONS, arguments, size_of(path))
 
 
 def time_era5(arguments):
     with era5_file(arguments) as path:
-        runs = ask(path, [ERA5_QUESTION], arguments)[ERA5_QUESTION]
+        size = size_of(path) * arguments.times
+        if arguments.times > 1:
+            original, path = path.absolute(), arguments.dir / "repeated.nc"
+            write_repeated(path, original, arguments.times)
+        question = ERA5_QUESTION + " --sparse" * arguments.sparse
+        runs = ask(path, [question], arguments, size)[question]
     seconds = [typical_seconds(own) for own in runs]
     steps = dict.fromkeys(step for own in runs for step in own[0]["timings"])
     rows = (
@@ -233,7 +256,11 @@ def checkout_names(arguments):
     return ["this one", *(checkout.name for checkout in arguments.against)]
 
 
-def ask(path, questions, arguments):
+def size_of(path):
+    return sum(each.stat().st_size for each in (path, *path.rglob("*")) if each.is_file())
+
+
+def ask(path, questions, arguments, size):
     """Runs and reports them. For each question, the runs of this checkout and of each other."""
     os.sync()
     checkouts = [THIS_CHECKOUT, *arguments.against]
@@ -244,7 +271,6 @@ def ask(path, questions, arguments):
             for checkout, own in zip(checkouts, runs[question], strict=True):
                 own.append(select(path, arguments.ranks, arguments, options, verb, checkout))
 
-    size = sum(each.stat().st_size for each in (path, *path.rglob("*")) if each.is_file())
     say(f"### {size / 1e6:.0f} MB on {arguments.ranks} ranks with {arguments.memory} each")
     header = ["Command", "r", "Bytes read / file", "Mean read, kB", "Seconds", "Peak, MB", "Error"]
     header += ["Unseen error", *["Checkout", "Its time over ours"] * bool(arguments.against)]
@@ -373,6 +399,8 @@ def parse_arguments():
     add_against_option(parser.add_argument_group("archive and era5"))
     add = parser.add_argument_group("era5").add_argument
     add("--file", type=Path, help="in place of a generated one, which takes 9 GB")
+    add("--times", type=int, default=1, help="repeat its steps so often; 20 make a decade of hours")
+    add("--sparse", action="store_true", help="keep sparse coefficients, for a large -r")
     add = parser.add_argument_group("memory").add_argument
     add("--factor", type=float, default=10, help="how many times larger the large file is")
     add("--grow", choices=("time", "grid"), default="time", help="what makes it larger")

@@ -6,7 +6,7 @@ winds    the monthly eastward wind in --winds, trained on 96 months and tried on
 random   a matrix of rank 350 plus noise, which is not local
 
 Two rivals run beside each choice: the same choice as one global problem, without sets, and an even
-lattice on the sphere, which gets our own fit.
+lattice, which gets our own fit.
 """
 
 import json
@@ -72,10 +72,11 @@ INPUTS = {"weather": weather, "winds": winds, "random": random}
 SIZES = {"weather": [1000, 4000], "winds": [1000], "random": [600]}
 
 
-def lattice(field, r):
-    """The columns nearest to a Fibonacci spiral, which covers the sphere evenly."""
+def lattice(field, r, by_area):
+    """The columns nearest to a Fibonacci spiral, which is even in area, or else in grid cells."""
     lat, lon = np.meshgrid(field.lat, field.lon, indexing="ij")
-    spiral_lat = np.degrees(np.arcsin(1 - (2 * np.arange(r) + 1) / r))
+    heights = 1 - (2 * np.arange(r) + 1) / r
+    spiral_lat = np.degrees(np.arcsin(heights)) if by_area else 90 * heights
     spiral = on_sphere(spiral_lat, GOLDEN_ANGLE * np.arange(r))
     return np.unique(KDTree(on_sphere(lat.ravel(), lon.ravel())).query(spiral)[1])
 
@@ -86,7 +87,7 @@ def one_run(path, rows, r, options):
     field = xr.load_dataarray(path)
     later = field[rows:].values.reshape(len(field) - rows, -1)
     if options.pop("lattice", False):
-        options["keep"] = lattice(field, r)
+        options["keep"] = lattice(field, r, by_area="weights" in options)
         r = len(options["keep"])
     start = time.process_time()
     result = mpivcs.select_columns(field[:rows], r, center=True, goal="predict", **options)
