@@ -33,7 +33,7 @@ def too_little_memory(subject: str, needed: float, budget: float) -> Exception:
     return on_all_ranks(
         TooLittleMemory(
             f"{subject} needs {least} of memory on each rank, but only {format_size(budget)} is "
-            f"allowed. Give each rank that much ({option('memory', least)}), or run on more ranks."
+            f"allowed. Run on more ranks, or give each that much ({option('memory', least)})."
         )
     )
 
