@@ -224,7 +224,8 @@ class Demand:
         )
 
     def _ranks_for(self, budget: int) -> int | None:
-        """The fewest ranks, more than now, on which the job would fit."""
+        """The fewest ranks, more than now, on which the budget would be accepted."""
         counts = range(self.ranks + 1, _MOST_RANKS)
-        position = bisect_left(counts, True, key=lambda ranks: self.on(ranks).least <= budget)
+        needs = self.enforced
+        position = bisect_left(counts, True, key=lambda ranks: needs.on(ranks).least <= budget)
         return counts[position] if position < len(counts) else None

@@ -61,11 +61,14 @@ def of_one_problem(source: Source, plan: Plan, r: int, ranks: int) -> WorkArrays
     if source.summary:  # What it has discarded of each column is a further row.
         rows += targets + r
     work = _of_validation(source, plan, rows, readings, targets)
-    with_few_indices = _of_validation(source, plan, rows, readings, min(targets, plan.panel_size))
-    unenforced = max(of_choice, with_few_indices.on_each) + with_few_indices.of_folds
-    return WorkArrays(
-        max(of_choice, work.on_each), work.of_folds, min(unenforced, _MOST_UNENFORCED)
-    )
+    few_targets = min(targets, plan.panel_size)
+    with_few_indices = _of_validation(source, plan, rows, readings, few_targets)
+    with_one_mean = _of_validation(source, plan, rows, readings - means + 1, few_targets)
+    usual = max(of_choice, with_one_mean.on_each) + with_one_mean.of_folds
+    # Earlier versions accepted budgets without any room for validating many means.
+    of_means = with_few_indices.on(1) - with_one_mean.on(1)
+    unenforced = min(usual, _MOST_UNENFORCED) + of_means
+    return WorkArrays(max(of_choice, work.on_each), work.of_folds, unenforced)
 
 
 def by_sets(source: Source, plan: Plan, r: int, width: int, ranks: int, threads: int) -> WorkArrays:
